@@ -1,0 +1,1 @@
+"""The pnc command, one file a subcommand."""

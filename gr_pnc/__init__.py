@@ -1,0 +1,3 @@
+"""Lattice-coded physical-layer network coding."""
+
+__version__ = "0.1.0"

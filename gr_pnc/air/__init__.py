@@ -1,0 +1,1 @@
+"""The simulated air: oscillators, channels, front ends and the ZMQ server."""

@@ -1,0 +1,1 @@
+"""OFDM bursts, synchronisation, channel estimation and precoding."""

@@ -1,0 +1,1 @@
+"""Block descriptions for GNU Radio Companion."""

@@ -1,0 +1,1 @@
+"""Configs for the loopback and for USRP rigs."""
