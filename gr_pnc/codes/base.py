@@ -1,0 +1,95 @@
+"""The interface that a lattice needs of a code, and the codes known by name."""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from gr_pnc.arrays import Array, Bits
+from gr_pnc.errors import BadInput
+
+
+class NestedCode(ABC):
+    """Binary linear codes C_1 ⊆ C_2 ⊆ ... of one length, spanned by rows of one basis.
+
+    The basis G is a square matrix of integers with an odd determinant; one that is unit
+    triangular, up to the order of its rows and columns, will do. Code `level` (counted from 0) is
+    spanned, modulo 2, by the rows `rows[:dimensions[level]]`.
+
+    Every array here is C-contiguous, with shape (length, blocks): a block is a *column*, so that
+    a loop over blocks vectorises. There is at least one block. No method may change its argument.
+    A subclass is built as `Code(length, dimensions)`, comes out the same on every host, and raises
+    BadInput, saying what would work, for a size that it cannot build.
+
+    Attributes:
+        length: Bits in a codeword; a power of two.
+        dimensions: One for each level. They never fall, and lie in 1..length.
+        rows: A permutation of range(length): the rows of G in the order that levels take them up.
+            By default the natural order; a subclass may set its own.
+    """
+
+    def __init__(self, length: int, dimensions: Sequence[int]) -> None:
+        self.length = length
+        self.dimensions = tuple(dimensions)
+        self.rows: Sequence[int] | Array = range(length)
+
+    @abstractmethod
+    def combine(self, coefficients: Array) -> Array:
+        """u·G for each column u, over the integers. uint8 in and out; only modulo 16 matters."""
+
+    @abstractmethod
+    def separate(self, words: Array) -> Array:
+        """x·G⁻¹ for each column x: the inverse of `combine`, modulo 16."""
+
+    @abstractmethod
+    def decode(self, level: int, llr: Array) -> Bits:
+        """The likeliest codewords (0 or 1), from finite float32 LLRs; positive means 0.
+
+        A decoder that fails may return any bits. It is never asked for a level of full dimension,
+        nor for a coset: the lattice flips the LLRs' signs instead.
+        """
+
+    def quantise(self, level: int, llr: Array) -> Bits:
+        """Like `decode`, for LLRs that are far from every codeword; it must be repeatable.
+
+        Shaping and the `polar` correction use it. Any answer is valid, but a codeword that is
+        nearer costs less power, or fewer bits. Override it if `decode` does badly on such input.
+        """
+        return self.decode(level, llr)
+
+
+_BUILT_IN = {
+    "polar": "gr_pnc.codes.polar:NestedPolar",
+    "ldpc": "gr_pnc.codes.ldpc:NestedLdpc",
+    "convolutional": "gr_pnc.codes.convolutional:NestedConvolutional",
+}
+_registered: dict[str, type[NestedCode]] = {}
+
+
+def register_code(name: str, code: type[NestedCode]) -> None:
+    """Let this process say `code: NAME`. Any process can say `code: my.module:MyCode` instead."""
+    if _registered.get(name.lower(), code) is not code or name.lower() in _BUILT_IN:
+        raise BadInput(f"a code is called {name!r} already; choose another name")
+    _registered[name.lower()] = code
+
+
+def code_names() -> list[str]:
+    return [*_BUILT_IN, *_registered]
+
+
+def find_code(name: str) -> type[NestedCode]:
+    """The code that is built in or registered as `name`, or is named as `module:Class`."""
+    if name in _registered:
+        return _registered[name]
+    module, _, attribute = _BUILT_IN.get(name, name).partition(":")
+    if not all(word.isidentifier() for word in [*module.split("."), attribute]):
+        raise BadInput(
+            f"no code is called {name!r:.60}; use {', '.join(code_names())}, "
+            "or your own as module:Class"
+        )
+    try:
+        code = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise BadInput(f"cannot load the code {name}: {error}; is it on PYTHONPATH?") from None
+    if not (isinstance(code, type) and issubclass(code, NestedCode)):
+        raise BadInput(f"{name} is not a code; derive it from gr_pnc.codes.NestedCode")
+    return code
