@@ -1,0 +1,90 @@
+"""The `air` section. Only the simulated air reads it."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, StrictBool, model_validator
+
+from gr_pnc.roles import End, Role
+from gr_pnc.settings import (
+    AnyCase,
+    Count,
+    Decibels,
+    Degrees,
+    Fraction,
+    Hertz,
+    Milliseconds,
+    Nanoseconds,
+    Ppm,
+    Seconds,
+    Section,
+)
+
+
+class Node(Section):
+    """One node's crystal and front end."""
+
+    ppm: Ppm = Field(0, ge=-100, le=100)
+    drift_ppm: Ppm = Field(0, ge=0, le=10)
+    phase_noise_deg: Degrees = Field(0, ge=0, le=90)
+    ripple_db: Decibels = Field(0.5, ge=0, le=3)
+    dc_offset_db: Decibels = Field(-50, ge=-200, le=-6)
+    iq_gain_db: Decibels = Field(0.05, ge=-3, le=3)
+    iq_phase_deg: Degrees = Field(0.3, ge=-20, le=20)
+    converter_bits: Count = Field(12, ge=2, le=24)
+
+
+class Robot(Node):
+    """An end, and its link to the relay."""
+
+    snr_db: Decibels = Field(22, ge=-100, le=150)
+    delay_ns: Nanoseconds = Field(0, ge=0, le=100_000)
+    delay_spread_ns: Nanoseconds = Field(0, ge=0, le=5000)
+    rician_k_db: Decibels = Field(10, ge=-100, le=100)
+    doppler_hz: Hertz = Field(0, ge=0, le=1000)
+
+
+class Controller(Robot):
+    snr_db: Decibels = Field(28, ge=-100, le=150)
+
+
+class Event(Section):
+    """Something that befalls one node at a set air time."""
+
+    kind: Annotated[Literal["outage", "phase_jump", "gain_step", "lost_samples"], AnyCase]
+    at_s: Seconds = Field(ge=0, le=1e6)
+    node: Annotated[Role, AnyCase] = "robot"
+    duration_ms: Milliseconds = Field(200, gt=0, le=1e9)
+    phase_deg: Degrees = Field(90, ge=-360, le=360)
+    gain_db: Decibels = Field(-6, ge=-100, le=60)
+    samples: Count = Field(1000, ge=1, le=10**9)
+
+    @model_validator(mode="after")
+    def _only_its_own_size(self) -> "Event":
+        sizes = {
+            "outage": "duration_ms",
+            "phase_jump": "phase_deg",
+            "gain_step": "gain_db",
+            "lost_samples": "samples",
+        }
+        own = sizes.pop(self.kind)
+        for key in sizes.values():
+            if getattr(self, key) != Event.model_fields[key].default:
+                raise ValueError(f"{key} has no effect on {self.kind}; give {own}")
+        return self
+
+
+class Air(Section):
+    seed: Count = Field(1, ge=0)
+    realtime: StrictBool = False
+    speed: Fraction = Field(1, ge=0.001, le=10)
+    level_db: Decibels = Field(-22, ge=-80, le=20)
+    relay: Node = Field(default_factory=Node)
+    robot: Robot = Field(default_factory=Robot)
+    controller: Controller = Field(default_factory=Controller)
+    events: tuple[Event, ...] = Field((), max_length=2000)
+
+    def node(self, role: Role) -> Node:
+        return self.relay if role == "relay" else self.link(role)
+
+    def link(self, end: End) -> Robot:
+        return self.robot if end == "robot" else self.controller

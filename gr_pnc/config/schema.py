@@ -1,0 +1,41 @@
+"""The whole config, and its `link` section."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StrictBool, field_validator
+
+from gr_pnc.config.air import Air
+from gr_pnc.config.radio import Radio
+from gr_pnc.lattice.coding import Coding
+from gr_pnc.settings import AnyCase, Count, Milliseconds, Seconds, Section
+
+VERSION = 1
+
+Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing"]
+
+
+class Link(Section):
+    scheme: Annotated[Scheme, AnyCase] = "dlem"
+    lead_ms: Milliseconds = Field(10, ge=0.5, le=200)
+    cycle_ms: Milliseconds | None = Field(None, ge=0.2, le=50)
+    adaptive: StrictBool = False
+    precoding: StrictBool = True
+    rotation: StrictBool = True
+    timeout_s: Seconds = Field(10, ge=0.5, le=1e6)
+    express_bytes: Count = Field(256, ge=0, le=65535)
+    queue_bytes: Count = Field(131072, ge=2048, le=1 << 24)
+
+
+class Config(Section):
+    version: Count = VERSION
+    radio: Radio = Field(default_factory=Radio)
+    coding: Coding = Field(default_factory=Coding)
+    link: Link = Field(default_factory=Link)
+    air: Air = Field(default_factory=Air)
+
+    @field_validator("version")
+    @classmethod
+    def _known_version(cls, version: Any) -> Any:
+        if version != VERSION:
+            raise ValueError(f"this release reads version {VERSION}; upgrade gr-pnc or fix the key")
+        return version
