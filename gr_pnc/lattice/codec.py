@@ -1,0 +1,260 @@
+"""The encoders and decoders that the simulator and the radio share.
+
+Bits are uint8, one in each element. Symbols are complex64 (blocks, block_length), centred, at
+lattice spacing 1. `noise_var` is the variance in each real dimension, in the units of `received`.
+A gain is a complex number, or an array that broadcasts to the shape of `received`.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.errors import BadInput
+from gr_pnc.lattice import likelihood, ring
+from gr_pnc.lattice.coding import Coding
+from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.correction import (
+    Correction,
+    PolarCorrection,
+    SyndromeCorrection,
+    constrained_levels,
+)
+from gr_pnc.lattice.decoder import decode_checked
+from gr_pnc.lattice.demappers import Demapper, JointDemapper, ModuloDemapper
+from gr_pnc.lattice.levels import Lattice
+from gr_pnc.lattice.shaping import Shaper
+from gr_pnc.roles import ENDS, End, peer_of
+
+Gain = complex | Array
+_BATCH_SYMBOLS = 16384  # worked on at once, to stay in cache
+_SILENCE = Constellation.hypercube(0)
+
+
+class Decoded(NamedTuple):
+    """Bits (blocks, K), and for each block whether its checks hold; without checks, all do."""
+
+    bits: Bits
+    ok: Array
+
+
+def _rows(values: Any, width: int, dtype: type, name: str) -> Array:
+    """`values` in the one form that the kernels are compiled for."""
+    array: Array = np.ascontiguousarray(values, dtype)
+    if array.ndim != 2 or array.shape[1] != width:
+        raise BadInput(f"{name} must have shape (blocks, {width}), not {array.shape}")
+    return array if array.flags.writeable else array.copy()
+
+
+def _gains(gain: Gain, received: Samples) -> Samples:
+    gains = np.empty_like(received)
+    try:
+        gains[...] = gain
+    except ValueError:
+        raise BadInput(f"a gain must be one number, or have shape {received.shape}") from None
+    return gains
+
+
+def _batches(blocks: int, length: int) -> Iterator[slice]:
+    size = max(16, _BATCH_SYMBOLS // length)
+    first = 0
+    while first < blocks:
+        # A short last batch would vectorise badly, so it joins the one before.
+        end = blocks if blocks - first < 1.5 * size else first + size
+        yield slice(first, end)
+        first = end
+
+
+class PncCodec:
+    """The uplink: both ends' encoders, the relay's decoder, and recovery at each end.
+
+    Attributes:
+        bits: Information bits in a block, by end.
+        power: Mean |symbol|² as sent, by end.
+        sum_bits: Bits that describe a block of the sum.
+    """
+
+    def __init__(self, coding: Coding) -> None:
+        self.coding = coding
+        self.block_length = coding.block_length
+        self._lattice = lattice = Lattice(coding)
+        self._orders: dict[End, int] = {"robot": lattice.robot_order, "controller": lattice.order}
+        self._constellations = {
+            end: Constellation.hypercube(order, lattice.scale)
+            for end, order in self._orders.items()
+        }
+        self._demappers: dict[int | End, Demapper] = {}
+        self._shaper = None
+        self._correction = Correction(lattice)
+        if constrained_levels(lattice):
+            if coding.correction == "shaping":
+                self._shaper = Shaper(lattice)
+                self._constellations["robot"] = self._shaper.constellation
+            elif coding.correction == "polar":
+                self._correction = PolarCorrection(lattice, self._constellations["robot"])
+            else:
+                self._correction = SyndromeCorrection(lattice)
+        self.bits = {end: lattice.data.below(order) for end, order in self._orders.items()}
+        self.power = {end: self._constellations[end].power for end in ENDS}
+        self.sum_bits = self.bits["controller"]
+
+    @property
+    def mean_correction_bits(self) -> float:
+        """For one block."""
+        return self._correction.mean_bits
+
+    def correction_capacity(self, blocks: int) -> int:
+        """Bits for a slot of fixed size. A `polar` correction exceeds it, but rarely."""
+        return self._correction.capacity(blocks)
+
+    def modulate(self, end: End, bits: Bits) -> Samples:
+        """Bits (blocks, bits[end]) to symbols."""
+        bits = _rows(bits, self.bits[end], np.uint8, f"the {end}'s bits")
+        symbols = np.empty((len(bits), self.block_length), np.complex64)
+        for part in _batches(*symbols.shape):
+            points = self._lattice.combine(
+                self._lattice.coefficients(bits[part], self._orders[end])
+            )
+            if end == "robot" and self._shaper:
+                points = self._shaper.shape(points)
+            symbols[part] = self._constellations[end].modulate(points)
+        return symbols
+
+    def correction(self, robot_symbols: Samples) -> Bits:
+        """What the relay needs before it can decode these blocks, as one row of bits."""
+        symbols = _rows(robot_symbols, self.block_length, np.complex64, "symbols")
+        if not len(symbols) or type(self._correction) is Correction:
+            return np.zeros(0, np.uint8)
+        return self._correction.describe(self._constellations["robot"].digits_of(symbols))
+
+    def decode(
+        self,
+        received: Samples,
+        noise_var: float,
+        *,
+        robot_gain: Gain = 1,
+        controller_gain: Gain = 1,
+        correction: Bits | None = None,
+        rotation: int = 0,
+    ) -> Decoded:
+        """Decode the sum j^rotation·x_robot + x_controller.
+
+        `received` is robot_gain·x_robot + controller_gain·x_controller + noise, and the best
+        rotation puts j^rotation nearest to robot_gain / controller_gain. Bits after the end of
+        `correction` are ignored; if it is damaged or missing, blocks come out wrong.
+        """
+        received = _rows(received, self.block_length, np.complex64, "received")
+        rotation = int(rotation) % 4
+        if rotation not in self._demappers:
+            robot, controller = (self._constellations[end] for end in ENDS)
+            self._demappers[rotation] = self._demapper(robot, controller, rotation, "controller")
+        offset = None
+        if correction is not None and len(received):
+            stream = np.asarray(correction, np.uint8).ravel()
+            offset = ring.turn(self._correction.offset(stream, len(received)), rotation)
+        gains = _gains(robot_gain, received), _gains(controller_gain, received)
+        demapper = self._demappers[rotation]
+        return self._decode("controller", demapper, received, gains, noise_var, offset)
+
+    def decode_alone(
+        self, end: End, received: Samples, noise_var: float, *, gain: Gain = 1
+    ) -> Decoded:
+        """Decode the bits of `end` when the other end is silent. This needs no correction."""
+        received = _rows(received, self.block_length, np.complex64, "received")
+        own = self._constellations[end]
+        # Only the joint demapper's first transmitter may favour some of its points.
+        first = end == "robot" and self._shaper is not None and self.coding.demapper == "joint"
+        if end not in self._demappers:
+            pair = (own, _SILENCE) if first else (_SILENCE, own)
+            self._demappers[end] = self._demapper(*pair, 0, end)
+        gains = _gains(gain, received)
+        return self._decode(end, self._demappers[end], received, (gains, gains), noise_var, None)
+
+    def recover(self, end: End, sum_bits: Bits, own_symbols: Samples, *, rotation: int = 0) -> Bits:
+        """The other end's bits, from the decoded sum and the symbols that `end` put into it."""
+        sums = _rows(sum_bits, self.sum_bits, np.uint8, "the sum's bits")
+        symbols = _rows(own_symbols, self.block_length, np.complex64, "symbols")
+        if len(sums) != len(symbols):
+            raise BadInput(f"there are {len(sums)} blocks of the sum, but {len(symbols)} of {end}")
+        lattice, count = self._lattice, self.bits[peer_of(end)]
+        bits = np.empty((len(sums), count), np.uint8)
+        for part in _batches(*symbols.shape):
+            total = lattice.coefficients(sums[part], lattice.order)
+            points = self._constellations[end].digits_of(symbols[part])
+            if end == "robot":
+                rest = ring.add(total, self._correction.fitted(points), rotation + 2)
+            else:
+                rest = ring.turn(ring.add(total, lattice.separate(points), 2), -rotation)
+            bits[part] = lattice.data.gather(rest, count)
+        return bits
+
+    def _demapper(
+        self, robot: Constellation, controller: Constellation, rotation: int, levels_of: End
+    ) -> Demapper:
+        if self.coding.demapper == "modulo":
+            return ModuloDemapper(robot, controller, rotation)
+        return JointDemapper(robot, controller, rotation, self._orders[levels_of])
+
+    def _decode(
+        self,
+        levels_of: End,
+        demapper: Demapper,
+        received: Samples,
+        gains: tuple[Samples, Samples],
+        noise_var: float,
+        offset: Array | None,
+    ) -> Decoded:
+        noise_var = 1e36 if math.isnan(noise_var) else min(max(float(noise_var), 1e-36), 1e36)
+        blocks, count, order = len(received), self.bits[levels_of], self._orders[levels_of]
+        if offset is None:
+            offset = np.zeros((self.block_length, blocks), np.uint8)
+        decoded = Decoded(np.empty((blocks, count), np.uint8), np.empty(blocks, np.bool_))
+        for part in _batches(*received.shape):
+            seen = likelihood.observe(received[part], gains[0][part], gains[1][part], noise_var)
+            known = np.ascontiguousarray(offset[:, part])
+            coefficients, decoded.ok[part] = decode_checked(
+                self._lattice, demapper(seen), order, known, self.coding.list_size
+            )
+            if self._lattice.checks_below[order]:
+                # Knowing nothing, the decoder finds the zero block, which passes any linear check.
+                decoded.ok[part] &= seen[2:].reshape(-1, known.shape[1]).any(axis=0)
+            decoded.bits[part] = self._lattice.data.gather(coefficients, count)
+        return decoded
+
+
+class PointToPoint:
+    """A lattice link with one transmitter.
+
+    Attributes:
+        bits: Information bits in a block.
+        power: Mean |symbol|².
+    """
+
+    def __init__(self, coding: Coding) -> None:
+        self._codec = pnc_codec(coding.model_copy(update={"robot_order": len(coding.rates)}))
+        self.block_length = coding.block_length
+        self.bits = self._codec.bits["controller"]
+        self.power = self._codec.power["controller"]
+
+    def modulate(self, bits: Bits) -> Samples:
+        """Bits (blocks, bits) to symbols."""
+        return self._codec.modulate("controller", bits)
+
+    def decode(self, received: Samples, noise_var: float, *, gain: Gain = 1) -> Decoded:
+        """Decode gain·symbols + noise."""
+        return self._codec.decode_alone("controller", received, noise_var, gain=gain)
+
+
+@lru_cache(maxsize=128)
+def pnc_codec(coding: Coding) -> PncCodec:
+    """The uplink's codec. It is built once, and holds no state between calls."""
+    return PncCodec(coding)
+
+
+@lru_cache(maxsize=128)
+def point_to_point(coding: Coding, end: End) -> PointToPoint:
+    """A plain link on the levels that `end` uses."""
+    return PointToPoint(coding.symmetric() if end == "robot" else coding)

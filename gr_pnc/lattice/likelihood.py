@@ -1,0 +1,235 @@
+"""The demappers' hot loops.
+
+They work on an *observation*: float32 (6, symbols), the real and imaginary parts of what was
+received, of the robot's gain and of the controller's, all divided by the noise, so that a
+point's likelihood is 2^−(squared distance). Symbols run over (length, blocks).
+"""
+
+import math
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.lattice import ring
+
+_F = np.float32
+_LN2 = _F(math.log(2))
+_BEND = _F(0.344)  # 2^f = 1 + f − 0.344·f·(1 − f) on 0..1, within 0.3%
+_TILE = 256
+_KNOWN_REAL, _KNOWN_IMAGINARY = ring.VALUES.real.astype(_F), ring.VALUES.imag.astype(_F)
+
+
+@kernel
+def _weight(distance: np.float32) -> np.float32:
+    """2^−distance. The far tail is flattened, so that it neither underflows nor loses its order."""
+    exponent = _F(127) - min(min(distance, _F(56.25) + distance * _F(0.0625)), _F(110))
+    fraction = exponent - np.floor(exponent)
+    bits = np.int32((exponent - _BEND * fraction * (_F(1) - fraction)) * _F(2**23))
+    return np.int32(bits).view(np.float32)
+
+
+@kernel
+def _log2(value: np.float32) -> np.float32:
+    exponent = _F(np.int32(_F(value).view(np.int32) - np.int32(127 << 23))) * _F(2**-23)
+    fraction = exponent - np.floor(exponent)
+    return _F(exponent + _BEND * fraction * (_F(1) - fraction))
+
+
+@kernel
+def observe(received: Samples, robot: Samples, controller: Samples, noise_var: float) -> Array:
+    """The observation of three arrays (blocks, length). A symbol with a NaN in it is erased."""
+    blocks, length = received.shape
+    raw = np.empty((6, length * blocks), np.uint32)
+    sources = (received.view(np.uint32), robot.view(np.uint32), controller.view(np.uint32))
+    for pair in range(3):
+        source, real, imaginary = sources[pair], raw[2 * pair], raw[2 * pair + 1]
+        for i in range(length):
+            for block in range(blocks):
+                at = np.uint64(i * blocks + block)
+                real[at], imaginary[at] = source[block, 2 * i], source[block, 2 * i + 1]
+    # Only the bits can tell a NaN under fast maths. The bound, 2^60, keeps squares finite too.
+    sound = np.full(length * blocks, 0xFFFFFFFF, np.uint32)
+    for part in range(6):
+        line = raw[part]
+        for i in range(len(line)):
+            sound[i] = sound[i] if np.uint32(line[i] << 1) < np.uint32(187 << 24) else np.uint32(0)
+    for part in range(6):
+        line = raw[part]
+        for i in range(len(line)):
+            line[i] &= sound[i]
+    seen = raw.view(np.float32)
+    scale = sound.view(np.float32)
+    noise = _F(2 * math.log(2) * noise_var)
+    for i in range(len(scale)):
+        gain = seen[2, i] ** 2 + seen[3, i] ** 2 + seen[4, i] ** 2 + seen[5, i] ** 2
+        # Beyond this SNR, rounding would outweigh the noise.
+        scale[i] = _F(1) / np.sqrt(max(noise, _F(1e-3) * gain))
+    for part in range(6):
+        values = seen[part]
+        for i in range(len(values)):
+            values[i] = max(min(values[i] * scale[i], _F(1e4)), _F(-1e4))
+    return seen
+
+
+@kernel
+def divide(seen: Array, robot: complex, controller: complex, shift: complex) -> Array:
+    """Divide by robot·(its gain) + controller·(its gain), and add `shift`: real, imaginary, SNR."""
+    result = np.empty((3, seen.shape[1]), np.float32)
+    a, b, c, d = _F(robot.real), _F(robot.imag), _F(controller.real), _F(controller.imag)
+    for i in range(seen.shape[1]):
+        real = a * seen[2, i] - b * seen[3, i] + c * seen[4, i] - d * seen[5, i]
+        imaginary = a * seen[3, i] + b * seen[2, i] + c * seen[5, i] + d * seen[4, i]
+        power = real * real + imaginary * imaginary
+        inverse = _F(1) / max(power, _F(1e-6))
+        result[0, i] = (seen[0, i] * real + seen[1, i] * imaginary) * inverse + _F(shift.real)
+        result[1, i] = (seen[1, i] * real - seen[0, i] * imaginary) * inverse + _F(shift.imag)
+        result[2, i] = power
+    return result
+
+
+@kernel
+def _odds(offset: np.float32, snr: np.float32) -> np.float32:
+    """For a value `offset` from the nearest integer, the odds that it came from the other parity."""
+    twice = _F(2) * abs(offset) * snr
+    far = _weight(snr - twice) + _weight(snr + twice)
+    return _F(far / (_F(1) + _weight(_F(4) * snr - _F(2) * twice)))
+
+
+@kernel
+def modulo_llr(divided: Array, known: Array, level: int, inverse: complex) -> Array:
+    """The LLR of ((value − known)·inverse) modulo φ: the box-plus of its two parts' parities."""
+    digits = known.reshape(-1)
+    llr, other = np.empty(len(digits), np.float32), np.empty(len(digits), np.float32)
+    for i in range(len(digits)):
+        llr[i], other[i] = _KNOWN_REAL[digits[i]], _KNOWN_IMAGINARY[digits[i]]
+    a, b, spacing = _F(inverse.real), _F(inverse.imag), _F(1 << level)
+    values_real, values_imaginary, snrs = divided[0], divided[1], divided[2]
+    for i in range(len(digits)):
+        real, imaginary = values_real[i] - llr[i], values_imaginary[i] - other[i]
+        x, y = real * a - imaginary * b, real * b + imaginary * a
+        whole_x, whole_y = np.rint(x), np.rint(y)
+        # Four terms of the sum over the integers are too few at low SNR: fade out instead.
+        snr = max(snrs[i] * spacing, _F(1.5))
+        fade = (snrs[i] * spacing / snr) ** 2
+        p, q = _odds(x - whole_x, snr), _odds(y - whole_y, snr)
+        both = max(p, _F(1e-15)) * max(q, _F(1e-15))
+        size = _LN2 * fade * fade * _log2((_F(1) + both) / (p + q))
+        llr[i] = -size if np.int32(whole_x + whole_y) & 1 else size
+    return llr.reshape(known.shape)
+
+
+@kernel
+def pair_llrs(
+    seen: Array, robot: Samples, controller: Samples, penalties: Array, classes: Array, order: int
+) -> Array:
+    """Every level's LLR, for every value of the digits below it, from all pairs of symbols.
+
+    Row 2^level + (lower digits) of the result is for digit `level`. `classes[a, b]` is the class
+    of a pair's sum, and `penalties[a]` is −log2 of how often the robot sends symbol a.
+    """
+    llrs = np.empty((1 << order, seen.shape[1]), np.float32)
+    distances = np.empty((len(robot) * len(controller), _TILE), np.float32)
+    sums = np.empty((1 << order, _TILE), np.float32)
+    real, imaginary = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
+    least = np.empty(_TILE, np.float32)
+    for start in range(0, seen.shape[1], _TILE):
+        count = min(_TILE, seen.shape[1] - start)
+        y_re, y_im, a_re, a_im = seen[0, start:], seen[1, start:], seen[2, start:], seen[3, start:]
+        b_re, b_im = seen[4, start:], seen[5, start:]
+        least[:] = 1e30
+        for a in range(len(robot)):
+            x, y, penalty = robot[a].real, robot[a].imag, penalties[a]
+            for i in range(count):
+                real[i] = y_re[i] - a_re[i] * x + a_im[i] * y
+                imaginary[i] = y_im[i] - a_re[i] * y - a_im[i] * x
+            for b in range(len(controller)):
+                x, y, pair = controller[b].real, controller[b].imag, a * len(controller) + b
+                for i in range(count):
+                    u = real[i] - b_re[i] * x + b_im[i] * y
+                    v = imaginary[i] - b_re[i] * y - b_im[i] * x
+                    distances[pair, i] = u * u + v * v + penalty
+                    least[i] = min(least[i], distances[pair, i])
+        sums[:] = 1e-36
+        for a in range(len(robot)):
+            for b in range(len(controller)):
+                pair, into = a * len(controller) + b, classes[a, b]
+                for i in range(count):
+                    sums[into, i] += _weight(distances[pair, i] - least[i])
+        for level in range(order - 1, -1, -1):
+            for lower in range(1 << level):
+                zero, one = sums[lower], sums[lower + (1 << level)]
+                out = llrs[lower + (1 << level), start:]
+                for i in range(count):
+                    out[i] = _LN2 * (_log2(zero[i]) - _log2(one[i]))
+                    zero[i] += one[i]
+    return llrs
+
+
+@kernel
+def pick_llr(llrs: Array, known: Array, level: int, blocks: Array) -> Array:
+    """From `pair_llrs`, the LLRs that go with `known`, whose columns belong to `blocks`."""
+    length, columns = known.shape
+    llr = np.empty((length, columns), np.float32)
+    bit = np.uint64(1 << level)
+    width = np.uint64(llrs.shape[1] // length)
+    for i in range(np.uint64(length)):
+        for column in range(columns):
+            digits = np.uint64(known[i, column])
+            value = llrs[bit + (digits & (bit - np.uint64(1))), i * width + blocks[column]]
+            llr[i, column] = value * (_F(1) - _F(2) * _F((digits & bit) != 0))
+    return llr
+
+
+@kernel
+def nearby_llr(
+    seen: Array, located: Array, sums: Array, known: Array, level: int, step: complex, turn: complex
+) -> Array:
+    """One level's LLRs from the few sums round `located`, which are `step` apart.
+
+    `sums[re, im]`, with 0 in the middle, describes each sum: −log2 of its share; its centred
+    symbol (2); and the mean (2) and variance of the robot's turned symbol, given that sum.
+    """
+    digits = known.reshape(-1)
+    llr = np.empty(len(digits), np.float32)
+    middle, last = len(sums) // 2, len(sums) - 1
+    inverse = np.complex64(1 / step)
+    step_re, step_im = int(step.real), int(step.imag)
+    side = 3 if level < 2 else 2
+    distances = np.empty(9, np.float32)
+    for i in range(len(digits)):
+        base_re, base_im = _KNOWN_REAL[digits[i]], _KNOWN_IMAGINARY[digits[i]]
+        at = np.complex64(complex(located[0, i] - base_re, located[1, i] - base_im)) * inverse
+        first_x = int(np.floor(at.real - _F(side - 2) * _F(0.5)))
+        first_y = int(np.floor(at.imag - _F(side - 2) * _F(0.5)))
+        b_re, b_im = seen[4, i], seen[5, i]
+        # What the robot's gain has beyond the controller's.
+        d_re = seen[2, i] * _F(turn.real) - seen[3, i] * _F(turn.imag) - b_re
+        d_im = seen[2, i] * _F(turn.imag) + seen[3, i] * _F(turn.real) - b_im
+        blur = _LN2 * (d_re * d_re + d_im * d_im)
+        least = _F(1e30)
+        for m in range(side):
+            for n in range(side):
+                x, y = first_x + m, first_y + n
+                row = np.uint64(
+                    min(max(middle + int(base_re) + x * step_re - y * step_im, 0), last)
+                )
+                col = np.uint64(
+                    min(max(middle + int(base_im) + x * step_im + y * step_re, 0), last)
+                )
+                s_re, s_im = sums[row, col, 1], sums[row, col, 2]
+                m_re, m_im = sums[row, col, 3], sums[row, col, 4]
+                u = seen[0, i] - b_re * s_re + b_im * s_im - d_re * m_re + d_im * m_im
+                v = seen[1, i] - b_re * s_im - b_im * s_re - d_re * m_im - d_im * m_re
+                spread = _F(1) + blur * sums[row, col, 5]
+                distance = (u * u + v * v) / spread + _log2(spread) + sums[row, col, 0]
+                distances[m * side + n] = distance
+                least = min(least, distance)
+        zero = one = _F(0)
+        for m in range(side):
+            for n in range(side):
+                weight = _weight(distances[m * side + n] - least)
+                odd = _F((first_x + first_y + m + n) & 1)
+                zero += weight * (_F(1) - odd)
+                one += weight * odd
+        llr[i] = _LN2 * (_log2(zero) - _log2(one))
+    return llr.reshape(known.shape)
