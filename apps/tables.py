@@ -1,0 +1,38 @@
+"""Results as JSON and CSV files."""
+
+import csv
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gr_pnc.files import replacing
+
+RESULTS_FORMAT = 1
+
+
+def write_json(path: Path, report: dict[str, Any]) -> None:
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(report, allow_nan=False, indent=1) + "\n", encoding="utf-8")
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]], **shared: Any) -> None:
+    """A line for each row, then `shared` as further columns, so that any line stands alone."""
+    lines = [_flatten({**row, **shared}) for row in rows]
+    columns = list(dict.fromkeys(column for line in lines for column in line))
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows(lines)
+
+
+def _flatten(row: dict[str, Any]) -> dict[str, Any]:
+    cells = {}
+    for key, value in row.items():
+        if key.endswith("_ci"):
+            cells[key.removesuffix("ci") + "low"], cells[key.removesuffix("ci") + "high"] = value
+        elif key in ("power", "bits") and isinstance(value, dict):
+            cells.update({f"{key}_{end}": number for end, number in value.items()})
+        else:
+            cells[key] = json.dumps(value) if isinstance(value, dict | list | tuple) else value
+    return cells

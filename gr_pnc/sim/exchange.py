@@ -1,0 +1,160 @@
+"""One exchange between robot and controller under each scheme, slot by slot.
+
+As in the paper, an exchange succeeds if the robot gets all of the controller's bits. Every slot
+that bears on that is encoded, sent through noise and decoded; the others only take their time.
+"""
+
+import cmath
+import math
+from functools import lru_cache, partial
+from typing import Literal
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Bits
+from gr_pnc.lattice import Coding, pnc_codec, point_to_point
+from gr_pnc.roles import ENDS, End
+from gr_pnc.settings import Section
+from gr_pnc.sim.channel import Channel, Heard, Link
+from gr_pnc.sim.score import Score, differ
+from gr_pnc.sim.snr import from_decibels, listed_power, to_decibels
+from gr_pnc.sim.stem import QamLink, QamPair
+from gr_pnc.sim.tally import Tally
+from gr_pnc.slots import dlem_choice
+
+Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing"]
+
+
+class Experiment(Section):
+    coding: Coding = Coding()
+    scheme: Scheme = "alem"
+    gain_offset: float = 1.0
+    """The controller's amplitude over the robot's in the sum."""
+    phase_offset: float = 0.0
+    """The controller's phase less the robot's in the sum, in units of π."""
+
+
+@lru_cache(maxsize=64)
+def exchange(experiment: Experiment) -> "Exchange":
+    return Exchange(experiment)
+
+
+class Exchange:
+    """An experiment's encoders and decoders, ready to run.
+
+    Attributes:
+        scheme: The one that runs; for DLEM, its choice.
+        bits: Net information bits of each end.
+        power: Each end's mean |symbol|² in its first uplink block.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        coding, scheme = experiment.coding, experiment.scheme
+        self.scheme = dlem_choice(coding) if scheme == "dlem" else scheme
+        self.bits = {end: point_to_point(coding, end).bits for end in ENDS}
+        self.power = {end: point_to_point(coding, end).power for end in ENDS}
+        self._listed_power = listed_power(coding.robot_order)
+        self._length = coding.block_length
+        self._gain = cmath.rect(experiment.gain_offset, math.pi * experiment.phase_offset)
+        # A relay that knows the gains may take the sum with the robot's part turned by j^k.
+        self._rotation = round(-2 * experiment.phase_offset) % 4
+        link_for = QamLink if self.scheme == "stem" else point_to_point
+        self._links: dict[End, Link] = {end: link_for(coding, end) for end in ENDS}
+        if self.scheme == "stem":
+            self._qam = QamPair(coding, self._gain)
+            self.power["controller"] = self.power["robot"]
+        elif self.scheme in ("alem", "slem"):
+            self._codec = pnc_codec(coding if self.scheme == "alem" else coding.symmetric())
+            self.power = self._codec.power
+        else:
+            self._gain = 1  # nothing is summed, so nothing needs aligning
+
+    def snr_db(self, noise_var: float, *, total: bool = False) -> float:
+        """The paper's SNR, p_A·N / (K_A·N_0), or else (P_A + P_B) / N_0 as received."""
+        return to_decibels(self._signal(total) / (2 * noise_var))
+
+    def noise_var(self, snr_db: float, *, total: bool = False) -> float:
+        return self._signal(total) / (2 * from_decibels(snr_db))
+
+    def _signal(self, total: bool) -> float:
+        if total:
+            return self.power["robot"] + abs(self._gain) ** 2 * self.power["controller"]
+        return self._listed_power * self._length / self.bits["robot"]
+
+    def run(self, noise_var: float, frames: int, random: np.random.Generator) -> Tally:
+        channel = Channel(noise_var, frames, random)
+        score = Score(frames)
+        robot, controller = (channel.random_bits(self.bits[end]) for end in ENDS)
+        if self.scheme == "xor":
+            self._xor(channel, score, robot, controller)
+        elif self.scheme == "routing":
+            at_relay = score.uplink(channel.carry(self._links["robot"], robot), robot)
+            score.spend(self.bits["robot"] * self._length / self.bits["controller"], at_relay.ok)
+            self._forward(channel, score, controller)
+        else:
+            summed = self.bits["controller" if self.scheme == "alem" else "robot"]
+            add = self._add_qam if self.scheme == "stem" else self._add_lattices
+            add(channel, score, robot, controller[:, :summed])
+            if summed < controller.shape[1]:
+                self._forward(channel, score, controller[:, summed:])
+        return score.tally()
+
+    def _forward(self, channel: Channel, score: Score, bits: Bits) -> None:
+        """Two plain slots: from the controller to the relay, and on to the robot."""
+        at_relay = score.uplink(channel.carry(self._links["controller"], bits), bits)
+        at_robot = score.downlink(channel.carry(self._links["robot"], at_relay.bits), at_relay.ok)
+        score.lost |= differ(at_robot.bits, bits)
+
+    def _xor(self, channel: Channel, score: Score, robot: Bits, controller: Bits) -> None:
+        padding = ((0, 0), (0, controller.shape[1] - robot.shape[1]))
+        first = score.uplink(channel.carry(self._links["robot"], robot), robot)
+        second = score.uplink(channel.carry(self._links["controller"], controller), controller)
+        mixed = np.pad(first.bits, padding) ^ second.bits
+        at_robot = score.downlink(channel.carry(self._links["robot"], mixed), first.ok & second.ok)
+        score.lost |= differ(at_robot.bits ^ np.pad(robot, padding), controller)
+
+    def _add_qam(self, channel: Channel, score: Score, robot: Bits, controller: Bits) -> None:
+        sent = self._qam.modulate(robot) + np.complex64(self._gain) * self._qam.modulate(controller)
+        mixed, ok = self._qam.decode(channel.add_noise(sent), channel.noise_var)
+        score.uplink(Heard(mixed, ok, self._length), robot ^ controller)
+        at_robot = score.downlink(channel.carry(self._links["robot"], mixed), ok)
+        score.lost |= differ(at_robot.bits ^ robot, controller)
+
+    def _add_lattices(self, channel: Channel, score: Score, robot: Bits, controller: Bits) -> None:
+        """The correction if there is one, the sum, and its broadcast."""
+        codec, rotation = self._codec, self._rotation
+        own = codec.modulate("robot", robot)
+        other = codec.modulate("controller", controller)
+        received = channel.add_noise(own + np.complex64(self._gain) * other)
+        decode = partial(
+            codec.decode, noise_var=channel.noise_var, controller_gain=self._gain, rotation=rotation
+        )
+
+        def is_wrong(sums: Bits, rows: Array | slice) -> Array:
+            recovered = codec.recover("robot", sums[rows], own[rows], rotation=rotation)
+            return differ(recovered, controller[rows])
+
+        corrections = codec.correction(own)
+        sums, ok = decode(received, correction=corrections if len(corrections) else None)
+        wrong = is_wrong(sums, slice(None))
+        score.first_slot = wrong | ~ok
+        if len(corrections):
+            score.correction_bits = len(corrections)
+            score.symbols += len(corrections) * self._length / self.bits["robot"]
+            # Scrambled, any correction is random bits; so draw those, and see which the slot flips.
+            scrambled = channel.random_bits(codec.correction_capacity(1))
+            flips = channel.carry(self._links["robot"], scrambled).bits ^ scrambled
+            damaged = np.flatnonzero(flips.any(axis=1))
+            # One at a time, lest a damaged correction of variable length shift the next one.
+            for row in damaged:
+                rows = slice(row, row + 1)
+                heard = codec.correction(own[rows])
+                heard[: flips.shape[1]] ^= flips[row, : len(heard)]
+                sums[rows], ok[rows] = decode(received[rows], correction=heard)
+            wrong[damaged] = is_wrong(sums, damaged)
+        score.count_uplink(wrong | ~ok, self._length)
+
+        at_robot = score.downlink(channel.carry(self._links["robot"], sums), ok)
+        changed = np.flatnonzero(differ(at_robot.bits, sums))
+        wrong[changed] = is_wrong(at_robot.bits, changed)
+        score.lost |= wrong
