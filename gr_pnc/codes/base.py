@@ -4,8 +4,13 @@ import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
+
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.errors import BadInput
+
+NO_PATH = 1e20
+"""The cost of an empty place in a list."""
 
 
 class NestedCode(ABC):
@@ -55,6 +60,38 @@ class NestedCode(ABC):
         nearer costs less power, or fewer bits. Override it if `decode` does badly on such input.
         """
         return self.decode(level, llr)
+
+    def decode_list(self, level: int, llr: Array, costs: Array) -> tuple[Bits, Array, Array]:
+        """Extend several paths of each block by a codeword, and keep as many of the cheapest.
+
+        `costs` is float32 (blocks, paths), with NO_PATH or more where there is none yet, and `llr`
+        has a column for each path, block by block. A codeword adds Σ|llr| over the bits where it
+        goes against the LLRs. Returns the codewords, the column that each extends, and the costs.
+
+        This default, Chase's method, decodes each path again with its weakest bits forced over.
+        """
+        (blocks, paths), tries = costs.shape, 4
+        trials = np.repeat(llr, tries, axis=1)
+        columns = np.arange(trials.shape[1])
+        against = (trials < 0).view(np.uint8)
+        sizes = abs(trials)
+        for place, rows in enumerate(np.argpartition(sizes, 1, axis=0)[:2]):
+            forced = columns[columns >> place & 1 == 1]
+            sign = 2 * against[rows[forced], forced].astype(np.float32) - 1
+            trials[rows[forced], forced] = sign * sizes.max(axis=0)[forced]
+        if self.dimensions[level] == self.length:
+            words = (trials < 0).view(np.uint8)
+        else:
+            coefficients = self.separate(self.decode(level, trials)) & 1
+            coefficients[np.asarray(self.rows)[self.dimensions[level] :]] = 0
+            words = self.combine(coefficients) & 1
+        totals = np.repeat(costs.ravel(), tries) + (sizes * (words ^ against)).sum(axis=0)
+        for back in range(1, tries):
+            repeats = (words[:, back:] == words[:, :-back]).all(axis=0)
+            totals[back:][repeats & (columns[back:] % tries >= back)] = NO_PATH
+        kept = np.argsort(totals.reshape(blocks, -1), axis=1, kind="stable")[:, :paths]
+        kept += paths * tries * np.arange(blocks)[:, None]
+        return words.take(kept.ravel(), axis=1), kept.ravel() // tries, totals[kept]
 
 
 _BUILT_IN = {

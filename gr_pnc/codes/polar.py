@@ -1,15 +1,15 @@
 """Polar codes: x = u·F^⊗n with F = [[1, 0], [1, 1]], and successive-cancellation decoding."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Bits, kernel
 from gr_pnc.codes.base import NestedCode
+from gr_pnc.codes.polar_list import list_decode
+from gr_pnc.codes.polar_tree import FROZEN, JOIN, LEFT, PARITY, REPEAT, RIGHT, decoding_steps
 from gr_pnc.errors import BadInput
 
-# The steps of a decoder. The last four settle a whole subtree at once.
-LEFT, RIGHT, JOIN, FROZEN, FREE, REPEAT, PARITY = range(7)
 _COLUMNS = 64  # blocks decoded side by side: enough to vectorise, few enough to stay in cache
 
 
@@ -22,29 +22,6 @@ def reliability_order(length: int) -> Array:
     places = np.arange(length.bit_length())
     weights = (((np.arange(length)[:, None] >> places) & 1) * 2 ** (places / 4)).sum(axis=1)
     return np.argsort(-weights, kind="stable")
-
-
-def decoding_steps(used: Array) -> Array:
-    """The walk over the pruned tree of the code whose rows are `used`: (step, start, size) each."""
-
-    def walk(start: int, size: int) -> Iterator[tuple[int, int, int]]:
-        count = used[start : start + size].sum()
-        if count in (0, size):
-            yield FREE if count else FROZEN, start, size
-        elif count == 1 and used[start + size - 1]:
-            yield REPEAT, start, size
-        elif count == size - 1 and not used[start]:
-            yield PARITY, start, size
-        else:
-            half = size // 2
-            if used[start : start + half].any():
-                yield LEFT, start, size
-            yield from walk(start, half)
-            yield RIGHT, start, size
-            yield from walk(start + half, half)
-            yield JOIN, start, size
-
-    return np.array(list(walk(0, len(used))), np.int64)
 
 
 @kernel
@@ -152,7 +129,10 @@ class NestedPolar(NestedCode):
         super().__init__(length, dimensions)
         self.rows = reliability_order(length)
         rank = np.argsort(self.rows)
-        self._steps = [decoding_steps(rank < dimension) for dimension in dimensions]
+        self._steps, self._list_steps = (
+            [decoding_steps(rank < dimension, into_frozen=listing) for dimension in dimensions]
+            for listing in (False, True)
+        )
 
     def combine(self, coefficients: Array) -> Array:
         return butterflies(coefficients, 1)
@@ -162,6 +142,9 @@ class NestedPolar(NestedCode):
 
     def decode(self, level: int, llr: Array) -> Bits:
         return _successive_cancellation(self._steps[level], llr)
+
+    def decode_list(self, level: int, llr: Array, costs: Array) -> tuple[Bits, Array, Array]:
+        return list_decode(self._list_steps[level], llr, costs)
 
 
 class PolarCode:

@@ -24,7 +24,7 @@ from gr_pnc.lattice.correction import (
     constrained_levels,
 )
 from gr_pnc.lattice.decoder import decode_checked
-from gr_pnc.lattice.demappers import Demapper, JointDemapper, ModuloDemapper
+from gr_pnc.lattice.demappers import Demapper, make_demapper
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
 from gr_pnc.roles import ENDS, End, peer_of
@@ -194,9 +194,8 @@ class PncCodec:
     def _demapper(
         self, robot: Constellation, controller: Constellation, rotation: int, levels_of: End
     ) -> Demapper:
-        if self.coding.demapper == "modulo":
-            return ModuloDemapper(robot, controller, rotation)
-        return JointDemapper(robot, controller, rotation, self._orders[levels_of])
+        order = self._orders[levels_of]
+        return make_demapper(self.coding.demapper, robot, controller, rotation, order)
 
     def _decode(
         self,

@@ -129,3 +129,12 @@ class JointDemapper:
         variance = np.maximum(total(abs(robot) ** 2).real / share - abs(mean) ** 2, 0)
         parts = [-np.log2(share), symbols.real, symbols.imag, mean.real, mean.imag, variance]
         return np.stack(parts, axis=-1).astype(np.float32)
+
+
+def make_demapper(
+    name: str, robot: Constellation, controller: Constellation, rotation: int, order: int
+) -> Demapper:
+    """A demapper for the first `order` digits of j^rotation·x_robot + x_controller."""
+    if name == "modulo":
+        return ModuloDemapper(robot, controller, rotation)
+    return JointDemapper(robot, controller, rotation, order)

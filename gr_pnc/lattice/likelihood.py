@@ -36,6 +36,16 @@ def _log2(value: np.float32) -> np.float32:
 
 
 @kernel
+def hard_decision_costs(llr: Array) -> Array:
+    """For each column, −log of the probability that every bit is as its LLR's sign says."""
+    costs = np.zeros(llr.shape[1], np.float32)
+    for row in range(len(llr)):
+        for column in range(len(costs)):
+            costs[column] += _LN2 * _log2(_F(1) + _weight(abs(llr[row, column]) / _LN2))
+    return costs
+
+
+@kernel
 def observe(received: Samples, robot: Samples, controller: Samples, noise_var: float) -> Array:
     """The observation of three arrays (blocks, length). A symbol with a NaN in it is erased."""
     blocks, length = received.shape
@@ -89,7 +99,7 @@ def divide(seen: Array, robot: complex, controller: complex, shift: complex) -> 
 
 @kernel
 def _odds(offset: np.float32, snr: np.float32) -> np.float32:
-    """For a value `offset` from the nearest integer, the odds that it came from the other parity."""
+    """The odds that a value `offset` from its nearest integer came from the other parity."""
     twice = _F(2) * abs(offset) * snr
     far = _weight(snr - twice) + _weight(snr + twice)
     return _F(far / (_F(1) + _weight(_F(4) * snr - _F(2) * twice)))
