@@ -1,14 +1,18 @@
 """One look for every plot. Figures are drawn without pyplot, so they need no display."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-
 from gr_pnc.errors import BadInput
 from gr_pnc.files import check_writable, replacing
+
+with warnings.catch_warnings():
+    # A Matplotlib from pip, over the system's, complains of its 3D axes, which we never use.
+    warnings.filterwarnings("ignore", "Unable to import Axes3D")
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -21,9 +25,9 @@ def new_plot(
     title: str, columns: int = 1, rows: int = 1, panel: tuple[float, float] = (6.4, 4.4)
 ) -> tuple[Figure, list[Any]]:
     """A figure and its axes, row by row. `panel` is the size of each in inches."""
-    figure = Figure(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained")
+    figure = Figure(figsize=(panel[0] * columns, panel[1] * rows), constrained_layout=True)
     FigureCanvasAgg(figure)
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(title.replace("$", r"\$"))
     panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
         axes.set_prop_cycle(color=COLOURS)

@@ -56,10 +56,18 @@ def command(
             figure = figures[name]
             rows = figure.measure(Lab(sweeps, name, quick, seed))
             write_csv(csv_path, rows, **provenance)
-            write_json(json_path, {**provenance, "title": figure.title, "points": rows})
+            findings = figure.findings(rows) if figure.findings else {}
+            report = {**provenance, "title": figure.title, "findings": findings, "points": rows}
+            write_json(json_path, report)
             save_plot(figure.draw(figure.title, rows), plot_path, json.dumps(provenance))
             if not as_json:
                 stdout.print(f"{plot_path}: {figure.title}")
+                for what, value in findings.items():
+                    stdout.print(f"  {what}: {'too few data' if value is None else f'{value:.3g}'}")
     if as_json:
         written = {name: [str(path) for path in paths] for name, paths in files.items()}
         print_json({**provenance, "figures": written})
+    elif quick:
+        stdout.print(
+            "With --quick, a low FER rests on a few errors: see the intervals in the data."
+        )

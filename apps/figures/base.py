@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point
+from gr_pnc.sim.snr import parse_snrs
 
 from ..sweeps import Sweeps
 
 Row = dict[str, Any]
 """One line of a figure's CSV file."""
+Findings = dict[str, float | None]
+"""Numbers read off a figure, by what they are; None where the data are too few."""
 
 
 class Curve(NamedTuple):
@@ -39,7 +42,7 @@ class Lab:
         A point ends at `errors` errors or at `frames` exchanges; the defaults suit the mode. Points
         that two figures share are measured once.
         """
-        frames = frames or (1_000 if self.quick else 100_000)
+        frames = frames or (3_000 if self.quick else 100_000)
         errors = errors or (30 if self.quick else 100)
         labels, points = [], []
         for label, experiment, snrs, total in curves:
@@ -62,6 +65,7 @@ class Figure:
     measure: Callable[[Lab], list[Row]]
     draw: Callable[[str, list[Row]], Any]
     """A Matplotlib figure from the title and the rows; start it with `plots.new_plot`."""
+    findings: Callable[[list[Row]], Findings] | None = None
 
 
 def by_curve(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -78,3 +82,11 @@ def snr_at(rows: Sequence[Row], fer: float, y: str = "fer", x: str = "snr_db") -
             share = math.log(before[y] / fer) / math.log(before[y] / after[y])
             return float(before[x] + share * (after[x] - before[x]))
     return None
+
+
+def gap(later: float | None, earlier: float | None) -> float | None:
+    return None if later is None or earlier is None else later - earlier
+
+
+def snr_grid(first: float, last: float, step: float = 0.5) -> list[float]:
+    return parse_snrs(f"{first}:{last}:{step}")

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from gr_pnc.arrays import Array, Bits
-from gr_pnc.codes.polar import NestedPolar, decoding_steps
+from gr_pnc.codes.polar import NestedPolar
+from gr_pnc.codes.polar_tree import decoding_steps
 from gr_pnc.errors import BadInput
 
 _KNOWN = 1e4  # the LLR of a shortened bit
@@ -14,7 +15,7 @@ _COLUMNS = 64
 class _Mother(NestedPolar):
     def __init__(self, used: Array) -> None:
         super().__init__(len(used), [int(used.sum())])
-        self._steps = [decoding_steps(used)]
+        self._steps = [decoding_steps(used, into_frozen=False)]
 
 
 class RateMatchedPolar:

@@ -43,8 +43,8 @@ class Channel:
         return np.unpackbits(packed, axis=1, count=count)
 
     def add_noise(self, symbols: Samples) -> Samples:
-        """By Box and Muller's method, which unlike `standard_normal` vectorises."""
-        received = np.array(symbols, np.complex64, order="C")
+        """In place if it can, by Box and Muller's method, which unlike NumPy's own vectorises."""
+        received = np.ascontiguousarray(symbols, np.complex64)
         pairs = received.reshape(-1).view(np.float32)
         for first in range(0, received.size, _DRAWS_AT_ONCE):
             count = min(_DRAWS_AT_ONCE, received.size - first)

@@ -18,7 +18,7 @@ from gr_pnc.settings import Section
 from gr_pnc.sim.channel import Channel, Heard, Link
 from gr_pnc.sim.score import Score, differ
 from gr_pnc.sim.snr import from_decibels, listed_power, to_decibels
-from gr_pnc.sim.stem import QamLink, QamPair
+from gr_pnc.sim.stem import Handicap, QamLink, QamPair
 from gr_pnc.sim.tally import Tally
 from gr_pnc.slots import dlem_choice
 
@@ -32,6 +32,10 @@ class Experiment(Section):
     """The controller's amplitude over the robot's in the sum."""
     phase_offset: float = 0.0
     """The controller's phase less the robot's in the sum, in units of π."""
+    modulo_knows_offsets: bool = False
+    """The paper's relay scales by the robot's gain alone. The radio's is told both gains, and its
+    modulo demapper takes their mean. The joint demapper and STEM's are always told both."""
+    stem_handicap: Handicap = "none"
 
 
 @lru_cache(maxsize=64)
@@ -56,12 +60,14 @@ class Exchange:
         self._listed_power = listed_power(coding.robot_order)
         self._length = coding.block_length
         self._gain = cmath.rect(experiment.gain_offset, math.pi * experiment.phase_offset)
-        # A relay that knows the gains may take the sum with the robot's part turned by j^k.
-        self._rotation = round(-2 * experiment.phase_offset) % 4
+        self._known_gain, self._rotation = 1 + 0j, 0
+        if coding.demapper == "joint" or experiment.modulo_knows_offsets:
+            # The relay may then take the sum with the robot's part turned by a power of j.
+            self._known_gain, self._rotation = self._gain, round(-2 * experiment.phase_offset) % 4
         link_for = QamLink if self.scheme == "stem" else point_to_point
         self._links: dict[End, Link] = {end: link_for(coding, end) for end in ENDS}
         if self.scheme == "stem":
-            self._qam = QamPair(coding, self._gain)
+            self._qam = QamPair(coding, self._gain, experiment.stem_handicap)
             self.power["controller"] = self.power["robot"]
         elif self.scheme in ("alem", "slem"):
             self._codec = pnc_codec(coding if self.scheme == "alem" else coding.symmetric())
@@ -124,10 +130,15 @@ class Exchange:
         """The correction if there is one, the sum, and its broadcast."""
         codec, rotation = self._codec, self._rotation
         own = codec.modulate("robot", robot)
-        other = codec.modulate("controller", controller)
-        received = channel.add_noise(own + np.complex64(self._gain) * other)
+        received = codec.modulate("controller", controller)
+        received *= np.complex64(self._gain)
+        received += own
+        received = channel.add_noise(received)
         decode = partial(
-            codec.decode, noise_var=channel.noise_var, controller_gain=self._gain, rotation=rotation
+            codec.decode,
+            noise_var=channel.noise_var,
+            controller_gain=self._known_gain,
+            rotation=rotation,
         )
 
         def is_wrong(sums: Bits, rows: Array | slice) -> Array:

@@ -6,6 +6,7 @@ for, and gets the labelling and the frozen set that suit its own channel best.
 
 import math
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -16,19 +17,23 @@ from gr_pnc.roles import End
 from gr_pnc.sim.channel import Channel
 from gr_pnc.sim.qam import SoftDemapper, labels_of, qam_points
 
+Handicap = Literal["none", "hard", "hard_gray"]
+"""Weaker relays, for comparison: hard XOR decisions, and those with Gray labels forced."""
+
 _DESIGN_FER = 3e-3
 _DESIGN_SYMBOLS = 1 << 17
-_DESIGN_LLR = 10  # beyond this an LLR is certain, and its size would only widen the Gaussian fit
 
 
 class QamLink:
     """One sender's modem, designed for a plain link or, if `summed`, for the relay's XOR."""
 
-    def __init__(self, coding: Coding, end: End, *, summed: bool = False) -> None:
+    def __init__(
+        self, coding: Coding, end: End, *, summed: bool = False, gray_only: bool = True
+    ) -> None:
         lattice = point_to_point(coding, end)
         self.block_length, self.bits, self.power = lattice.block_length, lattice.bits, lattice.power
         self._order = coding.robot_order if end == "robot" else len(coding.rates)
-        points, self.code = _design(self.block_length, self._order, self.bits, summed)
+        points, self.code = _design(self.block_length, self._order, self.bits, summed, gray_only)
         self.points = points * math.sqrt(self.power)
         self._demapper = SoftDemapper(self.points, np.arange(len(points)))
 
@@ -43,8 +48,9 @@ class QamLink:
 class QamPair:
     """The uplink of symmetric PNC, in which both ends use the same modem."""
 
-    def __init__(self, coding: Coding, controller_gain: complex = 1) -> None:
-        self._link = QamLink(coding, "robot", summed=True)
+    def __init__(self, coding: Coding, controller_gain: complex, handicap: Handicap) -> None:
+        self._hard = handicap != "none"
+        self._link = QamLink(coding, "robot", summed=True, gray_only=handicap == "hard_gray")
         self._demapper = SoftDemapper.for_xor(self._link.points, 1, controller_gain)
 
     def modulate(self, bits: Bits) -> Samples:
@@ -52,7 +58,8 @@ class QamPair:
 
     def decode(self, received: Samples, noise_var: float) -> Decoded:
         """The XOR of the two messages."""
-        return _unchecked(self._link.code.decode(self._demapper(received, noise_var)))
+        llr = self._demapper(received, noise_var)
+        return _unchecked(self._link.code.decode(np.sign(llr) if self._hard else llr))
 
 
 def _unchecked(bits: Bits) -> Decoded:
@@ -60,10 +67,14 @@ def _unchecked(bits: Bits) -> Decoded:
 
 
 @lru_cache(maxsize=32)
-def _design(length: int, order: int, bits: int, summed: bool) -> tuple[Array, RateMatchedPolar]:
+def _design(
+    length: int, order: int, bits: int, summed: bool, gray_only: bool
+) -> tuple[Array, RateMatchedPolar]:
     """The points, at unit power, and the code that bear the most noise."""
     # Gray labels are best for one sender, but the natural ones leave less doubt about an XOR.
-    choices = [qam_points(order, 1, gray=gray) for gray in ((True, False) if summed else (True,))]
+    choices = [
+        qam_points(order, 1, gray=gray) for gray in ((True,) if gray_only else (True, False))
+    ]
     designs = [(points, *_design_code(points, length, bits, summed)) for points in choices]
     return min(designs, key=lambda design: (design[2], design[1].predicted_fer))[:2]
 
@@ -83,7 +94,7 @@ def _design_code(
         sent = np.sum([points[labels_of(word, order)] for word in words], axis=0)
         llr = demapper(channel.add_noise(sent.astype(np.complex64)), channel.noise_var)
         signs = 1 - 2 * np.bitwise_xor.reduce(words).astype(np.float32)
-        return RateMatchedPolar(bits, np.clip(signs * llr, -_DESIGN_LLR, _DESIGN_LLR))
+        return RateMatchedPolar(bits, signs * llr)
 
     low = 10 * math.log10(2 ** (bits / length) - 1)  # Shannon's limit
     high = low + 16
