@@ -26,10 +26,10 @@ class Node(Section):
     ppm: Ppm = Field(0, ge=-100, le=100)
     drift_ppm: Ppm = Field(0, ge=0, le=10)
     phase_noise_deg: Degrees = Field(0, ge=0, le=90)
-    ripple_db: Decibels = Field(0.5, ge=0, le=3)
+    ripple_db: Decibels = Field(1, ge=0, le=3)
     dc_offset_db: Decibels = Field(-50, ge=-200, le=-6)
-    iq_gain_db: Decibels = Field(0.05, ge=-3, le=3)
-    iq_phase_deg: Degrees = Field(0.3, ge=-20, le=20)
+    iq_gain_db: Decibels = Field(0.1, ge=-3, le=3)
+    iq_phase_deg: Degrees = Field(0.5, ge=-20, le=20)
     converter_bits: Count = Field(12, ge=2, le=24)
 
 

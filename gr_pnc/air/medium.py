@@ -1,0 +1,113 @@
+"""The sum over the air. What a node hears depends on the seed and the bursts alone."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from gr_pnc.air.crystal import Crystal
+from gr_pnc.air.front_end import FrontEnd
+from gr_pnc.air.multipath import Multipath
+from gr_pnc.air.propagation import CHUNK, Burst, Propagation
+from gr_pnc.arrays import Samples
+from gr_pnc.config import Config
+from gr_pnc.config.air import Event
+from gr_pnc.roles import ENDS, ROLES, Role
+
+HEARS: dict[Role, tuple[Role, ...]] = {"robot": ("relay",), "controller": ("relay",), "relay": ENDS}
+
+_LEVEL_SPREAD_DB = 3
+
+
+def _rng(config: Config, purpose: int, role: Role) -> np.random.Generator:
+    """A stream for each purpose, so that changing one setting leaves the other draws alone."""
+    return np.random.default_rng((config.air.seed, purpose, ROLES.index(role)))
+
+
+def events_of(config: Config, kinds: tuple[str, ...], *roles: Role) -> list[Event]:
+    return [event for event in config.air.events if event.kind in kinds and event.node in roles]
+
+
+def crystal_of(config: Config, role: Role) -> Crystal:
+    jumps = events_of(config, ("phase_jump",), role)
+    return Crystal(config.air.node(role), config.radio, _rng(config, 0, role), jumps)
+
+
+class Medium:
+    """Times are in the clock of the node that is named with them."""
+
+    def __init__(self, config: Config) -> None:
+        air, rate = config.air, config.radio.sample_rate
+        self.crystals = {role: crystal_of(config, role) for role in ROLES}
+        self._senders = {role: FrontEnd(air.node(role), _rng(config, 1, role)) for role in ROLES}
+        self._hearers = {role: FrontEnd(air.node(role), _rng(config, 2, role)) for role in ROLES}
+        self._noise = {role: _rng(config, 3, role) for role in ROLES}
+        self.bursts = {role: deque[Burst]() for role in ROLES}
+        self._ready = {role: Burst(0, np.zeros(0, np.complex64)) for role in ROLES}
+
+        level_db = air.level_db + _rng(config, 4, "relay").uniform(-1, 1) * _LEVEL_SPREAD_DB
+        noise_db = level_db - max(0, air.robot.snr_db, air.controller.snr_db)
+        self.noise_power = 10 ** (noise_db / 10)
+        self._links: dict[tuple[Role, Role], Propagation] = {}
+        for end in ENDS:
+            link = air.link(end)
+            multipath = Multipath(link, rate, _rng(config, 5, end))
+            gain = 10 ** ((noise_db + link.snr_db) / 20) / config.radio.amplitude
+            events = events_of(config, ("outage", "gain_step"), end, "relay")
+            directions: tuple[tuple[Role, Role], ...] = ((end, "relay"), ("relay", end))
+            for sender, hearer in directions:
+                chain = gain * np.convolve(self._senders[sender].taps, self._hearers[hearer].taps)
+                crystals = self.crystals[sender], self.crystals[hearer]
+                delay = link.delay_ns * 1e-9 * rate
+                self._links[sender, hearer] = Propagation(
+                    *crystals, multipath, chain, delay, events, rate
+                )
+        self._memory = max(link.memory for link in self._links.values())
+
+    def send(self, role: Role, start: int, samples: Samples) -> None:
+        """Put a burst on the air, later than any of this node's before it."""
+        copy = np.array(samples, np.complex64)
+        parts = copy.view(np.float32)
+        if not np.isfinite(parts).all():
+            np.nan_to_num(parts, copy=False, posinf=1, neginf=-1)
+        self._senders[role].distort(copy)
+        self.bursts[role].append(Burst(start, copy))
+
+    def hear(self, role: Role, start: int, stop: int) -> Samples:
+        """What a node receives. Calls for one node move forward in time, and may skip."""
+        ready = self._ready[role]
+        if start > ready.stop:
+            ready = Burst(start - start % CHUNK, ready.samples[:0])
+        if stop > ready.stop:
+            fresh = self._render(role, ready.stop, math.ceil((stop - ready.stop) / CHUNK) * CHUNK)
+            ready = Burst(ready.start, np.concatenate((ready.samples, fresh)))
+        self._ready[role] = Burst(stop, ready.samples[stop - ready.start :])
+        return ready.samples[start - ready.start : stop - ready.start]
+
+    def _render(self, role: Role, start: int, count: int) -> Samples:
+        received = np.zeros(count, np.complex64)
+        for sender in HEARS[role]:
+            self._links[sender, role].add(self.bursts[sender], start, received)
+        for own in self.bursts[role]:
+            received[max(0, own.start - start) : max(0, own.stop - start)] = 0
+        noise = self._noise[role].standard_normal(2 * count, np.float32)
+        noise *= np.float32(math.sqrt(self.noise_power / 2))
+        received += noise.view(np.complex64)
+        self._hearers[role].distort(received)
+        return received
+
+    def alone_at_relay(self, sender: Role, start: int, count: int) -> Samples:
+        """One end's share of what the relay hears, with no noise."""
+        early = start % CHUNK
+        received = np.zeros(math.ceil((early + count) / CHUNK) * CHUNK, np.complex64)
+        self._links[sender, "relay"].add(self.bursts[sender], start - early, received)
+        return received[early : early + count]
+
+    def forget(self, before: float) -> None:
+        """Free what nobody can hear after this true time."""
+        before -= self._memory
+        for role in ROLES:
+            self.crystals[role].forget(before)
+            bursts, local = self.bursts[role], self.crystals[role].local(before)
+            while bursts and bursts[0].stop < local:
+                bursts.popleft()

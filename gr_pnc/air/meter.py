@@ -1,0 +1,78 @@
+"""Alignment from the air's own truth: the two noise-free uplinks, as they reach the relay."""
+
+import math
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from gr_pnc.air.medium import Medium
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.link.headers import EndHeader, RelayHeader
+from gr_pnc.link.schedule import Schedule
+from gr_pnc.phy import estimation, ofdm, uplink
+from gr_pnc.phy.acquisition import SPAN, find_relay
+from gr_pnc.phy.ofdm import DATA, ROW, Timing
+from gr_pnc.roles import ENDS, End
+
+_EVERY = 3
+"""Cycles between readings."""
+_LONGEST_TRACE = 2000
+_NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
+
+
+class AlignmentMeter:
+    """Like an instrument at the relay's antenna: it reads the cycle from the relay's bursts,
+    and each end's channel from that end's training. It counts uplinks with data from both."""
+
+    def __init__(self, schedule: Schedule, medium: Medium) -> None:
+        self._schedule, self._medium = schedule, medium
+        self._pending = deque[tuple[int, int]](maxlen=256)
+        self._bursts = self._readings = 0
+        self._squares = np.zeros(3)
+        self._trace: list[list[float]] = []
+        self._stride = 1
+
+    def note_downlink(self, start: int, samples: Samples) -> None:
+        self._bursts += 1
+        # A USRP's burst begins with zeros while the transmitter wakes.
+        head = np.pad(samples[: SPAN + self._schedule.guard], (ROW, 0))
+        if self._bursts % _EVERY == 0 and (found := find_relay(head)):
+            control = start + round(found[0].start) - ROW + self._schedule.control_start
+            self._pending.append((control, RelayHeader.unpack(found[1].header).cycle))
+
+    def read_until(self, relay_time: int) -> None:
+        while self._pending and self._pending[0][0] + uplink.CONTROL_ROWS * ROW <= relay_time:
+            start, cycle = self._pending.popleft()
+            robot, controller = (self._channel(end, start, cycle) for end in ENDS)
+            if robot is not None and controller is not None:
+                self._record(start, robot / controller)
+
+    def _channel(self, end: End, start: int, cycle: int) -> Array | None:
+        samples = self._medium.alone_at_relay(end, start, uplink.CONTROL_ROWS * ROW)
+        control = uplink.read_control(end, cycle, samples, 0, 0)
+        header = EndHeader.unpack(control.header) if control else None
+        if not header or not header.loaded or header.mode >= len(self._schedule.modes):
+            return None
+        grid = ofdm.demodulate(samples, Timing(0), uplink.CONTROL_ROWS)
+        response = estimation.fit(grid[uplink.TRAINING_ROWS[end]], uplink.TRAINING[end])[0]
+        step = self._schedule.modes[header.mode].exchange.power[end] ** -0.5
+        return np.asarray(response * step + estimation.TINY)
+
+    def _record(self, relay_time: int, ratio: Array) -> None:
+        squares = (
+            estimation.power(np.angle(ratio[DATA]) / np.pi),
+            estimation.power(np.abs(ratio[DATA]) - 1),
+            estimation.split(ratio).delay ** 2,
+        )
+        self._squares += squares
+        if self._readings % self._stride == 0:
+            seconds = self._medium.crystals["relay"].true(relay_time) / self._schedule.sample_rate
+            self._trace.append([float(seconds), *map(math.sqrt, squares)])
+        if len(self._trace) > _LONGEST_TRACE:
+            self._trace, self._stride = self._trace[::2], 2 * self._stride
+        self._readings += 1
+
+    def report(self) -> dict[str, Any]:
+        rms = [math.sqrt(s / self._readings) if self._readings else None for s in self._squares]
+        return {"alignment": dict(zip(_NAMES, rms, strict=True)), "trace": self._trace}

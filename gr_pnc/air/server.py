@@ -1,0 +1,179 @@
+"""The air's ZMQ server: lets nodes in, passes samples, and keeps every wait bounded."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import zmq
+
+from gr_pnc import sockets
+from gr_pnc.air import wire
+from gr_pnc.air.stage import Delivery, Stage
+from gr_pnc.air.wire import Kind, Message
+from gr_pnc.errors import RunFailed
+from gr_pnc.link.schedule import Schedule
+from gr_pnc.roles import ENDS, ROLES, Role
+
+_QUEUED_MESSAGES = 256
+_REMINDER_S = 1.0
+_MESSAGES_A_TURN = 64
+
+
+class AirServer:
+    """Starts when all three nodes have joined, and ends when both ends have said goodbye."""
+
+    def __init__(self, schedule: Schedule, say: Callable[[str], None] = print) -> None:
+        self._config, self._rate, self._say = schedule.config, schedule.sample_rate, say
+        self._stage = Stage(schedule)
+        self._pace = self._config.air.speed if self._config.air.realtime else 0.0
+        self._nodes: dict[Role, tuple[bytes, int]] = {}
+        self._left: set[Role] = set()
+        self._began: float | None = None
+        self._cpu_at_start = 0.0
+        self._progress = self._reminded = time.monotonic()
+        self.foreign_messages = 0
+        self._socket = sockets.open_socket(zmq.ROUTER, _QUEUED_MESSAGES, wire.MAX_BYTES)
+        self._socket.router_mandatory = 1
+        sockets.bind(self._socket, self._config.radio.address, "radio.address")
+
+    def run(self) -> dict[str, Any]:
+        try:
+            while not self._left.issuperset(ENDS):
+                self._turn()
+        except BaseException as error:
+            self._tell_all(Kind.FAILED, str(error) or "the air was stopped")
+            raise
+        else:
+            self._tell_all(Kind.CLOSED, "both ends have left")
+        finally:
+            self._socket.close(linger=300)
+        return self._stage.report() | {
+            "wall_seconds": time.monotonic() - (self._began or time.monotonic()),
+            "cpu_seconds": time.process_time() - self._cpu_at_start,
+            "foreign_messages": self.foreign_messages,
+        }
+
+    def _wall(self) -> float | None:
+        """In real time, the true time by the wall clock."""
+        if self._pace and self._began is not None:
+            return (time.monotonic() - self._began) * self._pace * self._rate
+        return None
+
+    def _turn(self) -> None:
+        before = self._stage.now
+        moved = False
+        if (wall := self._wall()) is not None:
+            self._hand_out(self._stage.step_to(wall))
+            wait = (self._stage.next_due() - (self._wall() or 0)) / (self._pace * self._rate)
+        else:
+            if self._began is not None:
+                moved = self._hand_out(self._stage.step_in_lock()) or self._stage.now > before
+            self._mind_the_wait(moved)
+            wait = 0 if moved else _REMINDER_S / 4
+            if self._left:
+                # Do not race through the others' patience while a node restarts.
+                time.sleep(min((self._stage.now - before) / self._rate, _REMINDER_S))
+        if 0 < wait < 1e-3:
+            time.sleep(wait)  # finer than poll's milliseconds
+        if self._socket.poll(int(1e3 * min(max(wait, 0), _REMINDER_S / 4))):
+            self._read()
+
+    def _read(self) -> None:
+        for _ in range(_MESSAGES_A_TURN):
+            try:
+                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            message = wire.parse(frames[0]) if len(frames) == 1 else None
+            if not (message and self._take(identity, message)):
+                self.foreign_messages += 1
+
+    def _take(self, identity: bytes, message: Message) -> bool:
+        role = message.role
+        if message.kind is Kind.HELLO:
+            self._admit(identity, message)
+        elif role not in self._nodes or self._nodes[role][1] != message.token:
+            return False
+        elif message.kind is Kind.BURST and self._began is not None:
+            burst = message.time, message.samples, message.horizon
+            if not self._stage.hand_in(role, *burst, self._wall()):
+                self._tell(role, Kind.LATE, message.time)
+        elif message.kind is Kind.BYE:
+            self._unseat(role)
+            if self._began is not None:
+                self._left.add(role)
+        else:
+            return False
+        return True
+
+    def _admit(self, identity: bytes, hello: Message) -> None:
+        role, radio = hello.role, self._config.radio
+        rate, frequency = wire.TUNING.unpack(hello.body)
+        if not (math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq)):
+            refusal = (
+                f"the configs differ: the air runs at {radio.sample_rate:g} S/s on "
+                f"{radio.center_freq:g} Hz, and the {role} at {rate:g} S/s on {frequency:g} Hz"
+            )
+            self._send(identity, Message(Kind.FAILED, role, hello.token, body=refusal.encode()))
+            return
+        if role in self._nodes:
+            self._tell(role, Kind.FAILED, body=f"another {role} has joined the air".encode())
+        self._nodes[role] = identity, hello.token
+        self._left.discard(role)
+        self._progress = time.monotonic()
+        self._say(f"the {role} has joined")
+        if self._began is not None:
+            self._welcome(role)
+        elif len(self._nodes) == len(ROLES):
+            self._began, self._cpu_at_start = time.monotonic(), time.process_time()
+            for each in ROLES:
+                self._welcome(each)
+
+    def _welcome(self, role: Role) -> None:
+        self._stage.now = max(self._stage.now, self._wall() or 0)
+        self._tell(role, Kind.WELCOME, self._stage.join(role), wire.PACE.pack(self._pace))
+
+    def _unseat(self, role: Role) -> None:
+        self._nodes.pop(role, None)
+        self._stage.leave(role)
+        self._say(f"the {role} has left")
+
+    def _hand_out(self, deliveries: Iterable[Delivery]) -> bool:
+        """A node that does not read loses samples, and sees the gap in their times."""
+        any_sent = False
+        for role, start, samples in deliveries:
+            self._tell(role, Kind.SAMPLES, start, wire.body_of(samples))
+            any_sent = True
+        return any_sent
+
+    def _mind_the_wait(self, moved: bool) -> None:
+        now = time.monotonic()
+        if moved:
+            self._progress = self._reminded = now
+        if now - self._reminded < _REMINDER_S:
+            return
+        self._reminded = now
+        if self._began is None:
+            missing = [role for role in ROLES if role not in self._nodes]
+        else:
+            missing = self._stage.holding_up()
+        who = " and ".join(f"the {role}" for role in missing)
+        if now - self._progress > self._config.radio.wait_s:
+            raise RunFailed(f"the air waited {self._config.radio.wait_s:g} s for {who}, in vain")
+        self._tell_all(Kind.WAITING, f"the air is waiting for {who}")
+
+    def _tell_all(self, kind: Kind, text: str) -> None:
+        for role in self._nodes:
+            self._tell(role, kind, body=text.encode())
+
+    def _tell(self, role: Role, kind: Kind, time: int = 0, body: bytes | memoryview = b"") -> None:
+        identity, token = self._nodes[role]
+        self._send(identity, Message(kind, role, token, time, 0, body))
+
+    def _send(self, identity: bytes, message: Message) -> None:
+        try:
+            self._socket.send_multipart((identity, message.pack()), zmq.NOBLOCK)
+        except zmq.ZMQError as error:
+            if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
+                raise

@@ -1,0 +1,152 @@
+"""Who is on the air, and how far each may be allowed to hear. No sockets, and no wall clock.
+
+Each node has a *horizon*: the time before which it has promised to start no further burst.
+In lock-step a node is handed samples only up to its horizon less the lead time. That is how
+the lead is enforced: a burst cannot depend on samples that its node has not been given.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gr_pnc.air.medium import HEARS, Medium, events_of
+from gr_pnc.air.meter import AlignmentMeter
+from gr_pnc.air.propagation import CHUNK, REACH
+from gr_pnc.arrays import Samples
+from gr_pnc.link.schedule import Schedule
+from gr_pnc.roles import ROLES, Role
+
+Delivery = tuple[Role, int, Samples]
+
+_AHEAD = CHUNK + REACH + 2
+"""Handing out a sample fixes the air up to this far past it."""
+_MOST_BURSTS_QUEUED = 4096
+_LONGEST_DELIVERY = 1 << 18
+_LONGEST_BACKLOG_S = 0.5
+
+
+@dataclass
+class _Seat:
+    heard: int
+    horizon: int
+    busy_until: int = 0
+
+
+class Stage:
+    def __init__(self, schedule: Schedule) -> None:
+        config = schedule.config
+        self._schedule, self._lead = schedule, schedule.lead
+        self._medium = Medium(config)
+        self._crystals = self._medium.crystals
+        self._meter = AlignmentMeter(schedule, self._medium)
+        self._seats: dict[Role, _Seat] = {}
+        self._gaps: dict[Role, list[tuple[int, int]]] = {role: [] for role in ROLES}
+        for role in ROLES:
+            for event in sorted(events_of(config, ("lost_samples",), role), key=lambda e: e.at_s):
+                start = int(self._crystals[role].local(event.at_s * schedule.sample_rate))
+                self._gaps[role].append((start, start + event.samples))
+        self.now = 0.0
+        """The latest true time that anyone has heard."""
+        self.bursts = self.late_bursts = 0
+
+    def join(self, role: Role) -> int:
+        """Seat a node, perhaps in place of a dead one; return the time of its first sample."""
+        start = math.ceil(self._crystals[role].local(self.now))
+        old = self._seats.get(role, _Seat(start, 0))
+        start = max(start, old.heard)
+        queued = self._medium.bursts[role]
+        horizon = max(old.horizon, start + CHUNK + self._lead)
+        self._seats[role] = _Seat(start, horizon, queued[-1].stop if queued else 0)
+        return start
+
+    def leave(self, role: Role) -> None:
+        self._seats.pop(role, None)
+
+    def hand_in(
+        self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
+    ) -> bool:
+        """Take a burst, or silence. False if it is late: by the true time `wall`, if given."""
+        seat = self._seats[role]
+        earliest = seat.horizon if wall is None else self._crystals[role].local(wall) + _AHEAD
+        seat.horizon = max(seat.horizon, horizon)
+        if not len(samples):
+            return True
+        self.bursts += 1
+        if (
+            start < max(earliest, seat.busy_until)
+            or len(self._medium.bursts[role]) >= _MOST_BURSTS_QUEUED
+        ):
+            self.late_bursts += 1
+            return False
+        seat.busy_until = start + len(samples)
+        self._medium.send(role, start, samples)
+        if role == "relay":
+            self._meter.note_downlink(start, samples)
+        return True
+
+    def holding_up(self) -> list[Role]:
+        """In lock-step: the nodes that have been given all they asked for, and owe an answer."""
+        return [role for role, seat in self._seats.items() if seat.heard >= self._wanted(role)]
+
+    def _wanted(self, role: Role) -> int:
+        return self._seats[role].horizon - self._lead
+
+    def step_in_lock(self) -> Iterator[Delivery]:
+        """Give each node what it waits for, if all whom it hears have promised that far."""
+        for role, seat in self._seats.items():
+            for start, stop in self._gaps[role]:
+                # It cannot answer for samples that it never gets, so its silence is assumed.
+                if start < self._wanted(role) <= stop:
+                    seat.horizon = stop + 1 + self._lead
+        for role, seat in self._seats.items():
+            wanted = min(self._wanted(role), seat.heard + _LONGEST_DELIVERY)
+            needed = self._crystals[role].true(wanted + _AHEAD)
+            if wanted > seat.heard and all(
+                self._crystals[other].true(self._seats[other].horizon) >= needed
+                for other in HEARS[role]
+                if other in self._seats
+            ):
+                yield from self._deliver(role, wanted)
+
+    def next_due(self) -> float:
+        """In real time: the true time of the next delivery."""
+        return float(min((self._due(role) for role in self._seats), default=math.inf))
+
+    def _due(self, role: Role) -> float:
+        # A horizon tells when the node will next have work. Without one, it gets a steady feed.
+        heard, wanted = self._seats[role].heard, self._wanted(role)
+        longest = 2 * self._schedule.cycle if wanted > heard else self._lead // 3
+        due = heard + longest if wanted <= heard else min(wanted, heard + longest)
+        return float(self._crystals[role].true(due))
+
+    def step_to(self, wall: float) -> Iterator[Delivery]:
+        """In real time: give samples, up to the true time `wall`, to each node that is due."""
+        for role, seat in self._seats.items():
+            if self._due(role) <= wall:
+                stop = math.floor(self._crystals[role].local(wall))
+                if stop - seat.heard > _LONGEST_BACKLOG_S * self._schedule.sample_rate:
+                    seat.heard = stop - CHUNK  # we fell behind: to the node, an overflow
+                if stop > seat.heard:
+                    yield from self._deliver(role, stop)
+
+    def _deliver(self, role: Role, stop: int) -> Iterator[Delivery]:
+        seat, gaps = self._seats[role], self._gaps[role]
+        while seat.heard < stop:
+            if gaps and gaps[0][0] <= seat.heard:
+                seat.heard = max(seat.heard, min(gaps[0][1], stop))
+                if seat.heard >= gaps[0][1]:
+                    del gaps[0]
+                continue
+            until = min(stop, seat.heard + _LONGEST_DELIVERY, gaps[0][0] if gaps else stop)
+            yield role, seat.heard, self._medium.hear(role, seat.heard, until)
+            seat.heard = until
+        self.now = max(self.now, self._crystals[role].true(stop))
+        if role == "relay":
+            self._meter.read_until(stop)
+        if role == "relay" or "relay" not in self._seats:
+            slowest = min(self._crystals[each].true(s.heard) for each, s in self._seats.items())
+            self._medium.forget(slowest - self._schedule.cycle)
+
+    def report(self) -> dict[str, Any]:
+        return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()

@@ -1,0 +1,28 @@
+"""What can hold a node back, in plain words."""
+
+NO_RELAY = (
+    "no relay heard: check that it runs, on this frequency and sample rate, and is strong enough"
+)
+CONFIGS_DIFFER = (
+    "the relay's config differs from this one: give all three nodes the same "
+    "coding and link sections, sample rate and guard"
+)
+CLIPPING = "the receiver is clipping: lower the receive gain, or add attenuation"
+NOT_HEARD = (
+    "the relay does not hear this node: raise its transmit gain, or radio.guard_us "
+    "if the radios' round trip is longer than half of that"
+)
+LATE = "bursts are late: raise link.lead_ms, or take load off this host"
+OVERFLOW = "received samples are being lost: lower radio.sample_rate, or take load off this host"
+
+
+def absent(who: str) -> str:
+    return f"nothing comes from the {who}: check that it runs and hears the relay"
+
+
+def too_weak(lost_share: float, snr_db: float) -> str:
+    return (
+        f"the link is too weak or too poorly aligned for these rates: {lost_share:.0%} of frames "
+        f"are lost, and the downlink's SNR is {snr_db:.0f} dB; raise the gains, lower coding.rates "
+        "or set link.adaptive"
+    )

@@ -1,0 +1,126 @@
+"""Frames: chunks, zero padding and an end-to-end CRC-32; and the scrambler over them."""
+
+import struct
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.phy.sequences import sequence_bytes
+
+OFFSETS = 1 << 24
+"""Offsets travel modulo this."""
+LEAST_BYTES = 32
+CRC_BYTES = 4
+DATA_HEADER = 6
+DATA_OVERHEAD = DATA_HEADER + CRC_BYTES
+ACK_HEADER = 5
+ACK_RANGE = 6
+CYCLE_OVERHEAD = ACK_HEADER + 2
+"""One acknowledgement, and the length of one record."""
+LANES = 3
+
+_PADDING, _DATA, _ACK, _STATUS, _HELLO = range(5)
+_MORE_RANGES = 0x80
+
+
+class Data(NamedTuple):
+    lane: int
+    offset: int
+    payload: bytes
+
+    def pack(self) -> bytes:
+        head = _word(_DATA << 4 | self.lane, self.offset)
+        return head + len(self.payload).to_bytes(2, "big") + self.payload
+
+
+class Ack(NamedTuple):
+    lane: int
+    offset: int
+    """All before it has arrived."""
+    ranges: tuple[tuple[int, int], ...] = ()
+    """What else has, counted from `offset`."""
+    complete: bool = True
+    """False if further ranges did not fit."""
+
+    def pack(self) -> bytes:
+        count = len(self.ranges) | (0 if self.complete else _MORE_RANGES)
+        edges = b"".join(edge.to_bytes(3, "big") for pair in self.ranges for edge in pair)
+        return _word(_ACK << 4 | self.lane, self.offset) + bytes([count]) + edges
+
+
+class Status(NamedTuple):
+    hold: bool = False
+    """Send no more of the stream for now."""
+    done: bool = False
+    """Both streams have ended, and are acknowledged here."""
+
+    def pack(self) -> bytes:
+        return bytes([_STATUS << 4 | self.hold << 1 | self.done])
+
+
+class Hello(NamedTuple):
+    session: int
+    peer_session: int
+    """As far as the sender knows it; zero if it does not."""
+
+    def pack(self) -> bytes:
+        return struct.pack("!BII", _HELLO << 4, *self)
+
+
+Chunk = Data | Ack | Status | Hello
+
+
+def _word(tag: int, offset: int) -> bytes:
+    return (tag << 24 | offset % OFFSETS).to_bytes(4, "big")
+
+
+def salt_for(*context: int | str) -> int:
+    """Starts the CRC, so that a frame counts only in the cycle and session it was made for."""
+    return zlib.crc32(" ".join(map(str, context)).encode())
+
+
+def seal(body: bytes, size: int, salt: int) -> bytes:
+    body = body.ljust(size - CRC_BYTES, b"\0")
+    return body + zlib.crc32(body, salt).to_bytes(CRC_BYTES, "big")
+
+
+def unseal(frame: bytes, salt: int) -> list[Chunk] | None:
+    """The chunks of a frame, or None if it fails its CRC or makes no sense."""
+    body = frame[:-CRC_BYTES]
+    if zlib.crc32(body, salt).to_bytes(CRC_BYTES, "big") != frame[-CRC_BYTES:]:
+        return None
+    chunks: list[Chunk] = []
+    at = 0
+    while at < len(body) and body[at] != _PADDING:
+        chunk, size = _chunk_at(body, at)
+        if chunk is None or (at := at + size) > len(body):
+            return None
+        chunks.append(chunk)
+    return chunks
+
+
+def _chunk_at(body: bytes, at: int) -> tuple[Chunk | None, int]:
+    def number(start: int, size: int) -> int:
+        return int.from_bytes(body[at + start : at + start + size], "big")
+
+    kind, low = divmod(body[at], 16)
+    if kind == _DATA and low < LANES:
+        size = DATA_HEADER + number(4, 2)
+        return Data(low, number(1, 3), body[at + DATA_HEADER : at + size]), size
+    if kind == _ACK and low < LANES:
+        more, count = divmod(number(4, 1), _MORE_RANGES)
+        size = ACK_HEADER + ACK_RANGE * count
+        ranges = tuple((number(n, 3), number(n + 3, 3)) for n in range(ACK_HEADER, size, ACK_RANGE))
+        return Ack(low, number(1, 3), ranges, not more), size
+    if kind == _STATUS:
+        return Status(bool(low & 2), bool(low & 1)), 1
+    if kind == _HELLO:
+        return Hello(number(1, 4), number(5, 4)), 9
+    return None, 0
+
+
+def scramble(payload: bytes, sender: str, cycle: int) -> bytes:
+    """Its own inverse. Each cycle has a new sequence, so a repeat never meets the same pattern."""
+    mask = sequence_bytes(f"scrambler {sender} {cycle}", len(payload))
+    return bytes(np.frombuffer(payload, np.uint8) ^ np.frombuffer(mask, np.uint8))

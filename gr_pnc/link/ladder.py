@@ -1,0 +1,7 @@
+"""The designed codings that an adaptive link chooses from."""
+
+from gr_pnc.lattice import Coding
+
+
+def ladder(base: Coding) -> list[Coding]:
+    return [base]

@@ -1,0 +1,97 @@
+"""The relay's receiver: who sent, how each arrived, and the cells that they share."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.link.exchange import Gain, Uplink
+from gr_pnc.link.headers import EndHeader
+from gr_pnc.link.receiver import Receiver
+from gr_pnc.link.schedule import CYCLE_NUMBERS, Mode
+from gr_pnc.phy import estimation, ofdm, uplink
+from gr_pnc.phy.estimation import SHAPE_TERMS
+from gr_pnc.phy.ofdm import DATA, ROW, Timing
+from gr_pnc.phy.precoding import Feedback
+from gr_pnc.roles import ENDS, End
+
+
+class Arrival(NamedTuple):
+    """One end's control rows."""
+
+    header: EndHeader
+    feedback: Feedback
+    noise: float
+
+    def as_numbers(self) -> list[float]:
+        gain, phase, delay, term = self.feedback
+        header = int.from_bytes(self.header.pack(), "big")
+        return [header, gain, phase, delay, term.real, term.imag, self.noise]
+
+    @classmethod
+    def from_numbers(cls, numbers: list[float]) -> "Arrival":
+        word, gain, phase, delay, real, imag, noise = numbers
+        header = EndHeader.unpack(int(word).to_bytes(uplink.HEADER.size, "big"))
+        return cls(header, Feedback(gain, phase, delay, complex(real, imag)), noise)
+
+
+class RelayReport(NamedTuple):
+    time: int
+    horizon: int
+    cycle: int | None
+    """Counted on the relay's clock, and not wrapped. None in the report that opens a run."""
+    arrivals: dict[End, Arrival]
+    mode: int = 0
+    uplink: Uplink | None = None
+    mismatch: float = 0.0
+    """The rms of (robot's gain / controller's − its mean), as a share of that mean."""
+
+
+class RelayReceiver(Receiver[RelayReport]):
+    def _begin(self, time: int) -> RelayReport:
+        schedule = self._schedule
+        self._due = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack
+        return RelayReport(time, self._horizon, None, {})
+
+    def _wake(self, now: int) -> RelayReport:
+        schedule, slack = self._schedule, self._schedule.slack
+        self._due = now + schedule.cycle
+        cycle = now // schedule.cycle
+        number = cycle % CYCLE_NUMBERS
+        control_start = cycle * schedule.cycle + schedule.control_start
+        samples = self._window(control_start - slack, now)
+        arrivals, loaded = {}, {}
+        for end in ENDS:
+            if control := uplink.read_control(end, number, samples, slack, slack):
+                header, response = EndHeader.unpack(control.header), control.response
+                term = response.term(number % SHAPE_TERMS)
+                feedback = Feedback(response.gain, response.phase, response.delay, term)
+                arrivals[end] = Arrival(header, feedback, control.noise)
+                if header.loaded and header.mode < len(schedule.modes):
+                    loaded[end] = control
+        report = RelayReport(now, self._horizon, cycle, arrivals)
+        modes = {arrivals[end].header.mode for end in loaded}
+        if len(modes) != 1:
+            return report
+        (index,) = modes
+        heard = self._payload(schedule.modes[index], loaded, control_start)
+        return report._replace(mode=index, uplink=heard, mismatch=_mismatch(loaded))
+
+    def _payload(self, mode: Mode, loaded: dict[End, uplink.Control], stop: int) -> Uplink:
+        samples = self._window(stop - mode.payload_rows * ROW, stop)
+        grid = ofdm.demodulate(samples, Timing(0), mode.payload_rows)
+        count = sum(mode.exchange.slots(mode.blocks))
+        gains: dict[End, Gain] = {}
+        for end, control in loaded.items():
+            gain = uplink.cell_gains(end, grid, control.response.whole())[:count]
+            gains[end] = gain * np.float32(mode.exchange.power[end] ** -0.5)
+        noise = sum(control.noise for control in loaded.values()) / len(loaded)
+        return Uplink(grid.take(DATA, axis=1).ravel()[:count], gains, noise / 2)
+
+
+def _mismatch(loaded: dict[End, uplink.Control]) -> float:
+    if len(loaded) < 2:
+        return 0.0
+    robot, controller = (loaded[end].response.whole() for end in ENDS)
+    ratio = robot / (controller + estimation.TINY)
+    return math.sqrt(estimation.power(ratio / (ratio.mean() + estimation.TINY) - 1))

@@ -1,0 +1,152 @@
+"""Channel responses: smoothing over subcarriers and over time, and their few main figures."""
+
+import cmath
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.phy.ofdm import EDGE, FFT, SUBCARRIERS, USED
+
+TINY = 1e-30
+SHAPE_TERMS = 6
+"""Legendre terms, of order 1 and up, that describe a response's slow shape."""
+
+_RADIANS = 2 * np.pi * SUBCARRIERS / FFT
+_LEGENDRE = np.polynomial.legendre.legvander(SUBCARRIERS / EDGE, SHAPE_TERMS)
+SHAPE_BASIS = np.linalg.qr(_LEGENDRE)[0].T[1:] * math.sqrt(USED)
+SHAPE_BASIS *= np.sign(SHAPE_BASIS[:, -1:])  # QR leaves each sign to the LAPACK at hand
+
+
+class Response(NamedTuple):
+    """A channel as shape × exp(j·phase) × a pure delay. The shape's mean is real and positive."""
+
+    shape: Array
+    phase: float
+    delay: float
+    """In samples."""
+
+    @property
+    def gain(self) -> float:
+        return float(self.shape.sum().real) / USED + TINY
+
+    def whole(self) -> Array:
+        return np.asarray(self.shape * np.exp(1j * (self.phase - _RADIANS * self.delay)))
+
+    def term(self, index: int) -> complex:
+        """The weight of one row of SHAPE_BASIS in the shape, as a share of the gain."""
+        return complex(SHAPE_BASIS[index] @ self.shape) / (USED * self.gain)
+
+
+def wrap(angle: float) -> float:
+    return (angle + math.pi) % math.tau - math.pi
+
+
+def power(values: Array) -> float:
+    """The mean of |values|²."""
+    return float(np.vdot(values, values).real) / values.size
+
+
+def split(response: Array) -> Response:
+    """Take the strongest path's phase and delay out of a response.
+
+    >>> found = split(2j * np.exp(-2j * np.pi * SUBCARRIERS * 3.25 / FFT))
+    >>> round(found.gain, 6), round(found.phase / np.pi, 6), round(found.delay, 6)
+    (2.0, 0.5, 3.25)
+    """
+    return Response(*_split(response.astype(np.complex128), _RADIANS))
+
+
+def smooth(raw: Array, noise: float) -> Response:
+    """Split a measured response, whose cells each carry `noise`, and take most of that off."""
+    found = split(raw)
+    snr_db = 10 * math.log10(found.gain**2 / (noise + TINY) + TINY)
+    return found._replace(shape=_wiener(3 * round(min(max(snr_db, 0), 48) / 3)) @ found.shape)
+
+
+@cache
+def _wiener(snr_db: int) -> Array:
+    # The prior: one strong path, and echoes that die away over the prefix.
+    delays = np.arange(-5, 12.01, 0.25)
+    profile = np.exp(-np.abs(delays) / np.where(delays < 0, 0.7, 2.0))
+    profile /= profile.sum()
+    paths = np.exp(-1j * np.outer(_RADIANS, delays))
+    covariance = (paths * profile) @ paths.conj().T + 10
+    return np.asarray(covariance @ np.linalg.inv(covariance + 10 ** (-snr_db / 10) * np.eye(USED)))
+
+
+@kernel
+def _split(response: Array, radians: Array) -> tuple[Array, float, float]:
+    pairs = 0j
+    for k in range(USED - 1):
+        if k != EDGE - 1:
+            pairs += response[k] * response[k + 1].conjugate()
+    delay = cmath.phase(pairs) * FFT / math.tau
+    shape = np.empty(USED, np.complex128)
+    total = 0j
+    # Newton's method climbs the delay profile, from the centroid to the nearest peak.
+    for steps_left in range(6, -1, -1):
+        total = first = second = 0j
+        for k in range(USED):
+            shape[k] = response[k] * cmath.exp(1j * radians[k] * delay)
+            total += shape[k]
+            first += 1j * radians[k] * shape[k]
+            second -= radians[k] ** 2 * shape[k]
+        slope = (first * total.conjugate()).real
+        curve = (second * total.conjugate()).real + abs(first) ** 2
+        step = min(max(slope / max(-curve, TINY), -0.4), 0.4)
+        if steps_left == 0 or abs(step) < 1e-9:
+            break
+        delay += step
+    phase = cmath.phase(total)
+    for k in range(USED):
+        shape[k] *= cmath.exp(-1j * phase)
+    return shape, phase, delay
+
+
+@kernel
+def follow(measured: Array, reach: int) -> tuple[Array, Array]:
+    """Smooth one complex gain a row over `reach` rows each way; return sizes and unwrapped phases.
+
+    A steady turn is taken out first, or it would bend the two ends.
+    """
+    rows = len(measured)
+    turn = 0.0
+    lag = 1
+    while 2 * lag <= rows:
+        pairs = 0j
+        for row in range(lag, rows):
+            pairs += measured[row] * measured[row - lag].conjugate()
+        turn += cmath.phase(pairs * cmath.exp(-1j * turn * lag)) / lag
+        lag *= 4
+    still = np.empty(rows, np.complex128)
+    for row in range(rows):
+        still[row] = measured[row] * cmath.exp(-1j * turn * row)
+    sizes, phases = np.empty(rows), np.empty(rows)
+    before, phase = 1 + 0j, 0.0
+    for row in range(rows):
+        total, weights = 0j, 0.0
+        for near in range(max(0, row - reach), min(rows, row + reach + 1)):
+            weight = reach + 1.0 - abs(near - row)
+            total += weight * still[near]
+            weights += weight
+        phase += cmath.phase(total * before.conjugate())
+        before = total
+        sizes[row], phases[row] = abs(total) / weights, phase + turn * row
+    return sizes, phases
+
+
+def pilot_gains(received: Samples, expected: Array) -> Array:
+    """For each row, the one gain that best takes the expected pilots to the received ones."""
+    conjugate = expected.conj()
+    energy = (expected * conjugate).real.sum(axis=1) + TINY
+    return np.asarray((received * conjugate).sum(axis=1) / energy, np.complex128)
+
+
+def fit(received: Samples, known: Samples) -> tuple[Array, float]:
+    """The response that rows of known unit-power cells met, and the noise power in a cell."""
+    each = received * known.conj()
+    raw = each.sum(axis=0) / len(each)
+    return raw, power(each - raw) * len(each) / (len(each) - 1) + TINY

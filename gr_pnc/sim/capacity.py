@@ -1,0 +1,76 @@
+"""What each level of an aligned uplink can carry, measured through the relay's own demapper."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.lattice import likelihood, ring
+from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.demappers import make_demapper
+
+_SAMPLES = 16384
+_REACH = 7.0  # of the noise, in standard deviations
+
+
+class Statistics(NamedTuple):
+    """One symbol of the sum, at one noise level.
+
+    Attributes:
+        bhattacharyya: For each level, given the levels below it.
+        capacity: Bits in a symbol, over all levels.
+        dispersion: The variance of the information density, in bits².
+    """
+
+    bhattacharyya: Array
+    capacity: float
+    dispersion: float
+
+
+@cache
+def _nodes() -> tuple[Array, Array, Array, Array]:
+    """Evenly spread draws for each end's symbol, and unit noise with its weights.
+
+    The noise is spread evenly in radius, so that the rare large values that decide an error
+    rate are as well covered as the usual ones.
+    """
+    index = np.arange(_SAMPLES) + 0.5
+    robot, controller, angle = (index * np.sqrt([[2], [3], [5]])) % 1
+    radius = _REACH * index / _SAMPLES
+    weights = radius * np.exp(-(radius**2) / 2)
+    return robot, controller, radius * np.exp(2j * np.pi * angle), weights / weights.sum()
+
+
+class SumChannel:
+    """The channel from the class of x_robot + x_controller to what the relay receives."""
+
+    def __init__(self, robot: Constellation, controller: Constellation, demapper: str) -> None:
+        self.power = robot.power + controller.power
+        self.order = len(controller.points).bit_length() - 1
+        self._demapper = make_demapper(demapper, robot, controller, 0, self.order)
+        a, b = (
+            np.searchsorted(np.cumsum(end.shares)[:-1], draws)
+            for end, draws in zip((robot, controller), _nodes(), strict=False)
+        )
+        self._sent = robot.symbols[a] + controller.symbols[b]
+        self._digits = ring.digits_of(robot.points[a] + controller.points[b])[:, None]
+
+    def noise_var(self, snr_db: float) -> float:
+        """The noise at a total received SNR, (P_robot + P_controller) / (2·noise_var)."""
+        return float(self.power / 2 / 10 ** (snr_db / 10))
+
+    def statistics(self, noise_var: float) -> Statistics:
+        *_, noise, weights = _nodes()
+        received = (self._sent + np.sqrt(noise_var) * noise).astype(np.complex64)[None]
+        gain = np.ones_like(received)
+        evidence = self._demapper(likelihood.observe(received, gain, gain, float(noise_var)))
+        # With the true digits as `known`, every LLR is that of a 0.
+        llr = np.array([evidence(level, self._digits)[:, 0] for level in range(self.order)])
+        density = self.order - np.logaddexp(0, -llr).sum(axis=0) / np.log(2)
+        capacity = np.sum(weights * density)
+        return Statistics(
+            np.sum(weights / np.cosh(np.clip(llr / 2, -60, 60)), axis=1),
+            float(capacity),
+            float(np.sum(weights * (density - capacity) ** 2)),
+        )

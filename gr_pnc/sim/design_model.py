@@ -1,0 +1,99 @@
+"""A polar lattice's uplink FER, predicted without decoding a block.
+
+Each level is taken as the Gaussian channel with the same Bhattacharyya parameter, and the mean
+LLR of each row follows by the Gaussian approximation. One path is lost when some row's LLR falls
+below 0. A list is lost only when it falls below a margin that grows with the list's size.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from gr_pnc.arrays import Array
+from gr_pnc.codes.polar import reliability_order
+from gr_pnc.errors import BadInput
+from gr_pnc.lattice import Coding
+from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.correction import constrained_levels
+from gr_pnc.lattice.levels import Lattice
+from gr_pnc.lattice.shaping import Shaper
+from gr_pnc.sim.capacity import SumChannel
+from gr_pnc.sim.limits import solve_snr
+
+# Fitted to simulations; see docs/design.md.
+_MARGIN_PER_LOG_PATH = 1.5
+
+
+@cache
+def _doubt_table() -> tuple[Array, Array]:
+    """log m and log(−log φ(m)), where φ(m) = 1 − E tanh(L/2) for an LLR L of mean m."""
+    means = np.geomspace(1e-6, 1e6, 300)[:, None]
+    steps = np.linspace(-8, 8, 161) * np.minimum(np.sqrt(2 * means), 5)
+    # φ(m) = e^(−m/4)·E sech(X/2), with X ~ N(0, 2m): a form that cannot underflow.
+    logs = logsumexp(-(steps**2) / (4 * means), b=1 / np.cosh(steps / 2), axis=1, keepdims=True)
+    logs += np.log((steps[:, 1:2] - steps[:, :1]) / np.sqrt(4 * np.pi * means)) - means / 4
+    return np.log(means).ravel(), np.log(-logs).ravel()
+
+
+def row_means(bhattacharyya: Array, length: int) -> Array:
+    """The mean LLR (levels, length) of each row, in the order that the levels take them up."""
+    log_means, log_doubts = _doubt_table()
+    means = np.maximum(-4 * np.log(bhattacharyya), 1e-6)[:, None]
+    while means.shape[1] < length:
+        doubt = np.exp(np.interp(np.log(means), log_means, log_doubts))
+        worse = np.maximum(doubt - np.log1p(-np.expm1(-doubt)), 1e-12)  # of 1 − (1 − φ)²
+        worse = np.exp(np.interp(np.log(worse), log_doubts, log_means))
+        means = np.stack([worse, 2 * means], axis=2).reshape(len(means), -1)
+    ordered: Array = means[:, reliability_order(length)]
+    return ordered
+
+
+def row_risks(means: Array, list_size: int, checks: int) -> Array:
+    """Each row's share of the expected number of fatal errors in a block."""
+    spread = np.sqrt(2 * means)
+    alone: Array = ndtr(-means / spread)
+    if list_size == 1 or not checks:
+        return alone
+    margin = _MARGIN_PER_LOG_PATH * math.log(min(list_size, 2**checks))
+    risks: Array = ndtr(-(means + margin) / spread) + alone * 2.0**-checks
+    return risks
+
+
+def as_fer(risk: float) -> float:
+    return -math.expm1(-risk)
+
+
+class Prediction:
+    """The uplink of one Coding, with aligned ends and a correction that arrives whole.
+
+    Attributes:
+        channel: Its constellations, with any cost of shaping.
+    """
+
+    def __init__(self, coding: Coding) -> None:
+        if coding.code != "polar":
+            raise BadInput(f"only polar codes have a model; simulate {coding.code} instead")
+        self._coding = coding
+        self._lattice = lattice = Lattice(coding)
+        robot = Constellation.hypercube(lattice.robot_order, lattice.scale)
+        if coding.correction == "shaping" and constrained_levels(lattice):
+            robot = Shaper(lattice).constellation
+        controller = Constellation.hypercube(lattice.order, lattice.scale)
+        self.channel = SumChannel(robot, controller, coding.demapper)
+
+    def fer(self, noise_var: float) -> float:
+        lattice = self._lattice
+        means = row_means(self.channel.statistics(noise_var).bhattacharyya, lattice.length)
+        risk = 0.0
+        for level, dimension in enumerate(lattice.dimensions):
+            covering = lattice.checks.size - lattice.checks_below[level]
+            risk += row_risks(means[level, :dimension], self._coding.list_size, covering).sum()
+        return as_fer(risk)
+
+    def snr_db(self, fer: float) -> float:
+        """The total received SNR at which the FER is `fer`."""
+        return solve_snr(
+            lambda snr_db: math.log(fer / max(self.fer(self.channel.noise_var(snr_db)), 1e-300))
+        )
