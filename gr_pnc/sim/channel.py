@@ -1,5 +1,6 @@
 """The paper's channel: white Gaussian noise of the same variance in every slot."""
 
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ from gr_pnc.arrays import Array, Bits, Samples, kernel
 from gr_pnc.lattice import Decoded
 
 _DRAWS_AT_ONCE = 1 << 13  # few enough to stay in cache
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Link(Protocol):
@@ -57,13 +59,34 @@ class Channel:
         """Send each row over a link in blocks of its own, so that exchanges fail independently."""
         count = bits.shape[1]
         padded = np.hstack([bits, self.random_bits(-count % link.bits)])
-        sent = link.modulate(padded.reshape(-1, link.bits))
+        sources, places = _spreading(padded.shape[1])
+        sent = link.modulate(_pick(padded, sources).reshape(-1, link.bits))
         decoded = link.decode(self.add_noise(sent), self.noise_var)
         return Heard(
-            decoded.bits.reshape(self.frames, -1)[:, :count],
+            _pick(decoded.bits.reshape(self.frames, -1), places[:count]),
             decoded.ok.reshape(self.frames, -1).all(axis=1),
             count * link.block_length / link.bits,
         )
+
+
+@lru_cache(maxsize=256)
+def _spreading(size: int) -> tuple[Array, Array]:
+    """A permutation that spreads any first part of a row evenly over it, and its inverse.
+
+    A message pays only for its share of a block, so it must not get the best-protected bits
+    and leave the weak levels to the padding.
+    """
+    sources = np.argsort(np.arange(size) * _GOLDEN_RATIO % 1)
+    return sources.astype(np.uint32), np.argsort(sources).astype(np.uint32)
+
+
+@kernel
+def _pick(bits: Bits, columns: Array) -> Bits:
+    picked = np.empty((len(bits), len(columns)), np.uint8)
+    for row in range(len(bits)):
+        for i in range(len(columns)):
+            picked[row, i] = bits[row, columns[i]]
+    return picked
 
 
 @kernel
