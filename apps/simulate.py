@@ -84,12 +84,15 @@ def command(
         if path.suffix.lower() not in _SUFFIXES:
             raise BadInput(f"cannot write {path}: its name must end in {', '.join(_SUFFIXES)}")
         check_writable(path)
+        if config_path and path.resolve() == config_path.resolve():
+            raise BadInput(f"cannot write {path}: it is the config; choose another name")
     config = load(config_path, overrides or ())
     experiment = Experiment(
         coding=config.coding,
         scheme=config.link.scheme,
         gain_offset=gain_offset,
         phase_offset=phase_offset,
+        rotation=config.link.rotation,
     )
     link = exchange(experiment)
     total = total_snr is not None

@@ -9,6 +9,7 @@ from typing import Any
 from gr_pnc.files import replacing
 
 RESULTS_FORMAT = 1
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_json(path: Path, report: dict[str, Any]) -> None:
@@ -33,6 +34,10 @@ def _flatten(row: dict[str, Any]) -> dict[str, Any]:
             cells[key.removesuffix("ci") + "low"], cells[key.removesuffix("ci") + "high"] = value
         elif key in ("power", "bits") and isinstance(value, dict):
             cells.update({f"{key}_{end}": number for end, number in value.items()})
+        elif isinstance(value, dict | list | tuple):
+            cells[key] = json.dumps(value)
+        elif isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+            cells[key] = "'" + value  # or a spreadsheet would run it
         else:
-            cells[key] = json.dumps(value) if isinstance(value, dict | list | tuple) else value
+            cells[key] = value
     return cells

@@ -7,7 +7,7 @@ from gr_pnc.sim.exchange import Experiment
 
 from .. import plots
 from .base import Curve, Figure, Findings, Lab, Row, by_curve, gap, snr_at, snr_grid
-from .setups import RATES, TARGET_FER, paper_setup
+from .setups import RATES, TARGET_FER, paper_setup, volume_to_noise
 
 _CODES = {"Polar": "polar", "LDPC": "ldpc", "Convolutional": "convolutional"}
 _PANELS = {385: "385 bits: every level is coded", 537: "537 bits: level 4 is uncoded"}
@@ -19,7 +19,10 @@ def _setup(bits: int, code: str) -> Experiment:
 
 
 def _measure(lab: Lab) -> list[Row]:
-    snrs = {385: snr_grid(6, 9, 0.5 if lab.quick else 0.25), 537: snr_grid(6, 9)}
+    snrs = {
+        385: snr_grid(6, 8.5 if lab.quick else 8.75, 0.5 if lab.quick else 0.25),
+        537: snr_grid(6, 9),
+    }
     curves = [
         Curve(f"{label} {bits}", _setup(bits, code), snrs[bits])
         for bits in _PANELS
@@ -43,10 +46,16 @@ def _draw(title: str, rows: list[Row]) -> Any:
 
 
 def _gains(rows: list[Row]) -> Findings:
-    needed = {name: snr_at(each, TARGET_FER, "uplink_fer") for name, each in by_curve(rows).items()}
+    curves = by_curve(rows)
+    needed = {name: snr_at(each, TARGET_FER, "uplink_fer") for name, each in curves.items()}
     findings = {f"{name}: SNR at uplink FER {TARGET_FER:g}, dB": db for name, db in needed.items()}
-    uncoded = needed.pop("Uncoded")
-    return findings | {f"{name}: gain, dB": gap(uncoded, db) for name, db in needed.items()}
+    uncoded_ratio = volume_to_noise(curves.pop("Uncoded"), "uplink_fer")
+    for name, points in curves.items():
+        findings[f"{name}: gain in SNR, dB"] = gap(needed["Uncoded"], needed[name])
+        findings[f"{name}: gain in volume-to-noise ratio, dB"] = gap(
+            uncoded_ratio, volume_to_noise(points, "uplink_fer")
+        )
+    return findings
 
 
 FIGURES = (Figure("codes", "ALEM with each code, and with none", _measure, _draw, _gains),)

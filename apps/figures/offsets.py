@@ -14,20 +14,26 @@ _OFFSETS: dict[str, dict[str, Any]] = {
     "Gain 1.15": {"gain_offset": 1.15},
     "Phase 0.025π": {"phase_offset": 0.025},
     "Phase 0.05π": {"phase_offset": 0.05},
-    "Phase 0.05π, mean gain known": {"phase_offset": 0.05, "modulo_knows_offsets": True},
+}
+_KNOWN = ", mean gain known"
+_OFFSETS |= {
+    label + _KNOWN: _OFFSETS[label] | {"modulo_knows_offsets": True}
+    for label in ("Gain 1.15", "Phase 0.05π")
 }
 
 
 def _measure(lab: Lab) -> list[Row]:
-    snrs, frames = snr_grid(5, 9, 0.5 if lab.quick else 0.25), 1_000 if lab.quick else 10_000
+    snrs, frames = snr_grid(5.5, 9, 0.5 if lab.quick else 0.25), 1_000 if lab.quick else 10_000
     curves = [Curve(label, paper_setup(614, **keys), snrs) for label, keys in _OFFSETS.items()]
     return lab.sweep(curves, frames, errors=frames)
 
 
 def _draw(title: str, rows: list[Row]) -> Any:
     figure, (axes,) = plots.new_plot(title, panel=(7.6, 4.6))
-    for index, (label, points) in enumerate(by_curve(rows).items()):
-        plots.plot_throughput(axes, points, label=label, **plots.line_style(index, index))
+    for label, points in by_curve(rows).items():
+        colour = list(_OFFSETS).index(label.removesuffix(_KNOWN))
+        style = plots.line_style(colour, label.endswith(_KNOWN))
+        plots.plot_throughput(axes, points, label=label, **style)
     axes.legend()
     return figure
 

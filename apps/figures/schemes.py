@@ -1,15 +1,26 @@
 """The paper's comparisons of its schemes: FER and throughput, without and with a correction."""
 
-import math
-
-from gr_pnc.sim.exchange import Scheme
+from gr_pnc.config.schema import Scheme
+from gr_pnc.sim.stem import Handicap
 
 from .base import Curve, Figure, Findings, Lab, Row, by_curve, gap, snr_at, snr_grid
-from .setups import TARGET_FER, draw_fers, draw_throughputs, paper_setup, scheme_curves
+from .setups import (
+    TARGET_FER,
+    draw_fers,
+    draw_throughputs,
+    paper_setup,
+    scheme_curves,
+    volume_to_noise,
+)
 
 _UNCORRECTED = (537, 588, 639)
 _CORRECTED = (385, 472)
 _LATTICES: tuple[Scheme, ...] = ("alem", "slem")
+_WEAKER_STEMS: dict[str, tuple[Handicap, list[float]]] = {
+    "Gray": ("gray", snr_grid(7, 12.5)),
+    "hard": ("hard", snr_grid(8, 13.5)),
+    "hard, Gray": ("hard_gray", snr_grid(8, 18, 1)),
+}
 
 
 def _throughputs(lab: Lab, curves: list[Curve]) -> list[Row]:
@@ -26,7 +37,7 @@ def _uncoded(first: float, last: float) -> list[Curve]:
 
 
 def _fer(lab: Lab) -> list[Row]:
-    lattices = scheme_curves(_UNCORRECTED, _LATTICES, snr_grid(5, 9.5))
+    lattices = scheme_curves(_UNCORRECTED, _LATTICES, snr_grid(5, 9))
     return lab.sweep(lattices + scheme_curves(_UNCORRECTED, ["stem"], snr_grid(6, 11)))
 
 
@@ -35,7 +46,8 @@ def _throughput(lab: Lab) -> list[Row]:
 
 
 def _fer_corrected(lab: Lab) -> list[Row]:
-    return lab.sweep(scheme_curves(_CORRECTED, _LATTICES, snr_grid(5, 9)) + _uncoded(10, 14.5))
+    snrs = snr_grid(6, 8.5, 0.5 if lab.quick else 0.25)
+    return lab.sweep(scheme_curves(_CORRECTED, _LATTICES, snrs) + _uncoded(10, 14.5))
 
 
 def _throughput_corrected(lab: Lab) -> list[Row]:
@@ -49,20 +61,18 @@ def _dlem(lab: Lab) -> list[Row]:
 
 
 def _weaker_stems(lab: Lab) -> list[Row]:
-    hard, gray = (paper_setup(537, "stem", stem_handicap=name) for name in ("hard", "hard_gray"))
-    return lab.sweep(
-        [
-            *scheme_curves([537], ["slem"], snr_grid(5, 9.5)),
-            *scheme_curves([537], ["stem"], snr_grid(6, 11)),
-            Curve("STEM, hard XOR, 537", hard, snr_grid(8, 13.5)),
-            Curve("STEM, hard XOR,\nGray labels, 537", gray, snr_grid(8, 18, 1)),
-        ]
-    )
+    fair = scheme_curves([537], ["slem"], snr_grid(5, 9))
+    fair += scheme_curves([537], ["stem"], snr_grid(6, 11))
+    weaker = [
+        Curve(f"STEM ({label}) 537", paper_setup(537, "stem", stem_handicap=handicap), snrs)
+        for label, (handicap, snrs) in _WEAKER_STEMS.items()
+    ]
+    return lab.sweep(fair + weaker)
 
 
 def _needed_snrs(rows: list[Row]) -> Findings:
     return {
-        f"{' '.join(label.split())}: SNR at FER {fer:g}, dB": snr_at(points, fer)
+        f"{label}: SNR at FER {fer:g}, dB": snr_at(points, fer)
         for label, points in by_curve(rows).items()
         for fer in (0.1, TARGET_FER)
     }
@@ -77,17 +87,9 @@ def _coding_gains(rows: list[Row]) -> Findings:
             snr_at(uncoded, TARGET_FER), snr_at(coded, TARGET_FER)
         )
         findings[f"ALEM {bits}: gain over uncoded in volume-to-noise ratio, dB"] = gap(
-            _volume_to_noise(uncoded, 1024), _volume_to_noise(coded, bits)
+            volume_to_noise(uncoded), volume_to_noise(coded)
         )
     return findings
-
-
-def _volume_to_noise(points: list[Row], bits: int) -> float | None:
-    """At the target FER, in dB: the volume of a lattice cell, per symbol, over the noise."""
-    coding = points[0]["experiment"]["coding"]
-    volume = 2 ** (len(coding["rates"]) - bits / coding["block_length"])
-    ratios = [{**row, "ratio": 10 * math.log10(volume / (2 * row["noise_var"]))} for row in points]
-    return snr_at(ratios, TARGET_FER, x="ratio")
 
 
 def _alem_leads(rows: list[Row]) -> Findings:

@@ -1,13 +1,15 @@
 """The paper's set-ups, and the plots that several of its figures share."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+from gr_pnc.config.schema import Scheme
 from gr_pnc.lattice import Coding
-from gr_pnc.sim.exchange import Experiment, Scheme
+from gr_pnc.sim.exchange import Experiment
 
 from .. import plots
-from .base import Curve, Row, by_curve
+from .base import Curve, Row, by_curve, snr_at
 
 RATES = {
     385: (0.003, 0.40, 0.55, 0.56),
@@ -23,12 +25,10 @@ RATES = {
 TARGET_FER = 1e-3
 
 
-def paper_setup(
-    bits: int, scheme: Scheme = "alem", code: str = "polar", **offsets: Any
-) -> Experiment:
+def paper_setup(bits: int, scheme: Scheme = "alem", **others: Any) -> Experiment:
     """With the paper's own correction and demapper."""
-    coding = Coding(code=code, rates=RATES[bits], correction="polar", demapper="modulo")
-    return Experiment(coding=coding, scheme=scheme, **offsets)
+    coding = Coding(rates=RATES[bits], correction="polar", demapper="modulo")
+    return Experiment(coding=coding, scheme=scheme, **others)
 
 
 def scheme_curves(
@@ -39,6 +39,17 @@ def scheme_curves(
         for scheme in schemes
         for bits in sizes
     ]
+
+
+def volume_to_noise(points: list[Row], y: str = "fer") -> float | None:
+    """At the target FER, in dB: the volume of a lattice cell, per symbol, over the noise.
+
+    Unlike the paper's SNR, it does not favour the lattice with fewer bits in a symbol.
+    """
+    coding = Coding(**points[0]["experiment"]["coding"])
+    volume = 2 ** (len(coding.rates) - sum(coding.level_bits) / coding.block_length)
+    ratios = [{**row, "ratio": 10 * math.log10(volume / (2 * row["noise_var"]))} for row in points]
+    return snr_at(ratios, TARGET_FER, y, "ratio")
 
 
 def draw_fers(title: str, rows: list[Row]) -> Any:

@@ -6,12 +6,13 @@ that bears on that is encoded, sent through noise and decoded; the others only t
 
 import cmath
 import math
+from collections.abc import Iterator
 from functools import lru_cache, partial
-from typing import Literal
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits
+from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.config.schema import Scheme
 from gr_pnc.lattice import Coding, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End
 from gr_pnc.settings import Section
@@ -22,10 +23,10 @@ from gr_pnc.sim.stem import Handicap, QamLink, QamPair
 from gr_pnc.sim.tally import Tally
 from gr_pnc.slots import dlem_choice
 
-Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing"]
-
 
 class Experiment(Section):
+    """All that a curve's points have in common."""
+
     coding: Coding = Coding()
     scheme: Scheme = "alem"
     gain_offset: float = 1.0
@@ -35,6 +36,8 @@ class Experiment(Section):
     modulo_knows_offsets: bool = False
     """The paper's relay scales by the robot's gain alone. The radio's is told both gains, and its
     modulo demapper takes their mean. The joint demapper and STEM's are always told both."""
+    rotation: bool = True
+    """Whether a relay that knows the offset may turn the robot's part by a power of j."""
     stem_handicap: Handicap = "none"
 
 
@@ -62,8 +65,8 @@ class Exchange:
         self._gain = cmath.rect(experiment.gain_offset, math.pi * experiment.phase_offset)
         self._known_gain, self._rotation = 1 + 0j, 0
         if coding.demapper == "joint" or experiment.modulo_knows_offsets:
-            # The relay may then take the sum with the robot's part turned by a power of j.
-            self._known_gain, self._rotation = self._gain, round(-2 * experiment.phase_offset) % 4
+            self._known_gain = self._gain
+            self._rotation = round(-2 * experiment.phase_offset) % 4 if experiment.rotation else 0
         link_for = QamLink if self.scheme == "stem" else point_to_point
         self._links: dict[End, Link] = {end: link_for(coding, end) for end in ENDS}
         if self.scheme == "stem":
@@ -152,20 +155,26 @@ class Exchange:
         if len(corrections):
             score.correction_bits = len(corrections)
             score.symbols += len(corrections) * self._length / self.bits["robot"]
-            # Scrambled, any correction is random bits; so draw those, and see which the slot flips.
-            scrambled = channel.random_bits(codec.correction_capacity(1))
-            flips = channel.carry(self._links["robot"], scrambled).bits ^ scrambled
-            damaged = np.flatnonzero(flips.any(axis=1))
-            # One at a time, lest a damaged correction of variable length shift the next one.
-            for row in damaged:
-                rows = slice(row, row + 1)
-                heard = codec.correction(own[rows])
-                heard[: flips.shape[1]] ^= flips[row, : len(heard)]
+            for rows, heard in self._damaged_corrections(channel, own):
                 sums[rows], ok[rows] = decode(received[rows], correction=heard)
-            wrong[damaged] = is_wrong(sums, damaged)
+                wrong[rows] = is_wrong(sums, rows)
         score.count_uplink(wrong | ~ok, self._length)
 
         at_robot = score.downlink(channel.carry(self._links["robot"], sums), ok)
         changed = np.flatnonzero(differ(at_robot.bits, sums))
         wrong[changed] = is_wrong(at_robot.bits, changed)
         score.lost |= wrong
+
+    def _damaged_corrections(self, channel: Channel, own: Samples) -> Iterator[tuple[Array, Bits]]:
+        """The exchanges whose slot 0 goes wrong, in groups, with what the relay hears for each."""
+        codec = self._codec
+        # Scrambled, any correction is random bits; so draw those, and see which the slot flips.
+        scrambled = channel.random_bits(codec.correction_capacity(1))
+        flips = channel.carry(self._links["robot"], scrambled).bits ^ scrambled
+        damaged = np.flatnonzero(flips.any(axis=1))
+        # Those of variable length go singly, lest the damage to one shift the next.
+        groups = damaged[:, None] if codec.coding.correction == "polar" else damaged[None]
+        for rows in groups:
+            heard, errors = codec.correction(own[rows]), flips[rows].ravel()
+            heard[: len(errors)] ^= errors[: len(heard)]
+            yield rows, heard

@@ -17,8 +17,8 @@ from gr_pnc.roles import End
 from gr_pnc.sim.channel import Channel
 from gr_pnc.sim.qam import SoftDemapper, labels_of, qam_points
 
-Handicap = Literal["none", "hard", "hard_gray"]
-"""Weaker relays, for comparison: hard XOR decisions, and those with Gray labels forced."""
+Handicap = Literal["none", "gray", "hard", "hard_gray"]
+"""Weaker relays, for comparison: Gray labels forced, hard XOR decisions, or both."""
 
 _DESIGN_FER = 3e-3
 _DESIGN_SYMBOLS = 1 << 17
@@ -49,8 +49,8 @@ class QamPair:
     """The uplink of symmetric PNC, in which both ends use the same modem."""
 
     def __init__(self, coding: Coding, controller_gain: complex, handicap: Handicap) -> None:
-        self._hard = handicap != "none"
-        self._link = QamLink(coding, "robot", summed=True, gray_only=handicap == "hard_gray")
+        self._hard = "hard" in handicap
+        self._link = QamLink(coding, "robot", summed=True, gray_only="gray" in handicap)
         self._demapper = SoftDemapper.for_xor(self._link.points, 1, controller_gain)
 
     def modulate(self, bits: Bits) -> Samples:
