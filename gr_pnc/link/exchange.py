@@ -61,7 +61,7 @@ class _Solo:
 
     def _whitening(self, count: int) -> Bits:
         # Rounded up, so that few lengths are ever cached.
-        return sequence_bits("whitening", 1 << count.bit_length())[:count]
+        return sequence_bits("whitening", 1 << int(count).bit_length())[:count]
 
     def cells(self, bits: int) -> int:
         return -(-bits // self._lattice.bits) * self._lattice.block_length

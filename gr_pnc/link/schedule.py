@@ -131,6 +131,11 @@ class Schedule:
         return self.cycle / self.sample_rate
 
     @property
+    def rotates(self) -> bool:
+        """Whether the relay may turn the robot's block by a power of j."""
+        return self.config.link.rotation and self.config.coding.demapper == "joint"
+
+    @property
     def one_way(self) -> int:
         """Cycles from the downlink that an end answers to the one that carries its answer."""
         return 2 * self.depth + 1
