@@ -1,5 +1,6 @@
 """What each level of an aligned uplink can carry, measured through the relay's own demapper."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ from gr_pnc.arrays import Array
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demappers import make_demapper
+from gr_pnc.roles import End
 
 _SAMPLES = 16384
 _REACH = 7.0  # of the noise, in standard deviations
+_STEPS_A_DECADE = 20  # of noise, between which the levels' qualities are interpolated
 
 
 class Statistics(NamedTuple):
@@ -46,7 +49,7 @@ class SumChannel:
     """The channel from the class of x_robot + x_controller to what the relay receives."""
 
     def __init__(self, robot: Constellation, controller: Constellation, demapper: str) -> None:
-        self.power = robot.power + controller.power
+        self.power: dict[End, float] = {"robot": robot.power, "controller": controller.power}
         self.order = len(controller.points).bit_length() - 1
         self._demapper = make_demapper(demapper, robot, controller, 0, self.order)
         a, b = (
@@ -55,10 +58,31 @@ class SumChannel:
         )
         self._sent = robot.symbols[a] + controller.symbols[b]
         self._digits = ring.digits_of(robot.points[a] + controller.points[b])[:, None]
+        self._qualities: dict[int, Array] = {}
 
     def noise_var(self, snr_db: float) -> float:
         """The noise at a total received SNR, (P_robot + P_controller) / (2·noise_var)."""
-        return float(self.power / 2 / 10 ** (snr_db / 10))
+        return float(sum(self.power.values()) / 2 / 10 ** (snr_db / 10))
+
+    def end_snrs_db(self, snr_db: float) -> dict[End, float]:
+        """Each end's part of a total received SNR."""
+        total = sum(self.power.values())
+        return {end: snr_db + 10 * math.log10(own / total) for end, own in self.power.items()}
+
+    def total_within(self, snrs_db: dict[End, float]) -> float:
+        """The highest total SNR that asks of neither end more than it has."""
+        return min(snrs_db[end] - part for end, part in self.end_snrs_db(0).items())
+
+    def mean_llrs(self, noise_var: float) -> Array:
+        """For each level, that of the Gaussian channel with the same Bhattacharyya parameter."""
+        place = _STEPS_A_DECADE * math.log10(noise_var)
+        below = math.floor(place)
+        for step in {below, below + 1} - self._qualities.keys():
+            doubts = self.statistics(10 ** (step / _STEPS_A_DECADE)).bhattacharyya
+            self._qualities[step] = np.log(np.maximum(-4 * np.log(doubts), 1e-6))
+        first, second = self._qualities[below], self._qualities[below + 1]
+        means: Array = np.exp(first + (place - below) * (second - first))
+        return means
 
     def statistics(self, noise_var: float) -> Statistics:
         *_, noise, weights = _nodes()
@@ -74,3 +98,10 @@ class SumChannel:
             float(capacity),
             float(np.sum(weights * (density - capacity) ** 2)),
         )
+
+
+@cache
+def hypercube_channel(robot_order: int, levels: int, demapper: str = "joint") -> SumChannel:
+    return SumChannel(
+        Constellation.hypercube(robot_order), Constellation.hypercube(levels), demapper
+    )

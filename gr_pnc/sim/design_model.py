@@ -6,6 +6,7 @@ below 0. A list is lost only when it falls below a margin that grows with the li
 """
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,7 @@ from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.correction import constrained_levels
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
-from gr_pnc.sim.capacity import SumChannel
+from gr_pnc.sim.capacity import SumChannel, hypercube_channel
 from gr_pnc.sim.limits import solve_snr
 
 # Fitted to simulations; see docs/design.md.
@@ -37,10 +38,10 @@ def _doubt_table() -> tuple[Array, Array]:
     return np.log(means).ravel(), np.log(-logs).ravel()
 
 
-def row_means(bhattacharyya: Array, length: int) -> Array:
+def row_means(level_means: Array, length: int) -> Array:
     """The mean LLR (levels, length) of each row, in the order that the levels take them up."""
     log_means, log_doubts = _doubt_table()
-    means = np.maximum(-4 * np.log(bhattacharyya), 1e-6)[:, None]
+    means = level_means[:, None]
     while means.shape[1] < length:
         doubt = np.exp(np.interp(np.log(means), log_means, log_doubts))
         worse = np.maximum(doubt - np.log1p(-np.expm1(-doubt)), 1e-12)  # of 1 − (1 − φ)²
@@ -61,39 +62,39 @@ def row_risks(means: Array, list_size: int, checks: int) -> Array:
     return risks
 
 
-def as_fer(risk: float) -> float:
-    return -math.expm1(-risk)
-
-
 class Prediction:
     """The uplink of one Coding, with aligned ends and a correction that arrives whole.
 
-    Attributes:
-        channel: Its constellations, with any cost of shaping.
+    SNRs are in dB. The total is (P_robot + P_controller) / (2·noise_var), with shaping's cost.
     """
 
     def __init__(self, coding: Coding) -> None:
-        if coding.code != "polar":
-            raise BadInput(f"only polar codes have a model; simulate {coding.code} instead")
-        self._coding = coding
+        check_modelled(coding)
+        self.coding = coding
         self._lattice = lattice = Lattice(coding)
-        robot = Constellation.hypercube(lattice.robot_order, lattice.scale)
+        self.channel = hypercube_channel(lattice.robot_order, lattice.order, coding.demapper)
         if coding.correction == "shaping" and constrained_levels(lattice):
-            robot = Shaper(lattice).constellation
-        controller = Constellation.hypercube(lattice.order, lattice.scale)
-        self.channel = SumChannel(robot, controller, coding.demapper)
+            robot = replace(Shaper(lattice).constellation, scale=1)
+            controller = Constellation.hypercube(lattice.order)
+            self.channel = SumChannel(robot, controller, coding.demapper)
 
-    def fer(self, noise_var: float) -> float:
+    def fer(self, total_snr_db: float) -> float:
         lattice = self._lattice
-        means = row_means(self.channel.statistics(noise_var).bhattacharyya, lattice.length)
+        level_means = self.channel.mean_llrs(self.channel.noise_var(total_snr_db))
+        means = row_means(level_means, lattice.length)
         risk = 0.0
         for level, dimension in enumerate(lattice.dimensions):
             covering = lattice.checks.size - lattice.checks_below[level]
-            risk += row_risks(means[level, :dimension], self._coding.list_size, covering).sum()
-        return as_fer(risk)
+            risk += row_risks(means[level, :dimension], self.coding.list_size, covering).sum()
+        return -math.expm1(-risk)
 
-    def snr_db(self, fer: float) -> float:
-        """The total received SNR at which the FER is `fer`."""
-        return solve_snr(
-            lambda snr_db: math.log(fer / max(self.fer(self.channel.noise_var(snr_db)), 1e-300))
+    def total_snr_db(self, fer: float) -> float:
+        return solve_snr(lambda snr_db: math.log(fer / max(self.fer(snr_db), 1e-300)))
+
+
+def check_modelled(coding: Coding) -> None:
+    if coding.code != "polar":
+        raise BadInput(
+            f"coding.code: rates can be designed for polar codes, not {coding.code}; design with "
+            "--set coding.code=polar, then try those rates on your code with `pnc simulate`"
         )

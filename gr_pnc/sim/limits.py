@@ -6,8 +6,7 @@ from collections.abc import Callable
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.sim.capacity import SumChannel
+from gr_pnc.sim.capacity import hypercube_channel
 
 SNR_RANGE_DB = (-25.0, 50.0)
 
@@ -28,8 +27,7 @@ def normal_approximation(capacity: float, dispersion: float, length: int, fer: f
 
 def limit_snr_db(bits: int, length: int, robot_order: int, levels: int, fer: float) -> float:
     """The total received SNR that `bits` of the sum need, with hypercubes of these orders."""
-    ends = Constellation.hypercube(robot_order), Constellation.hypercube(levels)
-    channel = SumChannel(*ends, "joint")
+    channel = hypercube_channel(robot_order, levels)
 
     def margin(snr_db: float) -> float:
         _, capacity, dispersion = channel.statistics(channel.noise_var(snr_db))

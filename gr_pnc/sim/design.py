@@ -1,0 +1,194 @@
+"""Choosing each level's rate: rows are taken up, over all levels, from the safest on.
+
+That leaves a few plans to compare: the orders, and how many top levels stay uncoded. An uncoded
+level needs no correction and no shaping, and pushes the checks down to the level below it.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.errors import BadInput
+from gr_pnc.lattice import Coding, pnc_codec
+from gr_pnc.lattice.coding import MAX_LEVELS
+from gr_pnc.roles import End
+from gr_pnc.sim.capacity import SumChannel, hypercube_channel
+from gr_pnc.sim.design_model import Prediction, check_modelled, row_means, row_risks
+from gr_pnc.sim.limits import solve_snr
+
+_FINALISTS = 4  # plans that are built and judged with their shaping and their checks in place
+
+
+class _Plan(NamedTuple):
+    """Orders count from the first level in use; `empty` more lie below it."""
+
+    base: Coding
+    robot_order: int
+    levels: int
+    empty: int
+    uncoded: int
+    checks: int
+
+    @property
+    def channel(self) -> SumChannel:
+        return hypercube_channel(self.robot_order, self.levels, self.base.demapper)
+
+    @property
+    def sizes(self) -> range:
+        """The information bits that it can hold."""
+        length = self.base.block_length
+        coded = self.levels - self.uncoded
+        least = self.uncoded * length + coded * (1 + self.checks)
+        return range(least, self.levels * length - self.checks + 1)
+
+    def ranking(self, total_snr_db: float) -> tuple[Array, Array]:
+        """Each row's level in the order of taking, and the risk of all the rows up to it."""
+        length, coded = self.base.block_length, self.levels - self.uncoded
+        means = row_means(self.channel.mean_llrs(self.channel.noise_var(total_snr_db)), length)
+        listed = row_risks(means[:coded], self.base.list_size, self.checks)
+        risks = np.vstack([listed, row_risks(means[coded:], 1, 0)])
+        turns = np.maximum.accumulate(risks, axis=1)
+        turns[:, 0] = turns[coded:] = turns[coded - 1, : 1 + self.checks] = -1
+        # The codes nest if a row joins a level no later than the one below.
+        order = np.argsort(np.minimum.accumulate(turns)[::-1], axis=None, kind="stable")
+        return self.levels - 1 - order // length, np.cumsum(risks[::-1].ravel()[order])
+
+    def snr_for(self, bits: int, fer: float) -> float:
+        def margin(snr_db: float) -> float:
+            risk = self.ranking(snr_db)[1][bits + self.checks - 1]
+            return math.log(-math.log1p(-fer) / max(risk, 1e-300))
+
+        return solve_snr(margin)
+
+    def coding(self, ranked_levels: Array, bits: int) -> Coding:
+        counts = np.bincount(ranked_levels[: bits + self.checks]).tolist()
+        left = self.checks
+        for level in reversed(range(self.levels - self.uncoded)):
+            taken = min(left, counts[level] - (counts[level - 1] if level else 1))
+            counts[level] -= taken
+            left -= taken
+        choices = {
+            "rates": [count / self.base.block_length for count in [0] * self.empty + counts],
+            "robot_order": self.robot_order + self.empty,
+            "list_size": self.base.list_size if self.checks else 1,
+            "check_bits": self.checks or None,
+        }
+        return Coding.model_validate(self.base.model_dump() | choices)
+
+
+def _plans(base: Coding, robot_order: int, levels: int, empty: int = 0) -> Iterator[_Plan]:
+    checks = base.check_bits
+    if checks is None:
+        checks = 10 if base.list_size > 1 else 0
+    for uncoded in range(levels):
+        yield _Plan(base, robot_order, levels, empty, uncoded, checks)
+
+
+def _plans_at(base: Coding, robot_order: int, levels: int) -> Iterator[_Plan]:
+    """The plans at given orders, where leaving the lowest levels empty may be best."""
+    if not 1 <= levels <= MAX_LEVELS:
+        raise BadInput(f"there cannot be {levels} levels; use 1 to {MAX_LEVELS}")
+    if not 1 <= robot_order <= levels:
+        raise BadInput(
+            f"a robot order of {robot_order} does not fit {levels} levels; "
+            f"use 1 to {levels}, or add levels"
+        )
+    for empty in range(robot_order):
+        yield from _plans(base, robot_order - empty, levels - empty, empty)
+
+
+def design_for_bits(base: Coding, bits: int, robot_order: int, levels: int, fer: float) -> Coding:
+    """The rates at which the controller's `bits` need the least total SNR.
+
+    The block length, the correction and the decoder are `base`'s.
+    """
+    check_modelled(base)
+    plans = list(_plans_at(base, robot_order, levels))
+    plans += [plan._replace(checks=0) for plan in plans if plan.checks and not base.check_bits]
+    fitting = {plan: plan.snr_for(bits, fer) for plan in plans if bits in plan.sizes}
+    if not fitting:
+        least = min(plan.sizes.start for plan in plans)
+        most = max(plan.sizes.stop for plan in plans) - 1
+        bound = f"at most {most} bits" if bits > most else f"at least {least} bits"
+        cure = "fewer, more levels or longer blocks" if bits > most else "more, or fewer levels"
+        raise BadInput(
+            f"{levels} levels of {base.block_length} symbols, {robot_order} of them the robot's, "
+            f"hold {bound}, not {bits}; ask for {cure}"
+        )
+    codings = (
+        plan.coding(plan.ranking(fitting[plan])[0], bits)
+        for plan in sorted(fitting, key=fitting.__getitem__)[:_FINALISTS]
+    )
+    return min(codings, key=lambda coding: round(Prediction(coding).total_snr_db(fer), 2))
+
+
+def bits_per_symbol(coding: Coding) -> float:
+    """The controller's bits over the symbols of ALEM's slots: its throughput with no loss."""
+    codec = pnc_codec(coding)
+    return _throughput(
+        codec.bits["robot"], codec.sum_bits, codec.mean_correction_bits, coding.block_length
+    )
+
+
+def _throughput(robot: int, controller: int, correction: float, length: int) -> float:
+    return controller * robot / (robot + controller + correction) / length
+
+
+def _fullest(plan: _Plan, snrs_db: dict[End, float], fer: float) -> Coding | None:
+    """The plan's most bits that meet `fer` once shaping has been paid for."""
+    ranked_levels, risks = plan.ranking(plan.channel.total_within(snrs_db))
+
+    def meets(bits: int) -> bool:
+        prediction = Prediction(plan.coding(ranked_levels, bits))
+        return prediction.fer(prediction.channel.total_within(snrs_db)) <= fer
+
+    most = int(np.searchsorted(risks, -math.log1p(-fer), "right")) - plan.checks
+    sizes = range(most, plan.sizes.start - 1, -1)
+    # Most often the first few will do, so look there before halving the rest.
+    for nearby in (sizes[:1], sizes[:16], sizes):
+        if nearby and meets(nearby[-1]):
+            return plan.coding(ranked_levels, nearby[bisect_left(nearby, True, key=meets)])
+    return None
+
+
+def _promise(plan: _Plan, snrs_db: dict[End, float], fer: float) -> float:
+    """The plan's throughput, if the frozen bits above the robot's levels were sent to the relay."""
+    ranked_levels, risks = plan.ranking(plan.channel.total_within(snrs_db))
+    bits = int(np.searchsorted(risks, -math.log1p(-fer), "right")) - plan.checks
+    if bits not in plan.sizes:
+        return 0.0
+    length = plan.base.block_length
+    robot = sum(plan.coding(ranked_levels, bits).level_bits[: plan.empty + plan.robot_order])
+    return _throughput(robot, bits, (plan.levels - plan.robot_order) * length + robot - bits, length)
+
+
+def design_for_snrs(
+    base: Coding,
+    snrs_db: dict[End, float],
+    fer: float,
+    robot_order: int | None = None,
+    levels: int | None = None,
+    *,
+    corrected: bool = True,
+) -> Coding:
+    """The rates, and any order left open, of the highest throughput that the two links bear.
+
+    Unless `corrected`, every level above the robot's is uncoded.
+    """
+    check_modelled(base)
+    orders = range(1, MAX_LEVELS + 1)
+    if robot_order is None and levels is None:
+        plans = [plan for top in orders for own in orders[:top] for plan in _plans(base, own, top)]
+    else:
+        pairs = [(robot_order or top, top) for top in [levels] if top is not None]
+        plans = [plan for pair in pairs for plan in _plans_at(base, *pair)]
+    plans = [p for p in plans if corrected or p.robot_order + p.uncoded >= p.levels]
+    plans.sort(key=lambda plan: -_promise(plan, snrs_db, fer))
+    codings = [coding for plan in plans[:_FINALISTS] if (coding := _fullest(plan, snrs_db, fer))]
+    if not codings:
+        raise BadInput("no")
+    return max(codings, key=bits_per_symbol)
