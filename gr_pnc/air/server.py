@@ -39,7 +39,7 @@ class AirServer:
 
     def run(self) -> dict[str, Any]:
         try:
-            while not self._left.issuperset(ENDS):
+            while not (self._left.issuperset(ENDS) and (self._pace or self._stage.settled)):
                 self._turn()
         except BaseException as error:
             self._tell_all(Kind.FAILED, str(error) or "the air was stopped")

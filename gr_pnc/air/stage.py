@@ -49,6 +49,7 @@ class Stage:
         self.now = 0.0
         """The latest true time that anyone has heard."""
         self.bursts = self.late_bursts = 0
+        self._last_word = 0.0
 
     def join(self, role: Role) -> int:
         """Seat a node, perhaps in place of a dead one; return the time of its first sample."""
@@ -61,7 +62,19 @@ class Stage:
         return start
 
     def leave(self, role: Role) -> None:
-        self._seats.pop(role, None)
+        if (seat := self._seats.pop(role, None)) and role != "relay":
+            self._last_word = max(self._last_word, self._crystals[role].true(seat.horizon))
+
+    @property
+    def settled(self) -> bool:
+        """Whether the relay has answered all that the ends who left had sent.
+
+        Stopping only then keeps a run's counts the same in whichever order the nodes end.
+        """
+        if (seat := self._seats.get("relay")) is None:
+            return True
+        wanted = self._wanted("relay")
+        return seat.heard < wanted and self._crystals["relay"].true(wanted + _AHEAD) > self._last_word
 
     def hand_in(
         self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None

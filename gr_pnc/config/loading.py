@@ -16,14 +16,16 @@ from gr_pnc.errors import BadInput
 _MAX_FAULTS_SHOWN = 5
 
 
-def load(path: Path | str | None = None, overrides: Sequence[str] = ()) -> Config:
+def load(path: Config | Path | str | None = None, overrides: Sequence[str] = ()) -> Config:
     """Read a config file, or a packaged one by name, and apply `dotted.key=value` overrides.
 
     >>> load("loopback", ["radio.sample_rate=5M"]).radio.sample_rate
     5000000.0
     """
-    file = locate(path)
-    tree = read_yaml(file)
+    if isinstance(path, Config) and not overrides:
+        return path
+    file: Path | str = "config" if isinstance(path, Config) else locate(path)
+    tree = path.model_dump(mode="json") if isinstance(path, Config) else read_yaml(Path(file))
     if not isinstance(tree, dict | None):
         raise BadInput(f"{file}: expected keys such as `radio:` and `coding:`")
     tree = _without_empty_sections(tree or {}, Config)

@@ -63,6 +63,11 @@ class EndLink:
         return bool(self._peer_session)
 
     @property
+    def established(self) -> bool:
+        """Whether each end knows the other's session."""
+        return self.connected and not self._owes_hello
+
+    @property
     def stalled(self) -> bool:
         """Whether `link.timeout_s` has passed with no sign of the peer, or no byte moving."""
         waited = self._tick - self._last_progress
@@ -91,13 +96,14 @@ class EndLink:
         most = min(mode.payload_bytes(self._end) - stream.waiting, MAX_RECORD)
         return max(0, min(most, WINDOW - stream.unacknowledged))
 
-    def offer_datagram(self, datagram: bytes) -> None:
-        express = len(datagram) <= self._settings.express_bytes
-        outbox = self._outboxes[Lane.EXPRESS if express else Lane.DATAGRAM]
-        if len(datagram) > MAX_RECORD or outbox.unsent >= self._settings.queue_bytes:
+    def offer_datagram(self, datagram: bytes) -> Lane | None:
+        """The lane that took it, or None if it was dropped."""
+        lane = Lane.EXPRESS if len(datagram) <= self._settings.express_bytes else Lane.DATAGRAM
+        if len(datagram) > MAX_RECORD or self._outboxes[lane].unsent >= self._settings.queue_bytes:
             self.dropped += 1
-        else:
-            outbox.put(datagram)
+            return None
+        self._outboxes[lane].put(datagram)
+        return lane
 
     def offer_stream(self, data: bytes) -> None:
         """Add to the stream, or end it with no bytes."""
@@ -125,7 +131,7 @@ class EndLink:
                 self._greet(greeting[0])
             else:
                 lost += 1
-        self.lost_share = lost / len(spans) if spans and self.connected else None
+        self.lost_share = lost / len(spans) if spans else None
         for outbox in self._outboxes:
             outbox.expire(self._tick)
         self._note_close()
@@ -168,6 +174,7 @@ class EndLink:
 
     def _note_close(self) -> None:
         sent = self._peer.done or not self._outboxes[Lane.STREAM].unacknowledged
+        sent &= not any(outbox.unacknowledged for outbox in self._outboxes[: Lane.STREAM])
         if self._stream_closed and self._peer_stream_closed and sent:
             self._done_since = self._done_since or self._tick
             if self._peer.done:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.link.exchange import Gain, Uplink
+from gr_pnc.link.exchange import Uplink
 from gr_pnc.link.headers import EndHeader
 from gr_pnc.link.receiver import Receiver
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Mode
+from gr_pnc.link.solo import Gain
 from gr_pnc.phy import estimation, ofdm, uplink
 from gr_pnc.phy.estimation import SHAPE_TERMS
 from gr_pnc.phy.ofdm import DATA, ROW, Timing

@@ -20,8 +20,9 @@ from gr_pnc.config import Config
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
 from gr_pnc.link import frames
-from gr_pnc.link.exchange import Exchange, exchange_for
+from gr_pnc.link.exchange import Exchange
 from gr_pnc.link.ladder import ladder
+from gr_pnc.link.schemes import exchange_for
 from gr_pnc.phy import downlink, uplink
 from gr_pnc.phy.ofdm import ROW, rows_for
 from gr_pnc.roles import End

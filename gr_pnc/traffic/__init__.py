@@ -1,1 +1,1 @@
-"""Where an end's bytes come from and go to: files, pipes, UDP and TUN."""
+"""What the ends carry: files, pipes, test loads, UDP datagrams and IP packets."""

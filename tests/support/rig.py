@@ -61,15 +61,13 @@ class End:
         header, exchange, peer = heard.header, mode.exchange, peer_of(self.end)
         senders, kept = senders_in(header.senders), mode.blocks_of(header.frames)
         own = self.own.pop(carried, None)
-        if peer not in senders or not kept.any():
+        if peer not in senders:
             return b""
-        forward = exchange.hear(self.end, heard.cells, heard.gains, heard.noise_var, kept.sum())
-        bits = np.zeros((mode.blocks, exchange.bits[peer]), np.uint8)
-        if self.end in senders:
-            bits[kept] = exchange.recover(self.end, Forward(forward, kept, header.rotation), own, kept)
-        else:
-            bits[kept] = exchange.recover_alone(self.end, forward)
-        return to_bytes(bits)
+        if not kept.any():
+            return bytes(mode.payload_bytes(peer))
+        bits = exchange.hear(self.end, heard.cells, heard.gains, heard.noise_var, kept.sum())
+        forward = Forward(bits, kept, header.rotation)
+        return to_bytes(exchange.peer_bits(self.end, forward, own if self.end in senders else None))
 
 
 class Relay:
