@@ -134,15 +134,36 @@ class Coding(Section):
         return _level_bits(self.block_length, self.rates)
 
     @property
+    def wanted_checks(self) -> int:
+        """`check_bits`, or its default."""
+        usual = _USUAL_CHECK_BITS if self.list_size > 1 else 0
+        return usual if self.check_bits is None else self.check_bits
+
+    @property
     def level_checks(self) -> tuple[int, ...]:
         """Check bits at each level. They sit as high as they fit, to cover all that is below."""
-        usual = _USUAL_CHECK_BITS if self.list_size > 1 else 0
-        left = usual if self.check_bits is None else self.check_bits
+        left = self.wanted_checks
         checks: list[int] = []
         for room in reversed(_check_room(self.block_length, self.level_bits)):
             checks.insert(0, min(room, left))
             left -= checks[0]
         return tuple(checks)
+
+    def throughput(self, correction_bits: float | None = None) -> float:
+        """The controller's bits for each symbol of ALEM's slots, with no loss.
+
+        The correction and the downlink go at the robot's rate. By default the correction is a
+        syndrome: what the levels above the robot's leave unused.
+
+        >>> round(Coding().throughput(), 3)
+        0.721
+        """
+        robot, controller = sum(self.level_bits[: self.robot_order]), sum(self.level_bits)
+        if correction_bits is None:
+            correction_bits = sum(
+                self.block_length - bits for bits in self.level_bits[self.robot_order :]
+            )
+        return controller * robot / (robot + controller + correction_bits) / self.block_length
 
     def symmetric(self) -> "Coding":
         """The same, cut to the robot's levels."""

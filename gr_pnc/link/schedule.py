@@ -168,8 +168,8 @@ def _exchanges(config: Config) -> tuple[list[Exchange], int]:
     scheme = config.link.scheme
     if config.link.adaptive:
         return [
-            exchange_for(coding, dlem_choice(coding) if scheme == "dlem" else scheme)
-            for coding in ladder(config.coding)
+            exchange_for(rung.coding, dlem_choice(rung.coding) if scheme == "dlem" else scheme)
+            for rung in ladder(config.coding)
         ], 0
     if scheme == "dlem":
         choices = ["alem", "slem"]

@@ -80,25 +80,22 @@ class _Plan(NamedTuple):
         return Coding.model_validate(self.base.model_dump() | choices)
 
 
-def _plans(base: Coding, robot_order: int, levels: int, empty: int = 0) -> Iterator[_Plan]:
-    checks = base.check_bits
-    if checks is None:
-        checks = 10 if base.list_size > 1 else 0
-    for uncoded in range(levels):
-        yield _Plan(base, robot_order, levels, empty, uncoded, checks)
-
-
-def _plans_at(base: Coding, robot_order: int, levels: int) -> Iterator[_Plan]:
+def _plans(base: Coding, robot_order: int, levels: int) -> Iterator[_Plan]:
     """The plans at given orders, where leaving the lowest levels empty may be best."""
-    if not 1 <= levels <= MAX_LEVELS:
-        raise BadInput(f"there cannot be {levels} levels; use 1 to {MAX_LEVELS}")
-    if not 1 <= robot_order <= levels:
-        raise BadInput(
-            f"a robot order of {robot_order} does not fit {levels} levels; "
-            f"use 1 to {levels}, or add levels"
-        )
     for empty in range(robot_order):
-        yield from _plans(base, robot_order - empty, levels - empty, empty)
+        used = levels - empty
+        for uncoded in range(used):
+            yield _Plan(base, robot_order - empty, used, empty, uncoded, base.wanted_checks)
+
+
+def _check_orders(robot_order: int | None, levels: int | None) -> None:
+    if levels is not None and not 1 <= levels <= MAX_LEVELS:
+        raise BadInput(f"there cannot be {levels} levels; use 1 to {MAX_LEVELS}")
+    most = levels or MAX_LEVELS
+    if robot_order is not None and not 1 <= robot_order <= most:
+        raise BadInput(
+            f"a robot order of {robot_order} does not fit {most} levels; use 1 to {most}"
+        )
 
 
 def design_for_bits(base: Coding, bits: int, robot_order: int, levels: int, fer: float) -> Coding:
@@ -107,7 +104,8 @@ def design_for_bits(base: Coding, bits: int, robot_order: int, levels: int, fer:
     The block length, the correction and the decoder are `base`'s.
     """
     check_modelled(base)
-    plans = list(_plans_at(base, robot_order, levels))
+    _check_orders(robot_order, levels)
+    plans = list(_plans(base, robot_order, levels))
     plans += [plan._replace(checks=0) for plan in plans if plan.checks and not base.check_bits]
     fitting = {plan: plan.snr_for(bits, fer) for plan in plans if bits in plan.sizes}
     if not fitting:
@@ -128,14 +126,7 @@ def design_for_bits(base: Coding, bits: int, robot_order: int, levels: int, fer:
 
 def bits_per_symbol(coding: Coding) -> float:
     """The controller's bits over the symbols of ALEM's slots: its throughput with no loss."""
-    codec = pnc_codec(coding)
-    return _throughput(
-        codec.bits["robot"], codec.sum_bits, codec.mean_correction_bits, coding.block_length
-    )
-
-
-def _throughput(robot: int, controller: int, correction: float, length: int) -> float:
-    return controller * robot / (robot + controller + correction) / length
+    return coding.throughput(pnc_codec(coding).mean_correction_bits)
 
 
 def _fullest(plan: _Plan, snrs_db: dict[End, float], fer: float) -> Coding | None:
@@ -161,9 +152,7 @@ def _promise(plan: _Plan, snrs_db: dict[End, float], fer: float) -> float:
     bits = int(np.searchsorted(risks, -math.log1p(-fer), "right")) - plan.checks
     if bits not in plan.sizes:
         return 0.0
-    length = plan.base.block_length
-    robot = sum(plan.coding(ranked_levels, bits).level_bits[: plan.empty + plan.robot_order])
-    return _throughput(robot, bits, (plan.levels - plan.robot_order) * length + robot - bits, length)
+    return plan.coding(ranked_levels, bits).throughput()
 
 
 def design_for_snrs(
@@ -180,15 +169,23 @@ def design_for_snrs(
     Unless `corrected`, every level above the robot's is uncoded.
     """
     check_modelled(base)
-    orders = range(1, MAX_LEVELS + 1)
-    if robot_order is None and levels is None:
-        plans = [plan for top in orders for own in orders[:top] for plan in _plans(base, own, top)]
-    else:
-        pairs = [(robot_order or top, top) for top in [levels] if top is not None]
-        plans = [plan for pair in pairs for plan in _plans_at(base, *pair)]
-    plans = [p for p in plans if corrected or p.robot_order + p.uncoded >= p.levels]
+    _check_orders(robot_order, levels)
+    plans = [
+        plan
+        for top in range(1, MAX_LEVELS + 1)
+        for own in range(1, top + 1)
+        if robot_order in (own, None) and levels in (top, None)
+        for plan in _plans(base, own, top)
+        if (corrected or plan.robot_order + plan.uncoded >= plan.levels)
+        # With both orders open, a plan with empty levels only repeats one of lower orders.
+        and (robot_order or levels or not plan.empty)
+    ]
     plans.sort(key=lambda plan: -_promise(plan, snrs_db, fer))
     codings = [coding for plan in plans[:_FINALISTS] if (coding := _fullest(plan, snrs_db, fer))]
     if not codings:
-        raise BadInput("no")
+        raise BadInput(
+            f"no rates reach a FER of {fer:g} with the robot at {snrs_db['robot']:g} dB and the "
+            f"controller at {snrs_db['controller']:g} dB; raise the SNRs, lower the orders, "
+            "or use longer blocks"
+        )
     return max(codings, key=bits_per_symbol)
