@@ -17,7 +17,8 @@ with warnings.catch_warnings():
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+# Each with its size. The cross reaches past the first two, so it shows where curves coincide.
+_MARKERS = (("o", 5), ("s", 5), ("x", 9), ("D", 5), ("v", 5), ("^", 5), ("+", 9))
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -40,11 +41,12 @@ def new_plot(
 
 def line_style(colour: int, variant: int = 0) -> dict[str, Any]:
     """Keywords for `plot`: related curves share a colour and differ in dash and marker."""
+    marker, size = _MARKERS[variant % len(_MARKERS)]
     return {
         "color": COLOURS[colour % len(COLOURS)],
         "linestyle": _DASHES[variant % len(_DASHES)],
-        "marker": _MARKERS[variant % len(_MARKERS)],
-        "markersize": 5,
+        "marker": marker,
+        "markersize": size,
         "markerfacecolor": "none",
         "linewidth": 1.3,
     }
@@ -59,6 +61,9 @@ def plot_fer(
     axes.set_ylabel(axes.get_ylabel() or ("Uplink FER" if y == "uplink_fer" else "FER"))
     if shown:
         axes.set_yscale("log")
+        # The band round a single error reaches far down, and would squash the curves.
+        least = min(min(line.get_ydata(), default=1) for line in axes.lines)
+        axes.set_ylim(least / 2, 1.3)
 
 
 def plot_throughput(

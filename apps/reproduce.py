@@ -63,7 +63,7 @@ def command(
             if not as_json:
                 stdout.print(f"{plot_path}: {figure.title}")
                 for what, value in findings.items():
-                    stdout.print(f"  {what}: {'too few data' if value is None else f'{value:.3g}'}")
+                    stdout.print(f"  {what}: {'not reached' if value is None else f'{value:.3g}'}")
     if as_json:
         written = {name: [str(path) for path in paths] for name, paths in files.items()}
         print_json({**provenance, "figures": written})

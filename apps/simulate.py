@@ -1,6 +1,7 @@
 """pnc simulate: FER and throughput by Monte Carlo."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,8 +27,8 @@ _FRAMES_WITH_A_STOP = 1_000_000
 _SUFFIXES = (".json", ".csv", ".png", ".pdf", ".svg")
 
 
-def _option(metavar: str, text: str, **limits: Any) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False, **limits)
+def _option(metavar: str, text: str, *flag: str) -> Any:
+    return typer.Option(*flag, metavar=metavar, help=text, show_default=False)
 
 
 def command(
@@ -43,18 +44,17 @@ def command(
     noise_var: Annotated[
         float | None, _option("V", "Or the noise variance per real dimension, at spacing 1.")
     ] = None,
-    frames: Annotated[
-        int | None,
+    frame_limit: Annotated[
+        str | None,
         _option(
             "N",
             f"Exchanges a point ({_USUAL_FRAMES:,}); with --errors, the most "
             f"({_FRAMES_WITH_A_STOP:,}).",
-            min=1,
-            max=10**12,
+            "--frames",
         ),
     ] = None,
-    errors: Annotated[
-        int | None, _option("N", "Stop a point once both its FERs rest on N errors.", min=1)
+    error_limit: Annotated[
+        str | None, _option("N", "Stop a point once both its FERs rest on N errors.", "--errors")
     ] = None,
     gain_offset: Annotated[
         float, _option("RATIO", "The controller's amplitude over the robot's (1).")
@@ -77,6 +77,8 @@ def command(
     if [snr, total_snr, noise_var].count(None) < 2:
         raise BadInput("--snr, --total-snr and --noise-var each set the noise; give only one")
     snrs = parse_snrs(next(text for text in (snr, total_snr, _USUAL_SNRS) if text is not None))
+    errors = _count("--errors", error_limit)
+    frames = _count("--frames", frame_limit) or (_FRAMES_WITH_A_STOP if errors else _USUAL_FRAMES)
     _check_within("--noise-var", noise_var, 1e-12, 1e12)
     _check_within("--gain-offset", gain_offset, 0.01, 100)
     _check_within("--phase-offset", phase_offset, -2, 2)
@@ -97,7 +99,6 @@ def command(
     link = exchange(experiment)
     total = total_snr is not None
     noise_vars = [noise_var] if noise_var else [link.noise_var(db, total=total) for db in snrs]
-    frames = frames or (_FRAMES_WITH_A_STOP if errors else _USUAL_FRAMES)
     points = [Point(experiment, noise, frames, errors, seed) for noise in noise_vars]
     with open_sweeps(jobs, scheduler) as sweeps:
         report = {
@@ -119,6 +120,20 @@ def command(
         print_json(report)
     else:
         _print_table(report)
+
+
+def _count(flag: str, text: str | None) -> int | None:
+    if text is None:
+        return None
+    try:
+        number = float(re.sub(r",(?=\d{3}(,|$))", "", text))
+    except ValueError:
+        number = 0.0
+    if not (1 <= number <= 1e12 and number.is_integer()):
+        raise BadInput(
+            f"{flag} {text!r:.60} will not do; use a whole number from 1 to 1e12, such as 1000"
+        )
+    return int(number)
 
 
 def _check_within(flag: str, value: float | None, least: float, most: float) -> None:
@@ -177,4 +192,5 @@ def _write(path: Path, report: dict[str, Any], axis: str) -> None:
         plots.plot_fer(left, points, "uplink_fer", axis, label="Uplink", **plots.line_style(1, 1))
         plots.plot_throughput(right, points, axis, **plots.line_style(0))
         left.legend()
+        left.set_xlim(right.get_xlim())
         plots.save_plot(figure, path, json.dumps(provenance))

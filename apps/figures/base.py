@@ -42,7 +42,7 @@ class Lab:
         A point ends at `errors` errors or at `frames` exchanges; the defaults suit the mode. Points
         that two figures share are measured once.
         """
-        frames = frames or (3_000 if self.quick else 100_000)
+        frames = frames or (6_000 if self.quick else 100_000)
         errors = errors or (30 if self.quick else 100)
         labels, points = [], []
         for label, experiment, snrs, total in curves:

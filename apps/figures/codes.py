@@ -19,10 +19,7 @@ def _setup(bits: int, code: str) -> Experiment:
 
 
 def _measure(lab: Lab) -> list[Row]:
-    snrs = {
-        385: snr_grid(6, 8.5 if lab.quick else 8.75, 0.5 if lab.quick else 0.25),
-        537: snr_grid(6, 9),
-    }
+    snrs = {385: [*snr_grid(6, 7.5), *snr_grid(7.75, 8.75, 0.25)], 537: snr_grid(6, 9)}
     curves = [
         Curve(f"{label} {bits}", _setup(bits, code), snrs[bits])
         for bits in _PANELS

@@ -20,6 +20,11 @@ _OFFSETS |= {
     label + _KNOWN: _OFFSETS[label] | {"modulo_knows_offsets": True}
     for label in ("Gain 1.15", "Phase 0.05π")
 }
+_READINGS = {
+    "50% throughput": (0.5, "fer"),
+    "90% throughput": (0.1, "fer"),
+    "uplink FER 0.5": (0.5, "uplink_fer"),
+}
 
 
 def _measure(lab: Lab) -> list[Row]:
@@ -43,9 +48,9 @@ def _penalties(rows: list[Row]) -> Findings:
     aligned = curves.pop(_ALIGNED)
     findings: Findings = {}
     for label, points in curves.items():
-        for what, y in (("half throughput", "fer"), ("uplink FER 0.5", "uplink_fer")):
+        for what, (fer, y) in _READINGS.items():
             findings[f"{label}: penalty at {what}, dB"] = gap(
-                snr_at(points, 0.5, y), snr_at(aligned, 0.5, y)
+                snr_at(points, fer, y), snr_at(aligned, fer, y)
             )
         own, best = (
             next(row["throughput_bps"] for row in each if row["snr_db"] == 8)

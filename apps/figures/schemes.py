@@ -1,7 +1,6 @@
 """The paper's comparisons of its schemes: FER and throughput, without and with a correction."""
 
 from gr_pnc.config.schema import Scheme
-from gr_pnc.sim.stem import Handicap
 
 from .base import Curve, Figure, Findings, Lab, Row, by_curve, gap, snr_at, snr_grid
 from .setups import (
@@ -16,11 +15,6 @@ from .setups import (
 _UNCORRECTED = (537, 588, 639)
 _CORRECTED = (385, 472)
 _LATTICES: tuple[Scheme, ...] = ("alem", "slem")
-_WEAKER_STEMS: dict[str, tuple[Handicap, list[float]]] = {
-    "Gray": ("gray", snr_grid(7, 12.5)),
-    "hard": ("hard", snr_grid(8, 13.5)),
-    "hard, Gray": ("hard_gray", snr_grid(8, 18, 1)),
-}
 
 
 def _throughputs(lab: Lab, curves: list[Curve]) -> list[Row]:
@@ -46,7 +40,7 @@ def _throughput(lab: Lab) -> list[Row]:
 
 
 def _fer_corrected(lab: Lab) -> list[Row]:
-    snrs = snr_grid(6, 8.5, 0.5 if lab.quick else 0.25)
+    snrs = snr_grid(6, 8.5, 0.25)
     return lab.sweep(scheme_curves(_CORRECTED, _LATTICES, snrs) + _uncoded(10, 14.5))
 
 
@@ -58,16 +52,6 @@ def _throughput_corrected(lab: Lab) -> list[Row]:
 
 def _dlem(lab: Lab) -> list[Row]:
     return _throughputs(lab, scheme_curves(_CORRECTED, [*_LATTICES, "dlem"], snr_grid(5, 10)))
-
-
-def _weaker_stems(lab: Lab) -> list[Row]:
-    fair = scheme_curves([537], ["slem"], snr_grid(5, 9))
-    fair += scheme_curves([537], ["stem"], snr_grid(6, 11))
-    weaker = [
-        Curve(f"STEM ({label}) 537", paper_setup(537, "stem", stem_handicap=handicap), snrs)
-        for label, (handicap, snrs) in _WEAKER_STEMS.items()
-    ]
-    return lab.sweep(fair + weaker)
 
 
 def _needed_snrs(rows: list[Row]) -> Findings:
@@ -130,5 +114,4 @@ FIGURES = (
         _alem_leads,
     ),
     Figure("dlem", "DLEM beside ALEM and SLEM", _dlem, draw_throughputs, _dlem_shortfalls),
-    Figure("weaker_stems", "STEM with weaker relays", _weaker_stems, draw_fers, _needed_snrs),
 )

@@ -72,7 +72,7 @@ class DaskPool:
         try:
             import distributed
         except ImportError:
-            raise BadInput("--scheduler needs Dask: pip install 'gr-pnc[cluster]'") from None
+            raise BadInput("--scheduler needs Dask: pip install 'dask[distributed]'") from None
         self._address = address
         try:
             self._client: Any = distributed.Client(
