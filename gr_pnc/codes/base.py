@@ -79,6 +79,7 @@ class NestedCode(ABC):
             forced = columns[columns >> place & 1 == 1]
             sign = 2 * against[rows[forced], forced].astype(np.float32) - 1
             trials[rows[forced], forced] = sign * sizes.max(axis=0)[forced]
+        words: Array
         if self.dimensions[level] == self.length:
             words = (trials < 0).view(np.uint8)
         else:

@@ -138,7 +138,7 @@ class PolarSourceCode:
         self._sent = wrong * (self._width + 1) > blocks
 
     def _hints(self, columns: Bits, sent: Array) -> Bits:
-        return _guess(butterflies(columns, 1) & 1, sent, self._prior, True)
+        return _guess(butterflies(columns, 1) & np.uint8(1), sent, self._prior, True)
 
     def compress(self, blocks: Bits) -> Bits:
         """All the blocks (blocks, length) as one stream of bits."""
@@ -150,4 +150,5 @@ class PolarSourceCode:
     def decompress(self, stream: Bits, blocks: int) -> tuple[Bits, int]:
         """The first `blocks` blocks, and the bits they took. A damaged stream gives wrong ones."""
         hints, used = _read(np.array(stream, np.uint8), self._sent, self._width, blocks)
-        return (butterflies(_guess(hints, self._sent, self._prior, False), 1) & 1).T, used
+        words = butterflies(_guess(hints, self._sent, self._prior, False), 1) & np.uint8(1)
+        return words.T, used

@@ -27,11 +27,11 @@ def constrained_levels(lattice: Lattice) -> list[int]:
 
 def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Array) -> Bits:
     """A binary d, of small Σ costs·d, such that x ± φ^level·d is a codeword at `level`."""
-    word = lattice.lift((coefficients >> level) & 1) & 1
+    word = lattice.lift((coefficients >> np.uint8(level)) & np.uint8(1)) & np.uint8(1)
     if not lattice.is_coded(level):
         return (costs < 0).view(np.uint8)
     nearest = lattice.code.quantise(level, costs * (1 - 2 * word.astype(np.float32)))
-    flips: Bits = word ^ (lattice.lift(lattice.level_bits(nearest, level)) & 1)
+    flips: Bits = word ^ (lattice.lift(lattice.level_bits(nearest, level)) & np.uint8(1))
     return flips
 
 

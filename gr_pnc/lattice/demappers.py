@@ -100,9 +100,9 @@ class JointDemapper:
         located = likelihood.divide(seen, *gains, self._centre)
 
         def evidence(level: int, known: Array, blocks: Array | None = None) -> Array:
-            own = (_columns(planes, len(known), blocks) for planes in (seen, located))
+            own, at = (_columns(planes, len(known), blocks) for planes in (seen, located))
             step, turn = complex(ring.PHI_POWERS[level]), 1 / self._unit
-            return likelihood.nearby_llr(*own, self._sum_table, known, level, step, turn)
+            return likelihood.nearby_llr(own, at, self._sum_table, known, level, step, turn)
 
         return evidence
 
@@ -128,7 +128,8 @@ class JointDemapper:
         mean = (total(robot) + _NEVER * self._robot_share * symbols) / share
         variance = np.maximum(total(abs(robot) ** 2).real / share - abs(mean) ** 2, 0)
         parts = [-np.log2(share), symbols.real, symbols.imag, mean.real, mean.imag, variance]
-        return np.stack(parts, axis=-1).astype(np.float32)
+        table: Array = np.stack(parts, axis=-1).astype(np.float32)
+        return table
 
 
 def make_demapper(

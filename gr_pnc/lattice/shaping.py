@@ -45,7 +45,7 @@ class _Level:
         if self._checks:
             shaped = lattice.separate(points | flips << np.uint8(level))
             failed = lattice.check_digits(lattice.failed_checks(shaped, level + 1))
-            flips ^= lattice.lift(failed >> np.uint8(level)) & 1
+            flips ^= lattice.lift(failed >> np.uint8(level)) & np.uint8(1)
         return flips
 
 
