@@ -1,5 +1,7 @@
 """What can hold a node back, in plain words."""
 
+from collections import deque
+
 NO_RELAY = (
     "no relay heard: check that it runs, on this frequency and sample rate, and is strong enough"
 )
@@ -12,6 +14,8 @@ NOT_HEARD = (
     "the relay does not hear this node: raise its transmit gain, or radio.guard_us "
     "if the radios' round trip is longer than half of that"
 )
+ONE_WAY = "the other end does not acknowledge: its downlink may be too weak for these rates"
+TOO_SOON = "the ends had not yet met: allow more time, or check that the other end runs"
 LATE = "bursts are late: raise link.lead_ms, or take load off this host"
 OVERFLOW = "received samples are being lost: lower radio.sample_rate, or take load off this host"
 
@@ -26,3 +30,18 @@ def too_weak(lost_share: float, snr_db: float) -> str:
         f"are lost, and the downlink's SNR is {snr_db:.0f} dB; raise the gains, lower coding.rates "
         "or set link.adaptive"
     )
+
+
+class Recent:
+    """Tells a fault that keeps coming from one that came once."""
+
+    def __init__(self, sample_rate: float) -> None:
+        self._span = 2 * sample_rate
+        self._times = deque[int](maxlen=3)
+        self.count = 0
+
+    def often(self, count: int, now: int) -> bool:
+        """Given the total so far: whether three have come in the last two seconds."""
+        self._times.extend([now] * min(count - self.count, 3))
+        self.count = count
+        return len(self._times) == 3 and now - self._times[0] < self._span

@@ -16,6 +16,8 @@ from gr_pnc.lattice import Coding
 from gr_pnc.link.solo import Gain, Solo
 from gr_pnc.roles import ENDS, End, peer_of
 
+_MOST_PADDING = 1 << 24
+
 
 class Slots(NamedTuple):
     """Cells in each slot of an uplink."""
@@ -102,13 +104,16 @@ class Exchange(ABC):
         return self._solo["robot"].receive(cells, gain, noise_var, 0, shape)[0]
 
 
-def blocks_filling(cells: int, cells_of: Callable[[int], int], block_length: int) -> int:
-    """The most blocks whose symbols are exactly `cells` many."""
-    blocks = cells // block_length
-    while blocks and cells_of(blocks) > cells:
+def blocks_filling(
+    cells: int, cells_of: Callable[[int], int], exchange: Exchange, claimed: int | None = None
+) -> int:
+    """The blocks whose symbols are exactly `cells` many: `claimed`, or else the most there are."""
+    blocks = cells // exchange.coding.block_length if claimed is None else max(claimed, 0)
+    while claimed is None and blocks and cells_of(blocks) > cells:
         blocks -= 1
     if cells_of(blocks) != cells:
-        raise BadInput(f"{cells} symbols are not a whole number of blocks of this config")
+        count = "a whole number of" if claimed is None else claimed
+        raise BadInput(f"{cells} symbols are not {count} blocks of this config")
     return blocks
 
 
@@ -128,6 +133,8 @@ def to_bytes(bits: Bits) -> bytes:
 def to_blocks(data: bytes, width: int, blocks: int | None = None) -> Bits:
     """Rows of `width` bits, padded with zeros. By default as many as the bytes need."""
     rows = -(-8 * len(data) // width) if blocks is None else blocks
+    if not 8 * len(data) - 7 <= rows * width <= 8 * len(data) + _MOST_PADDING:
+        raise BadInput(f"{len(data)} bytes are not {rows} blocks of {width} bits")
     if not data:
         return np.zeros((rows, width), np.uint8)
     return np.unpackbits(np.frombuffer(data, np.uint8), count=rows * width).reshape(rows, width)

@@ -1,0 +1,28 @@
+"""Radio."""
+
+from collections.abc import Sequence
+
+from gnuradio import gr
+
+from gr_pnc.link.warm_up import warm_up
+
+from . import supervision
+from .air_radio import AirSink, AirSource
+from .base import ConfigLike, role_named, schedule_of
+
+
+class Radio(gr.hier_block2):
+    """Bursts on `in`; out, the samples heard, tagged with `rx_time`. `radio.backend` says where."""
+
+    def __init__(
+        self, config: ConfigLike = None, role: str = "robot", overrides: Sequence[str] = ()
+    ) -> None:
+        samples = gr.io_signature(1, 1, gr.sizeof_gr_complex)
+        gr.hier_block2.__init__(self, "Radio", gr.io_signature(0, 0, 0), samples)
+        self.message_port_register_hier_in("in")
+        schedule = schedule_of(config, overrides)
+        warm_up(schedule, supervision.current().say)
+        self._source = AirSource(schedule.config, role_named(role))
+        self._sink = AirSink(schedule.config, self._source)
+        self.connect(self._source, self)
+        self.msg_connect(self, "in", self._sink, "in")
