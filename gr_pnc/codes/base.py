@@ -79,13 +79,12 @@ class NestedCode(ABC):
             forced = columns[columns >> place & 1 == 1]
             sign = 2 * against[rows[forced], forced].astype(np.float32) - 1
             trials[rows[forced], forced] = sign * sizes.max(axis=0)[forced]
-        words: Array
         if self.dimensions[level] == self.length:
             words = (trials < 0).view(np.uint8)
         else:
             coefficients = self.separate(self.decode(level, trials)) & 1
             coefficients[np.asarray(self.rows)[self.dimensions[level] :]] = 0
-            words = self.combine(coefficients) & 1
+            words = self.combine(coefficients) & np.uint8(1)
         totals = np.repeat(costs.ravel(), tries) + (sizes * (words ^ against)).sum(axis=0)
         for back in range(1, tries):
             repeats = (words[:, back:] == words[:, :-back]).all(axis=0)

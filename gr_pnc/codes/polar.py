@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gr_pnc.arrays import Array, Bits, kernel
-from gr_pnc.codes.base import NestedCode
+from gr_pnc.codes.base import NO_PATH, NestedCode
 from gr_pnc.codes.polar_list import list_decode
 from gr_pnc.codes.polar_tree import FROZEN, JOIN, LEFT, PARITY, REPEAT, RIGHT, decoding_steps
 from gr_pnc.errors import BadInput
@@ -171,13 +171,24 @@ class PolarCode:
         coefficients[self.information_rows] = np.transpose(bits)
         return np.ascontiguousarray((self._code.combine(coefficients) & 1).T)
 
-    def decode(self, llr: Array) -> Bits:
+    def decode(self, llr: Array, list_size: int = 1) -> Bits:
         """LLRs (blocks, length), positive for 0, to bits (blocks, dimension)."""
         if np.ndim(llr) != 2 or llr.shape[1] != self.length:
             raise BadInput(f"LLRs must have shape (blocks, {self.length}), not {np.shape(llr)}")
+        if list_size < 1:
+            raise BadInput(f"a list cannot hold {list_size} paths; use 1 or more")
         bits = np.empty((len(llr), self.dimension), np.uint8)
-        for first in range(0, len(llr), _COLUMNS):
-            part = slice(first, first + _COLUMNS)
-            words = self._code.decode(0, np.array(llr[part].T, np.float32, order="C"))
-            bits[part] = (self._code.separate(words)[self.information_rows] & 1).T
+        step = max(1, _COLUMNS // list_size)
+        for first in range(0, len(llr), step):
+            columns = np.array(llr[first : first + step].T, np.float32, order="C")
+            words = (
+                self._code.decode(0, columns) if list_size == 1 else self._best(columns, list_size)
+            )
+            bits[first : first + step] = (self._code.separate(words)[self.information_rows] & 1).T
         return bits
+
+    def _best(self, llr: Array, paths: int) -> Bits:
+        costs = np.full((llr.shape[1], paths), NO_PATH, np.float32)
+        costs[:, 0] = 0
+        words, _, costs = self._code.decode_list(0, np.repeat(llr, paths, axis=1), costs)
+        return words.take(paths * np.arange(len(costs)) + costs.argmin(axis=1), axis=1)

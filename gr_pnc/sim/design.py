@@ -17,7 +17,7 @@ from gr_pnc.lattice import Coding, pnc_codec
 from gr_pnc.lattice.coding import MAX_LEVELS
 from gr_pnc.roles import End
 from gr_pnc.sim.capacity import SumChannel, hypercube_channel
-from gr_pnc.sim.design_model import Prediction, check_modelled, row_means, row_risks
+from gr_pnc.sim.design_model import Prediction, check_modelled, list_risk, row_risks
 from gr_pnc.sim.limits import solve_snr
 
 _FINALISTS = 4  # plans that are built and judged with their shaping and their checks in place
@@ -48,14 +48,16 @@ class _Plan(NamedTuple):
     def ranking(self, total_snr_db: float) -> tuple[Array, Array]:
         """Each row's level in the order of taking, and the risk of all the rows up to it."""
         length, coded = self.base.block_length, self.levels - self.uncoded
-        means = row_means(self.channel.mean_llrs(self.channel.noise_var(total_snr_db)), length)
-        listed = row_risks(means[:coded], self.base.list_size, self.checks)
-        risks = np.vstack([listed, row_risks(means[coded:], 1, 0)])
+        risks = row_risks(self.channel.mean_llrs(self.channel.noise_var(total_snr_db)), length)
         turns = np.maximum.accumulate(risks, axis=1)
         turns[:, 0] = turns[coded:] = turns[coded - 1, : 1 + self.checks] = -1
         # The codes nest if a row joins a level no later than the one below.
         order = np.argsort(np.minimum.accumulate(turns)[::-1], axis=None, kind="stable")
-        return self.levels - 1 - order // length, np.cumsum(risks[::-1].ravel()[order])
+        totals, uncoded = np.cumsum(risks[::-1].ravel()[order]), risks[coded:].sum()
+        if self.checks:
+            covered = np.maximum(totals - uncoded, 0)
+            totals = uncoded + covered * 2.0**-self.checks + list_risk(covered, self.base.list_size)
+        return self.levels - 1 - order // length, totals
 
     def snr_for(self, bits: int, fer: float) -> float:
         def margin(snr_db: float) -> float:

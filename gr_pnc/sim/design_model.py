@@ -24,7 +24,7 @@ from gr_pnc.sim.capacity import SumChannel, hypercube_channel
 from gr_pnc.sim.limits import solve_snr
 
 # Fitted to simulations; see docs/design.md.
-_MARGIN_PER_LOG_PATH = 1.5
+_POWER_PER_DOUBLING = 0.55
 
 
 @cache
@@ -51,15 +51,17 @@ def row_means(level_means: Array, length: int) -> Array:
     return ordered
 
 
-def row_risks(means: Array, list_size: int, checks: int) -> Array:
-    """Each row's share of the expected number of fatal errors in a block."""
-    spread = np.sqrt(2 * means)
-    alone: Array = ndtr(-means / spread)
-    if list_size == 1 or not checks:
-        return alone
-    margin = _MARGIN_PER_LOG_PATH * math.log(min(list_size, 2**checks))
-    risks: Array = ndtr(-(means + margin) / spread) + alone * 2.0**-checks
+def row_risks(level_means: Array, length: int) -> Array:
+    """For each row, the chance that its LLR has the wrong sign when all before it are right."""
+    risks: Array = ndtr(-np.sqrt(row_means(level_means, length) / 2))
     return risks
+
+
+def list_risk(risk: Array, list_size: int) -> Array:
+    """What a list leaves of the risk that one path runs in the rows that checks cover."""
+    power = 1 + _POWER_PER_DOUBLING * math.log2(list_size)
+    left: Array = np.minimum(risk, risk**power)
+    return left
 
 
 class Prediction:
@@ -81,11 +83,11 @@ class Prediction:
     def fer(self, total_snr_db: float) -> float:
         lattice = self._lattice
         level_means = self.channel.mean_llrs(self.channel.noise_var(total_snr_db))
-        means = row_means(level_means, lattice.length)
-        risk = 0.0
-        for level, dimension in enumerate(lattice.dimensions):
-            covering = lattice.checks.size - lattice.checks_below[level]
-            risk += row_risks(means[level, :dimension], self.coding.list_size, covering).sum()
+        rows = row_risks(level_means, lattice.length)
+        risks = np.array([row[:used].sum() for row, used in zip(rows, lattice.dimensions, strict=True)])
+        checks = lattice.checks.size - np.array(lattice.checks_below[:-1])
+        risk = list_risk(risks[checks > 0].sum(), self.coding.list_size)
+        risk += np.sum(risks * 2.0**-checks)
         return -math.expm1(-risk)
 
     def total_snr_db(self, fer: float) -> float:
