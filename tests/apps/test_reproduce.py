@@ -1,0 +1,90 @@
+import csv
+import json
+from dataclasses import replace
+
+import pytest
+from in_process import pnc
+
+from gr_pnc.apps.figures.base import snr_at
+from gr_pnc.apps.sweeps import Sweeps
+
+PAPERS_FIGURES = [
+    "compression",
+    "fer",
+    "throughput",
+    "fer_corrected",
+    "throughput_corrected",
+    "correction_time",
+    "offsets",
+    "dlem",
+]
+FIGURES = [*PAPERS_FIGURES, "codes", "stem_variants"]
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    """Every figure, with a few exchanges at each point."""
+    out = tmp_path_factory.mktemp("figures")
+    measure = Sweeps.measure
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setattr(
+            Sweeps,
+            "measure",
+            lambda self, title, points: measure(
+                self, title, [replace(p, frames=8) for p in points]
+            ),
+        )
+        only = [word for name in FIGURES for word in ("--only", name)]
+        report = pnc("reproduce", "--out", out, "--quick", "--jobs", 1, "--json", *only).json
+    assert list(report["figures"]) == FIGURES
+    return out
+
+
+def load(out, name):
+    return json.loads((out / f"{name}.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_each_figure_is_a_plot_with_its_data(out, name):
+    assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    report = load(out, name)
+    assert (report["format"], report["seed"], report["quick"]) == (1, 1, True)
+    with (out / f"{name}.csv").open(newline="", encoding="utf-8") as file:
+        curves = [row["curve"] for row in csv.DictReader(file)]
+    assert curves == [point["curve"] for point in report["points"]] != []
+
+
+@pytest.mark.parametrize("name", ["fer", "fer_corrected", "offsets", "dlem"])
+def test_the_papers_figures_use_its_own_correction_and_demapper(out, name):
+    codings = [point["experiment"]["coding"] for point in load(out, name)["points"]]
+    assert {(each["correction"], each["demapper"]) for each in codings} == {("polar", "modulo")}
+
+
+def test_compression_stays_above_the_entropy_and_nears_it_with_length(out):
+    points = [p for p in load(out, "compression")["points"] if p["flip_probability"] <= 0.2]
+    short, long = ([p for p in points if p["curve"] == f"N = {n}"] for n in (256, 1024))
+    for first, second in zip(short, long, strict=True):
+        assert first["entropy"] < second["compression_rate"] < first["compression_rate"]
+
+
+def test_the_correction_outlasts_slot_3_at_385_bits_but_not_at_472(out):
+    times = load(out, "correction_time")["findings"]
+    assert times["385: slot 3, µs"] == pytest.approx(256 * 143 / 385)
+    assert times["385: mean correction, µs"] > times["385: slot 3, µs"]
+    assert times["472: mean correction, µs"] < times["472: slot 3, µs"]
+
+
+def test_an_snr_is_read_off_a_curve_only_where_the_curve_crosses():
+    curve = [{"snr_db": db, "fer": fer} for db, fer in [(5, 1), (6, 1e-2), (7, 1e-4), (8, 0)]]
+    assert snr_at(curve, 1e-3) == pytest.approx(6.5)
+    assert snr_at(curve, 1e-5) is None
+
+
+def test_bad_input_is_refused_before_any_work(tmp_path):
+    unknown = pnc("reproduce", "--out", tmp_path / "new", "--only", "fig6")
+    assert unknown.code == 2
+    assert "fer_corrected" in unknown.stderr
+    assert not (tmp_path / "new").exists()
+    (tmp_path / "file").touch()
+    assert pnc("reproduce", "--out", tmp_path / "file").code == 2
