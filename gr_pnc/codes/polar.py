@@ -7,10 +7,11 @@ import numpy as np
 from gr_pnc.arrays import Array, Bits, kernel
 from gr_pnc.codes.base import NO_PATH, NestedCode
 from gr_pnc.codes.polar_list import list_decode
-from gr_pnc.codes.polar_tree import FROZEN, JOIN, LEFT, PARITY, REPEAT, RIGHT, decoding_steps
+from gr_pnc.codes.polar_sc import decode_columns, decode_rows
+from gr_pnc.codes.polar_tree import decoding_steps
 from gr_pnc.errors import BadInput
 
-_COLUMNS = 64  # blocks decoded side by side: enough to vectorise, few enough to stay in cache
+_COLUMNS = 64  # paths decoded side by side: enough to vectorise, few enough to stay in cache
 
 
 def reliability_order(length: int) -> Array:
@@ -55,69 +56,6 @@ def butterflies(columns: Array, sign: int) -> Array:
     return result
 
 
-@kernel
-def _successive_cancellation(steps: Array, llr: Array) -> Bits:
-    """Min-sum decoding of all columns at once. A node of size n keeps its LLRs in rows n..2n."""
-    length, blocks = llr.shape
-    tree = np.empty(length * blocks, np.float32)
-    signs = np.empty(length * blocks, np.float32)
-    total = np.empty(blocks, np.float32)
-    weakest = np.empty(blocks, np.float32)
-    where = np.empty(blocks, np.int32)
-    root = llr.reshape(-1)
-    one = np.float32(1)
-    for index in range(len(steps)):
-        step, start, size = steps[index, 0], steps[index, 1], steps[index, 2]
-        count = size * blocks
-        half = count // 2
-        node = root if size == length else tree[count:]
-        out = signs[start * blocks :]
-        if step == LEFT:
-            second, child = node[half:], tree[half:]
-            for i in range(half):
-                least = min(abs(node[i]), abs(second[i]))
-                child[i] = -least if (node[i] < 0) != (second[i] < 0) else least
-        elif step == RIGHT:
-            second, child = node[half:], tree[half:]
-            for i in range(half):
-                child[i] = second[i] + out[i] * node[i]
-        elif step == JOIN:
-            second = out[half:]
-            for i in range(half):
-                out[i] *= second[i]
-        elif step == FROZEN:
-            for i in range(count):
-                out[i] = one
-        elif step == REPEAT:
-            total[:] = 0
-            for row in range(size):
-                line = node[row * blocks :]
-                for i in range(blocks):
-                    total[i] += line[i]
-            for row in range(size):
-                line = out[row * blocks :]
-                for i in range(blocks):
-                    line[i] = -one if total[i] < 0 else one
-        else:
-            for i in range(count):
-                out[i] = -one if node[i] < 0 else one
-        if step == PARITY:
-            for i in range(blocks):
-                total[i], weakest[i], where[i] = out[i], abs(node[i]), 0
-            for row in range(1, size):
-                line = node[row * blocks :]
-                for i in range(blocks):
-                    total[i] = -total[i] if line[i] < 0 else total[i]
-                    where[i] = np.int32(row) if abs(line[i]) < weakest[i] else where[i]
-                    weakest[i] = min(weakest[i], abs(line[i]))
-            for i in range(blocks):
-                out[where[i] * blocks + i] *= total[i]
-    words = np.empty(length * blocks, np.uint8)
-    for i in range(length * blocks):
-        words[i] = signs[i] < 0
-    return words.reshape(length, blocks)
-
-
 class NestedPolar(NestedCode):
     """Polar codes that take up their rows in order of polarization weight."""
 
@@ -141,7 +79,7 @@ class NestedPolar(NestedCode):
         return butterflies(words, -1)
 
     def decode(self, level: int, llr: Array) -> Bits:
-        return _successive_cancellation(self._steps[level], llr)
+        return decode_columns(self._steps[level], llr)
 
     def decode_list(self, level: int, llr: Array, costs: Array) -> tuple[Bits, Array, Array]:
         return list_decode(self._list_steps[level], llr, costs)
@@ -164,6 +102,8 @@ class PolarCode:
         self.dimension = dimension
         self._code = NestedPolar(length, [dimension])
         self.information_rows = np.sort(self._code.rows[:dimension])
+        used = np.isin(np.arange(length), self.information_rows)
+        self._steps = decoding_steps(used, into_frozen=False)
 
     def encode(self, bits: Bits) -> Bits:
         """(blocks, dimension) to (blocks, length)."""
@@ -177,18 +117,18 @@ class PolarCode:
             raise BadInput(f"LLRs must have shape (blocks, {self.length}), not {np.shape(llr)}")
         if list_size < 1:
             raise BadInput(f"a list cannot hold {list_size} paths; use 1 or more")
+        llr = np.ascontiguousarray(llr, np.float32)
+        if list_size == 1:
+            return decode_rows(self._steps, llr, self.information_rows)
         bits = np.empty((len(llr), self.dimension), np.uint8)
         step = max(1, _COLUMNS // list_size)
         for first in range(0, len(llr), step):
-            columns = np.array(llr[first : first + step].T, np.float32, order="C")
-            words = (
-                self._code.decode(0, columns) if list_size == 1 else self._best(columns, list_size)
-            )
-            bits[first : first + step] = (self._code.separate(words)[self.information_rows] & 1).T
+            bits[first : first + step] = self._best_of_list(llr[first : first + step], list_size)
         return bits
 
-    def _best(self, llr: Array, paths: int) -> Bits:
-        costs = np.full((llr.shape[1], paths), NO_PATH, np.float32)
+    def _best_of_list(self, llr: Array, paths: int) -> Array:
+        costs = np.full((len(llr), paths), NO_PATH, np.float32)
         costs[:, 0] = 0
-        words, _, costs = self._code.decode_list(0, np.repeat(llr, paths, axis=1), costs)
-        return words.take(paths * np.arange(len(costs)) + costs.argmin(axis=1), axis=1)
+        words, _, costs = self._code.decode_list(0, np.repeat(llr.T, paths, axis=1), costs)
+        best = words.take(paths * np.arange(len(llr)) + costs.argmin(axis=1), axis=1)
+        return np.transpose(self._code.separate(best)[self.information_rows] & 1)
