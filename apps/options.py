@@ -28,3 +28,7 @@ stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, std
 
 def print_json(report: dict[str, Any]) -> None:
     print(json.dumps(report, allow_nan=False))
+
+
+def flag(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)

@@ -116,5 +116,6 @@ class EndLink(PduBlock):
         }
         if supervisor.listener:
             moved = {"offered": self._offered, "delivered": self._delivered}
-            supervisor.listener({"time": now, "sent": sent, **moved})
+            received = supervisor.figures.get("received_bytes", 0)
+            supervisor.listener({"time": now, "sent": sent, "received": received, **moved})
         self._offered = []

@@ -1,5 +1,6 @@
 """The air's ZMQ server: lets nodes in, passes samples, and keeps every wait bounded."""
 
+import gc
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -37,7 +38,8 @@ class AirServer:
         self._socket.router_mandatory = 1
         sockets.bind(self._socket, self._config.radio.address, "radio.address")
 
-    def run(self) -> dict[str, Any]:
+    def run(self) -> None:
+        gc.freeze()
         try:
             while not (self._left.issuperset(ENDS) and (self._pace or self._stage.settled)):
                 self._turn()
@@ -48,8 +50,11 @@ class AirServer:
             self._tell_all(Kind.CLOSED, "both ends have left")
         finally:
             self._socket.close(linger=300)
-        return self._stage.report() | {
-            "wall_seconds": time.monotonic() - (self._began or time.monotonic()),
+
+    def report(self, with_trace: bool = False) -> dict[str, Any]:
+        figures = {k: v for k, v in self._stage.report().items() if with_trace or k != "trace"}
+        return figures | {
+            "wall_seconds": time.monotonic() - self._began if self._began else 0.0,
             "cpu_seconds": time.process_time() - self._cpu_at_start,
             "foreign_messages": self.foreign_messages,
         }

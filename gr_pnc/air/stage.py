@@ -10,11 +10,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gr_pnc.air.medium import HEARS, Medium, events_of
 from gr_pnc.air.meter import AlignmentMeter
 from gr_pnc.air.propagation import CHUNK, REACH
 from gr_pnc.arrays import Samples
 from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.warm_up import rehearse_bursts
 from gr_pnc.roles import ROLES, Role
 
 Delivery = tuple[Role, int, Samples]
@@ -163,3 +166,12 @@ class Stage:
 
     def report(self) -> dict[str, Any]:
         return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()
+
+
+def rehearse(schedule: Schedule) -> None:
+    """Compile or load the hot loops of the air and its meter, on a medium that is thrown away."""
+    rehearse_bursts(schedule)
+    medium = Medium(schedule.config)
+    medium.send("robot", math.ceil(medium.crystals["robot"].local(0)), np.zeros(CHUNK, np.complex64))
+    start = math.ceil(medium.crystals["relay"].local(0))
+    medium.hear("relay", start, start + CHUNK)

@@ -31,3 +31,8 @@ class Radio(Section):
     wait_s: Seconds = Field(60, ge=0.5, le=1e5)
 
     _address = field_validator("address")(checked_address)
+
+    @property
+    def is_virtual(self) -> bool:
+        """Whether the nodes meet on the ZMQ air, directly or through virtual USRPs."""
+        return self.backend == "zmq"

@@ -33,6 +33,10 @@ class Config(Section):
     link: Link = Field(default_factory=Link)
     air: Air = Field(default_factory=Air)
 
+    def without_air(self) -> "Config":
+        """What a node is given: it may learn of the air only from samples."""
+        return self.model_copy(update={"air": Air()})
+
     @field_validator("version")
     @classmethod
     def _known_version(cls, version: Any) -> Any:

@@ -81,6 +81,11 @@ class Mode:
         spans = self.frame_spans(end)
         return sum(s.stop - s.start - frames.DATA_OVERHEAD for s in spans) - frames.CYCLE_OVERHEAD
 
+    def describe(self) -> dict[str, object]:
+        coding = self.exchange.coding
+        shape = {"rates": list(coding.rates), "robot_order": coding.robot_order}
+        return {"scheme": self.exchange.scheme, "bits": dict(self.exchange.bits), **shape}
+
     def whole_frames(self, ok: Array) -> int:
         """A bit for each frame, set if all its blocks are."""
         edges = pairwise(self.frame_edges)

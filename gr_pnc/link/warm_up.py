@@ -16,7 +16,7 @@ from gr_pnc.link.exchange import Exchange, Forward, Uplink
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.relay_receiver import RelayReceiver
 from gr_pnc.link.schedule import Schedule
-from gr_pnc.phy.ofdm import ROW, TONES, Timing
+from gr_pnc.phy.ofdm import ROW, USED, Timing
 from gr_pnc.roles import ENDS, End
 
 _LONGEST_WAIT_S = 600
@@ -25,10 +25,13 @@ _CYCLES = 4
 
 def warm_up(schedule: Schedule, say: Callable[[str], None]) -> None:
     with one_at_a_time(say):
-        rng = np.random.default_rng(0)
-        for mode in schedule.modes:
-            _rehearse_exchange(mode.exchange, rng)
-        _rehearse_bursts(schedule, rng)
+        rehearse_exchanges(schedule)
+        rehearse_bursts(schedule)
+
+
+def rehearse_exchanges(schedule: Schedule) -> None:
+    for mode in schedule.modes:
+        _rehearse_exchange(mode.exchange, np.random.default_rng(0))
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
@@ -81,7 +84,8 @@ def _rehearse_exchange(exchange: Exchange, rng: np.random.Generator) -> None:
         exchange.peer_bits(end, Forward(bits, kept, 1), own[end])
 
 
-def _rehearse_bursts(schedule: Schedule, rng: np.random.Generator) -> None:
+def rehearse_bursts(schedule: Schedule) -> None:
+    rng = np.random.default_rng(0)
     index, empty = schedule.first_mode, np.zeros(0, np.complex64)
     downlinks, uplinks = (_noise(rng, (_CYCLES + 1) * schedule.cycle, 1e-3) for _ in range(2))
     for cycle in range(_CYCLES):
@@ -91,7 +95,7 @@ def _rehearse_bursts(schedule: Schedule, rng: np.random.Generator) -> None:
         downlinks[start + ROW :][: len(burst)] += burst
         start += schedule.control_start - schedule.modes[index].payload_rows * ROW
         header = EndHeader(index, True, 1, 20, False, None).pack()
-        weights = np.ones(TONES, np.complex64)
+        weights = np.ones(USED, np.complex64)
         _, burst = bursts.end_burst(schedule, "robot", cycle, header, empty, Timing(start), weights)
         uplinks[start:][: len(burst)] += burst
     list(EndReceiver(schedule, "robot").feed(0, downlinks))

@@ -1,6 +1,6 @@
 """What a user asks one end to carry."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from gr_pnc import files
@@ -40,6 +40,9 @@ class Request:
             check_readable(self.send)
         if self.receive and self.receive != STANDARD:
             files.check_writable(Path(self.receive))
+
+    def as_flags(self) -> list[str]:
+        return [f"--{key.replace('_', '-')}={value}" for key, value in asdict(self).items() if value]
 
     @property
     def has_files(self) -> bool:

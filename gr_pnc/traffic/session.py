@@ -11,6 +11,7 @@ from gr_pnc.traffic.request import Request
 
 # A stream's first byte says what it is. An empty file is then not the same as no file.
 _FILE, _LOAD = b"F", b"L"
+_MOST_AT_ONCE = 60_000
 
 
 class Offer(NamedTuple):
@@ -77,7 +78,7 @@ class Session:
         transferred = self.request.has_files and self._sent_all and self._received_all
         if self._messages and established and not (self.expired or transferred):
             datagrams = self._messages.take(now)
-        data = self._next_of_stream(room) if room and not self._sent_all else None
+        data = self._next_of_stream(min(room, _MOST_AT_ONCE)) if room and not self._sent_all else None
         if data is None:
             return Offer(datagrams, b"", False)
         label, self._label = self._label, b""

@@ -1,0 +1,141 @@
+"""Scores a loopback run from outside, with the truth that no node has: both ends' data and clocks."""
+
+from collections import Counter, deque
+from typing import Any
+
+import numpy as np
+
+from gr_pnc.air.medium import crystal_of
+from gr_pnc.link.exchange import Forward, to_blocks
+from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
+from gr_pnc.roles import ENDS, End, peer_of
+
+_STREAM = 2
+_TICKS_A_MS = 100
+
+
+class BlockAudit:
+    """A block is wrong unless what the relay decoded gives each end the other's bits."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._sent = {end: deque[tuple[int, int, bytes]](maxlen=CYCLE_NUMBERS) for end in ENDS}
+        self.blocks = self.wrong = 0
+        self.cycles_in_mode = Counter[int]()
+
+    def sent(self, end: End, cycle: int, mode: int, payload: bytes) -> None:
+        self._sent[end].append((cycle, mode, payload))
+
+    def decoded(self, cycle: int, forward: tuple[int, list[End], int, bytes] | None) -> None:
+        """Call for each of the relay's cycles, after `sent` for that cycle."""
+        uplinks: dict[tuple[int, int], dict[End, bytes]] = {}
+        for end, queue in self._sent.items():
+            while queue and (cycle - queue[0][0]) % CYCLE_NUMBERS < CYCLE_NUMBERS // 2:
+                number, index, payload = queue.popleft()
+                uplinks.setdefault((number, index), {})[end] = payload
+        for (number, index), payloads in uplinks.items():
+            wrong = blocks = self._schedule.modes[index].blocks
+            heard = number == cycle % CYCLE_NUMBERS
+            if heard and forward and forward[0] == index and set(forward[1]) == set(payloads):
+                wrong = self._count_wrong(index, payloads, *forward[2:])
+            self.cycles_in_mode[index] += 1
+            self.blocks += blocks
+            self.wrong += wrong
+
+    def _count_wrong(
+        self, index: int, payloads: dict[End, bytes], rotation: int, decoded: bytes
+    ) -> int:
+        exchange, blocks = self._schedule.modes[index].exchange, self._schedule.modes[index].blocks
+        bits = {end: to_blocks(data, exchange.bits[end], blocks) for end, data in payloads.items()}
+        every = np.ones(blocks, bool)
+        forward = Forward(to_blocks(decoded, exchange.forward_bits, blocks), every, rotation)
+        senders = list(bits)
+        if len(senders) == 2 and exchange.scheme != "routing":
+            senders = ["controller"]  # given the robot's bits, its bits fix the whole sum
+        wrong = ~every
+        for sender in senders:
+            end = peer_of(sender)
+            own = exchange.modulate(end, bits[end]) if end in bits else None
+            wrong |= (exchange.peer_bits(end, forward, own) != bits[sender]).any(axis=1)
+        return int(wrong.sum())
+
+
+class Latencies:
+    """One direction. Each lane is in order, so its nth record offered is its nth delivered."""
+
+    def __init__(self) -> None:
+        self.offered = [deque[float]() for _ in range(_STREAM + 1)]
+        self.delivered = [deque[float]() for _ in range(_STREAM + 1)]
+        self._of_stream, self._of_datagrams = Counter[int](), Counter[int]()
+
+    def match(self) -> None:
+        for lane, (offered, delivered) in enumerate(zip(self.offered, self.delivered, strict=True)):
+            counts = self._of_stream if lane == _STREAM else self._of_datagrams
+            while offered and delivered:
+                counts[round((delivered.popleft() - offered.popleft()) * 1e3 * _TICKS_A_MS)] += 1
+
+    def percentiles_ms(self) -> dict[str, float | None]:
+        """Of the datagrams if there were any, and otherwise of the stream's pieces."""
+        if not (counts := self._of_datagrams or self._of_stream):
+            return {"p50": None, "p99": None}
+        ticks = sorted(counts)
+        shares = np.cumsum([counts[tick] for tick in ticks]) / counts.total()
+        return {f"p{p}": ticks[np.searchsorted(shares, p / 100)] / _TICKS_A_MS for p in (50, 99)}
+
+
+class Audit:
+    """Takes the events that the link blocks tell their supervisor."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._crystals = {end: crystal_of(schedule.config, end) for end in ENDS}
+        self._blocks = BlockAudit(schedule)
+        self._to = {end: Latencies() for end in ENDS}
+        self._locked_at: dict[End, float] = {}
+        self._delivered_at: dict[End, float] = {}
+        self._longest_gap = dict.fromkeys(ENDS, 0.0)
+        self.received = dict.fromkeys(ENDS, 0)
+        self.air_seconds = 0.0
+
+    def _seconds(self, end: End, local: float) -> float:
+        return float(self._crystals[end].true(local)) / self._schedule.sample_rate
+
+    def take_from_relay(self, event: dict[str, Any]) -> None:
+        self._blocks.decoded(event["cycle"], event.get("forward"))
+
+    def take_from_end(self, end: End, event: dict[str, Any]) -> None:
+        now = self._seconds(end, event["time"])
+        self.air_seconds, self.received[end] = max(self.air_seconds, now), event["received"]
+        if event["sent"]:
+            self._locked_at.setdefault(end, now + self._schedule.lead / self._schedule.sample_rate)
+            self._blocks.sent(end, *event["sent"])
+        for lane, time in event["offered"]:
+            self._to[peer_of(end)].offered[lane].append(self._seconds(end, time))
+        for lane in event["delivered"]:
+            self._to[end].delivered[lane].append(now)
+        if event["delivered"]:
+            gap = now - self._delivered_at.get(end, now)
+            self._longest_gap[end], self._delivered_at[end] = max(self._longest_gap[end], gap), now
+            self._to[end].match()
+
+    def report(self) -> dict[str, Any]:
+        report: dict[str, Any] = {}
+        for end in ENDS:
+            self._to[end].match()
+            report[f"to_{end}"] = {
+                "bytes": self.received[end],
+                "goodput_bps": 8 * self.received[end] / (self.air_seconds or 1),
+                "latency_ms": self._to[end].percentiles_ms(),
+                "longest_gap_ms": 1e3 * self._longest_gap[end],
+            }
+        blocks, locked = self._blocks, len(self._locked_at) == len(ENDS)
+        return report | {
+            "air_seconds": self.air_seconds,
+            "lock_seconds": max(self._locked_at.values()) if locked else None,
+            "uplink_blocks": blocks.blocks,
+            "uplink_fer": blocks.wrong / blocks.blocks if blocks.blocks else 1.0,
+            "modes": [
+                self._schedule.modes[index].describe() | {"cycles": cycles}
+                for index, cycles in blocks.cycles_in_mode.most_common()
+            ],
+        }

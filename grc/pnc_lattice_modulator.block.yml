@@ -1,0 +1,48 @@
+id: pnc_lattice_modulator
+label: Lattice Modulator
+category: '[PNC]/Lattice'
+flags: [python]
+
+parameters:
+- id: config
+  label: Config
+  dtype: file_open
+  default: loopback
+- id: role
+  label: Role
+  dtype: enum
+  options: [robot, controller, relay]
+  option_labels: [Robot, Controller, Relay]
+- id: overrides
+  label: Overrides
+  dtype: raw
+  default: '[]'
+  hide: ${ 'none' if overrides else 'part' }
+
+inputs:
+- domain: message
+  id: in
+
+outputs:
+- domain: message
+  id: out
+
+asserts:
+- ${ all('=' in override for override in overrides) }
+
+templates:
+  imports: from gr_pnc import blocks as pnc
+  make: >-
+    pnc.LatticeModulator(config=${config}, role='${role}', overrides=${overrides})
+
+documentation: |-
+  Encodes bytes onto the nested lattice, shapes them and takes the mean off.
+
+  in: a PDU of bytes, padded with zeros to whole blocks. For the relay, the bytes of the
+    Relay PNC Decoder.
+  out: a PDU of complex symbols at lattice spacing 1. Adds `blocks` to the metadata.
+
+  Config: a YAML file, or the name of a packaged one.
+  Overrides: a list such as ['coding.robot_order=2'].
+
+file_format: 1

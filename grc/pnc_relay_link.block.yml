@@ -1,0 +1,42 @@
+id: pnc_relay_link
+label: Relay Link
+category: '[PNC]/Link'
+flags: [python]
+
+parameters:
+- id: config
+  label: Config
+  dtype: file_open
+  default: loopback
+- id: overrides
+  label: Overrides
+  dtype: raw
+  default: '[]'
+  hide: ${ 'none' if overrides else 'part' }
+
+inputs:
+- domain: message
+  id: in
+
+outputs:
+- domain: message
+  id: out
+
+asserts:
+- ${ all('=' in override for override in overrides) }
+
+templates:
+  imports: from gr_pnc import blocks as pnc
+  make: >-
+    pnc.RelayLink(config=${config}, overrides=${overrides})
+
+documentation: |-
+  Chooses the mode, and writes each downlink's header with the ends' feedback.
+
+  in: from the Relay PNC Decoder.
+  out: to the relay's Lattice Modulator; frames that are known to have failed are left out.
+
+  Config: a YAML file, or the name of a packaged one.
+  Overrides: a list such as ['coding.robot_order=2'].
+
+file_format: 1
