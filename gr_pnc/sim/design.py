@@ -7,6 +7,7 @@ level needs no correction and no shaping, and pushes the checks down to the leve
 import math
 from bisect import bisect_left
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding, pnc_codec
-from gr_pnc.lattice.coding import MAX_LEVELS
+from gr_pnc.lattice.coding import MAX_CHECK_BITS, MAX_LEVELS
 from gr_pnc.roles import End
 from gr_pnc.sim.capacity import SumChannel, hypercube_channel
 from gr_pnc.sim.design_model import Prediction, check_modelled, list_risk, row_risks
@@ -82,12 +83,16 @@ class _Plan(NamedTuple):
         return Coding.model_validate(self.base.model_dump() | choices)
 
 
-def _plans(base: Coding, robot_order: int, levels: int) -> Iterator[_Plan]:
+def _plans(base: Coding, robot_order: int, levels: int, fer: float) -> Iterator[_Plan]:
     """The plans at given orders, where leaving the lowest levels empty may be best."""
-    for empty in range(robot_order):
+    choices = [base.wanted_checks]
+    if base.check_bits is None and base.list_size > 1:
+        # Enough that a wrong block passes them less often than `fer`; or no list after all.
+        choices = [min(max(base.wanted_checks, math.ceil(-math.log2(fer))), MAX_CHECK_BITS), 0]
+    for checks, empty in product(choices, range(robot_order)):
         used = levels - empty
         for uncoded in range(used):
-            yield _Plan(base, robot_order - empty, used, empty, uncoded, base.wanted_checks)
+            yield _Plan(base, robot_order - empty, used, empty, uncoded, checks)
 
 
 def _check_orders(robot_order: int | None, levels: int | None) -> None:
@@ -107,8 +112,7 @@ def design_for_bits(base: Coding, bits: int, robot_order: int, levels: int, fer:
     """
     check_modelled(base)
     _check_orders(robot_order, levels)
-    plans = list(_plans(base, robot_order, levels))
-    plans += [plan._replace(checks=0) for plan in plans if plan.checks and not base.check_bits]
+    plans = list(_plans(base, robot_order, levels, fer))
     fitting = {plan: plan.snr_for(bits, fer) for plan in plans if bits in plan.sizes}
     if not fitting:
         least = min(plan.sizes.start for plan in plans)
@@ -177,7 +181,7 @@ def design_for_snrs(
         for top in range(1, MAX_LEVELS + 1)
         for own in range(1, top + 1)
         if robot_order in (own, None) and levels in (top, None)
-        for plan in _plans(base, own, top)
+        for plan in _plans(base, own, top, fer)
         if (corrected or plan.robot_order + plan.uncoded >= plan.levels)
         # With both orders open, a plan with empty levels only repeats one of lower orders.
         and (robot_order or levels or not plan.empty)

@@ -2,7 +2,8 @@
 
 Each level is taken as the Gaussian channel with the same Bhattacharyya parameter, and the mean
 LLR of each row follows by the Gaussian approximation. One path is lost when some row's LLR falls
-below 0. A list is lost only when it falls below a margin that grows with the list's size.
+below 0; the *risk* is the expected number of such rows. A list must meet several at once to be
+lost, so its risk is a power of that one.
 """
 
 import math
@@ -22,9 +23,6 @@ from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
 from gr_pnc.sim.capacity import SumChannel, hypercube_channel
 from gr_pnc.sim.limits import solve_snr
-
-# Fitted to simulations; see docs/design.md.
-_POWER_PER_DOUBLING = 0.55
 
 
 @cache
@@ -58,9 +56,12 @@ def row_risks(level_means: Array, length: int) -> Array:
 
 
 def list_risk(risk: Array, list_size: int) -> Array:
-    """What a list leaves of the risk that one path runs in the rows that checks cover."""
-    power = 1 + _POWER_PER_DOUBLING * math.log2(list_size)
-    left: Array = np.minimum(risk, risk**power)
+    """What a list leaves of the risk that one path runs in the rows that checks cover.
+
+    The three constants are fitted to simulations of lists of 2 to 128, at lengths 64 to 1024.
+    """
+    power = 1 + 1.4 * (1 - list_size**-0.5)
+    left: Array = np.minimum(risk, risk**power / list_size**0.6)
     return left
 
 
@@ -84,7 +85,9 @@ class Prediction:
         lattice = self._lattice
         level_means = self.channel.mean_llrs(self.channel.noise_var(total_snr_db))
         rows = row_risks(level_means, lattice.length)
-        risks = np.array([row[:used].sum() for row, used in zip(rows, lattice.dimensions, strict=True)])
+        risks = np.array(
+            [row[:used].sum() for row, used in zip(rows, lattice.dimensions, strict=True)]
+        )
         checks = lattice.checks.size - np.array(lattice.checks_below[:-1])
         risk = list_risk(risks[checks > 0].sum(), self.coding.list_size)
         risk += np.sum(risks * 2.0**-checks)
