@@ -148,7 +148,8 @@ def run_loopback(
 
     def take(name: str, event: Event) -> None:
         if "say" in event:
-            progress.say(f"{name}: {event['say']}")
+            if audit.air_seconds or "the air" not in event["say"]:  # at first, all wait for all
+                progress.say(f"{name}: {event['say']}")
         elif name == "relay":
             audit.take_from_relay(event)
             progress.update()
