@@ -61,7 +61,7 @@ def command(
     length, the correction and the demapper are the config's.
     """
     for flag, value, least, most in (
-        ("--fer", fer, 1e-9, 0.5),
+        ("--fer", fer, 1e-9, 0.1),
         ("--list-size", list_size, 1, MAX_LIST_SIZE),
         ("--robot-snr", robot_snr, *SNR_RANGE_DB),
         ("--controller-snr", controller_snr, *SNR_RANGE_DB),

@@ -98,6 +98,18 @@ def divide(seen: Array, robot: complex, controller: complex, shift: complex) -> 
 
 
 @kernel
+def misalignment(seen: Array, unit: complex, power: float) -> Array:
+    """power·|robot's gain − unit·controller's|², in units of the noise."""
+    result = np.empty(seen.shape[1], np.float32)
+    a, b, scale = _F(unit.real), _F(unit.imag), _LN2 * _F(power)
+    for i in range(len(result)):
+        real = seen[2, i] - a * seen[4, i] + b * seen[5, i]
+        imaginary = seen[3, i] - a * seen[5, i] - b * seen[4, i]
+        result[i] = scale * (real * real + imaginary * imaginary)
+    return result
+
+
+@kernel
 def _odds(offset: np.float32, snr: np.float32) -> np.float32:
     """The odds that a value `offset` from its nearest integer came from the other parity."""
     twice = _F(2) * abs(offset) * snr
@@ -188,58 +200,3 @@ def pick_llr(llrs: Array, known: Array, level: int, blocks: Array) -> Array:
             value = llrs[bit + (digits & (bit - np.uint64(1))), i * width + blocks[column]]
             llr[i, column] = value * (_F(1) - _F(2) * _F((digits & bit) != 0))
     return llr
-
-
-@kernel
-def nearby_llr(
-    seen: Array, located: Array, sums: Array, known: Array, level: int, step: complex, turn: complex
-) -> Array:
-    """One level's LLRs from the few sums round `located`, which are `step` apart.
-
-    `sums[re, im]`, with 0 in the middle, describes each sum: −log2 of its share; its centred
-    symbol (2); and the mean (2) and variance of the robot's turned symbol, given that sum.
-    """
-    digits = known.reshape(-1)
-    llr = np.empty(len(digits), np.float32)
-    middle, last = len(sums) // 2, len(sums) - 1
-    inverse = np.complex64(1 / step)
-    step_re, step_im = int(step.real), int(step.imag)
-    side = 3 if level < 2 else 2
-    distances = np.empty(9, np.float32)
-    for i in range(len(digits)):
-        base_re, base_im = _KNOWN_REAL[digits[i]], _KNOWN_IMAGINARY[digits[i]]
-        at = np.complex64(complex(located[0, i] - base_re, located[1, i] - base_im)) * inverse
-        first_x = int(np.floor(at.real - _F(side - 2) * _F(0.5)))
-        first_y = int(np.floor(at.imag - _F(side - 2) * _F(0.5)))
-        b_re, b_im = seen[4, i], seen[5, i]
-        # What the robot's gain has beyond the controller's.
-        d_re = seen[2, i] * _F(turn.real) - seen[3, i] * _F(turn.imag) - b_re
-        d_im = seen[2, i] * _F(turn.imag) + seen[3, i] * _F(turn.real) - b_im
-        blur = _LN2 * (d_re * d_re + d_im * d_im)
-        least = _F(1e30)
-        for m in range(side):
-            for n in range(side):
-                x, y = first_x + m, first_y + n
-                row = np.uint64(
-                    min(max(middle + int(base_re) + x * step_re - y * step_im, 0), last)
-                )
-                col = np.uint64(
-                    min(max(middle + int(base_im) + x * step_im + y * step_re, 0), last)
-                )
-                s_re, s_im = sums[row, col, 1], sums[row, col, 2]
-                m_re, m_im = sums[row, col, 3], sums[row, col, 4]
-                u = seen[0, i] - b_re * s_re + b_im * s_im - d_re * m_re + d_im * m_im
-                v = seen[1, i] - b_re * s_im - b_im * s_re - d_re * m_im - d_im * m_re
-                spread = _F(1) + blur * sums[row, col, 5]
-                distance = (u * u + v * v) / spread + _log2(spread) + sums[row, col, 0]
-                distances[m * side + n] = distance
-                least = min(least, distance)
-        zero = one = _F(0)
-        for m in range(side):
-            for n in range(side):
-                weight = _weight(distances[m * side + n] - least)
-                odd = _F((first_x + first_y + m + n) & 1)
-                zero += weight * (_F(1) - odd)
-                one += weight * odd
-        llr[i] = _LN2 * (_log2(zero) - _log2(one))
-    return llr.reshape(known.shape)

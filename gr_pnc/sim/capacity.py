@@ -9,7 +9,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demappers import make_demapper
+from gr_pnc.lattice.demappers import Demapper, make_demapper, table_evidence
 from gr_pnc.roles import End
 
 _SAMPLES = 16384
@@ -45,13 +45,29 @@ def _nodes() -> tuple[Array, Array, Array, Array]:
     return robot, controller, radius * np.exp(2j * np.pi * angle), weights / weights.sum()
 
 
+def _ideal_demapper(robot: Constellation, controller: Constellation, order: int) -> Demapper:
+    """Exact at any order: with the ends aligned, the pairs with one sum count as one point."""
+    points, index = np.unique(robot.points[:, None] + controller.points, return_inverse=True)
+    shares = np.bincount(index.ravel(), np.outer(robot.shares, controller.shares).ravel())
+    sums = Constellation(points, shares, robot.centre + controller.centre, controller.scale)
+    classes = ring.digits_of(points)[:, None] & np.uint8(2**order - 1)
+    tables = sums.symbols, np.zeros(1, np.complex64), -np.log2(shares).astype(np.float32), classes
+    return lambda seen: table_evidence(likelihood.pair_llrs(seen, *tables, order))
+
+
 class SumChannel:
-    """The channel from the class of x_robot + x_controller to what the relay receives."""
+    """The channel from the class of x_robot + x_controller to what the relay receives.
+
+    `demapper` is one of a config's, or "ideal".
+    """
 
     def __init__(self, robot: Constellation, controller: Constellation, demapper: str) -> None:
         self.power: dict[End, float] = {"robot": robot.power, "controller": controller.power}
         self.order = len(controller.points).bit_length() - 1
-        self._demapper = make_demapper(demapper, robot, controller, 0, self.order)
+        if demapper == "ideal":
+            self._demapper = _ideal_demapper(robot, controller, self.order)
+        else:
+            self._demapper = make_demapper(demapper, robot, controller, 0, self.order)
         a, b = (
             np.searchsorted(np.cumsum(end.shares)[:-1], draws)
             for end, draws in zip((robot, controller), _nodes(), strict=False)
@@ -101,7 +117,7 @@ class SumChannel:
 
 
 @cache
-def hypercube_channel(robot_order: int, levels: int, demapper: str = "joint") -> SumChannel:
+def hypercube_channel(robot_order: int, levels: int, demapper: str) -> SumChannel:
     return SumChannel(
         Constellation.hypercube(robot_order), Constellation.hypercube(levels), demapper
     )

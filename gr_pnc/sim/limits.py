@@ -27,7 +27,7 @@ def normal_approximation(capacity: float, dispersion: float, length: int, fer: f
 
 def limit_snr_db(bits: int, length: int, robot_order: int, levels: int, fer: float) -> float:
     """The total received SNR that `bits` of the sum need, with hypercubes of these orders."""
-    channel = hypercube_channel(robot_order, levels)
+    channel = hypercube_channel(robot_order, levels, "ideal")
 
     def margin(snr_db: float) -> float:
         _, capacity, dispersion = channel.statistics(channel.noise_var(snr_db))
