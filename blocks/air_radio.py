@@ -25,7 +25,7 @@ class AirSource(gr.sync_block, Ports):
     def __init__(self, config: Config, role: Role) -> None:
         gr.sync_block.__init__(self, "Air Source", in_sig=None, out_sig=[np.complex64])
         self.attach(config, ())
-        self.set_min_output_buffer(_BUFFER_SAMPLES)
+        self.set_min_output_buffer(0, _BUFFER_SAMPLES)
         self.client = AirClient(config.radio, role)
         self.finished_sending = False
         self._rest = NO_SAMPLES

@@ -11,10 +11,12 @@ from gr_pnc.link.receiver import Receiver
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Mode
 from gr_pnc.link.solo import Gain
 from gr_pnc.phy import estimation, ofdm, uplink
-from gr_pnc.phy.estimation import SHAPE_TERMS
+from gr_pnc.phy.estimation import SHAPE_TERMS, TINY
 from gr_pnc.phy.ofdm import DATA, ROW, Timing
 from gr_pnc.phy.precoding import Feedback
 from gr_pnc.roles import ENDS, End
+
+_SPARSE = 7
 
 
 class Arrival(NamedTuple):
@@ -45,7 +47,7 @@ class RelayReport(NamedTuple):
     mode: int = 0
     uplink: Uplink | None = None
     mismatch: float = 0.0
-    """The rms of (robot's gain / controller's − its mean), as a share of that mean."""
+    """The rms over the cells of (robot's lattice step / controller's − 1)."""
 
 
 class RelayReceiver(Receiver[RelayReport]):
@@ -76,7 +78,7 @@ class RelayReceiver(Receiver[RelayReport]):
             return report
         (index,) = modes
         heard = self._payload(schedule.modes[index], loaded, control_start)
-        return report._replace(mode=index, uplink=heard, mismatch=_mismatch(loaded))
+        return report._replace(mode=index, uplink=heard, mismatch=_mismatch(heard))
 
     def _payload(self, mode: Mode, loaded: dict[End, uplink.Control], stop: int) -> Uplink:
         samples = self._window(stop - mode.payload_rows * ROW, stop)
@@ -90,9 +92,8 @@ class RelayReceiver(Receiver[RelayReport]):
         return Uplink(grid.take(DATA, axis=1).ravel()[:count], gains, noise / 2)
 
 
-def _mismatch(loaded: dict[End, uplink.Control]) -> float:
-    if len(loaded) < 2:
+def _mismatch(heard: Uplink) -> float:
+    if len(heard.gains) < 2:
         return 0.0
-    robot, controller = (loaded[end].response.whole() for end in ENDS)
-    ratio = robot / (controller + estimation.TINY)
-    return math.sqrt(estimation.power(ratio / (ratio.mean() + estimation.TINY) - 1))
+    robot, controller = (np.asarray(heard.gains[end])[::_SPARSE] for end in ENDS)
+    return math.sqrt(estimation.power(robot - controller) / (estimation.power(controller) + TINY))
