@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from gnuradio import blocks, fec, gr
+from gnuradio import fec, gr
+from gnuradio.blocks import vector_sink_b, vector_source_f
 
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar import PolarCode
 
 _LENGTH, _DIMENSION = 256, 115
 _EB_N0_DB = 2.0
-_BLOCKS = 1024
 _ROUNDS = 5  # the decoders take turns, so that a busy spell on the host slows both
 
 
@@ -38,9 +38,9 @@ class GnuRadioDecoder:
             decoder = fec.polar_decoder_sc_list.make(list_size, *sizes)
         # gr-fec's codewords are in bit-reversed order, and for it a positive value means 1.
         reversal = np.arange(code.length).reshape([2] * (code.length.bit_length() - 1)).T.ravel()
-        self._source = blocks.vector_source_f((-llr[:, reversal]).ravel().tolist())
+        self._source = vector_source_f((-llr[:, reversal]).ravel().tolist())
         self._decoder = fec.decoder(decoder, gr.sizeof_float, gr.sizeof_char)
-        self._sink = blocks.vector_sink_b()
+        self._sink = vector_sink_b()
         self._graph = gr.top_block()
         self._graph.connect(self._source, self._decoder, self._sink)
         self._dimension = code.dimension
@@ -65,14 +65,14 @@ def _cpu_seconds(job: Callable[[], object], budget: float) -> float:
     return (time.process_time() - start) / calls
 
 
-def _compare(list_size: int, seconds: float) -> dict[str, float]:
+def _compare(list_size: int, seconds: float, count: int) -> dict[str, float]:
     code = PolarCode(_LENGTH, _DIMENSION)
-    bits, llr = noisy_blocks(code, _BLOCKS, _EB_N0_DB)
+    bits, llr = noisy_blocks(code, count, _EB_N0_DB)
     ours, theirs = partial(code.decode, llr, list_size), GnuRadioDecoder(code, llr, list_size)
     ours()  # loads the kernels
     budget = seconds / _ROUNDS / 2
     rounds = [[_cpu_seconds(job, budget) for job in (ours, theirs.run)] for _ in range(_ROUNDS)]
-    our_us, their_us = (np.median(rounds, axis=0) / _BLOCKS * 1e6).tolist()
+    our_us, their_us = (np.median(rounds, axis=0) / count * 1e6).tolist()
     return {
         "ours_us": our_us,
         "gnuradio_us": their_us,
@@ -82,14 +82,16 @@ def _compare(list_size: int, seconds: float) -> dict[str, float]:
     }
 
 
-def measure(seconds: float) -> dict[str, Any]:
-    """CPU microseconds a block, from LLRs to bits, measured for about `seconds` in all.
+def measure(seconds: float, blocks: int = 1024) -> dict[str, Any]:
+    """CPU microseconds a block, from LLRs to bits, in batches of `blocks`.
+
+    It takes about `seconds`, and at least five batches of each decoder.
 
     Under `sc` and `list_8`: `ours_us`, `gnuradio_us`, `speedup`, `ours_fer` and `gnuradio_fer`.
     """
     return {
         "code": [_LENGTH, _DIMENSION],
         "eb_n0_db": _EB_N0_DB,
-        "sc": _compare(1, seconds / 2),
-        "list_8": _compare(8, seconds / 2),
+        "sc": _compare(1, seconds / 2, blocks),
+        "list_8": _compare(8, seconds / 2, blocks),
     }

@@ -10,7 +10,7 @@ from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput
 from gr_pnc.files import check_writable, replacing
 from gr_pnc.lattice import Coding, pnc_codec
-from gr_pnc.lattice.coding import MAX_LIST_SIZE
+from gr_pnc.lattice.coding import MAX_LEVELS, MAX_LIST_SIZE
 from gr_pnc.sim.design import bits_per_symbol, design_for_bits, design_for_snrs
 from gr_pnc.sim.design_model import Prediction
 from gr_pnc.sim.limits import SNR_RANGE_DB, limit_snr_db
@@ -74,7 +74,7 @@ def command(
     base = _with_list(config.coding, list_size)
     if bits is not None and robot_snr is None and controller_snr is None:
         if levels is None:
-            levels = max(len(base.rates), robot_order or 0)
+            levels = min(max(len(base.rates), robot_order or 0), MAX_LEVELS)
         if robot_order is None:
             robot_order = min(base.robot_order, levels)
         coding = design_for_bits(base, bits, robot_order, levels, fer)
@@ -100,6 +100,8 @@ def _with_list(coding: Coding, size: int | None) -> Coding:
     if size is None:
         chosen = "list_size" in coding.model_fields_set or coding.check_bits == 0
         size = coding.list_size if chosen else USUAL_LIST_SIZE
+    if size > 1 and coding.check_bits == 0:
+        raise BadInput("a list needs checks; leave out coding.check_bits, or use --list-size 1")
     return coding.model_copy(update={"list_size": size})
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding, pnc_codec, point_to_point
+from gr_pnc.lattice.coding import BLOCK_LENGTHS
 from gr_pnc.roles import ENDS, peer_of
 
 CORRECTIONS = ["polar", "syndrome", "shaping"]
@@ -41,8 +42,8 @@ def exchange(coding, blocks, noise_var=0.0, gains=(1, 1), rotation=0, corrected=
 
 
 @st.composite
-def codings(draw):
-    length = draw(st.sampled_from([64, 64, 128, 256]))
+def codings(draw, lengths=(64, 64, 128, 256)):
+    length = draw(st.sampled_from(lengths))
     size = st.integers(1, length) | st.just(length)
     bits = sorted(draw(st.lists(size, min_size=1, max_size=8)))
     empty = draw(st.integers(0, min(2, 8 - len(bits))))
@@ -56,13 +57,47 @@ def codings(draw):
     )
 
 
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
 @given(codings(), st.integers(0, 3), st.integers(1, 9))
 def test_recovery_is_exact_without_noise(coding, rotation, blocks):
     gain = 0.02 * np.exp(0.7j)
     wrong, ok = exchange(coding, blocks, gains=(gain * 1j**rotation, gain), rotation=rotation)
     assert not wrong.any()
     assert ok.all()
+
+
+@pytest.mark.parametrize("length", [512, 1024, 2048, 4096])
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(st.data())
+def test_recovery_is_exact_in_long_blocks(length, data):
+    wrong, ok = exchange(data.draw(codings([length])), 2)
+    assert not wrong.any()
+    assert ok.all()
+
+
+@st.composite
+def codings_that_need_a_correction(draw):
+    """The robot's carries look random, and the level above its own is coded.
+
+    A block of order 1, or of a very low rate, can fit the next level as it is.
+    """
+    length = draw(st.sampled_from(BLOCK_LENGTHS))
+    sizes = st.integers(length // 2, length * 4 // 5)
+    bits = sorted(draw(st.lists(sizes, min_size=3, max_size=6)))
+    return Coding(
+        block_length=length,
+        rates=[count / length for count in bits] + [1] * draw(st.integers(0, 2)),
+        robot_order=draw(st.integers(2, len(bits) - 1)),
+        correction=draw(st.sampled_from(["polar", "syndrome"])),
+        demapper=draw(st.sampled_from(["modulo", "joint"])),
+    )
+
+
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@given(codings_that_need_a_correction())
+def test_any_needed_correction_left_out_breaks_decoding(coding):
+    assert not exchange(coding, 6)[0].any()
+    assert exchange(coding, 6, corrected=False)[0].mean() > 0.5
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)

@@ -1,0 +1,83 @@
+"""pnc design, as users run it."""
+
+import json
+
+import pytest
+from in_process import pnc
+
+from gr_pnc.config import load
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+def test_the_design_for_537_bits_beats_the_papers(tmp_path):
+    out = tmp_path / "designed.yaml"
+    asked = ["--bits", 537, "--robot-order", 3, "--levels", 4, "--fer", "1e-3"]
+    report = pnc("design", *asked, "--out", out, "--json").json
+    assert report["limit_snr_db"] < report["total_snr_db"] < 10.3
+    run = pnc("simulate", out, "--total-snr", 10.3, "--frames", 15000, "--jobs", 1, "--json").json
+    assert run["bits"] == report["bits"]
+    assert run["bits"]["controller"] == 537
+    assert run["bits"]["robot"] >= 281
+    assert run["points"][0]["uplink_fer_ci"][1] < 1e-3
+    assert pnc("check", out).code == 0
+
+
+def test_the_rest_of_the_config_is_kept(tmp_path):
+    out = tmp_path / "designed.yaml"
+    overrides = ["coding.block_length=128", "coding.list_size=1", "air.robot.snr_db=17"]
+    flags = [word for override in overrides for word in ("--set", override)]
+    outcome = pnc(
+        "design", "mobile", *flags, "--robot-snr", 9, "--controller-snr", 15, "--out", out
+    )
+    assert "Predicted" in outcome.stdout
+    assert "Limit" in outcome.stdout
+    before, after = load("mobile", overrides), load(out)
+    assert (after.coding.block_length, after.coding.list_size) == (128, 1)
+    assert after.coding.rates != before.coding.rates
+    assert after.model_copy(update={"coding": before.coding}) == before
+
+
+def test_the_most_that_the_levels_hold_is_named_and_can_be_had():
+    refused = pnc("design", "--bits", 1025, "--robot-order", 3, "--levels", 4)
+    assert refused.code == 2
+    assert "at most 1024 bits" in refused.stderr
+    assert pnc("design", "--bits", 1024, "--json").json["level_bits"] == [256] * 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("", "either --bits"),
+        ("--robot-snr 10", "both SNRs"),
+        ("--bits 537 --robot-snr 10 --controller-snr 16", "either --bits"),
+        ("--bits 0", "at least 2 bits"),
+        ("--bits 537 --levels 9", "use 1 to 8"),
+        ("--bits 537 --robot-order 9", "robot order of 9"),
+        ("--bits 537 --robot-order 5 --levels 4", "use 1 to 4"),
+        ("--bits 537 --fer 0", "--fer"),
+        ("--bits 537 --fer nan", "--fer"),
+        ("--bits 537 --list-size 0", "--list-size"),
+        ("--robot-snr inf --controller-snr 3", "--robot-snr"),
+        ("--robot-snr -24 --controller-snr -24 --levels 2", "raise the SNRs"),
+        ("--bits 537 --set coding.code=ldpc", "polar"),
+        ("--bits 537 --set coding.check_bits=0 --list-size 8", "check_bits"),
+        ("--bits 537 --out no/such/folder.yaml", "cannot write"),
+    ],
+)
+def test_bad_input_names_its_cure(arguments, words):
+    outcome = pnc("design", *arguments.split())
+    assert (outcome.code, outcome.stdout) == (2, "")
+    assert words in outcome.stderr
+
+
+def test_the_figure_is_drawn_with_its_data(tmp_path, monkeypatch):
+    monkeypatch.setattr("gr_pnc.apps.figures.beyond._snrs", lambda coding, quick: [9.2])
+    assert pnc("reproduce", "--only", "beyond", "--quick", "--jobs", 1, "--out", tmp_path).code == 0
+    points = json.loads((tmp_path / "beyond.json").read_text())["points"]
+    fers = {point["curve"]: point["uplink_fer"] for point in points}
+    assert fers["The paper's design"] > fers["Designed rates"] > fers["List of 8"] > 0
+    assert (tmp_path / "beyond.png").stat().st_size > 10_000
