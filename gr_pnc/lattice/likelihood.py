@@ -50,19 +50,21 @@ def observe(received: Samples, robot: Samples, controller: Samples, noise_var: f
     """The observation of three arrays (blocks, length). A symbol with a NaN in it is erased."""
     blocks, length = received.shape
     raw = np.empty((6, length * blocks), np.uint32)
-    sources = (received.view(np.uint32), robot.view(np.uint32), controller.view(np.uint32))
+    whole = np.empty(length * blocks, np.uint64)
+    halves = whole.view(np.uint32)
+    sound = np.full(length * blocks, 0xFFFFFFFF, np.uint32)
+    sources = (received.view(np.uint64), robot.view(np.uint64), controller.view(np.uint64))
     for pair in range(3):
         source, real, imaginary = sources[pair], raw[2 * pair], raw[2 * pair + 1]
-        for i in range(length):
-            for block in range(blocks):
-                at = np.uint64(i * blocks + block)
-                real[at], imaginary[at] = source[block, 2 * i], source[block, 2 * i + 1]
-    # Only the bits can tell a NaN under fast maths. The bound, 2^60, keeps squares finite too.
-    sound = np.full(length * blocks, 0xFFFFFFFF, np.uint32)
-    for part in range(6):
-        line = raw[part]
-        for i in range(len(line)):
-            sound[i] = sound[i] if np.uint32(line[i] << 1) < np.uint32(187 << 24) else np.uint32(0)
+        for block in range(blocks):
+            for i in range(length):
+                whole[np.uint64(i * blocks + block)] = source[block, i]
+        for i in range(len(whole)):
+            real[i], imaginary[i] = halves[2 * i], halves[2 * i + 1]
+        # Only the bits can tell a NaN under fast maths. The bound, 2^60, keeps squares finite too.
+        for i in range(len(whole)):
+            size = max(np.uint32(real[i] << 1), np.uint32(imaginary[i] << 1))
+            sound[i] &= np.uint32(0xFFFFFFFF if size < np.uint32(187 << 24) else 0)
     for part in range(6):
         line = raw[part]
         for i in range(len(line)):

@@ -88,13 +88,18 @@ def apply(linear: Callable[[Array], Array], digits: Array) -> Array:
 def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
     """Round symbols·factor + shift, a block in each row, to digits, a block in each column."""
     blocks, length = symbols.shape
-    raw = symbols.view(np.uint32)
-    digits = np.zeros((length, blocks), np.uint8)
+    raw = symbols.reshape(-1).view(np.uint32).copy()
+    for i in range(len(raw)):
+        # Only the bits can tell a NaN under fast maths. This bound is 2^23.
+        raw[i] = raw[i] if np.uint32(raw[i] << 1) < np.uint32(150 << 24) else np.uint32(0)
+    parts, cells = raw.view(np.float32), np.empty(blocks * length, np.uint8)
+    a, b = np.float32(factor.real), np.float32(factor.imag)
+    for i in range(len(cells)):
+        real = np.rint(parts[2 * i] * a - parts[2 * i + 1] * b + np.float32(shift.real))
+        imaginary = np.rint(parts[2 * i] * b + parts[2 * i + 1] * a + np.float32(shift.imag))
+        cells[i] = 16 * (np.int32(real) & 15) + (np.int32(imaginary) & 15)
+    digits = np.empty((length, blocks), np.uint8)
     for block in range(blocks):
         for i in range(length):
-            # Only the bits can tell a NaN under fast maths. This bound is 2^23.
-            if max(raw[block, 2 * i] & 0x7FFFFFFF, raw[block, 2 * i + 1] & 0x7FFFFFFF) < 0x4B000000:
-                value = symbols[block, i] * factor + shift
-                real, imaginary = int(np.rint(value.real)), int(np.rint(value.imag))
-                digits[i, block] = _DIGITS[16 * (real & 15) + (imaginary & 15)]
+            digits[i, block] = _DIGITS[cells[np.uint64(block * length + i)]]
     return digits
