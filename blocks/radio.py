@@ -9,6 +9,8 @@ from gr_pnc.link.warm_up import warm_up
 from . import supervision
 from .air_radio import AirSink, AirSource
 from .base import ConfigLike, role_named, schedule_of
+from .usrp import Usrp
+from .usrp_radio import wire_usrp
 
 
 class Radio(gr.hier_block2):
@@ -22,7 +24,13 @@ class Radio(gr.hier_block2):
         self.message_port_register_hier_in("in")
         schedule = schedule_of(config, overrides)
         warm_up(schedule, supervision.current().say)
-        self._source = AirSource(schedule.config, role_named(role))
-        self._sink = AirSink(schedule.config, self._source)
-        self.connect(self._source, self)
-        self.msg_connect(self, "in", self._sink, "in")
+        node, settings = role_named(role), schedule.config
+        if settings.radio.backend == "uhd":
+            usrp = Usrp(settings.radio, node, supervision.current().say)
+            supervision.current().say(usrp.describe())
+            self._parts = wire_usrp(self, settings, usrp)
+        else:
+            self._source = AirSource(settings, node)
+            self._sink = AirSink(settings, self._source)
+            self.connect(self._source, self)
+            self.msg_connect(self, "in", self._sink, "in")

@@ -3,11 +3,24 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from gr_pnc.settings import AnyCase, Fraction, Hertz, Microseconds, Seconds, Section
+from gr_pnc.roles import ROLES, Role
+from gr_pnc.settings import AnyCase, Decibels, Fraction, Hertz, Microseconds, Seconds, Section
 
 _ADDRESS = re.compile(r"tcp://([\w.*-]+):(\d{1,5})|ipc://.{1,100}")
+_ARGUMENT = re.compile(r"\s*(\w+)\s*(?:=([^=\x00]*))?")
+_COUNT = r"\d{1,9}", "a whole number"
+_VIRTUAL_ARGUMENTS = {
+    "type": ("virtual", "virtual"),
+    "model": ("b200|n210|x310", "b200, n210 or x310"),
+    "reference": ("present|absent", "present or absent"),
+    "master_clock_rate": (r"[1-9]\d{0,9}(\.\d*)?(e\d)?", "a number of hertz, such as 32e6"),
+    **dict.fromkeys(("seed", "late_every", "underflow_every", "overflow_every"), _COUNT),
+    "latency_ms": _COUNT,
+}
+
+ClockSource = Annotated[Literal["internal", "external", "gpsdo", "mimo"], AnyCase]
 
 
 def checked_address(address: str) -> str:
@@ -21,6 +34,48 @@ def checked_address(address: str) -> str:
     return address.replace("tcp://localhost:", "tcp://127.0.0.1:")
 
 
+def _parsed(args: str) -> dict[str, str]:
+    pairs = {}
+    for part in filter(str.strip, args.split(",")):
+        if not (match := _ARGUMENT.fullmatch(part)):
+            raise ValueError(
+                f"{part!r:.60} is not KEY=VALUE; write it like type=b200,serial=31A2B3C"
+            )
+        pairs[match[1]] = (match[2] or "").strip()
+    return pairs
+
+
+class _Device(Section):
+    args: str = Field("", max_length=1000)
+    """UHD's device arguments."""
+
+    @field_validator("args")
+    @classmethod
+    def _are_pairs(cls, args: str) -> str:
+        _parsed(args)
+        return args
+
+
+class Usrp(_Device):
+    """What the three USRPs have in common."""
+
+    subdev: str = Field("", pattern=r"^(\w+:\w*)?$")
+    tx_antenna: str = Field("TX/RX", max_length=40)
+    rx_antenna: str = Field("RX2", max_length=40)
+    clock_source: ClockSource = "internal"
+    lo_offset: Hertz = Field(0, ge=-1e8, le=1e8)
+    pad_us: Microseconds | None = Field(None, ge=0, le=1000)
+    lock_s: Seconds = Field(5, ge=0.1, le=3600)
+
+
+class NodeUsrp(_Device):
+    """One node's USRP. Its `args` are added to the common ones."""
+
+    tx_gain_db: Decibels = Field(0, ge=-30, le=100)
+    rx_gain_db: Decibels = Field(0, ge=-30, le=100)
+    clock_source: ClockSource | None = None
+
+
 class Radio(Section):
     backend: Annotated[Literal["zmq", "uhd"], AnyCase] = "zmq"
     center_freq: Hertz = Field(2.45e9, ge=1e6, le=1e11)
@@ -29,10 +84,49 @@ class Radio(Section):
     guard_us: Microseconds = Field(100, ge=0, le=2000)
     address: str = "tcp://127.0.0.1:5610"
     wait_s: Seconds = Field(60, ge=0.5, le=1e5)
+    usrp: Usrp = Field(default_factory=Usrp)
+    relay: NodeUsrp = Field(default_factory=NodeUsrp)
+    robot: NodeUsrp = Field(default_factory=NodeUsrp)
+    controller: NodeUsrp = Field(default_factory=NodeUsrp)
 
     _address = field_validator("address")(checked_address)
+
+    def node(self, role: Role) -> NodeUsrp:
+        return {"relay": self.relay, "robot": self.robot, "controller": self.controller}[role]
+
+    def device_args(self, role: Role) -> dict[str, str]:
+        return _parsed(self.usrp.args) | _parsed(self.node(role).args)
+
+    def has_virtual_usrp(self, role: Role) -> bool:
+        return self.device_args(role).get("type") == "virtual"
 
     @property
     def is_virtual(self) -> bool:
         """Whether the nodes meet on the ZMQ air, directly or through virtual USRPs."""
-        return self.backend == "zmq"
+        return self.backend == "zmq" or all(map(self.has_virtual_usrp, ROLES))
+
+    @model_validator(mode="after")
+    def _usrps_are_usable(self) -> "Radio":
+        if self.backend != "uhd":
+            return self
+        if (self.usrp.pad_us or 0) > self.guard_us / 2:
+            raise ValueError("usrp.pad_us may be at most half of guard_us; lower it, or raise that")
+        for role in ROLES:
+            if not (arguments := self.device_args(role)):
+                raise ValueError(
+                    f"the {role}'s USRP is not named; start from a packaged config such as b200, "
+                    "or set radio.usrp.args, for example to type=b200"
+                )
+            if self.has_virtual_usrp(role):
+                _check_virtual(arguments)
+        return self
+
+
+def _check_virtual(arguments: dict[str, str]) -> None:
+    for key, value in arguments.items():
+        if key not in _VIRTUAL_ARGUMENTS:
+            known = ", ".join(_VIRTUAL_ARGUMENTS)
+            raise ValueError(f"args: the virtual USRP takes no {key}; it takes {known}")
+        pattern, wanted = _VIRTUAL_ARGUMENTS[key]
+        if not re.fullmatch(pattern, value, re.ASCII):
+            raise ValueError(f"args: {key} should be {wanted}, not {value!r:.40}")

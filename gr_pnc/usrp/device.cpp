@@ -1,0 +1,270 @@
+// The virtual USRP as UHD sees it: `type=virtual`, its settings, and its two streamers.
+// docs/hardware.md lists its arguments.
+#include "transceiver.hpp"
+
+#include <uhd/device.hpp>
+#include <uhd/exception.hpp>
+#include <uhd/types/ranges.hpp>
+#include <uhd/types/sensors.hpp>
+#include <uhd/usrp/mboard_eeprom.hpp>
+#include <uhd/usrp/subdev_spec.hpp>
+#include <uhd/utils/static.hpp>
+
+#include <map>
+
+namespace pnc {
+namespace {
+
+using Names = std::vector<std::string>;
+using uhd::fs_path;
+using uhd::meta_range_t;
+using uhd::sensor_value_t;
+
+struct Model {
+    double master_clock; // zero if it follows the sample rate
+    double fastest_clock;
+    meta_range_t frequencies, tx_gains, rx_gains;
+    std::string frontend;
+    Names clock_sources;
+};
+
+// The N210 has an SBX and the X310 a UBX.
+const std::map<std::string, Model> MODELS = {
+    {"b200", {0, 61.44e6, {50e6, 6e9}, {0, 89.75, 0.25}, {0, 76, 1}, "A",
+                 {"internal", "external", "gpsdo"}}},
+    {"n210", {100e6, 100e6, {400e6, 4.4e9}, {0, 31.5, 0.5}, {0, 31.5, 0.5}, "0",
+                 {"internal", "external", "mimo", "gpsdo"}}},
+    {"x310", {200e6, 200e6, {10e6, 6e9}, {0, 31.5, 0.5}, {0, 31.5, 0.5}, "0",
+                 {"internal", "external", "gpsdo"}}},
+};
+constexpr double LO_STEP = 6007; // a prime, so that round frequencies leave a residual
+constexpr double BANDWIDTH = 40e6;
+constexpr double MOST_DECIMATION = 512;
+constexpr int READINGS_TO_LOCK = 2;
+const fs_path BOARD = "/mboards/0";
+
+// An address may hold the commas and equals signs at which UHD splits its arguments.
+std::string from_hex(const std::string& digits)
+{
+    std::string text;
+    for (size_t at = 0; at + 1 < digits.size(); at += 2) {
+        text += char(std::stoi(digits.substr(at, 2), nullptr, 16));
+    }
+    return text;
+}
+
+class RxStreamer : public uhd::rx_streamer {
+public:
+    explicit RxStreamer(std::shared_ptr<Transceiver> radio) : _radio(std::move(radio)) {}
+    size_t get_num_channels() const override { return 1; }
+    size_t get_max_num_samps() const override { return Transceiver::PACKET; }
+
+    size_t recv(const buffs_type& buffers, size_t count, uhd::rx_metadata_t& md, double timeout,
+        bool one_packet) override
+    {
+        const size_t wanted = one_packet ? std::min(count, Transceiver::PACKET) : count;
+        return _radio->receive(static_cast<std::complex<float>*>(buffers[0]), wanted, md, timeout);
+    }
+
+    void issue_stream_cmd(const uhd::stream_cmd_t& command) override
+    {
+        if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_START_CONTINUOUS) {
+            _radio->start();
+        } else if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_STOP_CONTINUOUS) {
+            _radio->stop();
+        } else {
+            throw uhd::not_implemented_error("the virtual USRP only streams continuously");
+        }
+    }
+
+private:
+    std::shared_ptr<Transceiver> _radio;
+};
+
+class TxStreamer : public uhd::tx_streamer {
+public:
+    explicit TxStreamer(std::shared_ptr<Transceiver> radio) : _radio(std::move(radio)) {}
+    size_t get_num_channels() const override { return 1; }
+    size_t get_max_num_samps() const override { return Transceiver::PACKET; }
+
+    size_t send(
+        const buffs_type& buffers, size_t count, const uhd::tx_metadata_t& md, double) override
+    {
+        _radio->send(static_cast<const std::complex<float>*>(buffers[0]), count, md);
+        return count;
+    }
+
+    bool recv_async_msg(uhd::async_metadata_t& event, double timeout) override
+    {
+        return _radio->next_event(event, timeout);
+    }
+
+private:
+    std::shared_ptr<Transceiver> _radio;
+};
+
+class VirtualUsrp : public uhd::device {
+public:
+    explicit VirtualUsrp(const uhd::device_addr_t& args)
+        : _name(args.get("model", "n210"))
+        , _model(MODELS.at(_name))
+        , _fixed_clock(args.cast<double>("master_clock_rate", _model.master_clock))
+        , _has_reference(args.get("reference", "present") == "present")
+    {
+        const int role = args.cast<int>("role", 0);
+        std::seed_seq seeds{args.cast<unsigned>("seed", std::random_device()()), unsigned(role)};
+        _random.seed(seeds);
+        const Faults faults{args.cast<int64_t>("late_every", 0),
+            args.cast<int64_t>("underflow_every", 0), args.cast<int64_t>("overflow_every", 0),
+            args.cast<double>("latency_ms", 0) / 1e3};
+        _radio = std::make_shared<Transceiver>(from_hex(args.get("air", "")), role, faults);
+        _type = USRP;
+        _tree = uhd::property_tree::make();
+        add_board();
+        add_chain("rx", _radio->rx, _model.rx_gains, {"RX2", "TX/RX"});
+        add_chain("tx", _radio->tx, _model.tx_gains, {"TX/RX"});
+    }
+
+    uhd::rx_streamer::sptr get_rx_stream(const uhd::stream_args_t& args) override
+    {
+        require(args.cpu_format, {"fc32"}, "host format");
+        return std::make_shared<RxStreamer>(_radio);
+    }
+
+    uhd::tx_streamer::sptr get_tx_stream(const uhd::stream_args_t& args) override
+    {
+        require(args.cpu_format, {"fc32"}, "host format");
+        return std::make_shared<TxStreamer>(_radio);
+    }
+
+    bool recv_async_msg(uhd::async_metadata_t& event, double timeout) override
+    {
+        return _radio->next_event(event, timeout);
+    }
+
+private:
+    static void require(const std::string& value, const Names& options, const std::string& what)
+    {
+        if (std::find(options.begin(), options.end(), value) == options.end()) {
+            throw uhd::value_error("no " + what + " is named " + value);
+        }
+    }
+
+    void add_choice(const fs_path& path, const Names& options)
+    {
+        _tree->create<Names>(path / "options").set(options);
+        _tree->create<std::string>(path / "value")
+            .set_coercer([options, what = path.leaf()](const std::string& value) {
+                require(value, options, what);
+                return value;
+            })
+            .set(options.front());
+    }
+
+    void add_number(const fs_path& path, const meta_range_t& range, double initial,
+        std::function<double(double)> settle)
+    {
+        _tree->create<meta_range_t>(path / "range").set(range);
+        _tree->create<double>(path / "value")
+            .set_coercer([range, settle](double value) { return settle(range.clip(value, true)); })
+            .set(initial);
+    }
+
+    void add_lock(const fs_path& path, std::function<bool()> locked)
+    {
+        _tree->create<sensor_value_t>(path).set_publisher([locked, name = path.leaf()] {
+            return sensor_value_t(name, locked(), "locked", "unlocked");
+        });
+    }
+
+    void add_board()
+    {
+        _tree->create<std::string>("/name").set("Virtual USRP");
+        _tree->create<std::string>(BOARD / "name").set("virtual " + _name);
+        uhd::usrp::mboard_eeprom_t eeprom;
+        eeprom["serial"] = "none";
+        _tree->create<uhd::usrp::mboard_eeprom_t>(BOARD / "eeprom").set(eeprom);
+        _tree->create<double>(BOARD / "tick_rate").set_publisher([this] { return _clock; });
+        _tree->create<uhd::time_spec_t>(BOARD / "time/now").set_publisher([this] {
+            return _radio->time();
+        });
+        add_choice(BOARD / "clock_source", _model.clock_sources);
+        add_choice(BOARD / "time_source", {"none"});
+        for (const std::string name : {"ref_locked", "mimo_locked", "gps_locked"}) {
+            add_lock(BOARD / "sensors" / name, [this] { return _has_reference; });
+        }
+        _tree->create<sensor_value_t>(BOARD / "sensors/air").set_publisher([this] {
+            return sensor_value_t("air", _radio->air_state(), "");
+        });
+    }
+
+    void add_chain(const std::string& way, Chain& chain, meta_range_t gains, const Names& antennas)
+    {
+        using uhd::usrp::subdev_spec_t;
+        const std::string only = "A:" + _model.frontend;
+        _tree->create<subdev_spec_t>(BOARD / (way + "_subdev_spec"))
+            .set_coercer([only](const subdev_spec_t& spec) {
+                require(spec.to_string(), {only}, "subdevice");
+                return spec;
+            })
+            .set(subdev_spec_t(only));
+        _tree->create<int>(BOARD / (way + "_codecs/A/gains"));
+
+        const fs_path dsp = BOARD / (way + "_dsps/0");
+        const double fastest = _fixed_clock ? _fixed_clock : _model.fastest_clock;
+        const double slowest = (_fixed_clock ? _fixed_clock : 5e6) / MOST_DECIMATION;
+        add_number(dsp / "rate", {slowest, fastest}, chain.rate, [this, &chain](double rate) {
+            _clock = _fixed_clock ? _fixed_clock : rate * std::floor(_model.fastest_clock / rate);
+            return chain.rate = _clock / std::round(_clock / rate);
+        });
+        const double sign = way == "tx" ? 1 : -1;
+        add_number(dsp / "freq", {-fastest / 2, fastest / 2}, 0, [this, &chain, sign](double f) {
+            const double step = std::ldexp(_clock, -32);
+            chain.shift = sign * step * std::round(f / step);
+            return sign * chain.shift;
+        });
+
+        const fs_path front = BOARD / "dboards/A" / (way + "_frontends") / _model.frontend;
+        _tree->create<std::string>(front / "name").set("virtual " + way);
+        const auto readings = std::make_shared<int>(0);
+        add_number(front / "freq", _model.frequencies, 1e9, [this, &chain, readings](double f) {
+            *readings = 0;
+            chain.lo_phase = std::uniform_real_distribution(-M_PI, M_PI)(_random);
+            return chain.lo = LO_STEP * std::round(f / LO_STEP);
+        });
+        add_lock(front / "sensors/lo_locked", [readings] {
+            return (*readings = std::min(*readings + 1, READINGS_TO_LOCK)) == READINGS_TO_LOCK;
+        });
+        const auto unchanged = [](double value) { return value; };
+        add_number(front / "bandwidth", {BANDWIDTH, BANDWIDTH}, BANDWIDTH, unchanged);
+        add_number(front / "gains/PGA", gains, 0, unchanged);
+        add_choice(front / "antenna", antennas);
+    }
+
+    const std::string _name;
+    const Model _model;
+    const double _fixed_clock;
+    const bool _has_reference;
+    double _clock = 0;
+    std::mt19937 _random;
+    std::shared_ptr<Transceiver> _radio;
+};
+
+// UHD gives one device to all who find the same address: here, a source and its sink.
+uhd::device_addrs_t find(const uhd::device_addr_t& hint)
+{
+    return hint.get("type", "") == "virtual" ? uhd::device_addrs_t{hint} : uhd::device_addrs_t{};
+}
+
+uhd::device::sptr make(const uhd::device_addr_t& args)
+{
+    return std::make_shared<VirtualUsrp>(args);
+}
+
+} // namespace
+} // namespace pnc
+
+UHD_STATIC_BLOCK(register_virtual_usrp)
+{
+    uhd::device::register_device(&pnc::find, &pnc::make, uhd::device::USRP);
+}
