@@ -22,6 +22,7 @@ from gr_pnc.sim.design_model import Prediction, check_modelled, list_risk, row_r
 from gr_pnc.sim.limits import solve_snr
 
 _FINALISTS = 4  # plans that are built and judged with their shaping and their checks in place
+_ORDER_PRICE = 1.01  # a level must add this much throughput: high orders bear misalignment badly
 
 
 class _Plan(NamedTuple):
@@ -186,7 +187,7 @@ def design_for_snrs(
         # With both orders open, a plan with empty levels only repeats one of lower orders.
         and (robot_order or levels or not plan.empty)
     ]
-    plans.sort(key=lambda plan: -_promise(plan, snrs_db, fer))
+    plans.sort(key=lambda p: -_promise(p, snrs_db, fer) / _ORDER_PRICE ** (p.levels + p.empty))
     codings = [coding for plan in plans[:_FINALISTS] if (coding := _fullest(plan, snrs_db, fer))]
     if not codings:
         raise BadInput(
@@ -194,4 +195,4 @@ def design_for_snrs(
             f"controller at {snrs_db['controller']:g} dB; raise the SNRs, lower the orders, "
             "or use longer blocks"
         )
-    return max(codings, key=bits_per_symbol)
+    return max(codings, key=lambda each: bits_per_symbol(each) / _ORDER_PRICE ** len(each.rates))
