@@ -22,9 +22,18 @@ _VECTORS: dict[Any, tuple[Any, Any]] = {
 NO_SAMPLES = np.zeros(0, np.complex64)
 
 symbol = lru_cache(maxsize=1024)(pmt.intern)
+# Most numbers recur in every cycle, and a call into PMT costs far more than a look-up.
+_SCALARS: dict[type, Any] = {
+    bool: {False: pmt.PMT_F, True: pmt.PMT_T}.get,
+    int: lru_cache(maxsize=64)(pmt.from_long),
+    float: pmt.from_double,
+    str: symbol,
+}
 
 
 def to_pmt(value: Any) -> Any:
+    if scalar := _SCALARS.get(type(value)):
+        return scalar(value)
     if isinstance(value, bytes):
         value = np.frombuffer(value, np.uint8)
     if isinstance(value, np.ndarray):
@@ -35,13 +44,7 @@ def to_pmt(value: Any) -> Any:
             target = _address(pmt.uniform_vector_writable_elements(vector, 0), None)
             ctypes.memmove(target, array.ctypes.data, array.nbytes)
         return vector
-    if isinstance(value, bool | np.bool_):
-        return pmt.PMT_T if value else pmt.PMT_F
-    if isinstance(value, int | np.integer):
-        return pmt.from_long(int(value))
-    if isinstance(value, float | np.floating):
-        return pmt.from_double(float(value))
-    return symbol(value) if isinstance(value, str) else pmt.from_complex(complex(value))
+    return to_pmt(value.item()) if isinstance(value, np.generic) else pmt.to_pmt(value)
 
 
 def from_pmt(value: Any) -> Any:
@@ -63,7 +66,7 @@ def from_pmt(value: Any) -> Any:
 
 def make(data: bytes | Array, meta: Any = None, **fields: Any) -> Any:
     """A PDU whose metadata is `meta`, a PMT dictionary, with `fields` added; None adds nothing."""
-    meta = pmt.make_dict() if meta is None else meta
+    meta = pmt.PMT_NIL if meta is None else meta
     for key, value in fields.items():
         if value is not None:
             meta = pmt.dict_add(meta, symbol(key), to_pmt(value))
@@ -81,7 +84,7 @@ class Pdu:
 
     def get(self, key: str, default: Any = None) -> Any:
         value = pmt.dict_ref(self.meta, symbol(key), pmt.PMT_NIL)
-        return default if pmt.is_null(value) else from_pmt(value)
+        return default if value is pmt.PMT_NIL else from_pmt(value)
 
     def __getitem__(self, key: str) -> Any:
         if (value := self.get(key)) is None:
@@ -92,7 +95,7 @@ class Pdu:
         """The metadata, cut to these keys."""
         meta = pmt.make_dict()
         for key in map(symbol, keys):
-            if not pmt.is_null(value := pmt.dict_ref(self.meta, key, pmt.PMT_NIL)):
+            if (value := pmt.dict_ref(self.meta, key, pmt.PMT_NIL)) is not pmt.PMT_NIL:
                 meta = pmt.dict_add(meta, key, value)
         return meta
 

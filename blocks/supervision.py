@@ -3,6 +3,7 @@
 Left to itself, GNU Radio ends only the thread of a block that raises, and later exits with 0.
 """
 
+import ctypes
 import os
 import sys
 import threading
@@ -96,12 +97,27 @@ def supervised(supervisor: Supervisor | None = None) -> Iterator[Supervisor]:
         _current = before
 
 
+class _Thread(threading.local):
+    kept = False
+
+
+_thread = _Thread()
+
+
+def _keep_thread_state() -> None:
+    """Or Python would map, fault in and unmap a stack for every call from a block's thread."""
+    ctypes.pythonapi.PyGILState_Ensure()
+    _thread.kept = True
+
+
 def guarded(
     function: Callable[..., Any], name: str, supervisor: Supervisor, otherwise: Any = None
 ) -> Callable[..., Any]:
     """The function, with any exception turned into the failure of the whole flowgraph."""
 
     def call(*arguments: Any) -> Any:
+        if not _thread.kept:
+            _keep_thread_state()
         try:
             return otherwise if supervisor.error else function(*arguments)
         except RunFailed as error:

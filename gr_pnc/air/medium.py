@@ -8,6 +8,7 @@ import numpy as np
 from gr_pnc.air.crystal import Crystal
 from gr_pnc.air.front_end import FrontEnd
 from gr_pnc.air.multipath import Multipath
+from gr_pnc.air.noise import add_noise
 from gr_pnc.air.propagation import CHUNK, Burst, Propagation
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
@@ -90,9 +91,7 @@ class Medium:
             self._links[sender, role].add(self.bursts[sender], start, received)
         for own in self.bursts[role]:
             received[max(0, own.start - start) : max(0, own.stop - start)] = 0
-        noise = self._noise[role].standard_normal(2 * count, np.float32)
-        noise *= np.float32(math.sqrt(self.noise_power / 2))
-        received += noise.view(np.complex64)
+        add_noise(received, self.noise_power, self._noise[role])
         self._hearers[role].distort(received)
         return received
 

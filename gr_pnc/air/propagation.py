@@ -71,7 +71,9 @@ class Propagation:
         for burst in bursts:
             if burst.stop + self.memory < sent_times[0] or burst.start > sent_times[-1] + REACH:
                 continue
-            first, last = np.searchsorted(sent_times, (burst.start - REACH, burst.stop + self.memory))
+            first, last = np.searchsorted(
+                sent_times, (burst.start - REACH, burst.stop + self.memory)
+            )
             span = slice(max(first - 1, 0), last + 1)
             true = edges[span]
             phases = self._sender.phase(true) - self._receiver.phase(true)

@@ -115,7 +115,9 @@ class AirServer:
     def _admit(self, identity: bytes, hello: Message) -> None:
         role, radio = hello.role, self._config.radio
         rate, frequency = wire.TUNING.unpack(hello.body)
-        if not (math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq)):
+        if not (
+            math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq)
+        ):
             refusal = (
                 f"the configs differ: the air runs at {radio.sample_rate:g} S/s on "
                 f"{radio.center_freq:g} Hz, and the {role} at {rate:g} S/s on {frequency:g} Hz"

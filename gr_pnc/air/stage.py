@@ -77,7 +77,9 @@ class Stage:
         if (seat := self._seats.get("relay")) is None:
             return True
         wanted = self._wanted("relay")
-        return seat.heard < wanted and self._crystals["relay"].true(wanted + _AHEAD) > self._last_word
+        return (
+            seat.heard < wanted and self._crystals["relay"].true(wanted + _AHEAD) > self._last_word
+        )
 
     def hand_in(
         self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
@@ -172,6 +174,8 @@ def rehearse(schedule: Schedule) -> None:
     """Compile or load the hot loops of the air and its meter, on a medium that is thrown away."""
     rehearse_bursts(schedule)
     medium = Medium(schedule.config)
-    medium.send("robot", math.ceil(medium.crystals["robot"].local(0)), np.zeros(CHUNK, np.complex64))
+    medium.send(
+        "robot", math.ceil(medium.crystals["robot"].local(0)), np.zeros(CHUNK, np.complex64)
+    )
     start = math.ceil(medium.crystals["relay"].local(0))
     medium.hear("relay", start, start + CHUNK)

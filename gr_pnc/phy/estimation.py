@@ -89,8 +89,10 @@ def _split(response: Array, radians: Array) -> tuple[Array, float, float]:
     # Newton's method climbs the delay profile, from the centroid to the nearest peak.
     for steps_left in range(6, -1, -1):
         total = first = second = 0j
+        spin, turned = cmath.exp(1j * math.tau / FFT * delay), cmath.exp(1j * radians[0] * delay)
         for k in range(USED):
-            shape[k] = response[k] * cmath.exp(1j * radians[k] * delay)
+            shape[k] = response[k] * turned
+            turned *= spin * spin if k == EDGE - 1 else spin
             total += shape[k]
             first += 1j * radians[k] * shape[k]
             second -= radians[k] ** 2 * shape[k]
@@ -101,8 +103,9 @@ def _split(response: Array, radians: Array) -> tuple[Array, float, float]:
             break
         delay += step
     phase = cmath.phase(total)
+    back = cmath.exp(-1j * phase)
     for k in range(USED):
-        shape[k] *= cmath.exp(-1j * phase)
+        shape[k] *= back
     return shape, phase, delay
 
 
@@ -122,8 +125,10 @@ def follow(measured: Array, reach: int) -> tuple[Array, Array]:
         turn += cmath.phase(pairs * cmath.exp(-1j * turn * lag)) / lag
         lag *= 4
     still = np.empty(rows, np.complex128)
+    spin, turned = cmath.exp(-1j * turn), 1 + 0j
     for row in range(rows):
-        still[row] = measured[row] * cmath.exp(-1j * turn * row)
+        still[row] = measured[row] * turned
+        turned *= spin
     sizes, phases = np.empty(rows), np.empty(rows)
     before, phase = 1 + 0j, 0.0
     for row in range(rows):
@@ -138,15 +143,28 @@ def follow(measured: Array, reach: int) -> tuple[Array, Array]:
     return sizes, phases
 
 
+@kernel
 def pilot_gains(received: Samples, expected: Array) -> Array:
     """For each row, the one gain that best takes the expected pilots to the received ones."""
-    conjugate = expected.conj()
-    energy = (expected * conjugate).real.sum(axis=1) + TINY
-    return np.asarray((received * conjugate).sum(axis=1) / energy, np.complex128)
+    gains = np.empty(len(received), np.complex128)
+    for row in range(len(received)):
+        match, energy = 0j, TINY
+        for k in range(received.shape[1]):
+            match += received[row, k] * expected[row, k].conjugate()
+            energy += expected[row, k].real ** 2 + expected[row, k].imag ** 2
+        gains[row] = match / energy
+    return gains
 
 
+@kernel
 def fit(received: Samples, known: Samples) -> tuple[Array, float]:
     """The response that rows of known unit-power cells met, and the noise power in a cell."""
-    each = received * known.conj()
-    raw = each.sum(axis=0) / len(each)
-    return raw, power(each - raw) * len(each) / (len(each) - 1) + TINY
+    rows, columns = received.shape
+    raw, spread = np.zeros(columns, np.complex128), 0.0
+    for k in range(columns):
+        for row in range(rows):
+            raw[k] += received[row, k] * known[row, k].conjugate() / rows
+        for row in range(rows):
+            error = received[row, k] * known[row, k].conjugate() - raw[k]
+            spread += error.real**2 + error.imag**2
+    return raw, spread / (columns * (rows - 1)) + TINY

@@ -31,9 +31,7 @@ class Predictor:
     75
     """
 
-    def __init__(
-        self, gains: Gains, time: float, value: Array | float, rate: float = 0.0
-    ) -> None:
+    def __init__(self, gains: Gains, time: float, value: Array | float, rate: float = 0.0) -> None:
         self._gains = np.array(gains, float)
         self._time = time
         self._values = np.tile(np.asarray(value, complex), (len(gains), 1))
