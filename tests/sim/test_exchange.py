@@ -169,5 +169,8 @@ def test_other_codes_work_where_the_uncoded_lattice_fails(code, correction):
     assert measure(coding, noise_var=noise_var / 3, frames=20)["fer"] == 0
 
 
-def test_the_speed_can_be_measured():
-    assert 0 < exchanges_per_second(frames=500) < np.inf
+def test_the_speed_counts_each_exchange_once_and_leaves_out_the_warm_up(monkeypatch):
+    ran, run_batch = [], Point.run_batch
+    monkeypatch.setattr(Point, "run_batch", lambda *batch: ran.append(run_batch(*batch).frames))
+    monkeypatch.setattr("time.process_time", lambda: sum(ran) / 1000)
+    assert exchanges_per_second(frames=700) == pytest.approx(1000)

@@ -1,0 +1,30 @@
+"""The example in docs/codes.md, used as a reader would use it."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from in_process import pnc
+
+PAGE = Path(__file__).parents[2] / "docs" / "codes.md"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def saved_example(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("own_code")
+    (example,) = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    (folder / "parity.py").write_text(example)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        yield
+    sys.modules.pop("parity", None)
+
+
+@pytest.mark.parametrize("correction", ["polar", "syndrome", "shaping"])
+def test_it_carries_data_under_each_correction(correction):
+    coding = f"{{code: 'parity:EvenRuns', rates: [0, 0.4, 0.55, 0.9], correction: {correction}}}"
+    options = ["--set", f"coding={coding}", "--set", "link.scheme=alem"]
+    report = pnc("simulate", *options, "--snr", "4,16", "--frames", 50, "--json").json
+    assert [point["fer"] for point in report["points"]] == [1, 0]
