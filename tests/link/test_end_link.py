@@ -1,0 +1,143 @@
+"""Two ends' state machines over a channel that only loses, damages and delays frames."""
+
+import random
+from collections import deque
+
+import pytest
+
+from gr_pnc.config import load
+from gr_pnc.link import arq, frames
+from gr_pnc.link.end_link import EndLink, Lane
+from gr_pnc.link.schedule import schedule_for
+from gr_pnc.roles import ENDS, peer_of
+
+
+class Pair:
+    def __init__(self, loss=0.0, seed=0, *overrides):
+        self.schedule = schedule_for(load(None, overrides))
+        self.loss, self.rng, self.cycle = loss, random.Random(seed), 0
+        self.links = {end: EndLink(self.schedule, end) for end in ENDS}
+        self.flying = {end: deque() for end in ENDS}
+        self.got = {end: {lane: [] for lane in Lane} for end in ENDS}
+        self.unsent = dict.fromkeys(ENDS)
+        self.mode = self.schedule.modes[0]
+
+    def step(self):
+        self.cycle += 1
+        for end, link in self.links.items():
+            due = self.flying[end] and self.flying[end][0][0] == self.cycle
+            _, *heard = self.flying[end].popleft() if due else (0, b"", self.mode, 0)
+            for lane, record in link.hear(*heard):
+                self.got[end][lane].append(record)
+            if self.unsent[end] is not None and (room := link.room(self.mode)):
+                link.offer_stream(piece := self.unsent[end][:room])
+                self.unsent[end] = self.unsent[end][room:] if piece else None
+            payload = bytearray(link.speak(self.mode, self.cycle, self.cycle))
+            for span in self.mode.frame_spans(end):
+                if self.rng.random() < self.loss:
+                    payload[self.rng.randrange(span.start, span.stop)] ^= self.rng.randrange(1, 256)
+            arrival = self.cycle + self.schedule.one_way
+            self.flying[peer_of(end)].append((arrival, bytes(payload), self.mode, self.cycle))
+
+    def transfer(self, robot, controller, between=lambda: None):
+        self.unsent = {"robot": robot, "controller": controller}
+        while not all(link.finished for link in self.links.values()):
+            assert not any(link.stalled for link in self.links.values())
+            between()
+            self.step()
+        assert b"".join(self.got["controller"][Lane.STREAM]) == robot
+        assert b"".join(self.got["robot"][Lane.STREAM]) == controller
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bytes_arrive_once_and_in_order(seed):
+    rng = random.Random(seed)
+    sizes = [rng.choice([0, 1, 500, 40_000]) for _ in ENDS]
+    cycle = rng.choice([1, 10])
+    Pair(rng.choice([0, 0.1, 0.5]), seed, f"link.cycle_ms={cycle}").transfer(
+        *(rng.randbytes(size // (11 - cycle)) for size in sizes)
+    )
+
+
+def test_only_what_was_lost_is_sent_again():
+    clean, lossy = Pair(0), Pair(0.2)
+    for pair in (clean, lossy):
+        pair.transfer(b"", bytes(500_000))
+    assert clean.links["controller"].repeats == 0
+    assert lossy.cycle == pytest.approx(clean.cycle / 0.8, rel=0.1)
+
+
+def test_a_change_of_mode_loses_no_byte():
+    pair = Pair(0.3, 1, "link.adaptive=true")
+
+    def change():
+        pair.mode = pair.rng.choice(pair.schedule.modes)
+
+    pair.transfer(pair.rng.randbytes(90_000), pair.rng.randbytes(200_000), change)
+
+
+def test_offsets_wrap():
+    outbox, inbox, record = arq.Outbox(0, 2), arq.Inbox(0), bytes(range(250)) * 240
+    for tick in range(frames.OFFSETS // len(record) + 3):
+        outbox.put(record)
+        frame = frames.seal(outbox.take(65535, tick).pack(), 60_100, 0)
+        assert inbox.put(frames.unseal(frame, 0)[0]) == [record]
+        outbox.acknowledge(frames.unseal(frames.seal(inbox.ack(1).pack(), 32, 0), 0)[0], tick)
+        assert not outbox.unacknowledged
+
+
+def test_a_small_message_overtakes_bulk_and_big_datagrams():
+    pair = Pair()
+    pair.unsent["controller"] = bytes(1_000_000)
+    for _ in range(30):
+        pair.step()
+    for datagram in [bytes(1400)] * 50 + [b"stop"]:
+        pair.links["controller"].offer_datagram(datagram)
+    for _ in range(pair.schedule.one_way + 1):
+        pair.step()
+    assert pair.got["robot"][Lane.EXPRESS] == [b"stop"]
+    assert pair.got["robot"][Lane.DATAGRAM] == []
+
+
+def test_datagrams_keep_their_bounds_and_the_excess_is_counted():
+    pair = Pair(0.2, 2, "link.queue_bytes=20000")
+    link = pair.links["robot"]
+    offered = [pair.rng.randbytes(pair.rng.randrange(300, 3000)) for _ in range(40)]
+    taken = [datagram for datagram in offered if link.offer_datagram(datagram) is not None]
+    link.offer_datagram(b"")
+    pair.transfer(b"", b"")
+    assert pair.got["controller"][Lane.DATAGRAM] == taken
+    assert pair.got["controller"][Lane.EXPRESS] == [b""]
+    assert 0 < link.dropped == len(offered) - len(taken)
+
+
+def test_a_reader_that_holds_stops_the_sender_without_a_stall():
+    pair = Pair(0, 0, "link.timeout_s=0.5")
+    pair.links["robot"].hold = True
+    pair.unsent["controller"] = bytes(500_000)
+    for _ in range(300):
+        pair.step()
+    assert sum(map(len, pair.got["robot"][Lane.STREAM])) < 10_000
+    assert len(pair.unsent["controller"]) > 490_000
+    assert not pair.links["controller"].stalled
+
+
+def test_a_dead_link_stalls_in_bounded_time():
+    pair = Pair(1, 0, "link.timeout_s=1")
+    for _ in range(pair.schedule.cycles_in(1.5)):
+        pair.step()
+    assert all(link.stalled for link in pair.links.values())
+
+
+def test_a_restarted_peer_gets_nothing_of_the_old_stream():
+    pair = Pair(0.1, 3)
+    pair.unsent["controller"] = b"o" * 500_000
+    for _ in range(50):
+        pair.step()
+    pair.links["robot"] = EndLink(pair.schedule, "robot")
+    pair.got["robot"][Lane.STREAM].clear()
+    while not pair.links["controller"].restarts:
+        pair.unsent["controller"] = None
+        pair.step()
+    pair.got["controller"][Lane.STREAM].clear()
+    pair.transfer(b"new robot", b"n" * 9000)
