@@ -4,7 +4,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-packages="gnuradio python3-venv python3-scipy python3-matplotlib gir1.2-gtk-3.0 libuhd-dev g++"
+packages="gnuradio python3-venv python3-scipy python3-matplotlib gir1.2-gtk-3.0 libuhd-dev libzmq3-dev g++"
 extras=""
 if [ "${1:-}" = dev ]; then
     packages="$packages xvfb xauth iproute2 iputils-ping fonts-dejavu-core"
