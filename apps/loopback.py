@@ -174,7 +174,9 @@ def run_loopback(
         arrived = None if error else _digest(requests[end].receive)
         report[f"to_{end}"]["identical"] = digest == arrived if digest and arrived else None
         if report[f"to_{end}"]["identical"] is False:
-            error = f"{requests[end].receive} differs from its source; was either changed meanwhile?"
+            error = (
+                f"{requests[end].receive} differs from its source; was either changed meanwhile?"
+            )
     air = reports["air"]
     report |= {
         "wall_seconds": air.get("wall_seconds", 0.0),

@@ -64,7 +64,9 @@ class Progress:
             done = audit.air_seconds if self._duration else audit.received[end]
             self._bars.update(task, completed=done, amount=f"{audit.received[end]:,} bytes")
         if self._bars.disable and not first:
-            amounts = ", ".join(f"{audit.received[end]:,} bytes to the {end}" for end in self._tasks)
+            amounts = ", ".join(
+                f"{audit.received[end]:,} bytes to the {end}" for end in self._tasks
+            )
             self.say(f"{audit.air_seconds:6.1f} s of air: {amounts}")
 
 

@@ -19,10 +19,10 @@ class Child:
     def __init__(self, name: str, arguments: list[str], stdout: int | None) -> None:
         self.connection, theirs = Pipe()
         with theirs:
+            run = ["run", name, f"--parent={theirs.fileno()}", *arguments]
             # In a session of its own, so that Ctrl-C comes to us alone and we end it in order.
             self.process = subprocess.Popen(
-                [*python_running("gr_pnc.apps.cli"), "run", name, f"--parent={theirs.fileno()}"]
-                + arguments,
+                [*python_running("gr_pnc.apps.cli"), *run],
                 pass_fds=[theirs.fileno()],
                 stdout=stdout,
                 start_new_session=True,
@@ -61,7 +61,9 @@ class Processes:
 
     def _listen(self) -> None:
         wait([child.connection for child in self._open.values()], 0.25)
-        batches = {name: self._read(name) for name in sorted(self._open, key=lambda n: n != "relay")}
+        batches = {
+            name: self._read(name) for name in sorted(self._open, key=lambda n: n != "relay")
+        }
         for name, events in reversed(batches.items()):
             for event in events:
                 self._on_event(name, event)

@@ -72,7 +72,8 @@ class Ports:
         return not pmt.is_null(self.gateway.message_subscribers(symbol(port)))
 
     def mode_of(self, received: Pdu) -> Mode:
-        index, modes = received.get("mode", self.schedule.first_mode), self.schedule.modes
+        index: int = received.get("mode", self.schedule.first_mode)
+        modes = self.schedule.modes
         if not 0 <= index < len(modes):
             raise BadInput(f"a PDU's `mode` is {index}, and this config has {len(modes)} modes")
         return modes[index]

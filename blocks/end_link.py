@@ -101,7 +101,9 @@ class EndLink(PduBlock):
             fields = {"cycle": number, "mode": index, "blocks": mode.blocks}
             fields["header"] = EndHeader(index, loaded, *about).pack()
         self._tell(now, (number, fields["mode"], payload) if payload else None)
-        self.publish("out", payload, cycle.only("horizon", "timing", "weights"), last=last, **fields)
+        self.publish(
+            "out", payload, cycle.only("horizon", "timing", "weights"), last=last, **fields
+        )
 
     def _tell(self, now: int, sent: tuple[int, int, bytes] | None) -> None:
         supervisor, link = self.supervisor, self._link

@@ -22,7 +22,7 @@ def time_tag(sample: int, rate: float) -> Any:
 
 def sample_at(tag: Any, rate: float) -> int:
     seconds, fraction = pmt.to_uint64(pmt.tuple_ref(tag, 0)), pmt.to_double(pmt.tuple_ref(tag, 1))
-    return int(round(seconds * rate + fraction * rate))
+    return round(float(seconds * rate + fraction * rate))
 
 
 class SampleSink(gr.sync_block, Ports):

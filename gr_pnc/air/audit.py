@@ -1,4 +1,4 @@
-"""Scores a loopback run from outside, with the truth that no node has: both ends' data and clocks."""
+"""Scores a loopback run from outside, with what no node has: both ends' data and clocks."""
 
 from collections import Counter, deque
 from typing import Any

@@ -23,28 +23,28 @@ from gr_pnc.settings import (
 class Node(Section):
     """One node's crystal and front end."""
 
-    ppm: Ppm = Field(0, ge=-100, le=100)
-    drift_ppm: Ppm = Field(0, ge=0, le=10)
-    phase_noise_deg: Degrees = Field(0, ge=0, le=90)
-    ripple_db: Decibels = Field(1, ge=0, le=3)
-    dc_offset_db: Decibels = Field(-50, ge=-200, le=-6)
-    iq_gain_db: Decibels = Field(0.1, ge=-3, le=3)
-    iq_phase_deg: Degrees = Field(0.5, ge=-20, le=20)
-    converter_bits: Count = Field(12, ge=2, le=24)
+    ppm: Ppm = Field(default=0, ge=-100, le=100)
+    drift_ppm: Ppm = Field(default=0, ge=0, le=10)
+    phase_noise_deg: Degrees = Field(default=0, ge=0, le=90)
+    ripple_db: Decibels = Field(default=1, ge=0, le=3)
+    dc_offset_db: Decibels = Field(default=-50, ge=-200, le=-6)
+    iq_gain_db: Decibels = Field(default=0.1, ge=-3, le=3)
+    iq_phase_deg: Degrees = Field(default=0.5, ge=-20, le=20)
+    converter_bits: Count = Field(default=12, ge=2, le=24)
 
 
 class Robot(Node):
     """An end, and its link to the relay."""
 
-    snr_db: Decibels = Field(22, ge=-100, le=150)
-    delay_ns: Nanoseconds = Field(0, ge=0, le=100_000)
-    delay_spread_ns: Nanoseconds = Field(0, ge=0, le=5000)
-    rician_k_db: Decibels = Field(10, ge=-100, le=100)
-    doppler_hz: Hertz = Field(0, ge=0, le=1000)
+    snr_db: Decibels = Field(default=22, ge=-100, le=150)
+    delay_ns: Nanoseconds = Field(default=0, ge=0, le=100_000)
+    delay_spread_ns: Nanoseconds = Field(default=0, ge=0, le=5000)
+    rician_k_db: Decibels = Field(default=10, ge=-100, le=100)
+    doppler_hz: Hertz = Field(default=0, ge=0, le=1000)
 
 
 class Controller(Robot):
-    snr_db: Decibels = Field(28, ge=-100, le=150)
+    snr_db: Decibels = Field(default=28, ge=-100, le=150)
 
 
 class Event(Section):
@@ -53,10 +53,10 @@ class Event(Section):
     kind: Annotated[Literal["outage", "phase_jump", "gain_step", "lost_samples"], AnyCase]
     at_s: Seconds = Field(ge=0, le=1e6)
     node: Annotated[Role, AnyCase] = "robot"
-    duration_ms: Milliseconds = Field(200, gt=0, le=1e9)
-    phase_deg: Degrees = Field(90, ge=-360, le=360)
-    gain_db: Decibels = Field(-6, ge=-100, le=60)
-    samples: Count = Field(1000, ge=1, le=10**9)
+    duration_ms: Milliseconds = Field(default=200, gt=0, le=1e9)
+    phase_deg: Degrees = Field(default=90, ge=-360, le=360)
+    gain_db: Decibels = Field(default=-6, ge=-100, le=60)
+    samples: Count = Field(default=1000, ge=1, le=10**9)
 
     @model_validator(mode="after")
     def _only_its_own_size(self) -> "Event":
@@ -74,14 +74,14 @@ class Event(Section):
 
 
 class Air(Section):
-    seed: Count = Field(1, ge=0)
+    seed: Count = Field(default=1, ge=0)
     realtime: StrictBool = False
-    speed: Fraction = Field(1, ge=0.001, le=10)
-    level_db: Decibels = Field(-22, ge=-80, le=20)
+    speed: Fraction = Field(default=1, ge=0.001, le=10)
+    level_db: Decibels = Field(default=-22, ge=-80, le=20)
     relay: Node = Field(default_factory=Node)
     robot: Robot = Field(default_factory=Robot)
     controller: Controller = Field(default_factory=Controller)
-    events: tuple[Event, ...] = Field((), max_length=2000)
+    events: tuple[Event, ...] = Field(default=(), max_length=2000)
 
     def node(self, role: Role) -> Node:
         return self.relay if role == "relay" else self.link(role)

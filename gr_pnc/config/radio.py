@@ -46,7 +46,7 @@ def _parsed(args: str) -> dict[str, str]:
 
 
 class _Device(Section):
-    args: str = Field("", max_length=1000)
+    args: str = Field(default="", max_length=1000)
     """UHD's device arguments."""
 
     @field_validator("args")
@@ -59,31 +59,31 @@ class _Device(Section):
 class Usrp(_Device):
     """What the three USRPs have in common."""
 
-    subdev: str = Field("", pattern=r"^(\w+:\w*)?$")
-    tx_antenna: str = Field("TX/RX", max_length=40)
-    rx_antenna: str = Field("RX2", max_length=40)
+    subdev: str = Field(default="", pattern=r"^(\w+:\w*)?$")
+    tx_antenna: str = Field(default="TX/RX", max_length=40)
+    rx_antenna: str = Field(default="RX2", max_length=40)
     clock_source: ClockSource = "internal"
-    lo_offset: Hertz = Field(0, ge=-1e8, le=1e8)
-    pad_us: Microseconds | None = Field(None, ge=0, le=1000)
-    lock_s: Seconds = Field(5, ge=0.1, le=3600)
+    lo_offset: Hertz = Field(default=0, ge=-1e8, le=1e8)
+    pad_us: Microseconds | None = Field(default=None, ge=0, le=1000)
+    lock_s: Seconds = Field(default=5, ge=0.1, le=3600)
 
 
 class NodeUsrp(_Device):
     """One node's USRP. Its `args` are added to the common ones."""
 
-    tx_gain_db: Decibels = Field(0, ge=-30, le=100)
-    rx_gain_db: Decibels = Field(0, ge=-30, le=100)
+    tx_gain_db: Decibels = Field(default=0, ge=-30, le=100)
+    rx_gain_db: Decibels = Field(default=0, ge=-30, le=100)
     clock_source: ClockSource | None = None
 
 
 class Radio(Section):
     backend: Annotated[Literal["zmq", "uhd"], AnyCase] = "zmq"
-    center_freq: Hertz = Field(2.45e9, ge=1e6, le=1e11)
-    sample_rate: Hertz = Field(2e6, ge=1e5, le=5e7)
-    amplitude: Fraction = Field(0.18, ge=0.001, le=0.25)
-    guard_us: Microseconds = Field(100, ge=0, le=2000)
+    center_freq: Hertz = Field(default=2.45e9, ge=1e6, le=1e11)
+    sample_rate: Hertz = Field(default=2e6, ge=1e5, le=5e7)
+    amplitude: Fraction = Field(default=0.18, ge=0.001, le=0.25)
+    guard_us: Microseconds = Field(default=100, ge=0, le=2000)
     address: str = "tcp://127.0.0.1:5610"
-    wait_s: Seconds = Field(60, ge=0.5, le=1e5)
+    wait_s: Seconds = Field(default=60, ge=0.5, le=1e5)
     usrp: Usrp = Field(default_factory=Usrp)
     relay: NodeUsrp = Field(default_factory=NodeUsrp)
     robot: NodeUsrp = Field(default_factory=NodeUsrp)

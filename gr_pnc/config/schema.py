@@ -16,14 +16,14 @@ Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing"]
 
 class Link(Section):
     scheme: Annotated[Scheme, AnyCase] = "dlem"
-    lead_ms: Milliseconds = Field(10, ge=0.5, le=200)
-    cycle_ms: Milliseconds | None = Field(None, ge=0.2, le=50)
+    lead_ms: Milliseconds = Field(default=10, ge=0.5, le=200)
+    cycle_ms: Milliseconds | None = Field(default=None, ge=0.2, le=50)
     adaptive: StrictBool = False
     precoding: StrictBool = True
     rotation: StrictBool = True
-    timeout_s: Seconds = Field(10, ge=0.5, le=1e6)
-    express_bytes: Count = Field(256, ge=0, le=65535)
-    queue_bytes: Count = Field(131072, ge=2048, le=1 << 24)
+    timeout_s: Seconds = Field(default=10, ge=0.5, le=1e6)
+    express_bytes: Count = Field(default=256, ge=0, le=65535)
+    queue_bytes: Count = Field(default=131072, ge=2048, le=1 << 24)
 
 
 class Config(Section):

@@ -40,7 +40,7 @@ class _Loader(yaml.SafeLoader):
 
 _Loader.add_constructor(_YAML_TAG + "int", _Loader._number)
 _Loader.add_constructor(_YAML_TAG + "float", _Loader._number)
-_Loader.add_constructor(_YAML_TAG + "timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor(_YAML_TAG + "timestamp", lambda _, node: node.value)
 
 
 def read_yaml(path: Path) -> Any:

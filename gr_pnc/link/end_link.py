@@ -181,7 +181,7 @@ class EndLink:
                 self._both_done_since = self._both_done_since or self._tick
 
     def speak(self, mode: Mode, cycle: int, time: int) -> bytes:
-        """The payload of uplink `cycle`. The radio's `time` makes the first one's session number."""
+        """The payload of uplink `cycle`. The first call's `time` sets the session number."""
         self._session = self._session or frames.salt_for(self._end, cycle, time) or 1
         payload = bytearray(mode.payload_bytes(self._end))
         salt = frames.salt_for(self._end, cycle, self._session, self._peer_session)

@@ -1,4 +1,4 @@
-"""The relay's burst: short training, two training rows, the header, the payload, a last training."""
+"""The relay's burst: short training, two training rows, header, payload, a last training."""
 
 from typing import NamedTuple
 

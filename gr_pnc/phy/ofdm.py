@@ -56,7 +56,7 @@ def rows_for(cells: int) -> int:
 def modulate(grid: Samples, timing: Timing, amplitude: float) -> tuple[int, Samples]:
     """Return the time of the first sample, and the samples."""
     first = round(timing.start)
-    offset = timing.start - first
+    offset = float(timing.start - first)
     bins = _to_bins(grid, offset, float(timing.stretch), amplitude / math.sqrt(USED))
     rows = scipy.fft.ifft(bins, norm="forward", overwrite_x=True)
     return first, _to_samples(rows, offset, *map(float, timing[1:]))

@@ -29,6 +29,7 @@ _HEADER_ROWS: dict[End, slice] = {"robot": slice(0, 2), "controller": slice(6, 8
 _OWN_ROWS: dict[End, slice] = {"robot": slice(0, 4), "controller": slice(4, 8)}
 _TEMPLATES = {end: ofdm.modulate(TRAINING[end], Timing(0), 0.1)[1] for end in ENDS}
 _PILOT_REACH = 10
+_WITHIN_PREFIX = 4
 # Noise alone seldom gives two training rows this alike, so a CRC of 16 bits is enough.
 _LEAST_SNR = 0.5
 
@@ -45,7 +46,7 @@ class Control(NamedTuple):
 def _pilots(end: End, rows: int) -> Samples:
     """Each end has two of the four pilots, and they swap in every row."""
     own = (np.arange(rows)[:, None] + np.arange(len(PILOTS))) % 2 == ENDS.index(end)
-    return known_cells(f"{end} pilots", rows, len(PILOTS)) * own
+    return np.asarray(known_cells(f"{end} pilots", rows, len(PILOTS)) * own)
 
 
 def _salt(end: End, cycle: int) -> int:
@@ -71,12 +72,13 @@ def build(end: End, header: bytes, cycle: int, payload: Samples, rows: int) -> S
 
 def read_control(end: End, cycle: int, samples: Samples, start: int, reach: int) -> Control | None:
     """Read the control rows due at `start`, or up to `reach` samples away from it."""
-    if found := _read_at(end, cycle, samples, start, 0):
+    found = _read_at(end, cycle, samples, start, 0)
+    if found and (abs(found.response.delay) < _WITHIN_PREFIX or not reach):
         return found
     due = start + TRAINING_ROWS[end].start * ROW
     near = samples[due - reach : due + len(_TEMPLATES[end]) + reach]
     late = strongest_match(near, _TEMPLATES[end])[0] - reach
-    return _read_at(end, cycle, samples, start, late) if late else None
+    return (_read_at(end, cycle, samples, start, late) if late else None) or found
 
 
 def _read_at(end: End, cycle: int, samples: Samples, start: int, late: int) -> Control | None:

@@ -86,7 +86,9 @@ class Tun:
 
     def __init__(self, name: str, address: str) -> None:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_.-]{0,14}", name):
-            raise BadInput(f"--tun {name:.100}: name an interface in up to 15 letters, such as pnc0")
+            raise BadInput(
+                f"--tun {name:.100}: name an interface in up to 15 letters, such as pnc0"
+            )
         try:
             interface = ipaddress.IPv4Interface(address) if address else None
         except ValueError:

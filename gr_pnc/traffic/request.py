@@ -33,7 +33,9 @@ class Request:
         if self.message_bytes and not LEAST_MESSAGE_BYTES <= self.message_bytes <= MAX_RECORD:
             raise BadInput(f"--message-bytes: give {LEAST_MESSAGE_BYTES} to {MAX_RECORD}")
         if sum(map(bool, (self.udp or self.udp_to, self.tun, self.message_bytes))) > 1:
-            raise BadInput("an end has one kind of datagram; choose --udp, --tun or --message-bytes")
+            raise BadInput(
+                "an end has one kind of datagram; choose --udp, --tun or --message-bytes"
+            )
         if self.tun_address and not self.tun:
             raise BadInput("--tun-address needs an interface; add --tun pnc0")
         if self.send:
@@ -42,7 +44,9 @@ class Request:
             files.check_writable(Path(self.receive))
 
     def as_flags(self) -> list[str]:
-        return [f"--{key.replace('_', '-')}={value}" for key, value in asdict(self).items() if value]
+        return [
+            f"--{key.replace('_', '-')}={value}" for key, value in asdict(self).items() if value
+        ]
 
     @property
     def has_files(self) -> bool:

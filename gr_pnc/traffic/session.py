@@ -78,7 +78,9 @@ class Session:
         transferred = self.request.has_files and self._sent_all and self._received_all
         if self._messages and established and not (self.expired or transferred):
             datagrams = self._messages.take(now)
-        data = self._next_of_stream(min(room, _MOST_AT_ONCE)) if room and not self._sent_all else None
+        data = (
+            self._next_of_stream(min(room, _MOST_AT_ONCE)) if room and not self._sent_all else None
+        )
         if data is None:
             return Offer(datagrams, b"", False)
         label, self._label = self._label, b""

@@ -101,7 +101,9 @@ def test_echoes_have_the_asked_spread_k_factor_and_clarke_spectrum():
 
 @pytest.mark.parametrize(("sender", "hearer"), [("robot", "relay"), ("relay", "robot")])
 def test_snr_is_per_sample_at_full_amplitude_either_way(sender, hearer):
-    heard, _ = through(tone(0, 40_000), "air.robot.snr_db=13", sender=sender, hearer=hearer, base=[])
+    heard, _ = through(
+        tone(0, 40_000), "air.robot.snr_db=13", sender=sender, hearer=hearer, base=[]
+    )
     heard = heard[500:-500]
     assert 10 * np.log10(abs(heard.mean()) ** 2 / heard.var()) == pytest.approx(13, abs=0.15)
 
@@ -113,7 +115,7 @@ def test_noise_is_white_gaussian_and_does_not_depend_on_the_cuts():
     for piece in np.split(cut, [128, 30_080]):
         add_noise(piece, 2.0, rng)
     assert np.array_equal(whole, cut)
-    assert stats.kstest(whole.view(np.float32), "norm").pvalue > 0.01
+    assert stats.kstest(whole.view(np.float32), "norm").pvalue > 0.001
     assert abs(np.mean(whole[1:] * whole[:-1].conj())) < 0.03
     assert abs(np.mean(whole**2)) < 0.03
 

@@ -21,7 +21,9 @@ def test_modulation_is_the_sum_of_its_subcarriers_on_any_clock():
     within = elapsed - rows * ROW * (1 + timing.stretch) - 16
     tones = np.exp(2j * np.pi * np.outer(within, SUBCARRIERS) / 64)
     carrier = np.exp(1j * (timing.phase + timing.frequency * elapsed))
-    assert samples == pytest.approx(0.1 * (GRID[rows] * tones).sum(1) * carrier / USED**0.5, abs=1e-5)
+    assert samples == pytest.approx(
+        0.1 * (GRID[rows] * tones).sum(1) * carrier / USED**0.5, abs=1e-5
+    )
     back = ofdm.demodulate(samples, timing._replace(start=timing.start - first), len(GRID))
     assert back == pytest.approx(0.1 * GRID, abs=1e-5)
 
@@ -54,7 +56,7 @@ def test_noise_and_a_steady_tone_are_not_the_relay():
 
 def test_the_relay_measures_each_end_in_the_shared_burst():
     rng = np.random.default_rng(5)
-    truth = {"robot": (0.5, 0.7, 3.25), "controller": (1.0, -2.0, -21.5)}
+    truth = {"robot": (0.5, 0.7, -21.5), "controller": (1.0, -2.0, 3.25)}
     samples = noise(rng, 1000, 1e-6)
     for end, (gain, phase, late) in truth.items():
         grid = uplink.build(end, b"abcd", 9, np.zeros(0, np.complex64), 0)

@@ -97,7 +97,9 @@ class Rig:
         self.config = load(config, overrides)
         self.schedule = schedule_for(self.config)
         self.stage = Stage(self.schedule)
-        self.nodes = {end: End(self.schedule, end) for end in ENDS} | {"relay": Relay(self.schedule)}
+        self.nodes = {end: End(self.schedule, end) for end in ENDS} | {
+            "relay": Relay(self.schedule)
+        }
         for role in ROLES:
             self.stage.join(role)
 
