@@ -7,6 +7,9 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 
+from gr_pnc.errors import BadInput
+from gr_pnc.roles import ROLES, Role
+
 ConfigArgument = Annotated[
     Path | None,
     typer.Argument(
@@ -20,6 +23,9 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override one config key; repeatable."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
+RoleOption = Annotated[
+    str, typer.Option("--role", metavar="controller|robot|relay", help="Which node's.")
+]
 
 # Markup is off so that a file name with brackets prints as it is.
 stdout = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -28,6 +34,13 @@ stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, std
 
 def print_json(report: dict[str, Any]) -> None:
     print(json.dumps(report, allow_nan=False))
+
+
+def node_named(name: str) -> Role:
+    for role in ROLES:
+        if role == name.lower():
+            return role
+    raise BadInput(f"--role {name}: choose controller, robot or relay")
 
 
 def flag(metavar: str, text: str) -> Any:

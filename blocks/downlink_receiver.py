@@ -52,4 +52,5 @@ class DownlinkReceiver(SampleSink):
             "noise_var": heard.noise_var,
             "snr_db": heard.snr_db,
             "cfo_hz": heard.cfo_hz,
+            "arrived": np.array(heard.arrived),
         }

@@ -53,6 +53,11 @@ class Supervisor:
             self.error = error
             self.ended.set()
 
+    @property
+    def troubles(self) -> list[str]:
+        """What has been said to hold the node back, and still does."""
+        return list(self._said.values())
+
     def trouble(self, source: str, text: str | None) -> None:
         """Say what holds the node back, once it has lasted a second, and say when it is over."""
         if text is None:

@@ -30,6 +30,11 @@ class Downlink(NamedTuple):
     snr_db: float
     cfo_hz: float
 
+    @property
+    def arrived(self) -> list[float]:
+        """The gain and phase at which the relay last heard each end, the robot's first."""
+        return [number for feedback in self.header.feedback.values() for number in feedback[:2]]
+
 
 class Answer(NamedTuple):
     """The uplink burst that this end may send."""
