@@ -1,6 +1,7 @@
 """Radio."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from gnuradio import gr
 
@@ -9,15 +10,23 @@ from gr_pnc.link.warm_up import warm_up
 from . import supervision
 from .air_radio import AirSink, AirSource
 from .base import ConfigLike, role_named, schedule_of
+from .sample_recorder import SampleRecorder
 from .usrp import Usrp
 from .usrp_radio import wire_usrp
 
 
 class Radio(gr.hier_block2):
-    """Bursts on `in`; out, the samples heard, tagged with `rx_time`. `radio.backend` says where."""
+    """Bursts on `in`; out, the samples heard, tagged with `rx_time`. `radio.backend` says where.
+
+    `record` names a folder, in which the samples are also kept as SigMF.
+    """
 
     def __init__(
-        self, config: ConfigLike = None, role: str = "robot", overrides: Sequence[str] = ()
+        self,
+        config: ConfigLike = None,
+        role: str = "robot",
+        overrides: Sequence[str] = (),
+        record: str = "",
     ) -> None:
         samples = gr.io_signature(1, 1, gr.sizeof_gr_complex)
         gr.hier_block2.__init__(self, "Radio", gr.io_signature(0, 0, 0), samples)
@@ -28,9 +37,12 @@ class Radio(gr.hier_block2):
         if settings.radio.backend == "uhd":
             usrp = Usrp(settings.radio, node, supervision.current().say)
             supervision.current().say(usrp.describe())
-            self._parts = wire_usrp(self, settings, usrp)
+            self._source, self._parts = usrp.source, wire_usrp(self, settings, usrp)
         else:
             self._source = AirSource(settings, node)
             self._sink = AirSink(settings, self._source)
             self.connect(self._source, self)
             self.msg_connect(self, "in", self._sink, "in")
+        if record:
+            self._recorder = SampleRecorder(settings, node, Path(record))
+            self.connect(self._source, self._recorder)

@@ -18,6 +18,11 @@ parameters:
   dtype: raw
   default: '[]'
   hide: ${ 'none' if overrides else 'part' }
+- id: record
+  label: Record in
+  dtype: string
+  default: ''
+  hide: ${ 'none' if record else 'part' }
 
 inputs:
 - domain: message
@@ -34,7 +39,7 @@ asserts:
 templates:
   imports: from gr_pnc import blocks as pnc
   make: >-
-    pnc.Radio(config=${config}, role='${role}', overrides=${overrides})
+    pnc.Radio(config=${config}, role='${role}', overrides=${overrides}, record=${record})
 
 documentation: |-
   The ZMQ air or a USRP, as the config's radio.backend says.
@@ -42,6 +47,7 @@ documentation: |-
   in: a PDU of samples, with `start` in samples of the radio's clock.
   out: the samples heard. The first, and the first after a gap, carry `rx_time`.
 
+  Record in: a folder, to keep the samples heard as SigMF for `pnc replay`; or empty.
   Config: a YAML file, or the name of a packaged one.
   Overrides: a list such as ['coding.robot_order=2'].
 

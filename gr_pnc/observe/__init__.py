@@ -1,0 +1,1 @@
+"""Watching a node: its recordings, their replay, and the readings that a monitor shows."""

@@ -1,0 +1,142 @@
+"""Writing what a node hears as SigMF. docs/recording.md describes the format."""
+
+import itertools
+import json
+import queue
+import threading
+import time
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import IO, Any
+
+from gr_pnc import __version__
+from gr_pnc.arrays import Samples
+from gr_pnc.config import Config
+from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.files import replacing
+from gr_pnc.roles import Role
+
+FORMAT = 1
+DATA, META = ".sigmf-data", ".sigmf-meta"
+DATATYPE = "cf32_le"
+SAMPLE_BYTES = 8
+MOST_CAPTURES = 100_000
+
+_MOST_WAITING_BYTES = 256 << 20
+_CLOSING_S = 60.0
+
+
+class Recorder:
+    """A thread does the writing. If the disk falls far behind, the recording has a gap.
+
+    The metadata reaches the disk before the samples that it describes, so that a recording
+    cut short at any moment has true times.
+    """
+
+    def __init__(self, folder: Path, role: Role, config: Config) -> None:
+        self._role, self._config = role, config
+        self._data, self._file = _new_data_file(folder, role)
+        self.path = self._data.with_suffix(META)
+        self.dropped = 0
+        """Samples that the disk was too slow for."""
+        self._waiting = queue.SimpleQueue[tuple[int, bytes] | None]()
+        self._accepted = self._written = 0
+        self._captures: list[dict[str, Any]] = []
+        self._next_time: int | None = None
+        self._epoch: float | None = None
+        self._error: RunFailed | None = None
+        self._describe()
+        self._thread = threading.Thread(target=self._write_all, daemon=True)
+        self._thread.start()
+
+    def take(self, start: int, samples: Samples) -> None:
+        """Add samples, the first of which was heard at `start` on the radio's clock."""
+        if self._error:
+            raise self._error
+        if self._epoch is None:
+            self._epoch = time.time() - (start + len(samples)) / self._config.radio.sample_rate
+        if (self._accepted - self._written) * SAMPLE_BYTES > _MOST_WAITING_BYTES:
+            self.dropped += len(samples)
+        else:
+            self._accepted += len(samples)
+            self._waiting.put((start, samples.astype("<c8", copy=False).tobytes()))
+
+    def close(self) -> None:
+        """Write what still waits. A recording of nothing is removed."""
+        self._waiting.put(None)
+        self._thread.join(_CLOSING_S)
+        if self._thread.is_alive():
+            raise RunFailed(f"{self._data} is cut short: the disk takes no more")
+        if self._error:
+            raise self._error
+
+    def _write_all(self) -> None:
+        try:
+            with self._file:
+                while (piece := self._waiting.get()) is not None:
+                    self._write(*piece)
+            if self._written:
+                self._describe(complete=True)
+            else:
+                self.path.unlink(missing_ok=True)
+                self._data.unlink(missing_ok=True)
+        except (OSError, RunFailed) as error:
+            cause = getattr(error, "strerror", error)
+            self._error = RunFailed(
+                f"cannot go on recording to {self._data}: {cause}; what it holds can be replayed"
+            )
+
+    def _write(self, start: int, data: bytes) -> None:
+        if start != self._next_time:
+            self._begin_capture(start)
+        self._file.write(data)
+        self._file.flush()
+        self._written += len(data) // SAMPLE_BYTES
+        self._next_time = start + len(data) // SAMPLE_BYTES
+
+    def _begin_capture(self, start: int) -> None:
+        if len(self._captures) == MOST_CAPTURES:
+            raise RunFailed(f"it has {MOST_CAPTURES:,} gaps, so lower radio.sample_rate")
+        radio = self._config.radio
+        when = datetime.fromtimestamp((self._epoch or 0) + start / radio.sample_rate, timezone.utc)
+        self._captures.append(
+            {
+                "core:sample_start": self._written,
+                "core:global_index": start,
+                "core:frequency": radio.center_freq,
+                "core:datetime": when.strftime("%Y-%m-%dT%H:%M:%S.%fZ"),
+            }
+        )
+        self._describe()
+
+    def _describe(self, complete: bool = False) -> None:
+        about = {
+            "core:version": "1.2.0",
+            "core:datatype": DATATYPE,
+            "core:sample_rate": self._config.radio.sample_rate,
+            "core:recorder": f"gr-pnc {__version__}",
+            "core:description": f"What the {self._role} of a PNC link heard",
+            "core:extensions": [{"name": "pnc", "version": f"{FORMAT}.0.0", "optional": True}],
+            "pnc:format": FORMAT,
+            "pnc:role": self._role,
+            "pnc:config": self._config.model_dump(mode="json", exclude={"air"}),
+        }
+        if complete:
+            about["pnc:samples"] = self._written
+        with replacing(self.path) as partial:
+            tree = {"global": about, "captures": self._captures, "annotations": []}
+            partial.write_text(json.dumps(tree) + "\n")
+
+
+def _new_data_file(folder: Path, role: Role) -> tuple[Path, IO[bytes]]:
+    """`relay`, or else `relay-2` and so on: an earlier recording is never replaced."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for number in itertools.count(1):
+            path = folder / (role + (f"-{number}" if number > 1 else "") + DATA)
+            if not any(each.is_symlink() or each.exists() for each in (path, path.with_suffix(META))):
+                break
+        return path, path.open("xb")
+    except OSError as error:
+        cause = "it is a file" if folder.is_file() else error.strerror
+        raise BadInput(f"cannot record in {folder}: {cause}; name a folder") from None
