@@ -1,6 +1,7 @@
 """The Radio block's ZMQ back end."""
 
 import numpy as np
+import pmt
 from gnuradio import gr
 
 from gr_pnc.air.client import AirClient
@@ -17,6 +18,7 @@ from .supervision import WORK_DONE
 
 _BUFFER_SAMPLES = 1 << 18
 _POLL_S = 0.05
+_NOT_DONE = pmt.cons(symbol("done"), pmt.from_long(0))
 
 
 class AirSource(gr.sync_block, Ports):
@@ -42,6 +44,9 @@ class AirSource(gr.sync_block, Ports):
             self._fetch()
         count = min(len(self._rest), len(output_items[0]))
         output_items[0][:count], self._rest = self._rest[:count], self._rest[count:]
+        if not count:
+            # GNU Radio rests a source that gave nothing for 250 ms, unless it has a message.
+            self.gateway._post(symbol("system"), _NOT_DONE)
         return count
 
     def _fetch(self) -> None:
