@@ -50,7 +50,8 @@ def _rows(values: Any, width: int, dtype: type, name: str) -> Array:
 
 
 def _gains(gain: Gain, received: Samples) -> Samples:
-    gains = np.empty_like(received)
+    """One for each symbol, or one for all as an array (1, 1)."""
+    gains = np.empty(received.shape if np.ndim(gain) else (1, 1), np.complex64)
     try:
         gains[...] = gain
     except ValueError:
@@ -212,7 +213,8 @@ class PncCodec:
             offset = np.zeros((self.block_length, blocks), np.uint8)
         decoded = Decoded(np.empty((blocks, count), np.uint8), np.empty(blocks, np.bool_))
         for part in _batches(*received.shape):
-            seen = likelihood.observe(received[part], gains[0][part], gains[1][part], noise_var)
+            robot, controller = (each if each.size == 1 else each[part] for each in gains)
+            seen = likelihood.observe(received[part], robot, controller, noise_var)
             known = np.ascontiguousarray(offset[:, part])
             coefficients, decoded.ok[part] = decode_checked(
                 self._lattice, demapper(seen), order, known, self.coding.list_size

@@ -10,13 +10,16 @@ import math
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.codes.polar_lanes import LANES, load, store, store_transposed
 from gr_pnc.lattice import ring
 
 _F = np.float32
 _LN2 = _F(math.log(2))
 _BEND = _F(0.344)  # 2^f = 1 + f − 0.344·f·(1 − f) on 0..1, within 0.3%
 _TILE = 256
-_KNOWN_REAL, _KNOWN_IMAGINARY = ring.VALUES.real.astype(_F), ring.VALUES.imag.astype(_F)
+_STRETCH = 1024  # symbols that stay in the nearest cache from one short loop to the next
+_UNSOUND = np.uint32(187 << 24)
+_POWERS_REAL, _POWERS_IMAGINARY = ring.PHI_POWERS.real.astype(_F), ring.PHI_POWERS.imag.astype(_F)
 
 
 @kernel
@@ -46,40 +49,58 @@ def hard_decision_costs(llr: Array) -> Array:
 
 
 @kernel
+def _to_columns(symbols: Samples, real: Array, imaginary: Array) -> None:
+    """The parts of (blocks, length) symbols, over (length, blocks). A lone one fills them all."""
+    if symbols.size == 1:
+        real[:], imaginary[:] = symbols[0, 0].real, symbols[0, 0].imag
+        return
+    blocks, length = symbols.shape
+    floats, tile = symbols.view(np.float32), np.empty(LANES * LANES, np.float32)
+    tiled = 0 if 2 * length % LANES else blocks - blocks % LANES
+    for first in range(0, tiled, LANES):
+        for start in range(0, length, LANES // 2):
+            store_transposed(tile, floats[first, 2 * start :], 2 * length)
+            for i in range(LANES // 2):
+                store(real, (start + i) * blocks + first, load(tile, 2 * i * LANES))
+                store(imaginary, (start + i) * blocks + first, load(tile, (2 * i + 1) * LANES))
+    for block in range(tiled, blocks):
+        for i in range(length):
+            at = np.uint64(i * blocks + block)
+            real[at], imaginary[at] = floats[block, 2 * i], floats[block, 2 * i + 1]
+
+
+@kernel
 def observe(received: Samples, robot: Samples, controller: Samples, noise_var: float) -> Array:
-    """The observation of three arrays (blocks, length). A symbol with a NaN in it is erased."""
-    blocks, length = received.shape
-    raw = np.empty((6, length * blocks), np.uint32)
-    whole = np.empty(length * blocks, np.uint64)
-    halves = whole.view(np.uint32)
-    sound = np.full(length * blocks, 0xFFFFFFFF, np.uint32)
-    sources = (received.view(np.uint64), robot.view(np.uint64), controller.view(np.uint64))
-    for pair in range(3):
-        source, real, imaginary = sources[pair], raw[2 * pair], raw[2 * pair + 1]
-        for block in range(blocks):
-            for i in range(length):
-                whole[np.uint64(i * blocks + block)] = source[block, i]
-        for i in range(len(whole)):
-            real[i], imaginary[i] = halves[2 * i], halves[2 * i + 1]
+    """The observation of three arrays (blocks, length), of which a gain may also be (1, 1).
+
+    A symbol with a NaN in it is erased.
+    """
+    seen = np.empty((6, received.size), np.float32)
+    for pair, source in enumerate((received, robot, controller)):
+        _to_columns(source, seen[2 * pair], seen[2 * pair + 1])
+    raw, noise = seen.view(np.uint32), _F(2 * math.log(2) * noise_var)
+    sizes, scale = np.empty(_STRETCH, np.uint32), np.empty(_STRETCH, np.float32)
+    for start in range(0, received.size, _STRETCH):
+        count = min(_STRETCH, received.size - start)
         # Only the bits can tell a NaN under fast maths. The bound, 2^60, keeps squares finite too.
-        for i in range(len(whole)):
-            size = max(np.uint32(real[i] << 1), np.uint32(imaginary[i] << 1))
-            sound[i] &= np.uint32(0xFFFFFFFF if size < np.uint32(187 << 24) else 0)
-    for part in range(6):
-        line = raw[part]
-        for i in range(len(line)):
-            line[i] &= sound[i]
-    seen = raw.view(np.float32)
-    scale = sound.view(np.float32)
-    noise = _F(2 * math.log(2) * noise_var)
-    for i in range(len(scale)):
-        gain = seen[2, i] ** 2 + seen[3, i] ** 2 + seen[4, i] ** 2 + seen[5, i] ** 2
-        # Beyond this SNR, rounding would outweigh the noise.
-        scale[i] = _F(1) / np.sqrt(max(noise, _F(1e-3) * gain))
-    for part in range(6):
-        values = seen[part]
-        for i in range(len(values)):
-            values[i] = max(min(values[i] * scale[i], _F(1e4)), _F(-1e4))
+        sizes[:] = 0
+        for part in range(6):
+            line = raw[part, start:]
+            for i in range(count):
+                sizes[i] = max(sizes[i], np.uint32(line[i] << 1))
+        if sizes.max() >= _UNSOUND:
+            for i in range(count):
+                if sizes[i] >= _UNSOUND:
+                    raw[:, start + i] = 0
+        a, b, c, d = seen[2, start:], seen[3, start:], seen[4, start:], seen[5, start:]
+        for i in range(count):
+            gain = a[i] ** 2 + b[i] ** 2 + c[i] ** 2 + d[i] ** 2
+            # Beyond this SNR, rounding would outweigh the noise.
+            scale[i] = _F(1) / np.sqrt(max(noise, _F(1e-3) * gain))
+        for part in range(6):
+            values = seen[part, start:]
+            for i in range(count):
+                values[i] = max(min(values[i] * scale[i], _F(1e4)), _F(-1e4))
     return seen
 
 
@@ -120,25 +141,47 @@ def _odds(offset: np.float32, snr: np.float32) -> np.float32:
 
 
 @kernel
+def _value(digits: np.uint8) -> tuple[np.float32, np.float32]:
+    """The parts of `ring.VALUES[digits]`. Unlike a look-up, this vectorises."""
+    real = imaginary = _F(0)
+    for place in range(8):
+        used = np.uint8(digits & (1 << place)) != 0
+        real += _POWERS_REAL[place] if used else _F(0)
+        imaginary += _POWERS_IMAGINARY[place] if used else _F(0)
+    return real, imaginary
+
+
+@kernel
 def modulo_llr(divided: Array, known: Array, level: int, inverse: complex) -> Array:
     """The LLR of ((value − known)·inverse) modulo φ: the box-plus of its two parts' parities."""
     digits = known.reshape(-1)
-    llr, other = np.empty(len(digits), np.float32), np.empty(len(digits), np.float32)
-    for i in range(len(digits)):
-        llr[i], other[i] = _KNOWN_REAL[digits[i]], _KNOWN_IMAGINARY[digits[i]]
+    llr = np.empty(len(digits), np.float32)
     a, b, spacing = _F(inverse.real), _F(inverse.imag), _F(1 << level)
-    values_real, values_imaginary, snrs = divided[0], divided[1], divided[2]
-    for i in range(len(digits)):
-        real, imaginary = values_real[i] - llr[i], values_imaginary[i] - other[i]
-        x, y = real * a - imaginary * b, real * b + imaginary * a
-        whole_x, whole_y = np.rint(x), np.rint(y)
-        # Four terms of the sum over the integers are too few at low SNR: fade out instead.
-        snr = max(snrs[i] * spacing, _F(1.5))
-        fade = (snrs[i] * spacing / snr) ** 2
-        p, q = _odds(x - whole_x, snr), _odds(y - whole_y, snr)
-        both = max(p, _F(1e-15)) * max(q, _F(1e-15))
-        size = _LN2 * fade * fade * _log2((_F(1) + both) / (p + q))
-        llr[i] = -size if np.int32(whole_x + whole_y) & 1 else size
+    xs, ys = np.empty(_STRETCH, np.float32), np.empty(_STRETCH, np.float32)
+    snrs = np.empty(_STRETCH, np.float32)
+    # Short loops overlap better in the CPU than one long chain of operations does.
+    for start in range(0, len(digits), _STRETCH):
+        count = min(_STRETCH, len(digits) - start)
+        values_real, values_imaginary = divided[0, start:], divided[1, start:]
+        powers, lower, out = divided[2, start:], digits[start:], llr[start:]
+        for i in range(count):
+            xs[i], ys[i] = _value(lower[i])
+        for i in range(count):
+            real, imaginary = values_real[i] - xs[i], values_imaginary[i] - ys[i]
+            x, y = real * a - imaginary * b, real * b + imaginary * a
+            whole_x, whole_y = np.rint(x), np.rint(y)
+            xs[i], ys[i] = x - whole_x, y - whole_y
+            # Four terms of the sum over the integers are too few at low SNR: fade out instead.
+            snrs[i] = max(powers[i] * spacing, _F(1.5))
+            fade = (powers[i] * spacing / snrs[i]) ** 2
+            sign = _F(np.int32(1 - 2 * (np.int32(whole_x + whole_y) & 1)))
+            out[i] = sign * _LN2 * fade * fade
+        for offsets in (xs, ys):
+            for i in range(count):
+                offsets[i] = _odds(offsets[i], snrs[i])
+        for i in range(count):
+            both = max(xs[i], _F(1e-15)) * max(ys[i], _F(1e-15))
+            out[i] *= _log2((_F(1) + both) / (xs[i] + ys[i]))
     return llr.reshape(known.shape)
 
 
