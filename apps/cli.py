@@ -20,6 +20,7 @@ COMMANDS = {
     "reproduce": "Redraw the paper's figures, and ours.",
     "replay": "Decode and plot a recording.",
     "monitor": "Watch a running node.",
+    "playground": "Try the lattice blocks in a window, with sliders.",
     "grc": "Open a flowgraph in GNU Radio Companion.",
     "doctor": "Check the installation and the radios.",
     "bench": "Measure speed.",

@@ -25,7 +25,7 @@ def run_flowgraph(
 ) -> None:
     """Returns when the node's work is done, and raises RunFailed if a block failed."""
     flowgraph = Flowgraph(file)
-    application = _qt_application() if hasattr(flowgraph.top_block_class, "show") else None
+    application = qt_application() if hasattr(flowgraph.top_block_class, "show") else None
     with supervision.supervised(supervisor):
         top = flowgraph.build(**parameters)
     for block in _python_blocks(top, set()):
@@ -65,7 +65,7 @@ def _stop(top: Any, waiter: threading.Thread, supervisor: Any) -> None:
         cleanup()
 
 
-def _qt_application() -> Any:
+def qt_application() -> Any:
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & {
         name for name, value in os.environ.items() if value
     }:

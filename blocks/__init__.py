@@ -6,10 +6,15 @@ from .correction_sender import CorrectionSender
 from .downlink_decoder import DownlinkDecoder
 from .downlink_receiver import DownlinkReceiver
 from .end_link import EndLink
+from .error_meter import ErrorMeter
 from .lattice_modulator import LatticeModulator
+from .monitor_feed import MonitorFeed
+from .monitor_source import MonitorSource
+from .qt_views import StatusLine, StripChart
 from .radio import Radio
 from .relay_link import RelayLink
 from .relay_pnc_decoder import RelayPncDecoder
+from .sum_channel import SumChannel
 from .traffic import Traffic
 from .uplink_receiver import UplinkReceiver
 
@@ -19,10 +24,16 @@ __all__ = [
     "DownlinkDecoder",
     "DownlinkReceiver",
     "EndLink",
+    "ErrorMeter",
     "LatticeModulator",
+    "MonitorFeed",
+    "MonitorSource",
     "Radio",
     "RelayLink",
     "RelayPncDecoder",
+    "StatusLine",
+    "StripChart",
+    "SumChannel",
     "Traffic",
     "UplinkReceiver",
 ]

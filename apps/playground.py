@@ -1,0 +1,25 @@
+"""pnc playground: the four lattice blocks in one window, with sliders."""
+
+from pathlib import Path
+from typing import Annotated
+
+from gr_pnc.config import load
+from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.warm_up import one_at_a_time, rehearse_exchanges
+
+from .flowgraph import packaged_flowgraph
+from .options import ConfigArgument, SetOption, flag, stderr
+
+
+def command(
+    config: ConfigArgument = None,
+    flowgraph: Annotated[Path | None, flag("MY.grc", "Run your own playground.grc.")] = None,
+    overrides: SetOption = None,
+) -> None:
+    """Move the SNR and the gain and phase offsets, and watch the sum and the FER."""
+    settings = load(config, overrides or ())
+    with one_at_a_time(stderr.print):
+        rehearse_exchanges(schedule_for(settings))
+    from .window import run_window
+
+    run_window(flowgraph or packaged_flowgraph("playground"), config=settings.without_air())

@@ -1,0 +1,37 @@
+id: pnc_monitor_source
+label: Monitor Source
+category: '[PNC]/Watch'
+flags: [python]
+
+parameters:
+- id: address
+  label: Address
+  dtype: string
+  default: tcp://127.0.0.1:5620
+
+outputs:
+- domain: message
+  id: symbols
+  optional: true
+- domain: message
+  id: readings
+  optional: true
+
+asserts:
+- ${ len(address) > 0 }
+
+templates:
+  imports: from gr_pnc import blocks as pnc
+  make: pnc.MonitorSource(address=${address})
+
+documentation: |-
+  Receives a running node's Monitor Feed.
+
+  symbols: a PDU of equalised symbols at lattice spacing 1, for a constellation sink.
+  readings: an empty PDU. Its metadata has `seconds` of air time, `status` in words, and
+    what the node knows of `phase_error_pi`, `gain_error`, and, after robot_ or controller_,
+    `cfo_hz`, `snr_db`, `fer` and `goodput_bps`.
+
+  Address: the one that the node was given with --monitor.
+
+file_format: 1
