@@ -12,7 +12,7 @@ from .air_radio import AirSink, AirSource
 from .base import ConfigLike, role_named, schedule_of
 from .sample_recorder import SampleRecorder
 from .usrp import Usrp
-from .usrp_radio import wire_usrp
+from .usrp_radio import UsrpRadio
 
 
 class Radio(gr.hier_block2):
@@ -37,12 +37,12 @@ class Radio(gr.hier_block2):
         if settings.radio.backend == "uhd":
             usrp = Usrp(settings.radio, node, supervision.current().say)
             supervision.current().say(usrp.describe())
-            self._source, self._parts = usrp.source, wire_usrp(self, settings, usrp)
+            self._source = self._sink = UsrpRadio(settings, usrp)
         else:
             self._source = AirSource(settings, node)
             self._sink = AirSink(settings, self._source)
-            self.connect(self._source, self)
-            self.msg_connect(self, "in", self._sink, "in")
+        self.connect(self._source, self)
+        self.msg_connect(self, "in", self._sink, "in")
         if record:
             self._recorder = SampleRecorder(settings, node, Path(record))
             self.connect(self._source, self._recorder)

@@ -49,6 +49,7 @@ class UsrpWatch(SampleSink):
         self._usrp = usrp
         self.counts = dict.fromkeys(_TROUBLES, 0)
         self.supervisor.figures |= self.counts
+        self.acknowledged = 0
         self._recent = {name: Recent(self.schedule.sample_rate) for name in _TROUBLES}
         self._heard: int | None = None
         self.done_at: int | None = None
@@ -145,23 +146,29 @@ class UsrpFeed(PduBlock):
     def _count(self, message: Any) -> None:
         codes = pmt.dict_ref(pmt.cdr(message), symbol("event_code"), pmt.PMT_NIL)
         for index in range(pmt.length(codes)):
-            if figure := _FIGURES.get(pmt.symbol_to_string(pmt.nth(index, codes))):
+            code = pmt.symbol_to_string(pmt.nth(index, codes))
+            self._watch.acknowledged += code == "burst_ack"
+            if figure := _FIGURES.get(code):
                 self._watch.counts[figure] += 1
 
 
-def wire_usrp(radio: Any, config: Config, usrp: Usrp) -> list[Any]:
-    """Connect a USRP inside the hierarchical block `radio`; return the blocks to keep alive."""
-    watch = UsrpWatch(config, usrp)
-    feed = UsrpFeed(config, usrp, watch)
-    schedule, source = watch.schedule, usrp.source
-    # Left alone, the source would wake the receiver for each packet of a few hundred samples.
-    source.set_recv_timeout(0.1, False)
-    source.set_max_noutput_items(max(64, schedule.lead // _READS_A_LEAD))
-    source.set_min_output_buffer(0, max(_LEAST_BUFFER, 4 * schedule.cycle))
-    radio.connect(source, radio)
-    radio.connect(source, watch)
-    radio.connect(feed.stream, usrp.sink)
-    radio.msg_connect(radio, "in", feed, "in")
-    radio.msg_connect(feed, "out", feed.stream, "pdus")
-    radio.msg_connect(usrp.sink, "async_msgs", feed, "events")
-    return [usrp, watch, feed]
+class UsrpRadio(gr.hier_block2):
+    """Bursts on `in`; out, the samples heard."""
+
+    def __init__(self, config: Config, usrp: Usrp) -> None:
+        samples = gr.io_signature(1, 1, gr.sizeof_gr_complex)
+        gr.hier_block2.__init__(self, "USRP Radio", gr.io_signature(0, 0, 0), samples)
+        self.message_port_register_hier_in("in")
+        self.watch = UsrpWatch(config, usrp)
+        self._feed = feed = UsrpFeed(config, usrp, self.watch)
+        schedule, source = self.watch.schedule, usrp.source
+        # Left alone, the source would wake the receiver for each packet of a few hundred samples.
+        source.set_recv_timeout(0.1, False)
+        source.set_max_noutput_items(max(64, schedule.lead // _READS_A_LEAD))
+        source.set_min_output_buffer(0, max(_LEAST_BUFFER, 4 * schedule.cycle))
+        self.connect(source, self)
+        self.connect(source, self.watch)
+        self.connect(feed.stream, usrp.sink)
+        self.msg_connect(self, "in", feed, "in")
+        self.msg_connect(feed, "out", feed.stream, "pdus")
+        self.msg_connect(usrp.sink, "async_msgs", feed, "events")
