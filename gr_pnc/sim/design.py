@@ -136,12 +136,12 @@ def bits_per_symbol(coding: Coding) -> float:
     return coding.throughput(pnc_codec(coding).mean_correction_bits)
 
 
-def _fullest(plan: _Plan, snrs_db: dict[End, float], fer: float) -> Coding | None:
-    """The plan's most bits that meet `fer` once shaping has been paid for."""
+def _fullest(plan: _Plan, snrs_db: dict[End, float], fer: float, slot_0: bool) -> Coding | None:
+    """The plan's most bits that meet `fer` once the correction has been paid for."""
     ranked_levels, risks = plan.ranking(plan.channel.total_within(snrs_db))
 
     def meets(bits: int) -> bool:
-        prediction = Prediction(plan.coding(ranked_levels, bits))
+        prediction = Prediction(plan.coding(ranked_levels, bits), slot_0=slot_0)
         return prediction.fer(prediction.channel.total_within(snrs_db)) <= fer
 
     most = int(np.searchsorted(risks, -math.log1p(-fer), "right")) - plan.checks
@@ -170,10 +170,11 @@ def design_for_snrs(
     levels: int | None = None,
     *,
     corrected: bool = True,
+    slot_0: bool = True,
 ) -> Coding:
     """The rates, and any order left open, of the highest throughput that the two links bear.
 
-    Unless `corrected`, every level above the robot's is uncoded.
+    Unless `corrected`, every level above the robot's is uncoded. `slot_0` is `Prediction`'s.
     """
     check_modelled(base)
     _check_orders(robot_order, levels)
@@ -188,7 +189,8 @@ def design_for_snrs(
         and (robot_order or levels or not plan.empty)
     ]
     plans.sort(key=lambda p: -_promise(p, snrs_db, fer) / _ORDER_PRICE ** (p.levels + p.empty))
-    codings = [coding for plan in plans[:_FINALISTS] if (coding := _fullest(plan, snrs_db, fer))]
+    fullest = (_fullest(plan, snrs_db, fer, slot_0) for plan in plans[:_FINALISTS])
+    codings = [coding for coding in fullest if coding]
     if not codings:
         raise BadInput(
             f"no rates reach a FER of {fer:g} with the robot at {snrs_db['robot']:g} dB and the "

@@ -4,6 +4,7 @@ python -m gr_pnc.sim.design_ladder > gr_pnc/link/ladder.yaml
 """
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import yaml
@@ -16,6 +17,7 @@ from gr_pnc.sim.design import design_for_snrs
 from gr_pnc.sim.design_model import Prediction
 
 FER = 3e-3
+"""Of the sum, when its correction has arrived."""
 _ROBOT_SNRS_DB = range(3, 35)
 _ORDER_GAPS = {0: (0,), 6: (1, 2)}  # by the controller's lead in dB
 _NEAR_ENOUGH = 0.96  # of the best throughput
@@ -28,16 +30,13 @@ def design_rung(robot_snr_db: float, lead_db: int) -> Coding:
     They are the quickest to demap, and the least hurt by misalignment.
     """
     snrs_db: dict[End, float] = {"robot": robot_snr_db, "controller": robot_snr_db + lead_db}
+    design = partial(design_for_snrs, Coding(), snrs_db, FER, slot_0=False)
     codings = []
     for gap in _ORDER_GAPS[lead_db]:
         for order in range(1, MAX_LEVELS + 1 - gap):
             for corrected in (False, True)[: 1 + gap]:
                 with suppress(BadInput):
-                    codings.append(
-                        design_for_snrs(
-                            Coding(), snrs_db, FER, order, order + gap, corrected=corrected
-                        )
-                    )
+                    codings.append(design(order, order + gap, corrected=corrected))
     codings = [each for each in codings if each.rates[0] and _correction(each) <= _MOST_CORRECTION]
     enough = _NEAR_ENOUGH * max(each.throughput() for each in codings)
     return min(
@@ -57,7 +56,8 @@ def stored_form(coding: Coding) -> dict[str, Any]:
         row[demapper] = []
         for length in BLOCK_LENGTHS:
             model = Prediction(
-                coding.model_copy(update={"demapper": demapper, "block_length": length})
+                coding.model_copy(update={"demapper": demapper, "block_length": length}),
+                slot_0=False,
             )
             snrs_db = model.channel.end_snrs_db(model.total_snr_db(FER))
             row[demapper].append(round(snrs_db["robot"], 1))

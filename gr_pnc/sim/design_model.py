@@ -18,7 +18,7 @@ from gr_pnc.codes.polar import reliability_order
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.correction import constrained_levels
+from gr_pnc.lattice.correction import SyndromeCorrection, constrained_levels
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
 from gr_pnc.sim.capacity import SumChannel, hypercube_channel
@@ -65,32 +65,42 @@ def list_risk(risk: Array, list_size: int) -> Array:
     return left
 
 
+def _block_risk(lattice: Lattice, level_means: Array, list_size: int) -> float:
+    rows = row_risks(level_means, lattice.length)
+    risks = np.array([row[:used].sum() for row, used in zip(rows, lattice.dimensions, strict=True)])
+    checks = lattice.checks.size - np.array(lattice.checks_below[:-1])
+    return float(list_risk(risks[checks > 0].sum(), list_size) + np.sum(risks * 2.0**-checks))
+
+
 class Prediction:
-    """The uplink of one Coding, with aligned ends and a correction that arrives whole.
+    """The uplink of one Coding, with aligned ends. Unless `slot_0`, a correction is never lost.
 
     SNRs are in dB. The total is (P_robot + P_controller) / (2·noise_var), with shaping's cost.
     """
 
-    def __init__(self, coding: Coding) -> None:
+    def __init__(self, coding: Coding, *, slot_0: bool = True) -> None:
         check_modelled(coding)
         self.coding = coding
-        self._lattice = lattice = Lattice(coding)
+        lattice = Lattice(coding)
         self.channel = hypercube_channel(lattice.robot_order, lattice.order, coding.demapper)
+        self._blocks: dict[tuple[Lattice, SumChannel], int] = {}  # all must arrive
         if coding.correction == "shaping" and constrained_levels(lattice):
             robot = replace(Shaper(lattice).constellation, scale=1)
             controller = Constellation.hypercube(lattice.order)
             self.channel = SumChannel(robot, controller, coding.demapper)
+        elif slot_0 and constrained_levels(lattice):
+            # Alone, the robot's levels must hold the checks too, and can be the weaker code.
+            alone = hypercube_channel(0, lattice.robot_order, coding.demapper)
+            count = SyndromeCorrection(lattice).mean_bits / lattice.data.below(lattice.robot_order)
+            self._blocks[Lattice(coding.symmetric()), alone] = math.ceil(count)
+        self._blocks[lattice, self.channel] = 1
 
     def fer(self, total_snr_db: float) -> float:
-        lattice = self._lattice
-        level_means = self.channel.mean_llrs(self.channel.noise_var(total_snr_db))
-        rows = row_risks(level_means, lattice.length)
-        risks = np.array(
-            [row[:used].sum() for row, used in zip(rows, lattice.dimensions, strict=True)]
+        noise_var = self.channel.noise_var(total_snr_db)
+        risk = sum(
+            count * _block_risk(lattice, channel.mean_llrs(noise_var), self.coding.list_size)
+            for (lattice, channel), count in self._blocks.items()
         )
-        checks = lattice.checks.size - np.array(lattice.checks_below[:-1])
-        risk = list_risk(risks[checks > 0].sum(), self.coding.list_size)
-        risk += np.sum(risks * 2.0**-checks)
         return -math.expm1(-risk)
 
     def total_snr_db(self, fer: float) -> float:

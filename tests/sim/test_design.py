@@ -60,6 +60,14 @@ def test_the_predicted_snr_is_right_within_three_tenths_of_a_db(base, bits, robo
     assert better["uplink_fer"] < 0.02 < worse["uplink_fer"]
 
 
+def test_the_prediction_counts_a_correction_that_is_weaker_than_the_sum():
+    coding = Coding(block_length=64, rates=(0, 24 / 64, 53 / 64, 53 / 64), list_size=8)
+    snr_db = Prediction(coding).total_snr_db(0.005)
+    worse, better = (simulated(coding, snr_db + step, 10_000) for step in (-0.3, 0.3))
+    assert better["uplink_fer"] < 0.005 < worse["uplink_fer"]
+    assert Prediction(coding, slot_0=False).total_snr_db(0.005) < snr_db - 0.4
+
+
 @pytest.mark.parametrize("snrs_db", [(4, 4), (8, 14), (20, 12)])
 def test_a_design_for_two_snrs_fits_within_both_and_wastes_little(snrs_db):
     def design(extra_db):
