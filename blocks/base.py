@@ -1,10 +1,9 @@
 """What our blocks share: a config, PDU ports, and a guard against silent failure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import pmt
 from gnuradio import gr
 
 from gr_pnc.arrays import Array
@@ -13,8 +12,9 @@ from gr_pnc.errors import BadInput
 from gr_pnc.link.schedule import Mode, Schedule, schedule_for
 from gr_pnc.roles import ENDS, ROLES, End, Role
 
-from . import pdu, supervision
-from .pdu import Pdu, symbol
+from . import supervision
+from .pdu import Meta, Pdu, symbol
+from .post import Input, Output
 
 ConfigLike = Config | Path | str | None
 
@@ -50,26 +50,40 @@ class Ports:
         self.schedule = schedule_of(config, overrides)
         self.supervisor = supervision.current()
         supervision.guard(self, self.supervisor)
-        for port in outputs:
-            self.gateway.message_port_register_out(symbol(port))
+        self._outputs = {port: Output(self.gateway, port) for port in outputs}
+        self._inputs: dict[str, Input] = {}
 
     def listen(self, port: str, handler: Callable[[Pdu], None]) -> None:
-        def receive(message: Any) -> None:
-            received = Pdu(message)
-            if self.gateway.nmsgs(symbol(port)) <= MOST_QUEUED or received.get("horizon") is None:
-                handler(received)
+        name, supervisor = self.name(), self.supervisor
+        inlet = Input(self.gateway, port, supervision.guarded(handler, name, supervisor))
 
-        guarded = supervision.guarded(receive, self.name(), self.supervisor)
+        def receive(message: Any) -> None:
+            if inlet.is_new(message):
+                received = Pdu(message)
+                crowded = self.gateway.nmsgs(symbol(port)) - len(inlet.handled) > MOST_QUEUED
+                if not crowded or received.get("horizon") is None:
+                    inlet.take(received)
+
+        guarded = supervision.guarded(receive, name, supervisor)
         guarded.__name__ = f"_on_{port}"
         setattr(self, guarded.__name__, guarded)
-        self.gateway.message_port_register_in(symbol(port))
+        self._inputs[port] = inlet
         self.set_msg_handler(symbol(port), guarded)
 
-    def publish(self, port: str, data: bytes | Array, meta: Any = None, **fields: Any) -> None:
-        self.gateway.message_port_pub(symbol(port), pdu.make(data, meta, **fields))
+    def queued(self, port: str) -> Iterator[Pdu]:
+        """Take what waits in GNU Radio's queue for a port."""
+        while self.gateway.nmsgs(symbol(port)):
+            message = self.gateway.delete_head_nowait(symbol(port))
+            if message is not None and self._inputs[port].is_new(message):
+                yield Pdu(message)
+
+    def publish(
+        self, port: str, data: bytes | Array, meta: Meta | None = None, **fields: Any
+    ) -> None:
+        self._outputs[port].publish(Pdu.of(data, meta, fields))
 
     def is_connected(self, port: str) -> bool:
-        return not pmt.is_null(self.gateway.message_subscribers(symbol(port)))
+        return self._outputs[port].connected
 
     def mode_of(self, received: Pdu) -> Mode:
         index: int = received.get("mode", self.schedule.first_mode)

@@ -11,7 +11,7 @@ from gr_pnc.roles import peer_of
 
 from .base import ConfigLike, PduBlock, end_named
 from .channel_meta import BOTH, gain_of, noise_of
-from .pdu import Pdu, symbol
+from .pdu import Pdu
 
 _MOST_WAITING = 4096
 
@@ -42,8 +42,8 @@ class DownlinkDecoder(PduBlock):
 
     def _take_downlink(self, downlink: Pdu) -> None:
         # GNU Radio serves ports in no set order, and what we need may still be queued.
-        while self.gateway.nmsgs(symbol("own")):
-            self._take_own(Pdu(self.gateway.delete_head_nowait(symbol("own"))))
+        for waiting in self.queued("own"):
+            self._take_own(waiting)
         senders = senders_in(downlink.get("senders", BOTH))
         own = self._own_by_cycle.pop(cycle := downlink.get("cycle"), None)
         if peer_of(self._end) not in senders:

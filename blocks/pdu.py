@@ -1,8 +1,9 @@
 """Standard PDUs to and from NumPy, fifteen times faster than `pmt.to_python` and `pmt.to_pmt`."""
 
 import ctypes
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pmt
@@ -19,6 +20,7 @@ _VECTORS: dict[Any, tuple[Any, Any]] = {
     np.dtype(np.uint8): (pmt.is_u8vector, pmt.make_u8vector),
     np.dtype(np.float64): (pmt.is_f64vector, pmt.make_f64vector),
 }
+_KINDS = {"c": np.complex64, "f": np.float64}
 NO_SAMPLES = np.zeros(0, np.complex64)
 
 symbol = lru_cache(maxsize=1024)(pmt.intern)
@@ -31,20 +33,25 @@ _SCALARS: dict[type, Any] = {
 }
 
 
-def to_pmt(value: Any) -> Any:
-    if scalar := _SCALARS.get(type(value)):
-        return scalar(value)
-    if isinstance(value, bytes):
-        value = np.frombuffer(value, np.uint8)
+def _plain(value: Any) -> Any:
+    """What the value would be after a trip through a PMT."""
+    if type(value) in _SCALARS:
+        return value
     if isinstance(value, np.ndarray):
-        kind = {"c": np.complex64, "f": np.float64}.get(value.dtype.kind, np.uint8)
-        array = np.ascontiguousarray(value, kind)
-        vector = _VECTORS[array.dtype][1](array.size, 0)
-        if array.size:
-            target = _address(pmt.uniform_vector_writable_elements(vector, 0), None)
-            ctypes.memmove(target, array.ctypes.data, array.nbytes)
-        return vector
-    return to_pmt(value.item()) if isinstance(value, np.generic) else pmt.to_pmt(value)
+        return np.ascontiguousarray(value, _KINDS.get(value.dtype.kind, np.uint8)).ravel()
+    if isinstance(value, bytes):
+        return np.frombuffer(value, np.uint8)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def to_pmt(value: Any) -> Any:
+    if not isinstance(value := _plain(value), np.ndarray):
+        return _SCALARS.get(type(value), pmt.to_pmt)(value)
+    vector = _VECTORS[value.dtype][1](value.size, 0)
+    if value.size:
+        target = _address(pmt.uniform_vector_writable_elements(vector, 0), None)
+        ctypes.memmove(target, value.ctypes.data, value.nbytes)
+    return vector
 
 
 def from_pmt(value: Any) -> Any:
@@ -64,26 +71,49 @@ def from_pmt(value: Any) -> Any:
     return pmt.to_python(value)
 
 
-def make(data: bytes | Array, meta: Any = None, **fields: Any) -> Any:
-    """A PDU whose metadata is `meta`, a PMT dictionary, with `fields` added; None adds nothing."""
-    meta = pmt.PMT_NIL if meta is None else meta
-    for key, value in fields.items():
-        if value is not None:
-            meta = pmt.dict_add(meta, symbol(key), to_pmt(value))
-    return pmt.cons(meta, to_pmt(data))
+class Meta(NamedTuple):
+    """A PDU's metadata: a PMT dictionary that came from outside, and our fields over it."""
+
+    outer: Any = pmt.PMT_NIL
+    fields: Mapping[str, Any] = {}
+
+
+_NO_META = Meta()
 
 
 class Pdu:
-    """A received PDU. Only what is asked for is converted."""
+    """A PDU, received as a PMT or made here. Only what is asked for is ever converted.
+
+    Its arrays may be shared with other blocks, so they are not to be written to.
+    """
 
     def __init__(self, message: Any) -> None:
         if not pmt.is_pair(message) or not pmt.is_uniform_vector(pmt.cdr(message)):
             raise BadInput("it takes PDUs, which are pairs of a dictionary and a vector")
-        self.meta, self._vector = pmt.car(message), pmt.cdr(message)
-        self.size: int = pmt.length(self._vector)
+        self.meta, self._data = Meta(pmt.car(message)), pmt.cdr(message)
+        self.size: int = pmt.length(self._data)
+
+    @classmethod
+    def of(cls, data: bytes | Array, meta: Meta | None, fields: Mapping[str, Any]) -> "Pdu":
+        """With `fields` added to `meta`; a value of None adds nothing."""
+        outer, earlier = meta or _NO_META
+        added = {key: _plain(value) for key, value in fields.items() if value is not None}
+        made = cls.__new__(cls)
+        made.meta, made._data = Meta(outer, {**earlier, **added}), _plain(data)
+        made.size = len(made._data)
+        return made
+
+    def as_message(self) -> Any:
+        meta, fields = self.meta
+        for key, value in fields.items():
+            meta = pmt.dict_add(meta, symbol(key), to_pmt(value))
+        return pmt.cons(meta, to_pmt(self._data))
 
     def get(self, key: str, default: Any = None) -> Any:
-        value = pmt.dict_ref(self.meta, symbol(key), pmt.PMT_NIL)
+        outer, fields = self.meta
+        if key in fields or outer is pmt.PMT_NIL:
+            return fields.get(key, default)
+        value = pmt.dict_ref(outer, symbol(key), pmt.PMT_NIL)
         return default if value is pmt.PMT_NIL else from_pmt(value)
 
     def __getitem__(self, key: str) -> Any:
@@ -91,22 +121,28 @@ class Pdu:
             raise BadInput(f"a PDU lacks `{key}`; see the block's documentation for what it takes")
         return value
 
-    def only(self, *keys: str) -> Any:
+    def only(self, *keys: str) -> Meta:
         """The metadata, cut to these keys."""
-        meta = pmt.make_dict()
-        for key in map(symbol, keys):
-            if (value := pmt.dict_ref(self.meta, key, pmt.PMT_NIL)) is not pmt.PMT_NIL:
-                meta = pmt.dict_add(meta, key, value)
-        return meta
+        return Meta(fields={key: value for key in keys if (value := self.get(key)) is not None})
+
+    def _array(self, dtype: type, name: str) -> Array:
+        if not self.size:
+            return np.zeros(0, dtype)
+        if not isinstance(self._data, np.ndarray):
+            self._data = from_pmt(self._data)
+        if self._data.dtype != dtype:
+            raise BadInput(f"it takes PDUs of {name}")
+        return np.asarray(self._data)
 
     @property
     def payload(self) -> bytes:
-        if self.size and not pmt.is_u8vector(self._vector):
-            raise BadInput("it takes PDUs of bytes")
-        return bytes(from_pmt(self._vector).tobytes()) if self.size else b""
+        return self._array(np.uint8, "bytes").tobytes()
 
     @property
     def samples(self) -> Samples:
-        if self.size and not pmt.is_c32vector(self._vector):
-            raise BadInput("it takes PDUs of complex samples")
-        return np.asarray(from_pmt(self._vector)) if self.size else NO_SAMPLES
+        return self._array(np.complex64, "complex samples")
+
+
+def make(data: bytes | Array, **fields: Any) -> Any:
+    """A standard PDU."""
+    return Pdu.of(data, None, fields).as_message()
