@@ -1,6 +1,9 @@
 """pnc doctor: check the installation and the radios."""
 
 from collections.abc import Iterator
+from typing import Annotated
+
+import typer
 
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
@@ -17,6 +20,7 @@ from .options import (
     print_json,
     stdout,
 )
+from .virtual_usrp import on_virtual_usrps
 
 REPORT_VERSION = 1
 
@@ -24,6 +28,9 @@ REPORT_VERSION = 1
 def command(
     config: ConfigArgument = None,
     role: RoleOption = "",
+    virtual: Annotated[
+        bool, typer.Option("--virtual", help="Check virtual USRPs in place of the config's.")
+    ] = False,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -33,6 +40,8 @@ def command(
     """
     settings = load(config, overrides or ())
     schedule_for(settings)
+    if virtual:
+        settings = on_virtual_usrps(settings)
     if role and settings.radio.backend != "uhd":
         raise BadInput("--role picks a USRP; name a hardware config too, as in pnc doctor b200")
     checks = []

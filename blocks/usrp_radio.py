@@ -140,7 +140,7 @@ class UsrpFeed(PduBlock):
                 when = time_tag(start, self.schedule.sample_rate)
                 meta = pmt.dict_add(pmt.make_dict(), symbol("tx_time"), when)
                 self.message_port_pub(symbol("out"), pmt.cons(meta, to_pmt(samples)))
-        if burst.get("last"):
+        if self._watch.done_at is None and burst.get("last"):
             self._watch.done_at = self._busy_until
 
     def _count(self, message: Any) -> None:

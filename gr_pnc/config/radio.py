@@ -49,6 +49,11 @@ class _Device(Section):
     args: str = Field(default="", max_length=1000)
     """UHD's device arguments."""
 
+    @field_validator("args", mode="before")
+    @classmethod
+    def _may_be_blank(cls, args: object) -> object:
+        return "" if args is None else args
+
     @field_validator("args")
     @classmethod
     def _are_pairs(cls, args: str) -> str:
