@@ -17,7 +17,6 @@ from .sample_sink import time_tag
 from .supervision import WORK_DONE
 
 _BUFFER_SAMPLES = 1 << 18
-_POLL_S = 0.05
 _NOT_DONE = pmt.cons(symbol("done"), pmt.from_long(0))
 
 
@@ -51,7 +50,7 @@ class AirSource(gr.sync_block, Ports):
 
     def _fetch(self) -> None:
         client, supervisor = self.client, self.supervisor
-        delivery = client.receive(_POLL_S)
+        delivery = client.receive()
         supervisor.trouble("air", client.waiting_for)
         if delivery is None:
             return

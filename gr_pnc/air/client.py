@@ -15,6 +15,7 @@ from gr_pnc.errors import RunFailed
 from gr_pnc.roles import Role
 
 _QUEUED_MESSAGES = 64
+_POLL_MS = 50
 
 
 class AirClient:
@@ -27,6 +28,7 @@ class AirClient:
             sockets.open_socket(zmq.DEALER, _QUEUED_MESSAGES, wire.MAX_BYTES) for _ in range(2)
         )
         self._outward.sndtimeo = int(1e3 * radio.wait_s)
+        self._inward.rcvtimeo = _POLL_MS
         self._sending = threading.Lock()
         try:
             for each in (self._inward, self._outward):
@@ -39,15 +41,16 @@ class AirClient:
         """Set when the air has ended in good order."""
         self.late_bursts = 0
 
-    def receive(self, timeout_s: float) -> tuple[int, Samples] | None:
-        """The next samples and the time of the first. The first call joins the air."""
+    def receive(self) -> tuple[int, Samples] | None:
+        """The next samples and the time of the first, or soon None. The first call joins."""
         if self._last_word is None:
             tuning = wire.TUNING.pack(self._radio.sample_rate, self._radio.center_freq)
             self._inward.send(self._message(Kind.HELLO, body=tuning))
             self._last_word = time.monotonic()
-        message = None
-        if self._inward.poll(int(1e3 * timeout_s)):
-            message = wire.parse(self._inward.recv())
+        try:
+            message = wire.parse(self._inward.recv(copy=False).buffer)
+        except zmq.Again:
+            message = None
         if message is None or message.token != self._token:
             self._mind_the_silence(time.monotonic() - self._last_word)
             return None

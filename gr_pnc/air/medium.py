@@ -42,7 +42,7 @@ class Medium:
         self.crystals = {role: crystal_of(config, role) for role in ROLES}
         self._senders = {role: FrontEnd(air.node(role), _rng(config, 1, role)) for role in ROLES}
         self._hearers = {role: FrontEnd(air.node(role), _rng(config, 2, role)) for role in ROLES}
-        self._noise = {role: _rng(config, 3, role) for role in ROLES}
+        self._noise_keys = {role: int(_rng(config, 3, role).integers(1 << 62)) for role in ROLES}
         self.bursts = {role: deque[Burst]() for role in ROLES}
         self._ready = {role: Burst(0, np.zeros(0, np.complex64)) for role in ROLES}
 
@@ -91,7 +91,7 @@ class Medium:
             self._links[sender, role].add(self.bursts[sender], start, received)
         for own in self.bursts[role]:
             received[max(0, own.start - start) : max(0, own.stop - start)] = 0
-        add_noise(received, self.noise_power, self._noise[role])
+        add_noise(received, self.noise_power, self._noise_keys[role], start)
         self._hearers[role].distort(received)
         return received
 

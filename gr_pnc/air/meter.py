@@ -15,8 +15,8 @@ from gr_pnc.phy.acquisition import SPAN, find_relay
 from gr_pnc.phy.ofdm import DATA, ROW, Timing
 from gr_pnc.roles import ENDS, End
 
-_EVERY = 3
-"""Cycles between readings."""
+_EVERY = {False: 3, True: 13}
+"""Cycles between readings. In real time the air has less time to spare."""
 _LONGEST_TRACE = 2000
 _NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
@@ -35,9 +35,11 @@ class AlignmentMeter:
 
     def note_downlink(self, start: int, samples: Samples) -> None:
         self._bursts += 1
+        if self._bursts % _EVERY[self._schedule.config.air.realtime]:
+            return
         # A USRP's burst begins with zeros while the transmitter wakes.
         head = np.pad(samples[: SPAN + self._schedule.guard], (ROW, 0))
-        if self._bursts % _EVERY == 0 and (found := find_relay(head)):
+        if found := find_relay(head):
             control = start + round(found[0].start) - ROW + self._schedule.control_start
             self._pending.append((control, RelayHeader.unpack(found[1].header).cycle))
 

@@ -68,12 +68,12 @@ class Propagation:
         """Add the bursts to `received`, which is whole chunks from the receiver's time `start`."""
         edges = self._receiver.true(start + np.arange(0.0, len(received) + 1, CHUNK))
         sent_times = self._sender.local(edges - self._delay)
+        earliest, latest = float(sent_times[0]), float(sent_times[-1])
         for burst in bursts:
-            if burst.stop + self.memory < sent_times[0] or burst.start > sent_times[-1] + REACH:
+            felt = burst.start - REACH, burst.stop + self.memory
+            if felt[1] < earliest or felt[0] > latest:
                 continue
-            first, last = np.searchsorted(
-                sent_times, (burst.start - REACH, burst.stop + self.memory)
-            )
+            first, last = sent_times.searchsorted(felt).tolist()
             span = slice(max(first - 1, 0), last + 1)
             true = edges[span]
             phases = self._sender.phase(true) - self._receiver.phase(true)

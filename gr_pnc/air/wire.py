@@ -60,7 +60,7 @@ def body_of(samples: Samples) -> memoryview:
     return np.ascontiguousarray(samples, np.complex64).view(np.uint8).data
 
 
-def parse(frame: bytes) -> Message | None:
+def parse(frame: bytes | memoryview) -> Message | None:
     """None for whatever is not a whole message of this version."""
     if len(frame) < _HEAD.size:
         return None

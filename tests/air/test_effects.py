@@ -110,10 +110,9 @@ def test_snr_is_per_sample_at_full_amplitude_either_way(sender, hearer):
 
 def test_noise_is_white_gaussian_and_does_not_depend_on_the_cuts():
     whole, cut = np.zeros((2, 100_000), np.complex64)
-    add_noise(whole, 2.0, np.random.default_rng(1))
-    rng = np.random.default_rng(1)
-    for piece in np.split(cut, [128, 30_080]):
-        add_noise(piece, 2.0, rng)
+    add_noise(whole, 2.0, 1, 0)
+    for time, piece in zip((0, 128, 30_080), np.split(cut, [128, 30_080]), strict=True):
+        add_noise(piece, 2.0, 1, time)
     assert np.array_equal(whole, cut)
     assert stats.kstest(whole.view(np.float32), "norm").pvalue > 0.001
     assert abs(np.mean(whole[1:] * whole[:-1].conj())) < 0.03
