@@ -1,5 +1,8 @@
 """pnc design: each level's rate, for a size or for two SNRs."""
 
+import json
+import shlex
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +19,8 @@ from gr_pnc.sim.design_model import Prediction
 from gr_pnc.sim.limits import SNR_RANGE_DB, limit_snr_db
 from gr_pnc.slots import dlem_choice
 
-from .options import ConfigArgument, JsonOption, SetOption, print_json, stdout
+from .options import ConfigArgument, JsonOption, SetOption, print_json, stderr, stdout
+from .typed_numbers import check_within, read_count, read_decibels
 
 USUAL_LIST_SIZE = 8
 
@@ -24,16 +28,16 @@ USUAL_LIST_SIZE = 8
 def command(
     config_path: ConfigArgument = None,
     overrides: SetOption = None,
-    bits: Annotated[
-        int | None,
-        typer.Option(metavar="K", help="The controller's net information bits in a block."),
+    size: Annotated[
+        str | None,
+        typer.Option("--bits", metavar="K", help="The controller's net information bits a block."),
     ] = None,
     robot_snr: Annotated[
-        float | None,
+        str | None,
         typer.Option(metavar="DB", help="Or the robot's SNR in a symbol at the relay,"),
     ] = None,
     controller_snr: Annotated[
-        float | None, typer.Option(metavar="DB", help="and the controller's.")
+        str | None, typer.Option(metavar="DB", help="and the controller's.")
     ] = None,
     robot_order: Annotated[
         int | None,
@@ -60,27 +64,24 @@ def command(
     With --bits, for the least SNR. With the two SNRs, for the highest throughput. The block
     length, the correction and the demapper are the config's.
     """
-    for flag, value, least, most in (
-        ("--fer", fer, 1e-9, 0.1),
-        ("--list-size", list_size, 1, MAX_LIST_SIZE),
-        ("--robot-snr", robot_snr, *SNR_RANGE_DB),
-        ("--controller-snr", controller_snr, *SNR_RANGE_DB),
-    ):
-        if value is not None and not least <= value <= most:
-            raise BadInput(f"{flag} {value} is out of range; use {least:g} to {most:g}")
+    bits = read_count("--bits", size)
+    robot_db = read_decibels("--robot-snr", robot_snr, *SNR_RANGE_DB)
+    controller_db = read_decibels("--controller-snr", controller_snr, *SNR_RANGE_DB)
+    check_within("--fer", fer, 1e-9, 0.1)
+    check_within("--list-size", list_size, 1, MAX_LIST_SIZE)
     if out:
         check_writable(out)
     config = load(config_path, overrides or ())
     base = _with_list(config.coding, list_size)
-    if bits is not None and robot_snr is None and controller_snr is None:
+    if bits is not None and robot_db is None and controller_db is None:
         if levels is None:
             levels = min(max(len(base.rates), robot_order or 0), MAX_LEVELS)
         if robot_order is None:
             robot_order = min(base.robot_order, levels)
         coding = design_for_bits(base, bits, robot_order, levels, fer)
-    elif bits is None and robot_snr is not None and controller_snr is not None:
+    elif bits is None and robot_db is not None and controller_db is not None:
         coding = design_for_snrs(
-            base, {"robot": robot_snr, "controller": controller_snr}, fer, robot_order, levels
+            base, {"robot": robot_db, "controller": controller_db}, fer, robot_order, levels
         )
     else:
         raise BadInput(
@@ -93,7 +94,9 @@ def command(
     if as_json:
         print_json(report)
     else:
-        _print(report, out)
+        _print(report, config, out)
+    for warning in _warnings(report, config):
+        stderr.print(f"pnc: {warning}")
 
 
 def _with_list(coding: Coding, size: int | None) -> Coding:
@@ -138,12 +141,24 @@ def _write(path: Path, config: Config, report: dict[str, Any]) -> None:
         f"# From `pnc design`: {report['bits']['controller']} bits a block, with an uplink FER of "
         f"{report['predicted_fer']:.1e} at a total SNR of {report['total_snr_db']:.2f} dB.\n"
     )
-    text = yaml.safe_dump(tree, default_flow_style=None, sort_keys=False, width=100)
+    text = heading + yaml.safe_dump(tree, default_flow_style=None, sort_keys=False, width=100)
+    if path.suffix.lower() == ".json":
+        text = json.dumps(tree, indent=2) + "\n"
     with replacing(path) as partial:
-        partial.write_text(heading + text, encoding="utf-8")
+        partial.write_text(text, encoding="utf-8")
 
 
-def _print(report: dict[str, Any], out: Path | None) -> None:
+def _warnings(report: dict[str, Any], config: Config) -> Iterator[str]:
+    if 10 * report["bits"]["robot"] < report["bits"]["controller"]:
+        yield (
+            "the robot's levels carry few bits, and the downlink goes at their rate; for more "
+            "throughput, raise --robot-order or lower --levels"
+        )
+    if config.link.adaptive:
+        yield "link.adaptive takes its rates from the ladder; set it to false to use these"
+
+
+def _print(report: dict[str, Any], config: Config, out: Path | None) -> None:
     coding, bits, snrs = report["coding"], report["bits"], report["snr_db"]
     limit = f"{report['limit_snr_db']:.2f} dB for these constellations at this block length"
     if 0 in report["level_bits"]:
@@ -164,8 +179,8 @@ def _print(report: dict[str, Any], out: Path | None) -> None:
         "Limit": limit,
     }
     if out:
-        lines["Check it"] = (
-            f"pnc simulate {out} --total-snr {report['total_snr_db']:.2f} --errors 100"
-        )
+        check = f"pnc simulate {shlex.quote(str(out))} --total-snr {report['total_snr_db']:.2f}"
+        scheme = "" if config.link.scheme in ("alem", "dlem") else " --set link.scheme=alem"
+        lines["Check it"] = f"{check} --errors 100{scheme}"
     for heading, text in lines.items():
         stdout.print(f"{heading:11} {text}")

@@ -38,7 +38,8 @@ def command(
     An interrupted run carries on when the same command is run again.
     """
     figures = all_figures()
-    for name in only or ():
+    only = [name for names in only or () for name in names.lower().replace(",", " ").split()]
+    for name in only:
         if name not in figures:
             raise BadInput(f"no figure is called {name!r:.60}; use {', '.join(figures)}")
     files = {name: [out / (name + suffix) for suffix in _SUFFIXES] for name in only or figures}

@@ -1,7 +1,6 @@
 """pnc simulate: FER and throughput by Monte Carlo."""
 
 import json
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +19,7 @@ from gr_pnc.sim.snr import parse_snrs
 from .options import ConfigArgument, JsonOption, SetOption, print_json, stdout
 from .sweeps import JobsOption, SchedulerOption, SeedOption, open_sweeps
 from .tables import RESULTS_FORMAT, write_csv, write_json
+from .typed_numbers import check_within, read_count
 
 _USUAL_SNRS = "4:9:0.5"
 _USUAL_FRAMES = 10_000
@@ -77,11 +77,13 @@ def command(
     if [snr, total_snr, noise_var].count(None) < 2:
         raise BadInput("--snr, --total-snr and --noise-var each set the noise; give only one")
     snrs = parse_snrs(next(text for text in (snr, total_snr, _USUAL_SNRS) if text is not None))
-    errors = _count("--errors", error_limit)
-    frames = _count("--frames", frame_limit) or (_FRAMES_WITH_A_STOP if errors else _USUAL_FRAMES)
-    _check_within("--noise-var", noise_var, 1e-12, 1e12)
-    _check_within("--gain-offset", gain_offset, 0.01, 100)
-    _check_within("--phase-offset", phase_offset, -2, 2)
+    errors = read_count("--errors", error_limit)
+    frames = read_count("--frames", frame_limit) or (
+        _FRAMES_WITH_A_STOP if errors else _USUAL_FRAMES
+    )
+    check_within("--noise-var", noise_var, 1e-12, 1e12)
+    check_within("--gain-offset", gain_offset, 0.01, 100)
+    check_within("--phase-offset", phase_offset, -2, 2)
     for path in out or ():
         if path.suffix.lower() not in _SUFFIXES:
             raise BadInput(f"cannot write {path}: its name must end in {', '.join(_SUFFIXES)}")
@@ -120,25 +122,6 @@ def command(
         print_json(report)
     else:
         _print_table(report)
-
-
-def _count(flag: str, text: str | None) -> int | None:
-    if text is None:
-        return None
-    try:
-        number = float(re.sub(r",(?=\d{3}(,|$))", "", text))
-    except ValueError:
-        number = 0.0
-    if not (1 <= number <= 1e12 and number.is_integer()):
-        raise BadInput(
-            f"{flag} {text!r:.60} will not do; use a whole number from 1 to 1e12, such as 1000"
-        )
-    return int(number)
-
-
-def _check_within(flag: str, value: float | None, least: float, most: float) -> None:
-    if value is not None and not least <= value <= most:
-        raise BadInput(f"{flag} {value:g} will not do; use a number from {least:g} to {most:g}")
 
 
 def _title(report: dict[str, Any]) -> str:

@@ -119,6 +119,8 @@ def design_for_bits(base: Coding, bits: int, robot_order: int, levels: int, fer:
         least = min(plan.sizes.start for plan in plans)
         most = max(plan.sizes.stop for plan in plans) - 1
         bound = f"at most {most} bits" if bits > most else f"at least {least} bits"
+        if base.check_bits:
+            bound += f" beside the {base.check_bits} of coding.check_bits"
         cure = "fewer, more levels or longer blocks" if bits > most else "more, or fewer levels"
         raise BadInput(
             f"{levels} levels of {base.block_length} symbols, {robot_order} of them the robot's, "

@@ -1,6 +1,7 @@
 """pnc design, as users run it."""
 
 import json
+import shlex
 
 import pytest
 from in_process import pnc
@@ -41,6 +42,22 @@ def test_the_rest_of_the_config_is_kept(tmp_path):
     assert after.model_copy(update={"coding": before.coding}) == before
 
 
+def test_numbers_and_file_names_are_read_as_people_mean_them(tmp_path):
+    out = tmp_path / "my design.json"
+    outcome = pnc("design", "--bits", "1e3", "--set", "link.scheme=xor", "--out", out)
+    assert json.loads(out.read_text())["coding"]["rates"] == list(load(out).coding.rates)
+    check = shlex.split(outcome.stdout.partition("Check it")[2])
+    run = pnc(*check[1:], "--frames", 10, "--jobs", 1, "--json").json
+    assert (run["scheme"], run["bits"]["controller"]) == ("alem", 1000)
+    snrs = ["--robot-snr", "9 dB", "--controller-snr", "15dB", "--robot-order", 3, "--levels", 4]
+    assert pnc("design", *snrs, "--json").json["snr_db"]["robot"] == pytest.approx(9, abs=0.1)
+
+
+def test_a_design_that_starves_the_robot_says_so():
+    assert "--robot-order" in pnc("design", "--bits", 537, "--levels", 8).stderr
+    assert not pnc("design", "--bits", 537).stderr
+
+
 def test_the_most_that_the_levels_hold_is_named_and_can_be_had():
     refused = pnc("design", "--bits", 1025, "--robot-order", 3, "--levels", 4)
     assert refused.code == 2
@@ -54,7 +71,10 @@ def test_the_most_that_the_levels_hold_is_named_and_can_be_had():
         ("", "either --bits"),
         ("--robot-snr 10", "both SNRs"),
         ("--bits 537 --robot-snr 10 --controller-snr 16", "either --bits"),
-        ("--bits 0", "at least 2 bits"),
+        ("--bits 0", "whole number"),
+        ("--bits 1", "at least 2 bits"),
+        ("--bits 1024 --set coding.check_bits=10", "1014 bits beside"),
+        ("--robot-snr high --controller-snr 3", "number of dB"),
         ("--bits 537 --levels 9", "use 1 to 8"),
         ("--bits 537 --robot-order 9", "robot order of 9"),
         ("--bits 537 --robot-order 5 --levels 4", "use 1 to 4"),
