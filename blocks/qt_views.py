@@ -53,7 +53,7 @@ class StatusLine(_View):
 
         super().__init__("Status Line", QLabel())
         self.widget.setTextFormat(Qt.PlainText)
-        self.widget.setWordWrap(True)
+        self.widget.setMinimumWidth(1)  # or a long line would widen the window
         self._text = ""
 
     def _keep(self, received: Pdu) -> None:
@@ -81,7 +81,7 @@ class StripChart(_View):
 
         if not isinstance(traces, Mapping) or not traces:
             raise BadInput("Strip Chart: write its traces like {'fer': 'FER'}")
-        pyqtgraph.setConfigOptions(foreground="k", background="w")
+        pyqtgraph.setConfigOptions(foreground="k", background="w", antialias=True)
         super().__init__("Strip Chart", pyqtgraph.PlotWidget(title=title))
         self._keys, self._least_range, self._span_s = list(traces), least_range, span_s
         self._rows = deque[list[float]](maxlen=_MOST_POINTS)

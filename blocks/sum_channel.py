@@ -14,12 +14,14 @@ from gr_pnc.sim.snr import from_decibels, listed_power
 from .base import MOST_QUEUED, ConfigLike, PduBlock
 from .pdu import Pdu
 
+_SYMBOLS_SHOWN = 4096
+
 
 class SumChannel(PduBlock):
     """The paper's channel: one PDU each from `robot` and `controller`, added, with noise.
 
     `snr_db` and the offsets mean what they do in `pnc simulate`, and may be set while it runs.
-    `out` suits the Relay PNC Decoder; `shared` has only the symbols that both ends sent.
+    `out` suits the Relay PNC Decoder; `shared` has some of the symbols that both ends sent.
     """
 
     def __init__(
@@ -65,4 +67,4 @@ class SumChannel(PduBlock):
         gains = {"robot_gain": 1 + 0j, "controller_gain": gain}
         self.publish("out", total, robot.meta, noise_var=noise_var, **gains)
         shared = total[slots.correction + slots.robot :][: slots.shared]
-        self.publish("shared", shared if slots.shared else total)
+        self.publish("shared", (shared if slots.shared else total)[:_SYMBOLS_SHOWN])

@@ -64,7 +64,7 @@ documentation: |-
   robot: from the Correction Sender.
   controller: from the controller's Lattice Modulator, with as many blocks.
   out: for the Relay PNC Decoder. Adds `robot_gain`, `controller_gain` and `noise_var`.
-  shared: only the symbols that both ends sent, for a constellation sink.
+  shared: some of the symbols that both ends sent, for a constellation sink.
 
   SNR: the paper's, as in `pnc simulate --snr`.
   Gain offset: the controller's amplitude over the robot's.
