@@ -1,0 +1,224 @@
+"""The UHD back end, with the real gr-uhd blocks on the virtual USRP."""
+
+import shutil
+import subprocess
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import zmq
+from commands import PNC, pnc_json, sets
+from in_process import pnc
+
+from gr_pnc.air import wire
+from gr_pnc.air.wire import Kind, Message
+from gr_pnc.apps.virtual_usrp import on_virtual_usrps
+from gr_pnc.blocks import pdu, supervision
+from gr_pnc.blocks.sample_sink import SampleSink
+from gr_pnc.blocks.usrp import Usrp
+from gr_pnc.blocks.usrp_radio import UsrpRadio
+from gr_pnc.config import load
+from gr_pnc.config.loading import packaged
+from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.phy.ofdm import PEAK
+from gr_pnc.roles import ROLES
+
+VIRTUAL = ["radio.backend=uhd", "radio.usrp.args=type=virtual", "radio.usrp.lock_s=0.1"]
+RIGS = [name for name in packaged() if load(name).radio.backend == "uhd"]
+PATIENCE_S = 60
+
+
+def usrp_with(*overrides):
+    return Usrp(load(None, [*VIRTUAL, *overrides]).radio, "robot", print, on_air=False)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+class Listener(SampleSink):
+    def __init__(self, config):
+        super().__init__("Listener", config, ())
+        self.heard = {}
+
+    def take(self, time, samples):
+        self.heard |= dict(enumerate(samples.tolist(), time))
+
+
+class Bench:
+    """A relay's radio, with the test in the air's place."""
+
+    def __init__(self, socket, config):
+        self._socket = socket
+        with supervision.supervised() as self.supervisor:
+            self.usrp = Usrp(config.radio, "relay", print)
+            self.radio, self.listener = UsrpRadio(config, self.usrp), Listener(config)
+
+    def next_of(self, kind):
+        while True:
+            assert self._socket.poll(1000 * PATIENCE_S)
+            identity, frame = self._socket.recv_multipart()
+            if (message := wire.parse(frame)).kind is Kind.HELLO:
+                self._node = identity, message.token
+            if message.kind is kind:
+                return message
+
+    def tell(self, kind, time, body=b""):
+        identity, token = self._node
+        self._socket.send_multipart((identity, Message(kind, "relay", token, time, 0, body).pack()))
+
+    def send(self, start, samples):
+        feed = self.radio._feed.to_basic_block()
+        feed._post(pdu.symbol("in"), pdu.make(samples, start=start))
+
+
+@contextmanager
+def bench(folder, *overrides):
+    from gnuradio import gr
+
+    address = f"ipc://{folder}/air"
+    with zmq.Context.instance().socket(zmq.ROUTER) as socket:
+        socket.linger = 0
+        socket.bind(address)
+        made = Bench(socket, load(None, [*VIRTUAL, f"radio.address={address}", *overrides]))
+        top = gr.top_block()
+        top.connect(made.radio, made.listener)
+        top.start()
+        try:
+            made.next_of(Kind.HELLO)
+            made.tell(Kind.WELCOME, 0, wire.PACE.pack(1))
+            yield made
+        finally:
+            top.stop()
+            top.wait()
+    assert made.supervisor.error is None
+
+
+@pytest.fixture
+def folder(tmp_path_factory):
+    """With a path short enough for a socket."""
+    return tmp_path_factory.mktemp("u")
+
+
+@pytest.mark.parametrize("lo_offset", ["0", "5M"])
+def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, lo_offset):
+    samples = 0.3 * np.exp(1j * np.arange(5000) ** 2).astype(np.complex64)
+    phases = []
+    with bench(folder, f"radio.usrp.lo_offset={lo_offset}", "radio.usrp.pad_us=10") as air:
+        assert abs(air.usrp.dsp_hz) > 1000
+        for start in (100_001, 120_777, 2_000_000, 120_000_013):
+            air.send(start, samples)
+            burst = air.next_of(Kind.BURST)
+            assert burst.time == start - 20
+            assert np.flatnonzero(burst.samples).tolist() == list(range(20, 5020))
+            turn = burst.samples[20:5020] / samples
+            assert np.allclose(turn, turn[0], atol=1e-4)
+            phases.append(turn[0])
+    assert np.allclose(phases, phases[0], atol=2e-3)
+
+
+def test_a_burst_that_is_too_strong_is_limited(folder):
+    with bench(folder) as air:
+        air.send(1000, np.array([3 + 4j, np.nan, 0.1], np.complex64))
+        sizes = np.abs(air.next_of(Kind.BURST).samples)
+    assert sizes[sizes > 0] == pytest.approx([PEAK, 0.1])
+
+
+def test_faults_are_counted_and_samples_keep_their_times(folder):
+    faults = "radio.relay.args=overflow_every=20,underflow_every=2"
+    with bench(folder, faults) as air:
+        for start in range(500, 100_500, 2000):
+            air.tell(Kind.SAMPLES, start, wire.body_of(np.arange(start, start + 2000) / 2**20))
+        for start in (200_000, 300_000):
+            air.send(start, np.full(100, 0.1, np.complex64))
+            air.next_of(Kind.BURST)
+        air.tell(Kind.LATE, 200_000)
+        counts = {"late_bursts": 1, "overflows": 2, "underflows": 1}
+        wait_until(lambda: air.radio.watch.counts == counts and len(air.listener.heard) == 96_000)
+    times, samples = zip(*air.listener.heard.items(), strict=True)
+    assert np.allclose(np.abs(samples) * 2**20, times, atol=0.1)
+    assert 500 + 19 * 2000 not in times
+
+
+@pytest.mark.parametrize(
+    ("overrides", "error", "words"),
+    [
+        (["radio.sample_rate=3M"], BadInput, "sample_rate.*cannot do 3000000 S/s.*3030303"),
+        (["radio.center_freq=5.8G"], BadInput, "center_freq.*5800 MHz.*covers 400 to 4400"),
+        (["radio.robot.tx_gain_db=60"], BadInput, "tx_gain_db.*from 0 to 31.5"),
+        (["radio.usrp.rx_antenna=RX1"], BadInput, "rx_antenna.*no RX1; it has RX2, TX/RX"),
+        (["radio.usrp.subdev=B:0"], RunFailed, "subdev B:0"),
+        (
+            ["radio.usrp.clock_source=external", "radio.robot.args=reference=absent"],
+            RunFailed,
+            "external reference is not locked.*10 MHz cable",
+        ),
+    ],
+)
+def test_what_the_device_cannot_do_is_named(overrides, error, words):
+    with pytest.raises(error, match=words):
+        usrp_with(*overrides)
+
+
+def test_a_missing_device_is_named():
+    """UHD's search would broadcast, so it gets a network of its own."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-rn", "true"]).returncode:
+        pytest.skip("this host gives no network namespace")
+    command = ["unshare", "-rn", PNC, "run", "relay", "b200"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 1
+    assert "no USRP found for the relay with type=b200" in done.stderr
+
+
+def test_only_the_rigs_configs_use_real_radios():
+    assert sorted(RIGS) == [f"{m}{r}" for m in ("b200", "n210", "x310") for r in ("", "_10mhz")]
+
+
+@pytest.mark.parametrize("name", RIGS)
+def test_each_rig_suits_its_model(name):
+    radio = load(name).radio
+    assert len({str(radio.device_args(role)) for role in ROLES}) == len(ROLES)
+    usrp = Usrp(on_virtual_usrps(load(name)).radio, "relay", print, on_air=False)
+    assert f"virtual {name[:4]}" in usrp.describe()
+    assert ("ref_locked" in usrp.locks) == name.endswith("10mhz")
+
+
+def test_files_cross_virtual_usrps_that_are_late_and_overflow(tmp_path):
+    random = np.random.default_rng(4)
+    for name, size in (("orders", 30_000), ("telemetry", 10_000)):
+        (tmp_path / name).write_bytes(random.bytes(size))
+    report = pnc_json(
+        *("loopback", "--radio", "virtual-usrp"),
+        *("--controller-in", "orders", "--robot-out", "at-robot"),
+        *("--robot-in", "telemetry", "--controller-out", "at-controller"),
+        *sets("radio.usrp.args=type=virtual,late_every=23,overflow_every=250"),
+        cwd=tmp_path,
+    )
+    assert (tmp_path / "at-robot").read_bytes() == (tmp_path / "orders").read_bytes()
+    assert (tmp_path / "at-controller").read_bytes() == (tmp_path / "telemetry").read_bytes()
+    assert report["late_bursts"] >= 3
+    assert report["overflows"] >= 3
+
+
+def test_doctor_passes_this_installation():
+    checks = {check["name"]: check["state"] for check in pnc("doctor", "--json").json["checks"]}
+    assert {checks[name] for name in ("GNU Radio", "NumPy", "UHD", "GRC path", "Qt")} == {"ok"}
+
+
+def test_doctor_advises_a_longer_lead_for_a_slow_path():
+    slow = sets(*VIRTUAL, "radio.robot.args=latency_ms=10")
+    report = pnc_json("doctor", "--role", "robot", *slow, code=1)
+    assert report["checks"][-1]["state"] == "failed"
+    assert f"set link.lead_ms to {report['advised_lead_ms']}" in report["checks"][-1]["text"]
+    assert report["advised_lead_ms"] > 10
+
+
+def test_doctor_gives_the_cure_for_an_unlocked_reference():
+    unlocked = sets(*VIRTUAL, "radio.robot.args=reference=absent", "radio.usrp.clock_source=gpsdo")
+    outcome = pnc("doctor", "--role", "robot", *unlocked)
+    assert outcome.code == 1
+    assert "check the GPS antenna" in outcome.stdout
