@@ -82,16 +82,17 @@ class Propagation:
             _propagate(burst.samples, times, phases, self._gains(true), self._table, into)
 
     def _gains(self, true: Array) -> Samples:
-        gains = self._multipath.gains(true) if self._multipath.moves else np.ones((len(true), 1))
-        seconds = true / self._sample_rate
+        moves = self._multipath.moves
+        gains = self._multipath.gains(true) if moves else np.ones((len(true), 1), np.complex64)
         for event in self._events:
-            if event.at_s > seconds[-1]:
+            if event.at_s * self._sample_rate > true[-1]:
                 continue
+            seconds = true / self._sample_rate
             if event.kind == "gain_step":
                 gains[seconds >= event.at_s] *= 10 ** (event.gain_db / 20)
             elif (stop := event.at_s + event.duration_ms / 1e3) > seconds[0]:
                 gains[(seconds >= event.at_s) & (seconds < stop)] = 0
-        return gains.astype(np.complex64)
+        return gains.astype(np.complex64, copy=False)
 
 
 @kernel

@@ -34,6 +34,7 @@ class _Seat:
     heard: int
     horizon: int
     busy_until: int = 0
+    promises: bool = False
 
 
 class Stage:
@@ -87,7 +88,7 @@ class Stage:
         """Take a burst, or silence. False if it is late: by the true time `wall`, if given."""
         seat = self._seats[role]
         earliest = seat.horizon if wall is None else self._crystals[role].local(wall) + _AHEAD
-        seat.horizon = max(seat.horizon, horizon)
+        seat.horizon, seat.promises = max(seat.horizon, horizon), horizon > 0
         if not len(samples):
             return True
         self.bursts += 1
@@ -133,9 +134,11 @@ class Stage:
 
     def _due(self, role: Role) -> float:
         # A horizon tells when the node will next have work. Without one, it gets a steady feed.
-        heard, wanted = self._seats[role].heard, self._wanted(role)
-        longest = 2 * self._schedule.cycle if wanted > heard else self._lead // 3
-        due = heard + longest if wanted <= heard else min(wanted, heard + longest)
+        seat, wanted, cycle = self._seats[role], self._wanted(role), self._schedule.cycle
+        if wanted > seat.heard:
+            due = min(wanted, seat.heard + 2 * cycle)
+        else:
+            due = seat.heard + (cycle if seat.promises else self._lead // 3)
         return float(self._crystals[role].true(due))
 
     def step_to(self, wall: float) -> Iterator[Delivery]:

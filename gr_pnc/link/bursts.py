@@ -1,12 +1,10 @@
 """From a header and lattice symbols to the timed samples of a burst."""
 
-import numpy as np
-
 from gr_pnc.arrays import Samples
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.phy import downlink, ofdm, uplink
-from gr_pnc.phy.ofdm import CELLS, Timing
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import End
 
 
@@ -14,8 +12,7 @@ def relay_burst(
     schedule: Schedule, header: bytes, symbols: Samples, timing: Timing
 ) -> tuple[int, Samples]:
     mode = schedule.modes[RelayHeader.unpack(header).mode]
-    cells = symbols * np.float32(mode.exchange.downlink_power**-0.5)
-    grid = downlink.build(header, cells, mode.downlink_rows)
+    grid = downlink.build(header, symbols, mode.downlink_rows, mode.exchange.downlink_power**-0.5)
     return ofdm.modulate(grid, timing, schedule.config.radio.amplitude)
 
 
@@ -31,10 +28,9 @@ def end_burst(
     said = EndHeader.unpack(header)
     mode = schedule.modes[said.mode]
     rows = mode.payload_rows * said.loaded
-    cells = np.zeros(rows * CELLS, np.complex64)
+    grid = uplink.build(end, header, cycle, rows)
     if said.loaded:
-        start = 0 if end == "robot" else sum(mode.exchange.slots(mode.blocks)) - len(symbols)
-        cells[start : start + len(symbols)] = symbols * np.float32(mode.exchange.power[end] ** -0.5)
-    grid = uplink.build(end, header, cycle, cells, rows)
+        start = 0 if end == "robot" else mode.payload_cells - len(symbols)
+        ofdm.fill(grid[:rows], start, symbols, mode.exchange.power[end] ** -0.5)
     grid *= weights
     return ofdm.modulate(grid, timing, schedule.config.radio.amplitude)

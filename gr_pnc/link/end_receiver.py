@@ -136,14 +136,14 @@ class EndReceiver(Receiver[EndReport]):
         if self._rows > rows:
             return None  # a new mode, whose burst goes on past this window
 
-        body = downlink.read_body(grid[: self._rows], head)
+        body = downlink.read_body(grid[: self._rows], head, mode.exchange.downlink_power**-0.5)
         sighting = relay.update(position, timing, head, body.response, self._rows)
         self._seen[self._count - 1] = sighting, timing.frequency
         self._calibrate(header)
         return Downlink(
             header,
             body.cells,
-            body.gains * mode.exchange.downlink_power**-0.5,
+            body.gains,
             head.noise / 2,
             10 * math.log10(head.snr),
             timing.frequency * schedule.sample_rate / math.tau,

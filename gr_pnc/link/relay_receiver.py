@@ -12,7 +12,7 @@ from gr_pnc.link.schedule import CYCLE_NUMBERS, Mode
 from gr_pnc.link.solo import Gain
 from gr_pnc.phy import estimation, ofdm, uplink
 from gr_pnc.phy.estimation import SHAPE_TERMS, TINY
-from gr_pnc.phy.ofdm import DATA, ROW, Timing
+from gr_pnc.phy.ofdm import ROW, Timing
 from gr_pnc.phy.precoding import Feedback
 from gr_pnc.roles import ENDS, End
 
@@ -83,13 +83,13 @@ class RelayReceiver(Receiver[RelayReport]):
     def _payload(self, mode: Mode, loaded: dict[End, uplink.Control], stop: int) -> Uplink:
         samples = self._window(stop - mode.payload_rows * ROW, stop)
         grid = ofdm.demodulate(samples, Timing(0), mode.payload_rows)
-        count = sum(mode.exchange.slots(mode.blocks))
+        count = mode.payload_cells
         gains: dict[End, Gain] = {}
         for end, control in loaded.items():
-            gain = uplink.cell_gains(end, grid, control.response.whole())[:count]
-            gains[end] = gain * np.float32(mode.exchange.power[end] ** -0.5)
+            step = mode.exchange.power[end] ** -0.5
+            gains[end] = uplink.cell_gains(end, grid, control.response.whole(), step)[:count]
         noise = sum(control.noise for control in loaded.values()) / len(loaded)
-        return Uplink(grid.take(DATA, axis=1).ravel()[:count], gains, noise / 2)
+        return Uplink(ofdm.data_cells(grid)[:count], gains, noise / 2)
 
 
 def _mismatch(heard: Uplink) -> float:

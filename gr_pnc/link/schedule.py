@@ -51,8 +51,12 @@ class Mode:
     blocks: int
 
     @cached_property
+    def payload_cells(self) -> int:
+        return sum(self.exchange.slots(self.blocks))
+
+    @cached_property
     def payload_rows(self) -> int:
-        return rows_for(sum(self.exchange.slots(self.blocks)))
+        return rows_for(self.payload_cells)
 
     @cached_property
     def downlink_rows(self) -> int:
@@ -88,13 +92,17 @@ class Mode:
 
     def whole_frames(self, ok: Array) -> int:
         """A bit for each frame, set if all its blocks are."""
-        edges = pairwise(self.frame_edges)
-        return sum(1 << index for index, (a, b) in enumerate(edges) if ok[a:b].all())
+        flags, edges = ok.tolist(), pairwise(self.frame_edges)
+        return sum(1 << index for index, (a, b) in enumerate(edges) if all(flags[a:b]))
 
     def blocks_of(self, frame_mask: int) -> Array:
         """Whether each block is in one of the frames."""
+        return np.asarray(self._frame_of_block & frame_mask != 0)
+
+    @cached_property
+    def _frame_of_block(self) -> Array:
         sizes = np.diff(self.frame_edges)
-        return np.repeat(frame_mask >> np.arange(len(sizes)) & 1 == 1, sizes)
+        return np.repeat(1 << np.arange(len(sizes)), sizes)
 
 
 class Schedule:

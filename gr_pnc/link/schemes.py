@@ -1,5 +1,7 @@
 """The exchanges that run on the radio: ALEM, SLEM, and the two baselines without PNC."""
 
+import cmath
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -17,6 +19,13 @@ def _widened(bits: Bits, width: int) -> Bits:
     wide = np.zeros((len(bits), width), np.uint8)
     wide[:, : bits.shape[1]] = bits
     return wide
+
+
+def _nearest_rotation(robot: Gain, controller: Gain) -> int:
+    if np.shape(robot) != np.shape(controller):
+        robot, controller = complex(np.sum(robot)), complex(np.sum(controller))
+    turn = cmath.phase(np.vdot(controller, robot))
+    return 0 if math.isnan(turn) else round(turn / (math.pi / 2)) % 4
 
 
 class _Lattice(Exchange):
@@ -65,8 +74,7 @@ class _Lattice(Exchange):
             decoded = self._codec.decode_alone(end, shared, noise_var, gain=gain[end])
         else:
             if rotate:
-                turn = np.angle(np.sum(gain["robot"] * np.conj(gain["controller"])))
-                rotation = round(float(np.nan_to_num(turn)) / (np.pi / 2)) % 4
+                rotation = _nearest_rotation(gain["robot"], gain["controller"])
             decoded = self._codec.decode(
                 shared,
                 noise_var,

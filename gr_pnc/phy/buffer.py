@@ -38,18 +38,24 @@ class SampleBuffer:
 
     def window(self, start: int, stop: int) -> tuple[Samples, float]:
         """A copy, without its DC offset or any NaN, and the share of it that was clipped."""
-        window = np.zeros(stop - start, np.complex64)
         begin, end = max(start, self._first), min(stop, self.end)
-        if begin < end:
-            window[begin - start : end - start] = self._samples[
-                begin - self._first : end - self._first
-            ]
-        total, clipped = _clean(window.view(np.float32), window.view(np.uint32))
+        held = self._samples[begin - self._first : max(begin, end) - self._first]
+        total, clipped = _clean(held.view(np.float32), held.view(np.uint32))
         # One short window's mean holds some signal too, so the offset is averaged over many.
-        self._averaged = min(self._averaged + len(window), max(_DC_MEMORY, len(window)))
-        self._offset += (total - self._offset * len(window)) / self._averaged
-        window -= np.complex64(self._offset)
-        return window, clipped / len(window)
+        size = stop - start
+        self._averaged = min(self._averaged + size, max(_DC_MEMORY, size))
+        self._offset += (total - self._offset * size) / self._averaged
+        return _shifted(held, begin - start, size, self._offset), clipped / size
+
+
+@kernel
+def _shifted(held: Samples, first: int, size: int, offset: complex) -> Samples:
+    window = np.empty(size, np.complex64)
+    window[:first], window[first + len(held) :] = 0, 0
+    inside = window[first:]
+    for n in range(len(held)):
+        inside[n] = held[n] - np.complex64(offset)
+    return window
 
 
 @kernel

@@ -2,13 +2,12 @@
 
 import cmath
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy.ofdm import EDGE, FFT, SUBCARRIERS, USED
+from gr_pnc.phy.ofdm import EDGE, FFT, PILOTS, SUBCARRIERS, USED
 
 TINY = 1e-30
 SHAPE_TERMS = 6
@@ -30,10 +29,10 @@ class Response(NamedTuple):
 
     @property
     def gain(self) -> float:
-        return float(self.shape.sum().real) / USED + TINY
+        return _gain(self.shape)
 
     def whole(self) -> Array:
-        return np.asarray(self.shape * np.exp(1j * (self.phase - _RADIANS * self.delay)))
+        return whole(*self)
 
     def term(self, index: int) -> complex:
         """The weight of one row of SHAPE_BASIS in the shape, as a share of the gain."""
@@ -56,29 +55,64 @@ def split(response: Array) -> Response:
     >>> round(found.gain, 6), round(found.phase / np.pi, 6), round(found.delay, 6)
     (2.0, 0.5, 3.25)
     """
-    return Response(*_split(response.astype(np.complex128), _RADIANS))
+    return Response(*_split(np.asarray(response, np.complex128)))
 
 
-def smooth(raw: Array, noise: float) -> Response:
-    """Split a measured response, whose cells each carry `noise`, and take most of that off."""
-    found = split(raw)
-    snr_db = 10 * math.log10(found.gain**2 / (noise + TINY) + TINY)
-    return found._replace(shape=_wiener(3 * round(min(max(snr_db, 0), 48) / 3)) @ found.shape)
-
-
-@cache
-def _wiener(snr_db: int) -> Array:
+def _wiener_filters() -> Array:
+    """Transposed, for SNRs of 0, 3, … 48 dB."""
     # The prior: one strong path, and echoes that die away over the prefix.
     delays = np.arange(-5, 12.01, 0.25)
     profile = np.exp(-np.abs(delays) / np.where(delays < 0, 0.7, 2.0))
-    profile /= profile.sum()
     paths = np.exp(-1j * np.outer(_RADIANS, delays))
-    covariance = (paths * profile) @ paths.conj().T + 10
-    return np.asarray(covariance @ np.linalg.inv(covariance + 10 ** (-snr_db / 10) * np.eye(USED)))
+    covariance = (paths * profile / profile.sum()) @ paths.conj().T + 10
+    noises = 10 ** (-np.arange(0, 49, 3) / 10)[:, None, None] * np.eye(USED)
+    filters = covariance @ np.linalg.inv(covariance + noises)
+    return np.ascontiguousarray(filters.transpose(0, 2, 1), np.complex64)
+
+
+_WIENER = _wiener_filters()
 
 
 @kernel
-def _split(response: Array, radians: Array) -> tuple[Array, float, float]:
+def _gain(shape: Array) -> float:
+    return float(shape.sum().real / USED + TINY)
+
+
+@kernel
+def whole(shape: Array, phase: float, delay: float) -> Array:
+    response = np.empty(USED, np.complex128)
+    spin = cmath.exp(-1j * math.tau / FFT * delay)
+    turned = cmath.exp(1j * (phase - _RADIANS[0] * delay))
+    for k in range(USED):
+        response[k] = shape[k] * turned
+        turned *= spin * spin if k == EDGE - 1 else spin
+    return response
+
+
+@kernel
+def smooth(raw: Array, noise: float) -> tuple[Array, float, float]:
+    """Split a measured response, whose cells each carry `noise`, and take most of that off."""
+    shape, phase, delay = _split(raw)
+    snr_db = 10 * math.log10(_gain(shape) ** 2 / (noise + TINY) + TINY)
+    weights = _WIENER[min(max(int(snr_db / 3 + 0.5), 0), len(_WIENER) - 1)]
+    smoothed = np.zeros(USED, np.complex128)
+    for source in range(USED):
+        for k in range(USED):
+            smoothed[k] += weights[source, k] * shape[source]
+    return smoothed, phase, delay
+
+
+@kernel
+def inner(first: Array, second: Array) -> complex:
+    """The sum of conj(first) × second."""
+    total = 0j
+    for k in range(len(first)):
+        total += first[k].conjugate() * second[k]
+    return total
+
+
+@kernel
+def _split(response: Array) -> tuple[Array, float, float]:
     pairs = 0j
     for k in range(USED - 1):
         if k != EDGE - 1:
@@ -89,13 +123,13 @@ def _split(response: Array, radians: Array) -> tuple[Array, float, float]:
     # Newton's method climbs the delay profile, from the centroid to the nearest peak.
     for steps_left in range(6, -1, -1):
         total = first = second = 0j
-        spin, turned = cmath.exp(1j * math.tau / FFT * delay), cmath.exp(1j * radians[0] * delay)
+        spin, turned = cmath.exp(1j * math.tau / FFT * delay), cmath.exp(1j * _RADIANS[0] * delay)
         for k in range(USED):
             shape[k] = response[k] * turned
             turned *= spin * spin if k == EDGE - 1 else spin
             total += shape[k]
-            first += 1j * radians[k] * shape[k]
-            second -= radians[k] ** 2 * shape[k]
+            first += 1j * _RADIANS[k] * shape[k]
+            second -= _RADIANS[k] ** 2 * shape[k]
         slope = (first * total.conjugate()).real
         curve = (second * total.conjugate()).real + abs(first) ** 2
         step = min(max(slope / max(-curve, TINY), -0.4), 0.4)
@@ -144,14 +178,15 @@ def follow(measured: Array, reach: int) -> tuple[Array, Array]:
 
 
 @kernel
-def pilot_gains(received: Samples, expected: Array) -> Array:
+def pilot_gains(grid: Samples, sent: Samples, response: Array) -> Array:
     """For each row, the one gain that best takes the expected pilots to the received ones."""
-    gains = np.empty(len(received), np.complex128)
-    for row in range(len(received)):
+    gains = np.empty(len(grid), np.complex128)
+    for row in range(len(grid)):
         match, energy = 0j, TINY
-        for k in range(received.shape[1]):
-            match += received[row, k] * expected[row, k].conjugate()
-            energy += expected[row, k].real ** 2 + expected[row, k].imag ** 2
+        for index, k in enumerate(PILOTS):
+            expected = sent[row, index] * response[k]
+            match += grid[row, k] * expected.conjugate()
+            energy += expected.real**2 + expected.imag**2
         gains[row] = match / energy
     return gains
 

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_pnc.arrays import Samples
+from gr_pnc.arrays import Array, Bits, Samples, kernel
 from gr_pnc.codes.polar import PolarCode
+from gr_pnc.errors import BadInput
 from gr_pnc.phy.ofdm import CELLS
-from gr_pnc.phy.sequences import qpsk, sequence_bits
+from gr_pnc.phy.sequences import sequence_bits
 
 
 class HeaderCode:
@@ -21,28 +22,55 @@ class HeaderCode:
         # An odd stride spreads neighbouring bits of the code over the band.
         self._order = np.arange(sent) * 37 % length
         self._mask = sequence_bits("header", sent)
-        self._signs = 1 - 2 * self._mask.astype(np.float32)
 
     @cached_property
     def _code(self) -> PolarCode:
         return PolarCode(self._length, 8 * (self.size + self._crc_size))
 
+    @cached_property
+    def _generator(self) -> Bits:
+        """The bits that are sent for each bit of the header and its CRC."""
+        words = self._code.encode(np.eye(self._code.dimension, dtype=np.uint8))
+        return np.ascontiguousarray(words[:, self._order])
+
     def _crc(self, header: bytes, salt: int) -> bytes:
         return zlib.crc32(header, salt).to_bytes(4, "big")[: self._crc_size]
 
     def encode(self, header: bytes, salt: int = 0) -> Samples:
-        """Return the data cells, shaped (rows, CELLS)."""
-        bits = np.unpackbits(np.frombuffer(header + self._crc(header, salt), np.uint8))
-        word = self._code.encode(bits[None])[0]
-        return qpsk(word[self._order] ^ self._mask).reshape(self.rows, CELLS)
+        """Return the data cells of `rows` rows."""
+        if len(header) != self.size:
+            raise BadInput(f"a header has {self.size} bytes, not {len(header)}")
+        return _encode(header + self._crc(header, salt), self._generator, self._mask)
 
     def decode(self, matched: Samples, salt: int = 0) -> bytes | None:
         """`matched` is the received cells times their channel's conjugate, at any scale."""
-        soft = np.ascontiguousarray(matched, np.complex64).view(np.float32).ravel() * self._signs
-        scale = float(np.abs(soft).mean())
+        llr, scale = _fold(matched, self._mask, self._order, self._length)
         if not 0 < scale < np.inf:
             return None
-        llr = np.bincount(self._order, soft * (4 / scale), self._length).astype(np.float32)
-        decoded = np.packbits(self._code.decode(llr[None])[0]).tobytes()
+        decoded = np.packbits(self._code.decode(llr)).tobytes()
         header, crc = decoded[: self.size], decoded[self.size :]
         return header if crc == self._crc(header, salt) else None
+
+
+@kernel
+def _encode(message: bytes, generator: Bits, mask: Bits) -> Samples:
+    sent = mask.copy()
+    for bit in range(len(generator)):
+        if message[bit // 8] >> 7 - bit % 8 & 1:
+            for n in range(len(sent)):
+                sent[n] ^= generator[bit, n]
+    cells = np.empty(len(sent) // 2, np.complex64)
+    for n in range(len(cells)):
+        cells[n] = complex(1 - 2.0 * sent[2 * n], 1 - 2.0 * sent[2 * n + 1]) * 0.5**0.5
+    return cells
+
+
+@kernel
+def _fold(matched: Samples, mask: Bits, order: Array, length: int) -> tuple[Array, float]:
+    """The LLRs of one codeword, with its repeats added up; and the cells' mean size."""
+    sums, scale = np.zeros(length), 0.0
+    for n in range(len(order)):
+        soft = matched[n // 2].imag if n % 2 else matched[n // 2].real
+        sums[order[n]] += -soft if mask[n] else soft
+        scale += abs(soft) / len(order)
+    return (sums * (4 / scale)).astype(np.float32).reshape(1, length), scale

@@ -70,6 +70,28 @@ def demodulate(samples: Samples, timing: Timing, rows: int) -> Samples:
 
 
 @kernel
+def fill(grid: Samples, first: int, symbols: Samples, scale: float) -> None:
+    """Put scaled symbols into the data cells, from the cell numbered `first` on."""
+    if first < 0 or first + len(symbols) > len(grid) * CELLS:
+        raise ValueError("the symbols do not fit the burst")
+    row, cell = divmod(first, CELLS)
+    for symbol in symbols:
+        grid[row, DATA[cell]] = symbol * np.float32(scale)
+        cell += 1
+        if cell == CELLS:
+            row, cell = row + 1, 0
+
+
+@kernel
+def data_cells(grid: Samples) -> Samples:
+    cells = np.empty(len(grid) * CELLS, np.complex64)
+    for row in range(len(grid)):
+        for cell in range(CELLS):
+            cells[row * CELLS + cell] = grid[row, DATA[cell]]
+    return cells
+
+
+@kernel
 def _place(start: float, stretch: float, row: int) -> tuple[int, float]:
     """The sample nearest to a row's start, and the fraction that is left."""
     exact = start + row * ROW * (1 + stretch)

@@ -5,14 +5,16 @@ controller's training, the controller's header. The two trainings lie side by si
 the relay compares the channels at nearly one instant.
 """
 
+import cmath
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples
-from gr_pnc.phy import estimation, ofdm
+from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.phy import ofdm
 from gr_pnc.phy.acquisition import strongest_match
-from gr_pnc.phy.estimation import Response
+from gr_pnc.phy.estimation import Response, fit, follow, inner, pilot_gains, smooth, whole
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.ofdm import CELLS, DATA, PILOTS, ROW, USED, Timing
 from gr_pnc.phy.sequences import known_cells
@@ -43,6 +45,7 @@ class Control(NamedTuple):
     noise: float
 
 
+@lru_cache(maxsize=256)
 def _pilots(end: End, rows: int) -> Samples:
     """Each end has two of the four pilots, and they swap in every row."""
     own = (np.arange(rows)[:, None] + np.arange(len(PILOTS))) % 2 == ENDS.index(end)
@@ -53,20 +56,20 @@ def _salt(end: End, cycle: int) -> int:
     return 2 * cycle + ENDS.index(end)
 
 
-def _control(end: End, header: bytes, cycle: int) -> Samples:
-    grid = np.zeros((CONTROL_ROWS, USED), np.complex64)
-    grid[TRAINING_ROWS[end]] = TRAINING[end]
-    grid[_HEADER_ROWS[end], DATA] = HEADER.encode(header, _salt(end, cycle))
-    grid[_HEADER_ROWS[end], PILOTS] = known_cells(f"{end} pilots", HEADER.rows, len(PILOTS))
+@lru_cache(maxsize=256)
+def _known_cells(end: End, rows: int) -> Samples:
+    """A burst with no header, and `rows` rows with no payload."""
+    grid = np.zeros((rows + CONTROL_ROWS, USED), np.complex64)
+    grid[:rows, PILOTS], control = _pilots(end, rows), grid[rows:]
+    control[TRAINING_ROWS[end]] = TRAINING[end]
+    control[_HEADER_ROWS[end], PILOTS] = known_cells(f"{end} pilots", HEADER.rows, len(PILOTS))
     return grid
 
 
-def build(end: End, header: bytes, cycle: int, payload: Samples, rows: int) -> Samples:
-    """The grid of a burst, with `rows` rows of unit-power payload cells before the control rows."""
-    grid = np.empty((rows + CONTROL_ROWS, USED), np.complex64)
-    grid[:rows, DATA] = payload.reshape(rows, CELLS)
-    grid[:rows, PILOTS] = _pilots(end, rows)
-    grid[rows:] = _control(end, header, cycle)
+def build(end: End, header: bytes, cycle: int, rows: int) -> Samples:
+    """The grid of a burst: `rows` rows for the payload, still empty, and the control rows."""
+    grid = _known_cells(end, rows).copy()
+    ofdm.fill(grid[rows:][_HEADER_ROWS[end]], 0, HEADER.encode(header, _salt(end, cycle)), 1.0)
     return grid
 
 
@@ -83,27 +86,42 @@ def read_control(end: End, cycle: int, samples: Samples, start: int, reach: int)
 
 def _read_at(end: End, cycle: int, samples: Samples, start: int, late: int) -> Control | None:
     grid = ofdm.demodulate(samples, Timing(start + late), CONTROL_ROWS)
-    raw, noise = estimation.fit(grid[TRAINING_ROWS[end]], TRAINING[end])
-    rough = estimation.smooth(raw, noise / 2)
-    if estimation.power(rough.shape) < _LEAST_SNR * noise:
-        return None
-    matched = grid[_HEADER_ROWS[end], DATA] * rough.whole()[DATA].conj()
-    header = HEADER.decode(matched, _salt(end, cycle))
-    if header is None:
+    snr, matched = _match_header(grid[TRAINING_ROWS[end]], TRAINING[end], grid[_HEADER_ROWS[end]])
+    if not snr >= _LEAST_SNR or (header := HEADER.decode(matched, _salt(end, cycle))) is None:
         return None
     own = _OWN_ROWS[end]
-    raw, noise = estimation.fit(grid[own], _control(end, header, cycle)[own])
-    response = estimation.smooth(raw, noise / 4)
-    return Control(header, response._replace(delay=response.delay + late), noise)
+    raw, noise = fit(grid[own], build(end, header, cycle, 0)[own])
+    shape, phase, delay = smooth(raw, noise / 4)
+    return Control(header, Response(shape, phase, delay + late), noise)
 
 
-def cell_gains(end: End, payload_rows: Samples, response: Array) -> Samples:
+def cell_gains(end: End, payload_rows: Samples, response: Array, scale: float) -> Samples:
     """An end's channel at every data cell: its trained response, moved as its pilots move."""
-    expected = _pilots(end, len(payload_rows)) * response[PILOTS]
-    measured = estimation.pilot_gains(payload_rows[:, PILOTS], expected)
-    sizes, phases = estimation.follow(measured, _PILOT_REACH)
+    return _follow(payload_rows, _pilots(end, len(payload_rows)), response, scale)
+
+
+@kernel
+def _match_header(trained: Samples, training: Samples, header: Samples) -> tuple[float, Samples]:
+    """The SNR by the training, and the header's cells times their channel's conjugate."""
+    raw, noise = fit(trained, training)
+    rough = whole(*smooth(raw, noise / 2))
+    matched = np.empty((len(header), CELLS), np.complex64)
+    for row in range(len(header)):
+        for cell, k in enumerate(DATA):
+            matched[row, cell] = header[row, k] * rough[k].conjugate()
+    return inner(rough, rough).real / (USED * noise), matched.ravel()
+
+
+@kernel
+def _follow(grid: Samples, pilots: Samples, response: Array, scale: float) -> Samples:
+    sizes, phases = follow(pilot_gains(grid, pilots, response), _PILOT_REACH)
     # Two pilots a row tell the size too coarsely to follow, so it gets a straight line to 1.
     age = np.arange(len(sizes), 0, -1) / len(sizes)
-    line = 1 + age * ((sizes - 1) @ age) / (age @ age + 2)
-    moved = (line * np.exp(1j * phases)).astype(np.complex64)
-    return np.outer(moved, response[DATA].astype(np.complex64)).ravel()
+    slope = ((sizes - 1) * age).sum() / ((age * age).sum() + 2)
+    trained = response[DATA].astype(np.complex64)
+    gains = np.empty((len(grid), CELLS), np.complex64)
+    for row in range(len(grid)):
+        moved = np.complex64(scale * (1 + age[row] * slope) * cmath.exp(1j * phases[row]))
+        for cell in range(CELLS):
+            gains[row, cell] = moved * trained[cell]
+    return gains.ravel()

@@ -59,7 +59,7 @@ def test_the_relay_measures_each_end_in_the_shared_burst():
     truth = {"robot": (0.5, 0.7, -21.5), "controller": (1.0, -2.0, 3.25)}
     samples = noise(rng, 1000, 1e-6)
     for end, (gain, phase, late) in truth.items():
-        grid = uplink.build(end, b"abcd", 9, np.zeros(0, np.complex64), 0)
+        grid = uplink.build(end, b"abcd", 9, 0)
         first, burst = ofdm.modulate(grid, Timing(100 + late, phase=phase), 0.1 * gain)
         samples[first : first + len(burst)] += burst
         control = uplink.read_control(end, 9, samples, 100, 50)
