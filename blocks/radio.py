@@ -32,11 +32,12 @@ class Radio(gr.hier_block2):
         gr.hier_block2.__init__(self, "Radio", gr.io_signature(0, 0, 0), samples)
         self.message_port_register_hier_in("in")
         schedule = schedule_of(config, overrides)
-        warm_up(schedule, supervision.current().say)
-        node, settings = role_named(role), schedule.config
-        if settings.radio.backend == "uhd":
-            usrp = Usrp(settings.radio, node, supervision.current().say)
-            supervision.current().say(usrp.describe())
+        node, settings, say = role_named(role), schedule.config, supervision.current().say
+        # Before the warm-up, which may take a minute, so that a wrong setting shows at once.
+        usrp = Usrp(settings.radio, node, say) if settings.radio.backend == "uhd" else None
+        warm_up(schedule, say)
+        if usrp:
+            say(usrp.describe())
             self._source = self._sink = UsrpRadio(settings, usrp)
         else:
             self._source = AirSource(settings, node)

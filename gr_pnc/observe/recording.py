@@ -101,6 +101,12 @@ def _read_meta(path: Path) -> _Meta:
         raise BadInput(f"{path} is damaged: {key:.100}: {fault['msg']}") from None
 
 
+def _freshness(meta: Path) -> tuple[bool, int]:
+    """A node that failed to start may have left an empty recording."""
+    data = meta.with_suffix(DATA)
+    return data.is_file() and data.stat().st_size > 0, meta.lstat().st_mtime_ns
+
+
 def find_recording(path: Path, role: Role | None = None) -> Recording:
     """By either of its files, or the newest in a folder: of `role`, or else the relay's if any."""
     try:
@@ -114,7 +120,7 @@ def find_recording(path: Path, role: Role | None = None) -> Recording:
             return recording
         for name in (role,) if role else (*reversed(ROLES), ""):
             if found := list(path.glob(f"{name}*{META}")):
-                return Recording(max(found, key=lambda each: each.lstat().st_mtime_ns))
+                return Recording(max(found, key=_freshness))
     except OSError as error:
         raise BadInput(f"cannot read {path}: {error.strerror}") from None
     whose = f" of the {role}" if role else ""

@@ -139,3 +139,22 @@ print(drawn(top.cfo), top.status.widget.text())
 """
     assert "4900.0" in (shown := in_window(code, tmp_path))
     assert shown.endswith("None] The robot: bursts are late.\n")
+
+
+@pytest.mark.parametrize("switched_on", [False, True])
+def test_a_monitor_feed_with_no_address_is_sent_nothing(switched_on, tmp_path_factory):
+    import pmt
+    from gnuradio import blocks as stock
+    from gnuradio import gr
+
+    address = f"ipc://{tmp_path_factory.mktemp('m')}/feed" if switched_on else ""
+    top, source = gr.top_block(), stock.null_source(gr.sizeof_gr_complex)
+    head, receiver = stock.head(gr.sizeof_gr_complex, 1), blocks.UplinkReceiver()
+    feed = blocks.MonitorFeed(role="relay", address=address)
+    top.connect(source, head, receiver)
+    top.msg_connect(receiver, "out", feed, "in")
+    top.start()
+    subscribers = pmt.length(receiver.message_subscribers(pmt.intern("out")))
+    top.stop()
+    top.wait()
+    assert subscribers == switched_on

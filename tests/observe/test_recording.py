@@ -68,7 +68,7 @@ def run(tmp_path_factory):
             *("--flowgraph", f"relay={tapped_relay(folder)}"),
             *(f"--monitor={role}={address}" for role, address in feeds.items()),
             *sets(
-                "air.robot.snr_db=8",
+                "air.robot.snr_db=6",
                 f"air.events=[{{kind: lost_samples, node: relay, at_s: 0.4, samples: {LOST}}}]",
             ),
         )
@@ -97,7 +97,7 @@ def valid(run):
 def replayed_as_live(run):
     report = pnc("replay", run.folder / "heard", "--out", run.folder / "again", "--json").json
     live, again = ((run.folder / name).read_bytes() for name in ("live", "again"))
-    assert run.report["uplink_fer"] > 0.02  # so the same mistakes are made too
+    assert run.report["uplink_fer"] > 0.06  # so the same mistakes are made too
     both = min(len(live), len(again))  # the stock blocks may be stopped before the last PDUs
     assert both > 0.9 * max(len(live), len(again), 100_000)
     assert live[:both] == again[:both]
@@ -118,7 +118,7 @@ def monitored(run):
         return np.median([value for value in found if value is not None])
 
     assert median("robot", "robot_cfo_hz") == pytest.approx(2e-6 * 2.45e9, rel=0.02)
-    assert median("relay", "robot_snr_db") == pytest.approx(8, abs=2)
+    assert median("relay", "robot_snr_db") == pytest.approx(6, abs=2)
     for role in run.news:
         assert abs(median(role, "phase_error_pi")) < 0.1
         assert 0 < median(role, "robot_fer") < 1

@@ -148,7 +148,7 @@ def test_faults_are_counted_and_samples_keep_their_times(folder):
     ("overrides", "error", "words"),
     [
         (["radio.sample_rate=3M"], BadInput, "sample_rate.*cannot do 3000000 S/s.*3030303"),
-        (["radio.center_freq=5.8G"], BadInput, "center_freq.*5800 MHz.*covers 400 to 4400"),
+        (["radio.center_freq=5.8G"], BadInput, "center_freq.*5800 MHz.*covers 380 to 4420"),
         (["radio.robot.tx_gain_db=60"], BadInput, "tx_gain_db.*from 0 to 31.5"),
         (["radio.usrp.rx_antenna=RX1"], BadInput, "rx_antenna.*no RX1; it has RX2, TX/RX"),
         (["radio.usrp.subdev=B:0"], RunFailed, "subdev B:0"),
