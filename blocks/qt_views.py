@@ -90,6 +90,7 @@ class StripChart(_View):
         self.widget.showGrid(x=True, y=True, alpha=0.2)
         self.widget.setLabel("bottom", "Time (s)")
         self.widget.setMouseEnabled(x=False, y=False)
+        self.widget.hideButtons()
         self._legend = self.widget.addLegend(offset=(5, 5), colCount=len(traces), brush="#fffc")
         self._unlisted = dict(enumerate(traces.values()))
         self._curves = [
