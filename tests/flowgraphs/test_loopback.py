@@ -1,0 +1,136 @@
+"""`pnc loopback`: the three flowgraphs and the air, as four processes."""
+
+import os
+import random
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+from commands import LONGEST_S, PNC, pnc, pnc_json, sets
+from testbed import wait_until
+
+from gr_pnc.apps.flowgraph import packaged_flowgraph
+
+FILES = ["--controller-in=a", "--robot-out=a.out", "--robot-in=b", "--controller-out=b.out"]
+WALL_KEYS = ("wall_seconds", "cpu_seconds", "memory_bytes")
+
+
+def exchange(folder, to_robot, to_controller, *overrides):
+    (folder / "a").write_bytes(to_robot)
+    (folder / "b").write_bytes(to_controller)
+    report = pnc_json("loopback", *FILES, *sets(*overrides), cwd=folder)
+    assert (folder / "a.out").read_bytes() == to_robot
+    assert (folder / "b.out").read_bytes() == to_controller
+    assert sorted(os.listdir(folder)) == ["a", "a.out", "b", "b.out"]
+    return report
+
+
+def some(count):
+    return random.Random(count).randbytes(count)
+
+
+def test_files_cross_profile_t_at_the_promised_rate(tmp_path):
+    report = exchange(tmp_path, some(300_000), bytes(90_000))
+    assert report["to_robot"]["goodput_bps"] > 0.6e6
+    assert report["lock_seconds"] < 0.5
+    assert report["uplink_fer"] < 0.01
+    assert report["alignment"]["phase_rms_pi"] < 0.05
+    assert report["late_bursts"] == 0
+
+
+def test_an_empty_file_and_one_byte_replace_what_was_there(tmp_path):
+    (tmp_path / "a.out").write_text("old")
+    exchange(tmp_path, b"", b"\0")
+
+
+def test_a_lossy_link_with_a_correction_slot_gives_one_result_for_one_seed(tmp_path):
+    lossy = ["air.robot.snr_db=6.5", "coding.rates=[0.003, 0.40, 0.55, 0.90]", "link.scheme=alem"]
+    lossy += ["coding.correction=polar"]
+    reports = [exchange(tmp_path, some(9000), some(20_000), *lossy) for _ in range(2)]
+    first, second = ({k: v for k, v in r.items() if k not in WALL_KEYS} for r in reports)
+    assert first == second
+    assert first["uplink_fer"] > 0.03 and first["retransmissions"]
+
+
+def test_stdin_crosses_to_stdout_beside_messages_that_do_not_wait_for_it():
+    data = some(100_000)
+    flags = ["--controller-in", "-", "--robot-out", "-", "--message-bytes", 64]
+    done = pnc("loopback", *flags, input=data, text=False)
+    assert (done.returncode, done.stdout) == (0, data)
+    p99_ms = float(done.stderr.split(b"(p99 ")[1].split(b")")[0])
+    assert p99_ms < 45  # three cycles on the way, and up to one of waiting
+
+
+def test_the_low_latency_profile_meets_its_deadline():
+    report = pnc_json("loopback", "low_latency", "--message-bytes", 64, "--duration", 0.6)
+    for way in ("to_robot", "to_controller"):
+        assert report[way]["bytes"] > 40 * 64
+        assert report[way]["latency_ms"]["p99"] <= 12
+
+
+def test_a_hopeless_link_says_why_and_keeps_the_old_output(tmp_path):
+    for name in ("a", "b", "a.out"):
+        (tmp_path / name).write_text(name)
+    poor = sets("air.robot.snr_db=2", "link.timeout_s=0.5")
+    report = pnc_json("loopback", *FILES, *poor, cwd=tmp_path, code=1)
+    assert "no data has moved" in report["error"]
+    assert sorted(os.listdir(tmp_path)) == ["a", "a.out", "b"]
+    assert (tmp_path / "a.out").read_text() == "a.out"
+
+
+def test_an_exception_in_a_users_block_ends_the_run(tmp_path):
+    code = (
+        "import numpy\nfrom gnuradio import gr\n"
+        "class blk(gr.sync_block):\n"
+        "    def __init__(self):\n"
+        "        gr.sync_block.__init__(self, 'Mine', [numpy.complex64], None)\n"
+        "    def work(self, given, _):\n"
+        "        return 1 // 0\n"
+    )
+    graph = yaml.safe_load(packaged_flowgraph("relay").read_text())
+    mine = {"name": "mine", "id": "epy_block", "parameters": {"_source_code": code}}
+    graph["blocks"].append(mine | {"states": {"state": "enabled", "coordinate": [0, 0]}})
+    graph["connections"].append(["radio", "0", "mine", "0"])
+    (tmp_path / "relay.grc").write_text(yaml.safe_dump(graph, sort_keys=False))
+    done = pnc("loopback", "--flowgraph", tmp_path / "relay.grc")
+    assert done.returncode == 1
+    assert "relay: Mine: ZeroDivisionError" in done.stderr
+
+
+def test_ctrl_c_leaves_no_process_and_no_partial_file(tmp_path):
+    command = [PNC, "loopback", "--controller-in", "/dev/zero", "--robot-out", "out"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as parent:
+        try:
+            wait_until(lambda: os.listdir(tmp_path) or parent.poll() is not None)
+            children = Path(f"/proc/{parent.pid}/task/{parent.pid}/children").read_text().split()
+        finally:
+            parent.send_signal(signal.SIGINT)
+        assert "Traceback" not in parent.communicate(timeout=LONGEST_S)[1]
+    assert parent.returncode == 130
+    assert len(children) == 4
+    assert not any(Path("/proc", child).exists() for child in children)
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        ("loopback --controller-in nowhere --robot-out out", "cannot read nowhere"),
+        ("loopback --controller-in /dev/null --robot-out no/folder", "cannot write no/folder"),
+        ("loopback --controller-in /dev/null", "--robot-out"),
+        ("loopback --set coding.robot_order=5", "coding.robot_order"),
+        ("loopback --set link.scheme=stem", "pnc simulate"),
+        ("run relay --send /dev/null", "takes no --send"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_starts(tmp_path, arguments, named):
+    done = pnc(*arguments.split(), cwd=tmp_path)
+    assert done.returncode == 2
+    assert named in done.stderr
+
+
+def test_what_check_prints_is_the_same_config(tmp_path):
+    (tmp_path / "mine.yaml").write_text(pnc("check", "mobile").stdout)
+    assert pnc_json("check", tmp_path / "mine.yaml") == pnc_json("check", "mobile")
