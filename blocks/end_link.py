@@ -31,6 +31,7 @@ class EndLink(PduBlock):
         self._cycles = deque[Pdu]()
         """The first waits for the reply to its pull."""
         self._first_time: int | None = None
+        self._has_left = False
         self._offered: list[tuple[Lane, float]] = []
         self._delivered: list[Lane] = []
         self.listen("in", self._take_cycle)
@@ -40,7 +41,7 @@ class EndLink(PduBlock):
         if not self.is_connected("pull"):
             self._hear(cycle)
             self._speak(cycle, last=False)
-        elif len(self._cycles) < MOST_QUEUED:
+        elif len(self._cycles) < MOST_QUEUED and not self._has_left:
             self._cycles.append(cycle)
             if len(self._cycles) == 1:
                 self._hear_and_pull()
@@ -87,8 +88,10 @@ class EndLink(PduBlock):
         if link.stalled and not received["patient"]:
             seconds = self.schedule.config.link.timeout_s
             raise RunFailed(f"no data has moved for {seconds:g} s: {self._health.reason}")
-        self._speak(cycle, last=link.finished and not received["busy"])
-        if self._cycles:
+        # More cycles may or may not come before the radio stops, so none of them may count.
+        self._has_left = link.finished and not received["busy"]
+        self._speak(cycle, last=self._has_left)
+        if self._cycles and not self._has_left:
             self._hear_and_pull()
 
     def _speak(self, cycle: Pdu, last: bool) -> None:
