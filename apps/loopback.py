@@ -157,7 +157,7 @@ def run_loopback(
             audit.take_from_end("robot" if name == "robot" else "controller", event)
 
     processes = Processes(config.radio.wait_s + 5, take)
-    with tempfile.TemporaryDirectory(prefix="pnc-", dir=_short_temp()) as folder, progress:
+    with tempfile.TemporaryDirectory(prefix="pnc-", dir=short_temp()) as folder, progress:
         try:
             _start(processes, config, Path(folder), requests, arguments)
             with one_at_a_time(progress.say):
@@ -209,7 +209,7 @@ def _start(
     processes.start("air", [str(folder / "air.yaml")], sys.stderr.fileno())
 
 
-def _short_temp() -> str:
+def short_temp() -> str:
     """A socket's path may have only about 100 bytes."""
     usual = tempfile.gettempdir()
     return usual if len(os.fsencode(usual)) < 80 else "/tmp"
