@@ -4,6 +4,7 @@ import json
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -47,7 +48,7 @@ def command(
         compiled(packaged_flowgraph(role))
     from . import bench_decoders  # needs GNU Radio, whose absence is explained above
 
-    parts = {
+    parts: dict[str, Callable[[], object]] = {
         "nodes": lambda: _nodes(settings, seconds),
         "start_seconds": lambda: _start_seconds(settings),
         "relay_chain": lambda: bench_relay.measure(schedule, seconds),

@@ -29,7 +29,7 @@ CASES = {
     "1,000 samples lost": ["air.events=[{kind: lost_samples, at_s: 1, samples: 1000}]"],
     "No precoding, modulo": ["link.precoding=false", "coding.demapper=modulo"],
 }
-RATES_639 = "coding.rates=[0.003, 0.65, 0.85, 1]"
+RATES_639 = "coding.rates=[0.003, 0.55, 0.95, 1]"
 # A rung that needs this much more than the link has carries nothing.
 HOPELESS_DB = 2
 

@@ -109,18 +109,21 @@ def link(scheme: str, speed: float) -> Iterator[tuple[socket.socket, socket.sock
             "controller": [f"--udp={desk.getpeername()[1]}"],
         }
         shared = [f"--set=radio.address=ipc://{folder}/air", f"--set=link.scheme={scheme}"]
-        nodes = []
+        nodes, log = [], Path(folder, "log")
+        words = stack.enter_context(log.open("a"))
         for role, own in flags.items():
             run = [sys.executable, "-m", "gr_pnc.apps", "run", role, "low_latency", *shared, *own]
-            nodes.append(stack.enter_context(subprocess.Popen(run)))
+            nodes.append(stack.enter_context(subprocess.Popen(run, stderr=words)))
             stack.callback(nodes[-1].terminate)
         deadline = time.monotonic() + START_S
         while not select.select([arm], [], [], 0.5)[0]:
             if time.monotonic() > deadline or any(node.poll() is not None for node in nodes):
-                sys.exit("the link did not come up")
+                sys.exit(f"the link did not come up:\n{log.read_text()}")
             desk.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # the port was not yet open
             desk.send(b"")
         yield desk, arm
+        if "bursts are late" in log.read_text():
+            print(f"{scheme}: this host sent bursts late, which adds delay; lower --speed")
 
 
 def steer(desk: socket.socket, port: socket.socket, seconds: float, speed: float) -> list[Reading]:
