@@ -1,7 +1,7 @@
 id: pnc_error_meter
 label: Error Meter
 category: '[PNC]/Playground'
-flags: [python]
+flags: [python, throttle]
 
 parameters:
 - id: config

@@ -1,7 +1,7 @@
 id: pnc_monitor_source
 label: Monitor Source
 category: '[PNC]/Watch'
-flags: [python]
+flags: [python, throttle]
 
 parameters:
 - id: address

@@ -1,7 +1,7 @@
 id: pnc_radio
 label: Radio
 category: '[PNC]/Air'
-flags: [python]
+flags: [python, throttle]
 
 parameters:
 - id: config

@@ -66,7 +66,8 @@ class Usrp(_Device):
 
     subdev: str = Field(default="", pattern=r"^(\w+:\w*)?$")
     tx_antenna: str = Field(default="TX/RX", max_length=40)
-    rx_antenna: str = Field(default="RX2", max_length=40)
+    rx_antenna: str = Field(default="TX/RX", max_length=40)
+    """The transmit port too, because precoding takes the uplink to mirror the downlink."""
     clock_source: ClockSource = "internal"
     lo_offset: Hertz = Field(default=0, ge=-1e8, le=1e8)
     pad_us: Microseconds | None = Field(default=None, ge=0, le=1000)
