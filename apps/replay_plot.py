@@ -18,7 +18,7 @@ from .plots import new_plot, save_plot
 
 _MOST_POINTS = 2000
 _MOST_GAPS = 500
-_PANELS = {
+_PANELS: dict[str, dict[str, str]] = {
     "Alignment error": {"phase_error_pi": "phase (× π)", "gain_error": "gain (ratio − 1)"},
     "CFO (Hz)": {f"{end}_cfo_hz": end for end in ENDS},
     "SNR (dB)": {f"{end}_snr_db": end for end in ENDS},

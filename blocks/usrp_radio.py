@@ -41,7 +41,7 @@ _TROUBLES = {
 
 
 class UsrpWatch(SampleSink):
-    """Follows the radio's clock and counts its faults. It also notices a stream that has stopped."""
+    """Follows the radio's clock, counts its faults, and notices a stream that has stopped."""
 
     def __init__(self, config: Config, usrp: Usrp) -> None:
         super().__init__("USRP Watch", config, ())

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, StrictBool, field_validator, model_validator
 
 from gr_pnc.roles import ROLES, Role
 from gr_pnc.settings import AnyCase, Decibels, Fraction, Hertz, Microseconds, Seconds, Section
@@ -71,6 +71,7 @@ class Usrp(_Device):
     clock_source: ClockSource = "internal"
     lo_offset: Hertz = Field(default=0, ge=-1e8, le=1e8)
     pad_us: Microseconds | None = Field(default=None, ge=0, le=1000)
+    dsp_restarts: StrictBool = True
     lock_s: Seconds = Field(default=5, ge=0.1, le=3600)
 
 

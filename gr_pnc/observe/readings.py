@@ -73,7 +73,7 @@ def _alignment(product: complex, controller_power: float) -> Readings:
 def uplink_symbols(mode: Mode, uplink: Uplink) -> Samples:
     """Some of the cells that the ends share, if the scheme has any, at lattice spacing 1."""
     slots = mode.exchange.slots(mode.blocks)
-    end = "controller" if "controller" in uplink.gains else "robot"
+    end: End = "controller" if "controller" in uplink.gains else "robot"
     start = slots.correction + (slots.robot if end == "controller" else 0)
     where = slice(start, start + (slots.shared or slots.of(end)))
     gain = np.broadcast_to(uplink.gains[end], uplink.cells.shape)

@@ -134,7 +134,9 @@ def _new_data_file(folder: Path, role: Role) -> tuple[Path, IO[bytes]]:
         folder.mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):
             path = folder / (role + (f"-{number}" if number > 1 else "") + DATA)
-            if not any(each.is_symlink() or each.exists() for each in (path, path.with_suffix(META))):
+            if not any(
+                each.is_symlink() or each.exists() for each in (path, path.with_suffix(META))
+            ):
                 break
         return path, path.open("xb")
     except OSError as error:

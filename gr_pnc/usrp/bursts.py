@@ -23,10 +23,10 @@ class BurstShaper:
     """
 
     def __init__(self, schedule: Schedule, dsp_hz: float) -> None:
-        pad_us, rate = schedule.config.radio.usrp.pad_us, schedule.sample_rate
-        self._pad = schedule.guard // 4 if pad_us is None else int(pad_us * rate / 1e6)
+        usrp, rate = schedule.config.radio.usrp, schedule.sample_rate
+        self._pad = schedule.guard // 4 if usrp.pad_us is None else int(usrp.pad_us * rate / 1e6)
         # Exact, because a clock set from GPS counts beyond what a float can turn into a phase.
-        self._turns_a_sample = Fraction(dsp_hz) / Fraction(rate)
+        self._turns_a_sample = Fraction(dsp_hz if usrp.dsp_restarts else 0) / Fraction(rate)
 
     def shape(self, start: int, samples: Samples) -> tuple[int, Samples]:
         start -= self._pad

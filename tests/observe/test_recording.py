@@ -35,7 +35,9 @@ def tapped_relay(folder):
         ("sink", "blocks_file_sink", sink),
     ):
         states = {"coordinate": [0, 0], "rotation": 0, "state": "enabled"}
-        graph["blocks"].append({"name": name, "id": kind, "parameters": parameters, "states": states})
+        graph["blocks"].append(
+            {"name": name, "id": kind, "parameters": parameters, "states": states}
+        )
     graph["connections"] += [["decoder", "out", "stream", "pdus"], ["stream", "0", "sink", "0"]]
     (folder / "mine.grc").write_text(yaml.safe_dump(graph))
     return folder / "mine.grc"

@@ -104,11 +104,14 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("u")
 
 
-@pytest.mark.parametrize("lo_offset", ["0", "5M"])
-def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, lo_offset):
+@pytest.mark.parametrize(
+    ("setting", "steady"),
+    [("lo_offset=0", True), ("lo_offset=5M", True), ("dsp_restarts=false", False)],
+)
+def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, setting, steady):
     samples = 0.3 * np.exp(1j * np.arange(5000) ** 2).astype(np.complex64)
     phases = []
-    with bench(folder, f"radio.usrp.lo_offset={lo_offset}", "radio.usrp.pad_us=10") as air:
+    with bench(folder, f"radio.usrp.{setting}", "radio.usrp.pad_us=10") as air:
         assert abs(air.usrp.dsp_hz) > 1000
         for start in (100_001, 120_777, 2_000_000, 120_000_013):
             air.send(start, samples)
@@ -118,7 +121,7 @@ def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, lo_offset):
             turn = burst.samples[20:5020] / samples
             assert np.allclose(turn, turn[0], atol=1e-4)
             phases.append(turn[0])
-    assert np.allclose(phases, phases[0], atol=2e-3)
+    assert np.allclose(phases, phases[0], atol=2e-3) == steady
 
 
 def test_a_burst_that_is_too_strong_is_limited(folder):
