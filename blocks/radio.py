@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gnuradio import gr
 
+from gr_pnc import priority
 from gr_pnc.link.warm_up import warm_up
 
 from . import supervision
@@ -38,6 +39,8 @@ class Radio(gr.hier_block2):
         warm_up(schedule, say)
         if usrp:
             say(usrp.describe())
+            if settings.radio.realtime_priority:
+                priority.raise_priority(priority.NODE)
             self._source = self._sink = UsrpRadio(settings, usrp)
         else:
             self._source = AirSource(settings, node)

@@ -6,7 +6,7 @@ import time
 
 import zmq
 
-from gr_pnc import sockets
+from gr_pnc import priority, sockets
 from gr_pnc.air import wire
 from gr_pnc.air.wire import Kind, Message
 from gr_pnc.arrays import Samples
@@ -58,6 +58,9 @@ class AirClient:
         self.waiting_for = message.text if message.kind is Kind.WAITING else None
         self.closed |= message.kind is Kind.CLOSED
         self.late_bursts += message.kind is Kind.LATE
+        paced = message.kind is Kind.WELCOME and wire.PACE.unpack(message.body)[0]
+        if paced and self._radio.realtime_priority:
+            priority.raise_priority(priority.NODE)
         if message.kind is Kind.FAILED:
             raise RunFailed(message.text)
         return (message.time, message.samples) if message.kind is Kind.SAMPLES else None

@@ -8,7 +8,7 @@ from typing import Any
 
 import zmq
 
-from gr_pnc import sockets
+from gr_pnc import priority, sockets
 from gr_pnc.air import wire
 from gr_pnc.air.stage import Delivery, Stage
 from gr_pnc.air.wire import Kind, Message
@@ -40,6 +40,8 @@ class AirServer:
 
     def run(self) -> None:
         gc.freeze()
+        if self._pace and self._config.radio.realtime_priority:
+            priority.raise_priority(priority.AIR)
         try:
             while not (self._left.issuperset(ENDS) and (self._pace or self._stage.settled)):
                 self._turn()

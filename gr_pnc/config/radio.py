@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import Field, StrictBool, field_validator, model_validator
+from pydantic import Field, StrictBool, StrictBool, field_validator, model_validator
 
 from gr_pnc.roles import ROLES, Role
 from gr_pnc.settings import AnyCase, Decibels, Fraction, Hertz, Microseconds, Seconds, Section
@@ -91,6 +91,7 @@ class Radio(Section):
     guard_us: Microseconds = Field(default=100, ge=0, le=2000)
     address: str = "tcp://127.0.0.1:5610"
     wait_s: Seconds = Field(default=60, ge=0.5, le=1e5)
+    realtime_priority: StrictBool = True
     usrp: Usrp = Field(default_factory=Usrp)
     relay: NodeUsrp = Field(default_factory=NodeUsrp)
     robot: NodeUsrp = Field(default_factory=NodeUsrp)

@@ -16,7 +16,10 @@ NOT_HEARD = (
 )
 ONE_WAY = "the other end does not acknowledge: its downlink may be too weak for these rates"
 TOO_SOON = "the ends had not yet met: allow more time, or check that the other end runs"
-LATE = "bursts are late: raise link.lead_ms, or take load off this host"
+LATE = (
+    "bursts are late: raise link.lead_ms, take load off this host, "
+    "or allow real-time priority (ulimit -r 20)"
+)
 OVERFLOW = "received samples are being lost: lower radio.sample_rate, or take load off this host"
 
 

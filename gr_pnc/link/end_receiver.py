@@ -16,7 +16,7 @@ from gr_pnc.phy.precoding import Plan, Precoder
 from gr_pnc.phy.tracking import RelayTracker, Sighting
 from gr_pnc.roles import End
 
-_MISSES_TO_LOSE_LOCK = 3
+_MISSES_TO_LOSE_LOCK = 5
 _UNANSWERED_TO_FORGET = 10
 _MARGIN = 16
 
