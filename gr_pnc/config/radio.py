@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import Field, StrictBool, StrictBool, field_validator, model_validator
+from pydantic import Field, StrictBool, field_validator, model_validator
 
 from gr_pnc.roles import ROLES, Role
 from gr_pnc.settings import AnyCase, Decibels, Fraction, Hertz, Microseconds, Seconds, Section
