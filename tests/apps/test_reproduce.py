@@ -35,7 +35,7 @@ def out(tmp_path_factory):
                 self, title, [replace(p, frames=8) for p in points]
             ),
         )
-        only = [word for name in FIGURES for word in ("--only", name)]
+        only = ["--only", FIGURES[0].upper(), "--only", ",".join(FIGURES[1:])]
         report = pnc("reproduce", "--out", out, "--quick", "--jobs", 1, "--json", *only).json
     assert list(report["figures"]) == FIGURES
     return out
