@@ -56,6 +56,7 @@ class AirServer:
     def report(self, with_trace: bool = False) -> dict[str, Any]:
         figures = {k: v for k, v in self._stage.report().items() if with_trace or k != "trace"}
         return figures | {
+            "air_seconds": self._stage.now / self._rate,
             "wall_seconds": time.monotonic() - self._began if self._began else 0.0,
             "cpu_seconds": time.process_time() - self._cpu_at_start,
             "foreign_messages": self.foreign_messages,
