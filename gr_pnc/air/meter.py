@@ -21,6 +21,12 @@ _LONGEST_TRACE = 2000
 _NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
 
+def trained_response(end: End, control: Samples) -> Array:
+    """An end's channel on each subcarrier, from the samples of its control rows."""
+    grid = ofdm.demodulate(control, Timing(0), uplink.CONTROL_ROWS)
+    return estimation.fit(grid[uplink.TRAINING_ROWS[end]], uplink.TRAINING[end])[0]
+
+
 class AlignmentMeter:
     """Like an instrument at the relay's antenna: it reads the cycle from the relay's bursts,
     and each end's channel from that end's training. It counts uplinks with data from both."""
@@ -56,10 +62,8 @@ class AlignmentMeter:
         header = EndHeader.unpack(control.header) if control else None
         if not header or not header.loaded or header.mode >= len(self._schedule.modes):
             return None
-        grid = ofdm.demodulate(samples, Timing(0), uplink.CONTROL_ROWS)
-        response = estimation.fit(grid[uplink.TRAINING_ROWS[end]], uplink.TRAINING[end])[0]
         step = self._schedule.modes[header.mode].exchange.power[end] ** -0.5
-        return np.asarray(response * step + estimation.TINY)
+        return np.asarray(trained_response(end, samples) * step + estimation.TINY)
 
     def _record(self, relay_time: int, ratio: Array) -> None:
         squares = (

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.air.medium import HEARS, Medium, events_of
-from gr_pnc.air.meter import AlignmentMeter
+from gr_pnc.air.meter import AlignmentMeter, trained_response
 from gr_pnc.air.propagation import CHUNK, REACH
 from gr_pnc.arrays import Samples
 from gr_pnc.link.schedule import Schedule
@@ -182,3 +182,5 @@ def rehearse(schedule: Schedule) -> None:
     )
     start = math.ceil(medium.crystals["relay"].local(0))
     medium.hear("relay", start, start + CHUNK)
+    medium.crystals["relay"].true(start)
+    trained_response("robot", medium.alone_at_relay("robot", start, CHUNK))

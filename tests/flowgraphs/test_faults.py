@@ -55,6 +55,7 @@ def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
             bed.start(role, *ENDS.get(role, ()))
             if peer:
                 bed.wait_for(lambda peer=peer: "has restarted" in bed.log(peer))
+                bed.wait_for(lambda: bed.partial_size("a"))  # so both know both sessions
             else:
                 bed.wait_for(lambda before=before: bed.partial_size("a") > before + 10_000)
         for end in ENDS:

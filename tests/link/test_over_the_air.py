@@ -104,9 +104,9 @@ def test_the_adaptive_link_follows_a_fade_down():
     snr = ["air.robot.snr_db=30", "air.controller.snr_db=36"]
     rig = Rig("link.adaptive=true", *snr, "air.events=[{kind: gain_step, at_s: 0.8, gain_db: -18}]")
     rates = []
-    for start in (0.3, 1.5):
+    for start, stop in ((0.3, 0.8), (2, 3)):  # the second begins once the backlog is through
         before = len(rig.run(start).nodes["robot"].received)
-        rates.append(8 * (len(rig.run(start + 0.5).nodes["robot"].received) - before) / 0.5)
+        rates.append(8 * (len(rig.run(stop).nodes["robot"].received) - before) / (stop - start))
     assert rates[0] > 1.6e6 > rates[1] > 0.7e6
 
 

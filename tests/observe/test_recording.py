@@ -115,16 +115,20 @@ def broadcast_at_an_end(run):
 
 
 def monitored(run):
-    def median(role, name):
+    def values(role, name):
         found = [each.news.readings.get(name) for each in run.news[role]]
-        return np.median([value for value in found if value is not None])
+        return [value for value in found if value is not None]
+
+    def median(role, name):
+        return np.median(values(role, name))
 
     assert median("robot", "robot_cfo_hz") == pytest.approx(2e-6 * 2.45e9, rel=0.02)
     assert median("relay", "robot_snr_db") == pytest.approx(6, abs=2)
     for role in run.news:
         assert abs(median(role, "phase_error_pi")) < 0.1
-        assert 0 < median(role, "robot_fer") < 1
-        assert 0 < median(role, "robot_goodput_bps") < 8e5
+        # Means, since in-order delivery comes in spurts.
+        assert 0 < np.mean(values(role, "robot_fer")) < 1
+        assert 0 < np.mean(values(role, "robot_goodput_bps")) < 1e6
         assert max(len(each.symbols) for each in run.news[role]) > 1000
 
 
