@@ -4,6 +4,7 @@ A block's thread only keeps what it is sent; a timer in Qt's own thread draws it
 """
 
 import math
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
@@ -37,11 +38,13 @@ class _View(gr.basic_block):
     def _receive(self, message: Any) -> None:
         self._keep(Pdu(message))
 
+    @abstractmethod
     def _keep(self, received: Pdu) -> None:
-        raise NotImplementedError
+        """Runs in GNU Radio's thread, so it must not touch the widget."""
 
+    @abstractmethod
     def _draw(self) -> None:
-        raise NotImplementedError
+        """Runs in Qt's thread."""
 
 
 class StatusLine(_View):

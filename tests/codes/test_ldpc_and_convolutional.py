@@ -123,7 +123,7 @@ def test_the_codes_never_change(family, digest):
 
 class Undecoded(TriangularCode):
     def decode(self, level, llr):
-        raise NotImplementedError
+        pytest.fail("a refused code is never decoded")
 
 
 @pytest.mark.parametrize(
