@@ -31,7 +31,8 @@ CASES = {
 }
 RATES_639 = "coding.rates=[0.003, 0.55, 0.95, 1]"
 # A rung that needs this much more than the link has carries nothing.
-HOPELESS_DB = 2
+HOPELESS_DB = 0.5
+PATIENCE = 4
 
 
 def loopback(seconds: float, *overrides: str) -> Report:
@@ -60,6 +61,7 @@ def alignment() -> None:
     row("Case", "Lock (s)", "Phase (π)", "Gain", "Timing", "FER", "kbit/s", "Longest gap (ms)")
     for name, overrides in CASES.items():
         runs = [loopback(3, f"air.seed={seed}", *overrides) for seed in range(1, 11)]
+        flowing = runs if median(map(kbps, runs)) >= 1 else []
         errors = zip(runs[0]["alignment"], (".3f", ".1%", ".3f"), strict=True)
         row(
             name,
@@ -67,7 +69,7 @@ def alignment() -> None:
             *(middle([run["alignment"][key] for run in runs], style) for key, style in errors),
             middle([run["uplink_fer"] for run in runs], ".2%"),
             middle([kbps(run) for run in runs], ".0f"),
-            middle([run["to_robot"]["longest_gap_ms"] or None for run in runs], ".0f"),
+            middle([run["to_robot"]["longest_gap_ms"] for run in flowing], ".0f"),
         )
 
 
@@ -80,21 +82,21 @@ def goodput() -> None:
         row(scheme, *(f"{kbps(run):.0f} / {kbps(run, 'controller'):.0f}" for run in runs))
 
 
-def best_fixed(snr_db: float, air: list[str]) -> float:
-    """Tries the ladder's rungs from the fastest down, until none that is left could win."""
+def best_fixed(snr_db: float, air: list[str], least_kbps: float) -> float:
+    """Tries the rungs that could carry `least_kbps`, upward, until several in a row do worse."""
     rungs = []
     for rung in ladder(load().coding):
-        if max(rung.robot_snr_db, rung.controller_snr_db - 6) < snr_db + HOPELESS_DB:
+        if max(rung.robot_snr_db, rung.controller_snr_db - 6) <= snr_db + HOPELESS_DB:
             coding = rung.coding
             own = [f"coding.rates={list(coding.rates)}", f"coding.robot_order={coding.robot_order}"]
             schedule = schedule_for(load(None, own))
             most = schedule.goodput_bps(schedule.modes[schedule.first_mode], "controller")
             rungs.append((most / 1e3, own))
-    best = 0.0
-    for most, own in sorted(rungs, reverse=True):
-        if 0.97 * most > best:  # lock and close take more than 3% of any run
-            best = max(best, kbps(loopback(3, *air, *own)))
-    return best
+    tried = [0.0]
+    for most, own in sorted(rungs):
+        if most > least_kbps and max(tried) in tried[-PATIENCE:]:
+            tried.append(kbps(loopback(3, *air, *own)))
+    return max(tried)
 
 
 def adaptive() -> None:
@@ -102,7 +104,7 @@ def adaptive() -> None:
     for snr_db in range(10, 31, 4):
         air = [f"air.robot.snr_db={snr_db}", f"air.controller.snr_db={snr_db + 6}"]
         usual, adapted = (kbps(loopback(3, *air, f"link.adaptive={on}")) for on in (False, True))
-        best = max(usual, best_fixed(snr_db, air))
+        best = max(usual, best_fixed(snr_db, air, adapted))
         row(
             str(snr_db),
             *(f"{each:.0f}" for each in (usual, best, adapted)),

@@ -12,20 +12,27 @@ from gr_pnc.arrays import Array
 from gr_pnc.link.ladder import ladder
 from gr_pnc.link.relay_receiver import Arrival
 from gr_pnc.link.schedule import Schedule
+from gr_pnc.phy.estimation import TINY
 from gr_pnc.roles import ENDS, End
 
 _DESIGN_LOGIT = -5.8
 """Of the FER that the rungs are designed for."""
-_LOGITS_A_DB = 2.4
-_FIRST_PENALTY_DB = 1.0
+_LOGITS_A_DB = 4.0
+_FIRST_PENALTY_DB = 0.5
 _PENALTY_RANGE_DB = (-1.0, 20.0)
 _PENALTY_STEP_DB = 0.12
-_JOINT_SHARE = {True: 0.45, False: 0.8}
+_JOINT_SHARE = {True: 0.38, False: 0.6}
 """The joint demapper feels this share of a misalignment as noise, by whether orders are equal."""
 _USUAL_MISMATCH = 0.01
+_MISMATCH_FROM_NOISE = 0.13
+"""Of each end's noise over its power. That part of a reading belongs to the mode, not the air."""
 _MISMATCH_SPREAD = ndtri(0.5 + (np.arange(10) + 0.5) / 20)[:, None] ** 2
 """Misalignment is mostly one Gaussian phase error a burst: ten equally likely squares of it."""
-_IDLE_WEIGHT = 0.05
+_WORTH_OF_A_BIT = {"controller": 1.0, "robot": 0.1}
+"""By sender. The controller has more to say, so it goes first when both have data waiting."""
+_IDLE_WEIGHT = 0.01
+_LOSS_AVERSION = 1.5
+"""Above 1, since a lost frame also holds up the bytes behind it."""
 _WORTH_A_CHANGE = 1.03
 _FIRST_READINGS = 3
 
@@ -46,7 +53,9 @@ class Adapter:
         modes, coding = schedule.modes, schedule.config.coding
         self._needed_db = np.array([rung.robot_snr_db for rung in ladder(coding)])
         self._power = {end: np.array([m.exchange.power[end] for m in modes]) for end in ENDS}
-        self._goodput = {end: np.array([m.data_bytes(end) for m in modes]) for end in ENDS}
+        self._worth = {
+            end: _WORTH_OF_A_BIT[end] * np.array([m.data_bytes(end) for m in modes]) for end in ENDS
+        }
         self._frame_blocks = np.array([m.blocks / (len(m.frame_edges) - 1) for m in modes])
         equal = self._power["robot"] == self._power["controller"]
         joint = coding.demapper == "joint"
@@ -72,8 +81,8 @@ class Adapter:
         if reported and self._age > self._settling:
             step = _PENALTY_STEP_DB * (sum(reported) / len(reported) - loss[self._mode])
             self._penalty_db = float(np.clip(self._penalty_db + step, *_PENALTY_RANGE_DB))
-        wanted = sum((self._backlog[e].value + _IDLE_WEIGHT) * self._goodput[e] for e in ENDS)
-        worth = wanted * (1 - loss)
+        wanted = sum((self._backlog[e].value + _IDLE_WEIGHT) * self._worth[e] for e in ENDS)
+        worth = wanted * (1 - loss) ** _LOSS_AVERSION
         best = int(np.argmax(worth)) if worth.any() else int(np.argmin(self._needed_db))
         due = self._age >= (self._settling if loss[self._mode] > 0.5 else self._dwell)
         if due and best != self._mode and worth[best] >= _WORTH_A_CHANGE * worth[self._mode]:
@@ -88,14 +97,18 @@ class Adapter:
             if header.loaded and header.lost is not None:
                 self._backlog[end].add(header.backlog)
         if mismatch:
-            self._mismatch.add(min(mismatch, 0.5) ** 2)
+            noise = sum(a.noise / (a.feedback.gain**2 + TINY) for a in arrivals.values())
+            self._mismatch.add(min(mismatch, 0.5) ** 2 - _MISMATCH_FROM_NOISE * min(noise, 1))
 
     def _predicted_loss(self) -> Array:
         """Of frames, in each mode. Noise is taken as a share of the robot's power."""
         robot, controller = (self._uplink_noise[end].value for end in ENDS)
         # The lattice step is the largest that the weaker end, for its order, can deliver.
-        uplink = np.maximum(robot, controller * self._power["controller"] / self._power["robot"])
-        uplink = uplink + self._mismatch_share * self._mismatch.value * _MISMATCH_SPREAD
+        power_ratio = self._power["controller"] / self._power["robot"]
+        uplink = np.maximum(robot, controller * power_ratio)
+        from_noise = _MISMATCH_FROM_NOISE * uplink * (1 + 1 / power_ratio)
+        mismatch = max(self._mismatch.value, 0) + from_noise
+        uplink = uplink + self._mismatch_share * mismatch * _MISMATCH_SPREAD
         downlink = max(mean.value for mean in self._downlink_noise.values())
         whole = np.ones(uplink.shape)
         for noise in (uplink, downlink):
