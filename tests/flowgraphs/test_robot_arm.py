@@ -1,0 +1,17 @@
+import re
+import subprocess
+import sys
+
+from commands import LONGEST_S
+
+
+def test_the_example_closes_its_loop_over_the_link_and_plots_it(tmp_path, request):
+    script = request.config.rootpath / "examples" / "robot_arm.py"
+    flags = ["--schemes=alem", "--seconds=0.2", "--speed=0.04", f"--out={tmp_path}/arm.png"]
+    done = subprocess.run(
+        [sys.executable, script, *flags], capture_output=True, text=True, timeout=LONGEST_S
+    )
+    assert done.returncode == 0, done.stderr
+    # There and back, and each way the relay alone takes its lead of 2 ms.
+    assert float(re.search(r"alem: loop delay ([\d.]+) ms", done.stdout)[1]) > 4
+    assert (tmp_path / "arm.png").read_bytes().startswith(b"\x89PNG")
