@@ -4,13 +4,13 @@ import pytest
 from commands import pnc, pnc_json
 
 
-def test_bench_measures_every_part_and_both_decoders_make_the_same_errors():
+def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors():
     report = pnc_json("bench", "loopback", "--seconds", 0.5)
     assert set(report["nodes"]) == {"robot", "controller", "relay", "air"}
     plain, listed = (report["decoders"][name] for name in ("sc", "list_8"))
     assert plain["ours_fer"] > listed["ours_fer"] > 0
-    for decoder in (plain, listed):
-        assert decoder["ours_fer"] == pytest.approx(decoder["gnuradio_fer"], abs=0.02)
+    assert plain["ours_fer"] == pytest.approx(plain["gnuradio_fer"], abs=0.02)
+    assert listed["ours_fer"] <= listed["gnuradio_fer"] < plain["gnuradio_fer"]
 
 
 def test_a_length_out_of_range_is_refused():
