@@ -1,7 +1,9 @@
 """Real-time scheduling, for a process that must keep up with the wall clock."""
 
 import os
+import struct
 from contextlib import suppress
+from functools import cache
 
 NODE, AIR = 10, 11
 """The air stands in for hardware, so it goes first."""
@@ -9,7 +11,18 @@ NODE, AIR = 10, 11
 
 def raise_priority(level: int) -> None:
     """Of all this process's threads, if the system allows it. Later threads inherit it."""
+    _keep_cores_awake()
     with suppress(OSError, AttributeError):
         for thread in os.listdir("/proc/self/task"):
             with suppress(ProcessLookupError):
                 os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(level))
+
+
+@cache
+def _keep_cores_awake() -> None:
+    """A core that sleeps wakes late, above all in a virtual machine.
+
+    Linux honours the request while the file is open, so until this process ends.
+    """
+    with suppress(OSError):
+        os.write(os.open("/dev/cpu_dma_latency", os.O_WRONLY), struct.pack("i", 0))
