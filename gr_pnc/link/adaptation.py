@@ -5,6 +5,8 @@ prediction leaves out (fades across the band, the radios' distortion) is one pen
 which moves until the predicted loss is the loss that the ends report.
 """
 
+from collections import deque
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -23,17 +25,17 @@ _PENALTY_RANGE_DB = (-1.0, 20.0)
 _PENALTY_STEP_DB = 0.12
 _JOINT_SHARE = {True: 0.38, False: 0.6}
 """The joint demapper feels this share of a misalignment as noise, by whether orders are equal."""
-_USUAL_MISMATCH = 0.01
 _MISMATCH_FROM_NOISE = 0.13
 """Of each end's noise over its power. That part of a reading belongs to the mode, not the air."""
-_MISMATCH_SPREAD = ndtri(0.5 + (np.arange(10) + 0.5) / 20)[:, None] ** 2
-"""Misalignment is mostly one Gaussian phase error a burst: ten equally likely squares of it."""
+_USUAL_MISMATCHES = (0.1 * ndtri(0.5 + (np.arange(20) + 0.5) / 40)) ** 2
+"""Until there are readings: equally likely squares of a Gaussian phase error."""
+_MISMATCH_MEMORY = 96
 _WORTH_OF_A_BIT = {"controller": 1.0, "robot": 0.1}
 """By sender. The controller has more to say, so it goes first when both have data waiting."""
 _IDLE_WEIGHT = 0.01
 _LOSS_AVERSION = 1.5
 """Above 1, since a lost frame also holds up the bytes behind it."""
-_WORTH_A_CHANGE = 1.03
+_WORTH_A_CHANGE = 1.05
 _FIRST_READINGS = 3
 
 
@@ -66,7 +68,7 @@ class Adapter:
         self._uplink_noise = {end: _Mean() for end in ENDS}
         self._downlink_noise = {end: _Mean() for end in ENDS}
         self._backlog = {end: _Mean(1.0) for end in ENDS}
-        self._mismatch = _Mean(_USUAL_MISMATCH, count=8, memory=128)
+        self._mismatches = deque[float](_USUAL_MISMATCHES, _MISMATCH_MEMORY)
         self._penalty_db = _FIRST_PENALTY_DB
         self._mode, self._age = schedule.first_mode, self._dwell
 
@@ -98,7 +100,7 @@ class Adapter:
                 self._backlog[end].add(header.backlog)
         if mismatch:
             noise = sum(a.noise / (a.feedback.gain**2 + TINY) for a in arrivals.values())
-            self._mismatch.add(min(mismatch, 0.5) ** 2 - _MISMATCH_FROM_NOISE * min(noise, 1))
+            self._mismatches.append(min(mismatch, 0.5) ** 2 - _MISMATCH_FROM_NOISE * min(noise, 1))
 
     def _predicted_loss(self) -> Array:
         """Of frames, in each mode. Noise is taken as a share of the robot's power."""
@@ -107,8 +109,9 @@ class Adapter:
         power_ratio = self._power["controller"] / self._power["robot"]
         uplink = np.maximum(robot, controller * power_ratio)
         from_noise = _MISMATCH_FROM_NOISE * uplink * (1 + 1 / power_ratio)
-        mismatch = max(self._mismatch.value, 0) + from_noise
-        uplink = uplink + self._mismatch_share * mismatch * _MISMATCH_SPREAD
+        # Each recent burst's own misalignment, since its spread matters as much as its mean.
+        mismatch = np.maximum(np.array(self._mismatches)[:, None] + from_noise, 0)
+        uplink = uplink + self._mismatch_share * mismatch
         downlink = max(mean.value for mean in self._downlink_noise.values())
         whole = np.ones(uplink.shape)
         for noise in (uplink, downlink):
