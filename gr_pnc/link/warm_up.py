@@ -61,7 +61,7 @@ def one_at_a_time(say: Callable[[str], None]) -> Iterator[None]:
             yield
 
 
-def _noise(rng: np.random.Generator, count: int, size: float) -> Samples:
+def noise(rng: np.random.Generator, count: int, size: float) -> Samples:
     return (rng.standard_normal(2 * count, np.float32) * np.float32(size)).view(np.complex64)
 
 
@@ -73,12 +73,12 @@ def _rehearse_exchange(exchange: Exchange, rng: np.random.Generator) -> None:
         for end in ENDS
     }
     exchange.correction(own["robot"])
-    cells = _noise(rng, sum(exchange.slots(blocks)), 1)
+    cells = noise(rng, sum(exchange.slots(blocks)), 1)
     groups: tuple[tuple[End, ...], ...] = (("robot",), ("controller",), ENDS)
     for senders in groups:
         heard = Uplink(cells, dict.fromkeys(senders, np.ones_like(cells)), 0.1)
         forward = exchange.relay(heard, blocks, rotate=True)
-    cells = _noise(rng, len(exchange.broadcast(forward.bits)), 1)
+    cells = noise(rng, len(exchange.broadcast(forward.bits)), 1)
     for end in ENDS:
         bits = exchange.hear(end, cells, np.ones_like(cells), 0.1, blocks)
         exchange.peer_bits(end, Forward(bits, kept, 1), own[end])
@@ -87,7 +87,7 @@ def _rehearse_exchange(exchange: Exchange, rng: np.random.Generator) -> None:
 def rehearse_bursts(schedule: Schedule) -> None:
     rng = np.random.default_rng(0)
     index, empty = schedule.first_mode, np.zeros(0, np.complex64)
-    downlinks, uplinks = (_noise(rng, (_CYCLES + 1) * schedule.cycle, 1e-3) for _ in range(2))
+    downlinks, uplinks = (noise(rng, (_CYCLES + 1) * schedule.cycle, 1e-3) for _ in range(2))
     for cycle in range(_CYCLES):
         start = cycle * schedule.cycle
         header = RelayHeader(schedule.digest, cycle, index, True, 0, 0, 0, 0, {}).pack()
