@@ -9,7 +9,7 @@ import numpy as np
 
 from gr_pnc.errors import BadInput
 from gr_pnc.roles import ENDS, End
-from gr_pnc.sim.snr import from_decibels, listed_power
+from gr_pnc.sim.snr import from_decibels, paper_signal
 
 from .base import MOST_QUEUED, ConfigLike, PduBlock
 from .pdu import Pdu
@@ -52,14 +52,13 @@ class SumChannel(PduBlock):
 
     def _add(self, robot: Pdu, controller: Pdu) -> None:
         exchange, (snr, gain) = self.mode_of(robot).exchange, self._channel
-        slots, coding = exchange.slots(robot["blocks"]), exchange.coding
+        slots = exchange.slots(robot["blocks"])
         wanted = slots.correction + slots.of("robot"), slots.of("controller")
         if (robot.size, controller.size) != wanted:
             raise BadInput(
                 "both ends must send as many blocks, and the robot through a Correction Sender"
             )
-        signal = listed_power(coding.robot_order) * coding.block_length / exchange.bits["robot"]
-        noise_var = signal / (2 * snr)
+        noise_var = paper_signal(exchange.coding, exchange.bits["robot"]) / (2 * snr)
         noise = self._random.standard_normal(2 * sum(slots), np.float32) * noise_var**0.5
         total = noise.astype(np.float32).view(np.complex64)
         total[: robot.size] += robot.samples

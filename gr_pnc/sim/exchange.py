@@ -18,7 +18,7 @@ from gr_pnc.roles import ENDS, End
 from gr_pnc.settings import Section
 from gr_pnc.sim.channel import Channel, Heard, Link
 from gr_pnc.sim.score import Score, differ
-from gr_pnc.sim.snr import from_decibels, listed_power, to_decibels
+from gr_pnc.sim.snr import from_decibels, paper_signal, to_decibels
 from gr_pnc.sim.stem import Handicap, QamLink, QamPair
 from gr_pnc.sim.tally import Tally
 from gr_pnc.slots import dlem_choice
@@ -60,7 +60,7 @@ class Exchange:
         self.scheme = dlem_choice(coding) if scheme == "dlem" else scheme
         self.bits = {end: point_to_point(coding, end).bits for end in ENDS}
         self.power = {end: point_to_point(coding, end).power for end in ENDS}
-        self._listed_power = listed_power(coding.robot_order)
+        self._coding = coding
         self._length = coding.block_length
         self._gain = cmath.rect(experiment.gain_offset, math.pi * experiment.phase_offset)
         self._known_gain, self._rotation = 1 + 0j, 0
@@ -88,7 +88,7 @@ class Exchange:
     def _signal(self, total: bool) -> float:
         if total:
             return self.power["robot"] + abs(self._gain) ** 2 * self.power["controller"]
-        return self._listed_power * self._length / self.bits["robot"]
+        return paper_signal(self._coding, self.bits["robot"])
 
     def run(self, noise_var: float, frames: int, random: np.random.Generator) -> Tally:
         channel = Channel(noise_var, frames, random)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gr_pnc.errors import BadInput
+from gr_pnc.lattice import Coding
 
 MAX_POINTS = 1000
 SNR_LIMIT_DB = 100
@@ -23,6 +24,11 @@ def listed_power(order: int) -> float:
         # The square holds each class twice, half a diagonal apart.
         power = np.minimum(power, np.roll(power, side // 2, axis=(0, 1)))
     return float(power.mean())
+
+
+def paper_signal(coding: Coding, robot_bits: int) -> float:
+    """p_A·N / K_A, which the paper's SNR sets against N_0."""
+    return listed_power(coding.robot_order) * coding.block_length / robot_bits
 
 
 def from_decibels(level_db: float) -> float:
