@@ -37,17 +37,18 @@ _LOSS_AVERSION = 1.5
 """Above 1, since a lost frame also holds up the bytes behind it."""
 _WORTH_A_CHANGE = 1.05
 _FIRST_READINGS = 3
+_MEAN_MEMORY = 16
 
 
 class _Mean:
-    """Of all values at first, and then of the latest `memory` or so."""
+    """Of all values at first, and then of the latest `_MEAN_MEMORY` or so."""
 
-    def __init__(self, value: float = 0.0, count: int = 0, memory: int = 16) -> None:
-        self.value, self.count, self._memory = value, count, memory
+    def __init__(self, value: float = 0.0) -> None:
+        self.value, self.count = value, 0
 
     def add(self, value: float) -> None:
         self.count += 1
-        self.value += (value - self.value) / min(self.count, self._memory)
+        self.value += (value - self.value) / min(self.count, _MEAN_MEMORY)
 
 
 class Adapter:
