@@ -1,12 +1,19 @@
 """That the benchmarks run and compare like with like. No test judges a speed."""
 
+import json
+
 import pytest
 from commands import pnc, pnc_json
+from surface import key_paths
 
 
-def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors():
+def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors(request):
     report = pnc_json("bench", "loopback", "--seconds", 0.5)
     assert set(report["nodes"]) == {"robot", "controller", "relay", "air"}
+    released = json.loads(
+        (request.config.rootpath / "tests/released/v1/json_keys.json").read_text()
+    )
+    assert set(released["bench"]) <= set(key_paths(report))
     plain, listed = (report["decoders"][name] for name in ("sc", "list_8"))
     assert plain["ours_fer"] > listed["ours_fer"] > 0
     assert plain["ours_fer"] == pytest.approx(plain["gnuradio_fer"], abs=0.02)

@@ -1,0 +1,83 @@
+"""Both promises: what was written against, or stored with, the first release still works."""
+
+import hashlib
+import json
+import lzma
+import shutil
+from pathlib import Path
+
+import pytest
+from commands import pnc_json
+from in_process import pnc
+from surface import key_paths, surface
+
+from gr_pnc.air import wire
+from gr_pnc.apps.flowgraph import compiled
+
+V1 = Path(__file__).parent / "v1"
+
+
+def stored(name):
+    return json.loads((V1 / name).read_text())
+
+
+def assert_has_released_keys(command, report):
+    assert set(stored("json_keys.json")[command]) - set(key_paths(report)) == set()
+
+
+def holds(now, then):
+    if isinstance(then, dict):
+        return all(key in now and holds(now[key], value) for key, value in then.items())
+    return now == then
+
+
+def test_every_name_argument_flag_and_port_is_still_there():
+    assert set((V1 / "surface.txt").read_text().splitlines()) - surface() == set()
+
+
+@pytest.mark.parametrize("name", stored("configs.json"))
+def test_a_released_config_means_what_it_did(name, tmp_path):
+    then = stored("configs.json")[name]
+    (tmp_path / "printed.yaml").write_text(json.dumps(then))
+    for file in (V1 / name, tmp_path / "printed.yaml"):
+        assert holds(pnc("check", file, "--json").json["config"], then)
+
+
+def test_released_flowgraphs_carry_a_load():
+    roles = ("relay", "robot", "controller")
+    own = [f"--flowgraph={role}={V1 / role}.grc" for role in roles]
+    report = pnc_json("loopback", "--duration=0.4", *own)
+    assert report["to_robot"]["bytes"] > 15_000
+    assert_has_released_keys("loopback", report)
+
+
+@pytest.mark.parametrize("name", ["monitor", "playground"])
+def test_released_windows_compile(name):
+    assert list(compiled(V1 / f"{name}.grc").glob("*.py"))
+
+
+@pytest.mark.parametrize("role", ["relay", "robot"])
+def test_a_released_adaptive_recording_decodes_to_the_same_bytes(role, tmp_path):
+    shutil.copy(V1 / f"{role}.sigmf-meta", tmp_path)
+    samples = lzma.decompress((V1 / f"{role}.sigmf-data.xz").read_bytes())
+    (tmp_path / f"{role}.sigmf-data").write_bytes(samples)
+    report = pnc("replay", tmp_path, "--out", tmp_path / "out", "--json").json
+    digest = hashlib.sha256((tmp_path / "out").read_bytes()).hexdigest()
+    assert holds(report | {"sha256": digest}, stored("decoded.json")[role])
+    if role == "robot":
+        assert_has_released_keys("replay", report)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["check", "simulate --snr=7 --frames=500", "design --bits=300 --list-size=1", "doctor"],
+)
+def test_reports_keep_their_keys(arguments):
+    assert_has_released_keys(arguments.split()[0], pnc(*arguments.split(), "--json").json)
+
+
+def test_the_zmq_protocol_is_version_1():
+    frame = bytes.fromhex(stored("vectors.json")["wire"])
+    message = wire.Message(wire.Kind.BURST, "relay", 2**63 + 5, -3, 2**40, b"12345678")
+    assert message.pack() == frame
+    assert wire.parse(frame) == message
