@@ -16,8 +16,10 @@ lint:
 	@scripts/setup.sh dev
 	$(VENV)/ruff check .
 	$(VENV)/ruff format --check .
-	$(VENV)/mypy
-	$(VENV)/lint-imports
+	@rm -rf build/tree && mkdir -p build/tree/gr_pnc
+	@cd build/tree/gr_pnc && ln -s ../../../gr_pnc/* ../../../apps ../../../blocks .
+	cd build/tree && ../../$(VENV)/mypy --config-file ../../pyproject.toml
+	cd build/tree && ../../$(VENV)/lint-imports --config ../../pyproject.toml --no-cache
 
 setup:
 	@scripts/setup.sh

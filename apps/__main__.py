@@ -1,3 +1,3 @@
-from .cli import main
+from gr_pnc.apps.cli import main
 
 main()

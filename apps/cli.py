@@ -10,7 +10,7 @@ import typer
 from gr_pnc import __version__
 from gr_pnc.errors import BadInput, RunFailed
 
-# Each is a module here with a function `command`. Only the one that is asked for is imported.
+# Each is a module in commands/ with a function `command`. Only the chosen one is imported.
 COMMANDS = {
     "loopback": "Run the air and all three nodes on this machine.",
     "run": "Run one node, or the air.",
@@ -55,7 +55,9 @@ def main() -> None:
     try:
         for name, summary in COMMANDS.items():
             chosen = name in sys.argv[1:2]
-            function = importlib.import_module(f"{__package__}.{name}").command if chosen else _top
+            function = (
+                importlib.import_module(f"gr_pnc.apps.commands.{name}").command if chosen else _top
+            )
             app.command(name, short_help=summary)(function)
         app(prog_name="pnc")
     except (BadInput, RunFailed) as error:

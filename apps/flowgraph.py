@@ -14,10 +14,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from gr_pnc.apps.runner.python import python_running
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.files import cache_dir
-
-from .python import python_running
 
 _LARGEST = 16 << 20
 _COMPILE_S = 120

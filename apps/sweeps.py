@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from rich import progress
 
+from gr_pnc.apps.options import stderr
 from gr_pnc.errors import BadInput
 from gr_pnc.files import cache_dir
 from gr_pnc.sim.journal import Journal
@@ -15,8 +16,6 @@ from gr_pnc.sim.pools import DaskPool, LocalPool, Pool
 from gr_pnc.sim.results import summarise
 from gr_pnc.sim.sweep import Sweeper
 from gr_pnc.sim.tally import Tally
-
-from .options import stderr
 
 SeedOption = Annotated[
     int,

@@ -7,7 +7,7 @@ import json
 import subprocess
 import sys
 
-from testbed import Testbed
+from separate_nodes import SeparateNodes
 
 from gr_pnc.config import load
 from gr_pnc.link.schedule import schedule_for
@@ -16,16 +16,16 @@ HOSTS = {"controller": "10.77.0.1", "robot": "10.77.0.2"}
 SECONDS = 20
 
 
-def inside(bed: Testbed, end: str, *command: str) -> list[str]:
+def inside(bed: SeparateNodes, end: str, *command: str) -> list[str]:
     return ["nsenter", "-n", "-t", str(bed.nodes[end].pid), *command]
 
 
-def from_controller(bed: Testbed, *command: str) -> str:
+def from_controller(bed: SeparateNodes, *command: str) -> str:
     run = inside(bed, "controller", *command, HOSTS["robot"])
     return subprocess.run(run, capture_output=True, text=True, timeout=10 * SECONDS).stdout
 
 
-def tcp_bps(bed: Testbed) -> float:
+def tcp_bps(bed: SeparateNodes) -> float:
     serve = inside(bed, "robot", "iperf3", "--server", "--one-off", "--forceflush")
     with subprocess.Popen(serve, stdout=subprocess.PIPE) as server:
         try:
@@ -39,7 +39,7 @@ def tcp_bps(bed: Testbed) -> float:
 def main(overrides: list[str]) -> None:
     schedule = schedule_for(load(None, overrides))
     most = schedule.goodput_bps(schedule.modes[schedule.first_mode], "controller")
-    with Testbed("air.realtime=true", *overrides) as bed:
+    with SeparateNodes("air.realtime=true", *overrides) as bed:
         bed.start("air")
         bed.start("relay")
         for end, host in HOSTS.items():

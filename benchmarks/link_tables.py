@@ -11,7 +11,7 @@ from statistics import median
 from typing import Any
 
 from gr_pnc.config import load
-from gr_pnc.link.ladder import ladder
+from gr_pnc.link.mcs_table import mcs_table
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.roles import ROLES
 
@@ -85,7 +85,7 @@ def goodput() -> None:
 def best_fixed(snr_db: float, air: list[str], least_kbps: float) -> float:
     """Tries the rungs that could carry `least_kbps`, upward, until several in a row do worse."""
     rungs = []
-    for rung in ladder(load().coding):
+    for rung in mcs_table(load().coding):
         if max(rung.robot_snr_db, rung.controller_snr_db - 6) <= snr_db + HOPELESS_DB:
             coding = rung.coding
             own = [f"coding.rates={list(coding.rates)}", f"coding.robot_order={coding.robot_order}"]

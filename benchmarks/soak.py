@@ -11,7 +11,7 @@ import sys
 import time
 from collections import Counter
 
-from testbed import Testbed
+from separate_nodes import SeparateNodes
 
 from gr_pnc.roles import ROLES
 
@@ -43,7 +43,7 @@ def air_events(rng: random.Random, seconds: float) -> list[dict[str, object]]:
     return events
 
 
-def disturb(bed: Testbed, rng: random.Random, size: int, counts: Counter[str]) -> None:
+def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[str]) -> None:
     """Kills or freezes random nodes, each once the transfer has come a random way."""
     for _ in range(rng.randrange(4)):
         goal, role = rng.uniform(0.05, 0.5) * size, rng.choice(ROLES)
@@ -64,7 +64,9 @@ def transfer(rng: random.Random, counts: Counter[str]) -> float:
     seconds = rng.uniform(10, 60)
     size, events = round(seconds * BYTES_A_SECOND), air_events(rng, seconds)
     files = {"a": rng.randbytes(size), "b": rng.randbytes(rng.randrange(size // 2))}
-    with Testbed(f"air.seed={rng.randrange(10**6)}", f"air.events={json.dumps(events)}") as bed:
+    with SeparateNodes(
+        f"air.seed={rng.randrange(10**6)}", f"air.events={json.dumps(events)}"
+    ) as bed:
         for name, data in files.items():
             (bed.folder / name).write_bytes(data)
         for role in rng.sample(list(FLAGS), len(FLAGS)):

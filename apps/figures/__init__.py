@@ -6,7 +6,7 @@ To add some, put a module here with a tuple `FIGURES` of `Figure`; it is found b
 import importlib
 import pkgutil
 
-from .base import Curve, Figure, Lab, Row
+from gr_pnc.apps.figures.base import Curve, Figure, Lab, Row
 
 __all__ = ["Curve", "Figure", "Lab", "Row", "all_figures"]
 

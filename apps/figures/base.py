@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from gr_pnc.apps.sweeps import Sweeps
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.snr import parse_snrs
-
-from ..sweeps import Sweeps
 
 Row = dict[str, Any]
 """One line of a figure's CSV file."""

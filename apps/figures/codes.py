@@ -2,12 +2,21 @@
 
 from typing import Any
 
+from gr_pnc.apps import plots
+from gr_pnc.apps.figures.base import (
+    Curve,
+    Figure,
+    Findings,
+    Lab,
+    Row,
+    by_curve,
+    gap,
+    snr_at,
+    snr_grid,
+)
+from gr_pnc.apps.figures.setups import RATES, TARGET_FER, paper_setup, volume_to_noise
 from gr_pnc.lattice import Coding
 from gr_pnc.sim.exchange import Experiment
-
-from .. import plots
-from .base import Curve, Figure, Findings, Lab, Row, by_curve, gap, snr_at, snr_grid
-from .setups import RATES, TARGET_FER, paper_setup, volume_to_noise
 
 _CODES = {"Polar": "polar", "LDPC": "ldpc", "Convolutional": "convolutional"}
 _PANELS = {385: "385 bits: every level is coded", 537: "537 bits: level 4 is uncoded"}

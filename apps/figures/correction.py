@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from gr_pnc.apps import plots
+from gr_pnc.apps.figures.base import Figure, Findings, Lab, Row, by_curve
+from gr_pnc.apps.figures.setups import paper_setup
 from gr_pnc.codes.source_coding import PolarSourceCode, binary_entropy
 from gr_pnc.lattice import pnc_codec
 from gr_pnc.sim.results import SYMBOL_RATE
-
-from .. import plots
-from .base import Figure, Findings, Lab, Row, by_curve
-from .setups import paper_setup
 
 _FLIPS = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5)
 _TRIALS = 50

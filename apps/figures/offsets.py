@@ -2,9 +2,19 @@
 
 from typing import Any
 
-from .. import plots
-from .base import Curve, Figure, Findings, Lab, Row, by_curve, gap, snr_at, snr_grid
-from .setups import paper_setup
+from gr_pnc.apps import plots
+from gr_pnc.apps.figures.base import (
+    Curve,
+    Figure,
+    Findings,
+    Lab,
+    Row,
+    by_curve,
+    gap,
+    snr_at,
+    snr_grid,
+)
+from gr_pnc.apps.figures.setups import paper_setup
 
 _ALIGNED = "Aligned"
 _OFFSETS: dict[str, dict[str, Any]] = {

@@ -1,9 +1,17 @@
 """The paper's comparisons of its schemes: FER and throughput, without and with a correction."""
 
-from gr_pnc.config.schema import Scheme
-
-from .base import Curve, Figure, Findings, Lab, Row, by_curve, gap, snr_at, snr_grid
-from .setups import (
+from gr_pnc.apps.figures.base import (
+    Curve,
+    Figure,
+    Findings,
+    Lab,
+    Row,
+    by_curve,
+    gap,
+    snr_at,
+    snr_grid,
+)
+from gr_pnc.apps.figures.setups import (
     TARGET_FER,
     draw_fers,
     draw_throughputs,
@@ -11,6 +19,7 @@ from .setups import (
     scheme_curves,
     volume_to_noise,
 )
+from gr_pnc.config.schema import Scheme
 
 _UNCORRECTED = (537, 588, 639)
 _CORRECTED = (385, 472)

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from gr_pnc.apps import plots
+from gr_pnc.apps.figures.base import Curve, Row, by_curve, snr_at
 from gr_pnc.config.schema import Scheme
 from gr_pnc.lattice import Coding
 from gr_pnc.sim.exchange import Experiment
-
-from .. import plots
-from .base import Curve, Row, by_curve, snr_at
 
 RATES = {
     385: (0.003, 0.40, 0.55, 0.56),

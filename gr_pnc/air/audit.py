@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.air.medium import crystal_of
-from gr_pnc.link.exchange import Forward, to_blocks
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.roles import ENDS, End, peer_of
+from gr_pnc.schemes.base import Forward, to_blocks
 
 _STREAM = 2
 _TICKS_A_MS = 100

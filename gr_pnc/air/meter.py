@@ -10,9 +10,9 @@ from gr_pnc.air.medium import Medium
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import Schedule
-from gr_pnc.phy import estimation, ofdm, uplink
-from gr_pnc.phy.acquisition import SPAN, find_relay
+from gr_pnc.phy import channel_estimation, ofdm, uplink
 from gr_pnc.phy.ofdm import DATA, ROW, Timing
+from gr_pnc.phy.sync import SPAN, find_relay
 from gr_pnc.roles import ENDS, End
 
 _EVERY = {False: 3, True: 13}
@@ -24,7 +24,7 @@ _NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 def trained_response(end: End, control: Samples) -> Array:
     """An end's channel on each subcarrier, from the samples of its control rows."""
     grid = ofdm.demodulate(control, Timing(0), uplink.CONTROL_ROWS)
-    return estimation.fit(grid[uplink.TRAINING_ROWS[end]], uplink.TRAINING[end])[0]
+    return channel_estimation.fit(grid[uplink.TRAINING_ROWS[end]], uplink.TRAINING[end])[0]
 
 
 class AlignmentMeter:
@@ -63,13 +63,13 @@ class AlignmentMeter:
         if not header or not header.loaded or header.mode >= len(self._schedule.modes):
             return None
         step = self._schedule.modes[header.mode].exchange.power[end] ** -0.5
-        return np.asarray(trained_response(end, samples) * step + estimation.TINY)
+        return np.asarray(trained_response(end, samples) * step + channel_estimation.TINY)
 
     def _record(self, relay_time: int, ratio: Array) -> None:
         squares = (
-            estimation.power(np.angle(ratio[DATA]) / np.pi),
-            estimation.power(np.abs(ratio[DATA]) - 1),
-            estimation.split(ratio).delay ** 2,
+            channel_estimation.power(np.angle(ratio[DATA]) / np.pi),
+            channel_estimation.power(np.abs(ratio[DATA]) - 1),
+            channel_estimation.split(ratio).delay ** 2,
         )
         self._squares += squares
         if self._readings % self._stride == 0:

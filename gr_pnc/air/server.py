@@ -10,7 +10,7 @@ import zmq
 
 from gr_pnc import priority, sockets
 from gr_pnc.air import wire
-from gr_pnc.air.stage import Delivery, Stage
+from gr_pnc.air.scheduler import Delivery, Scheduler
 from gr_pnc.air.wire import Kind, Message
 from gr_pnc.errors import RunFailed
 from gr_pnc.link.schedule import Schedule
@@ -26,7 +26,7 @@ class AirServer:
 
     def __init__(self, schedule: Schedule, say: Callable[[str], None] = print) -> None:
         self._config, self._rate, self._say = schedule.config, schedule.sample_rate, say
-        self._stage = Stage(schedule)
+        self._scheduler = Scheduler(schedule)
         self._pace = self._config.air.speed if self._config.air.realtime else 0.0
         self._nodes: dict[Role, tuple[bytes, int]] = {}
         self._left: set[Role] = set()
@@ -43,7 +43,7 @@ class AirServer:
         if self._pace and self._config.radio.realtime_priority:
             priority.raise_priority(priority.AIR)
         try:
-            while not (self._left.issuperset(ENDS) and (self._pace or self._stage.settled)):
+            while not (self._left.issuperset(ENDS) and (self._pace or self._scheduler.settled)):
                 self._turn()
         except BaseException as error:
             self._tell_all(Kind.FAILED, str(error) or "the air was stopped")
@@ -54,9 +54,9 @@ class AirServer:
             self._socket.close(linger=300)
 
     def report(self, with_trace: bool = False) -> dict[str, Any]:
-        figures = {k: v for k, v in self._stage.report().items() if with_trace or k != "trace"}
-        return figures | {
-            "air_seconds": self._stage.now / self._rate,
+        counters = {k: v for k, v in self._scheduler.report().items() if with_trace or k != "trace"}
+        return counters | {
+            "air_seconds": self._scheduler.now / self._rate,
             "wall_seconds": time.monotonic() - self._began if self._began else 0.0,
             "cpu_seconds": time.process_time() - self._cpu_at_start,
             "foreign_messages": self.foreign_messages,
@@ -69,19 +69,21 @@ class AirServer:
         return None
 
     def _turn(self) -> None:
-        before = self._stage.now
+        before = self._scheduler.now
         moved = False
         if (wall := self._wall()) is not None:
-            self._hand_out(self._stage.step_to(wall))
-            wait = (self._stage.next_due() - (self._wall() or 0)) / (self._pace * self._rate)
+            self._hand_out(self._scheduler.step_to(wall))
+            wait = (self._scheduler.next_due() - (self._wall() or 0)) / (self._pace * self._rate)
         else:
             if self._began is not None:
-                moved = self._hand_out(self._stage.step_in_lock()) or self._stage.now > before
+                moved = (
+                    self._hand_out(self._scheduler.step_in_lock()) or self._scheduler.now > before
+                )
             self._mind_the_wait(moved)
             wait = 0 if moved else _REMINDER_S / 4
             if self._left:
                 # Do not race through the others' patience while a node restarts.
-                time.sleep(min((self._stage.now - before) / self._rate, _REMINDER_S))
+                time.sleep(min((self._scheduler.now - before) / self._rate, _REMINDER_S))
         if 0 < wait < 1e-3:
             time.sleep(wait)  # finer than poll's milliseconds
         if self._socket.poll(int(1e3 * min(max(wait, 0), _REMINDER_S / 4))):
@@ -105,10 +107,10 @@ class AirServer:
             return False
         elif message.kind is Kind.BURST and self._began is not None:
             burst = message.time, message.samples, message.horizon
-            if not self._stage.hand_in(role, *burst, self._wall()):
+            if not self._scheduler.hand_in(role, *burst, self._wall()):
                 self._tell(role, Kind.LATE, message.time)
         elif message.kind is Kind.BYE:
-            self._unseat(role)
+            self._remove(role)
             if self._began is not None:
                 self._left.add(role)
         else:
@@ -141,12 +143,12 @@ class AirServer:
                 self._welcome(each)
 
     def _welcome(self, role: Role) -> None:
-        self._stage.now = max(self._stage.now, self._wall() or 0)
-        self._tell(role, Kind.WELCOME, self._stage.join(role), wire.PACE.pack(self._pace))
+        self._scheduler.now = max(self._scheduler.now, self._wall() or 0)
+        self._tell(role, Kind.WELCOME, self._scheduler.join(role), wire.PACE.pack(self._pace))
 
-    def _unseat(self, role: Role) -> None:
+    def _remove(self, role: Role) -> None:
         self._nodes.pop(role, None)
-        self._stage.leave(role)
+        self._scheduler.leave(role)
         self._say(f"the {role} has left")
 
     def _hand_out(self, deliveries: Iterable[Delivery]) -> bool:
@@ -167,7 +169,7 @@ class AirServer:
         if self._began is None:
             missing = [role for role in ROLES if role not in self._nodes]
         else:
-            missing = self._stage.holding_up()
+            missing = self._scheduler.holding_up()
         who = " and ".join(f"the {role}" for role in missing)
         if now - self._progress > self._config.radio.wait_s:
             raise RunFailed(f"the air waited {self._config.radio.wait_s:g} s for {who}, in vain")

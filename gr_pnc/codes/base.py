@@ -1,6 +1,5 @@
 """The interface that a lattice needs of a code, and the codes known by name."""
 
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.errors import BadInput
+from gr_pnc.plugins import load_class
 
 NO_PATH = 1e20
 """The cost of an empty place in a list."""
@@ -117,16 +117,7 @@ def find_code(name: str) -> type[NestedCode]:
     """The code that is built in or registered as `name`, or is named as `module:Class`."""
     if name in _registered:
         return _registered[name]
-    module, _, attribute = _BUILT_IN.get(name, name).partition(":")
-    if not all(word.isidentifier() for word in [*module.split("."), attribute]):
-        raise BadInput(
-            f"no code is called {name!r:.60}; use {', '.join(code_names())}, "
-            "or your own as module:Class"
-        )
-    try:
-        code = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise BadInput(f"cannot load the code {name}: {error}; is it on PYTHONPATH?") from None
-    if not (isinstance(code, type) and issubclass(code, NestedCode)):
+    code: type = load_class(_BUILT_IN.get(name, name), "code", code_names())
+    if not issubclass(code, NestedCode):
         raise BadInput(f"{name} is not a code; derive it from gr_pnc.codes.NestedCode")
     return code

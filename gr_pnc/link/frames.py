@@ -80,12 +80,12 @@ def salt_for(*context: int | str) -> int:
     return zlib.crc32(" ".join(map(str, context)).encode())
 
 
-def seal(body: bytes, size: int, salt: int) -> bytes:
+def append_crc(body: bytes, size: int, salt: int) -> bytes:
     body = body.ljust(size - CRC_BYTES, b"\0")
     return body + zlib.crc32(body, salt).to_bytes(CRC_BYTES, "big")
 
 
-def unseal(frame: bytes, salt: int) -> list[Chunk] | None:
+def parse_frame(frame: bytes, salt: int) -> list[Chunk] | None:
     """The chunks of a frame, or None if it fails its CRC or makes no sense."""
     body = frame[:-CRC_BYTES]
     if zlib.crc32(body, salt).to_bytes(CRC_BYTES, "big") != frame[-CRC_BYTES:]:

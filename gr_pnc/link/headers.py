@@ -122,3 +122,22 @@ class EndHeader(NamedTuple):
         mode, loaded, reach, snr, backlog, lost = _unpack(data, _END_WIDTHS)
         share = None if lost == _NOTHING_HEARD else _LOST.value(lost)
         return cls(mode, bool(loaded), _gain(reach), _SNR_DB.value(snr), bool(backlog), share)
+
+
+class Arrival(NamedTuple):
+    """One end's control rows."""
+
+    header: EndHeader
+    feedback: Feedback
+    noise: float
+
+    def as_numbers(self) -> list[float]:
+        gain, phase, delay, term = self.feedback
+        header = int.from_bytes(self.header.pack(), "big")
+        return [header, gain, phase, delay, term.real, term.imag, self.noise]
+
+    @classmethod
+    def from_numbers(cls, numbers: list[float]) -> "Arrival":
+        word, gain, phase, delay, real, imag, noise = numbers
+        header = EndHeader.unpack(int(word).to_bytes(uplink.HEADER.size, "big"))
+        return cls(header, Feedback(gain, phase, delay, complex(real, imag)), noise)

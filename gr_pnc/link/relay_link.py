@@ -3,12 +3,11 @@
 from collections import deque
 from typing import NamedTuple
 
-from gr_pnc.link.adaptation import Adapter
-from gr_pnc.link.exchange import Forward, sender_mask
-from gr_pnc.link.headers import RelayHeader
-from gr_pnc.link.relay_receiver import Arrival
+from gr_pnc.link.headers import Arrival, RelayHeader
+from gr_pnc.link.rate_control import Adapter
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.roles import ENDS, End
+from gr_pnc.schemes.base import Forward, sender_mask
 
 _REACH_MEMORY = 12
 _HEADROOM = 0.97

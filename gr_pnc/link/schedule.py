@@ -20,13 +20,13 @@ from gr_pnc.config import Config
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
 from gr_pnc.link import frames
-from gr_pnc.link.exchange import Exchange
-from gr_pnc.link.ladder import ladder
-from gr_pnc.link.schemes import exchange_for
+from gr_pnc.link.mcs_table import mcs_table
 from gr_pnc.phy import downlink, uplink
 from gr_pnc.phy.ofdm import ROW, rows_for
 from gr_pnc.roles import End
-from gr_pnc.slots import dlem_choice
+from gr_pnc.schemes.base import Exchange
+from gr_pnc.schemes.catalogue import exchange_for
+from gr_pnc.schemes.dlem import dlem_choice
 
 AIR_FORMAT = 1
 CYCLE_NUMBERS = 1 << 16
@@ -182,7 +182,7 @@ def _exchanges(config: Config) -> tuple[list[Exchange], int]:
     if config.link.adaptive:
         return [
             exchange_for(rung.coding, dlem_choice(rung.coding) if scheme == "dlem" else scheme)
-            for rung in ladder(config.coding)
+            for rung in mcs_table(config.coding)
         ], 0
     if scheme == "dlem":
         choices = ["alem", "slem"]

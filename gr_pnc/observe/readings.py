@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.exchange import Uplink
-from gr_pnc.link.relay_receiver import Arrival
+from gr_pnc.link.headers import Arrival
 from gr_pnc.link.schedule import Mode, Schedule
 from gr_pnc.phy.ofdm import CELLS, ROW
 from gr_pnc.roles import ENDS, End, peer_of
+from gr_pnc.schemes.base import Uplink
 
 Readings = dict[str, float]
 

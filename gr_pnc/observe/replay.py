@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link import conditions
-from gr_pnc.link.end_receiver import EndReceiver
-from gr_pnc.link.exchange import to_bytes
-from gr_pnc.link.relay_receiver import RelayReceiver
 from gr_pnc.link.schedule import Schedule
+from gr_pnc.node import conditions
+from gr_pnc.node.end_receiver import EndReceiver
+from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.observe import readings
 from gr_pnc.observe.readings import Readings
 from gr_pnc.observe.recording import Recording
 from gr_pnc.roles import ENDS, End
+from gr_pnc.schemes.base import to_bytes
 
 
 class Cycle(NamedTuple):

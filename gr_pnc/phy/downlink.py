@@ -7,8 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy import estimation, ofdm
-from gr_pnc.phy.estimation import TINY, Response, fit, follow, inner, pilot_gains, smooth, whole
+from gr_pnc.phy import channel_estimation, ofdm
+from gr_pnc.phy.channel_estimation import (
+    TINY,
+    Response,
+    fit,
+    follow,
+    inner,
+    pilot_gains,
+    smooth,
+    whole,
+)
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.ofdm import CELLS, DATA, PILOTS, SUBCARRIERS, USED, fill
 from gr_pnc.phy.sequences import known_cells
@@ -36,7 +45,7 @@ class Head(NamedTuple):
 
     @property
     def snr(self) -> float:
-        return estimation.power(self.response.shape) / self.noise
+        return channel_estimation.power(self.response.shape) / self.noise
 
 
 class Body(NamedTuple):
@@ -82,8 +91,8 @@ def read_body(grid: Samples, head: Head, scale: float) -> Body:
     """Follow the channel from the head to the last row. `scale` is the one given to `build`."""
     first = head.response.whole()
     channel, last, turned = _follow(grid, _pilots(len(grid)), first, head.noise, scale)
-    shape, phase, delay = estimation.split(last)
-    phase = head.response.phase + estimation.wrap(phase - head.response.phase) + turned
+    shape, phase, delay = channel_estimation.split(last)
+    phase = head.response.phase + channel_estimation.wrap(phase - head.response.phase) + turned
     return Body(ofdm.data_cells(grid[HEAD_ROWS:-1]), channel, Response(shape, phase, delay))
 
 

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.phy import estimation
-from gr_pnc.phy.estimation import SHAPE_BASIS, SHAPE_TERMS, TINY, wrap
+from gr_pnc.phy import channel_estimation
+from gr_pnc.phy.channel_estimation import SHAPE_BASIS, SHAPE_TERMS, TINY, wrap
 from gr_pnc.phy.ofdm import USED, Timing
 from gr_pnc.phy.prediction import STILL_OR_MOVING, Predictor
 from gr_pnc.phy.tracking import RelayTracker, Sighting
@@ -79,7 +79,7 @@ class Precoder:
             phase = heard.phase - loop.number_at(position)
             heard = heard._replace(phase=phase, frequency=heard.frequency - loop.rate)
         inverse = self._inverse(relay, position)
-        most = 1 / math.sqrt(estimation.power(inverse) + TINY)
+        most = 1 / math.sqrt(channel_estimation.power(inverse) + TINY)
         if not self._feedbacks:
             return Plan(position, heard, inverse * most, 0.0)
         return Plan(position, heard, inverse * min(target or most, most), most)
@@ -87,11 +87,11 @@ class Precoder:
     def _inverse(self, relay: RelayTracker, position: int) -> Array:
         channel = self._gain * self._chain * relay.shape(position)
         size = np.abs(channel) + TINY
-        floor = _DEEPEST_FADE * math.sqrt(estimation.power(channel))
+        floor = _DEEPEST_FADE * math.sqrt(channel_estimation.power(channel))
         return np.asarray(channel.conj() / (size * np.maximum(size, floor)))
 
     def _reach(self, relay: RelayTracker, position: int) -> float:
-        size = self._gain * math.sqrt(estimation.power(relay.shape(position)))
+        size = self._gain * math.sqrt(channel_estimation.power(relay.shape(position)))
         return size if self._feedbacks else 0.0
 
     def calibrate(
@@ -102,7 +102,7 @@ class Precoder:
         `after` is the downlink just after that burst, and `frequency` its carrier. Comparing with
         it, and not with what was predicted, keeps prediction errors out of the calibration.
         """
-        expected = estimation.split(sent.weights * self._gain * self._chain * after.shape)
+        expected = channel_estimation.split(sent.weights * self._gain * self._chain * after.shape)
         gain_error = math.log(feedback.gain / expected.gain)
         arrival = after.time - (after.position - sent.position) * (1 + sent.timing.stretch)
         round_trip = feedback.delay - expected.delay + arrival - sent.timing.start

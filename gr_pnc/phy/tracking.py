@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 from gr_pnc.arrays import Array
+from gr_pnc.phy.channel_estimation import Response
 from gr_pnc.phy.downlink import HEAD_CENTRE, Head
-from gr_pnc.phy.estimation import Response
 from gr_pnc.phy.ofdm import ROW, Timing
 from gr_pnc.phy.prediction import DRIFTING, STILL_OR_MOVING, WANDERING, Predictor
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
 from gr_pnc.phy import ofdm
-from gr_pnc.phy.acquisition import strongest_match
-from gr_pnc.phy.estimation import Response, fit, follow, inner, pilot_gains, smooth, whole
+from gr_pnc.phy.channel_estimation import Response, fit, follow, inner, pilot_gains, smooth, whole
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.ofdm import CELLS, DATA, PILOTS, ROW, USED, Timing
 from gr_pnc.phy.sequences import known_cells
+from gr_pnc.phy.sync import strongest_match
 from gr_pnc.roles import ENDS, End
 
 HEADER = HeaderCode(size=4, crc_size=2, length=128, rows=2)

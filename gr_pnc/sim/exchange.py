@@ -15,13 +15,13 @@ from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.config.schema import Scheme
 from gr_pnc.lattice import Coding, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End
+from gr_pnc.schemes.dlem import dlem_choice
 from gr_pnc.settings import Section
 from gr_pnc.sim.channel import Channel, Heard, Link
 from gr_pnc.sim.score import Score, differ
 from gr_pnc.sim.snr import from_decibels, paper_signal, to_decibels
 from gr_pnc.sim.stem import Handicap, QamLink, QamPair
 from gr_pnc.sim.tally import Tally
-from gr_pnc.slots import dlem_choice
 
 
 class Experiment(Section):

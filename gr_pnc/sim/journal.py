@@ -23,7 +23,7 @@ FORMAT = 1
 def source_digest() -> str:
     """Changes with any source file that a result depends on."""
     root = Path(gr_pnc.__file__).parent
-    patterns = ("__init__.py", "slots.py", "codes/*.py", "lattice/*.py", "sim/*.py")
+    patterns = ("__init__.py", "schemes/*.py", "codes/*.py", "lattice/*.py", "sim/*.py")
     files = sorted(file for pattern in patterns for file in root.glob(pattern))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 

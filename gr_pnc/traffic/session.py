@@ -57,7 +57,7 @@ class Session:
         """Whether the node must stay, even though both streams have ended."""
         return self.request.endless or bool(self._writer and self._writer.pending)
 
-    def figures(self) -> dict[str, int | bool]:
+    def counters(self) -> dict[str, int | bool]:
         return {
             "sent_bytes": self._stream_sent,
             "received_bytes": self._stream_received + self._datagram_bytes,

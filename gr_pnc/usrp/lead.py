@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from gr_pnc.link.relay_drill import aligned_uplinks, relay_cycles
 from gr_pnc.link.schedule import Schedule
+from gr_pnc.node.benchmark import aligned_uplinks, relay_cycles
 
 _CYCLES = 9
 _MARGIN = 1.5

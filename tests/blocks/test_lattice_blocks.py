@@ -10,10 +10,10 @@ import pytest
 from gnuradio import blocks as stock
 from gnuradio import gr
 from gnuradio import pdu as stock_pdu
-from testbed import wait_until
+from separate_nodes import wait_until
 
 from gr_pnc import blocks as pnc
-from gr_pnc.blocks import pdu, supervision
+from gr_pnc.blocks.runtime import pdu, supervision
 from gr_pnc.config import load
 from gr_pnc.lattice import pnc_codec
 

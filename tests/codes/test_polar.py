@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from gr_pnc.apps.bench_decoders import GnuRadioDecoder, measure, noisy_blocks
+from gr_pnc.apps.measure.decoders import GnuRadioDecoder, measure, noisy_blocks
 from gr_pnc.codes.polar import NestedPolar, PolarCode
 from gr_pnc.codes.source_coding import PolarSourceCode, binary_entropy
 from gr_pnc.errors import BadInput

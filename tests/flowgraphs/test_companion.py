@@ -12,8 +12,8 @@ from commands import LONGEST_S
 from in_process import pnc
 
 from gr_pnc import blocks
+from gr_pnc.apps.commands.grc import NAMES
 from gr_pnc.apps.flowgraph import blocks_folder, grc_environment, packaged_flowgraph
-from gr_pnc.apps.grc import NAMES
 
 SYSTEM_PYTHON = getattr(sys, "_base_executable", sys.executable)
 GRCC = ["-c", "from gnuradio.grc.compiler import main; main()"]

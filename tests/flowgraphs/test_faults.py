@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 import zmq
-from testbed import Testbed
+from separate_nodes import SeparateNodes
 
 from gr_pnc.air import wire
 
@@ -40,7 +40,7 @@ def send_foreign_frames(address):
 def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
     rng = random.Random(2)
     files = {"a": rng.randbytes(150_000), "b": rng.randbytes(60_000)}
-    with Testbed("link.timeout_s=1000", "radio.wait_s=400") as bed:
+    with SeparateNodes("link.timeout_s=1000", "radio.wait_s=400") as bed:
         for name, data in files.items():
             (bed.folder / name).write_bytes(data)
         for role in ("robot", "relay", "controller"):
@@ -67,7 +67,7 @@ def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
 
 
 def test_a_frozen_peer_is_named_and_a_second_air_finds_the_address_in_use():
-    with Testbed() as bed, Testbed() as other:
+    with SeparateNodes() as bed, SeparateNodes() as other:
         for name in "ab":
             (bed.folder / name).symlink_to("/dev/zero")
         start_all(bed)
@@ -86,7 +86,7 @@ def test_a_frozen_peer_is_named_and_a_second_air_finds_the_address_in_use():
 
 
 def test_every_wait_ends_and_names_who_is_missing():
-    with Testbed("radio.wait_s=1") as bed, Testbed("radio.wait_s=1") as other:
+    with SeparateNodes("radio.wait_s=1") as bed, SeparateNodes("radio.wait_s=1") as other:
         bed.start("air")
         other.start("relay")
         assert "the robot and the controller" in bed.result("air", code=1)["error"]
@@ -94,7 +94,7 @@ def test_every_wait_ends_and_names_who_is_missing():
 
 
 def test_a_full_disk_fails_both_ends_with_a_reason():
-    with Testbed("link.timeout_s=0.5") as bed:
+    with SeparateNodes("link.timeout_s=0.5") as bed:
         bed.start("air")
         bed.start("relay")
         bed.start("robot", "--receive", "/dev/full")
@@ -112,7 +112,7 @@ def free_port():
 def test_udp_keeps_boundaries_and_replies_find_their_way():
     port, rng = free_port(), random.Random(3)
     with (
-        Testbed() as bed,
+        SeparateNodes() as bed,
         socket.socket(type=socket.SOCK_DGRAM) as server,
         socket.socket(type=socket.SOCK_DGRAM) as client,
     ):
@@ -141,7 +141,7 @@ def can_make_interfaces():
 def test_ping_crosses_between_two_network_namespaces():
     if not can_make_interfaces():
         pytest.skip("needs root, and Linux's tun module")
-    with Testbed() as bed:
+    with SeparateNodes() as bed:
         bed.start("air")
         bed.start("relay")
         for end, host in (("robot", 2), ("controller", 1)):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 from commands import LONGEST_S, PNC, pnc, pnc_json, sets
-from testbed import wait_until
+from separate_nodes import wait_until
 
 from gr_pnc.apps.flowgraph import packaged_flowgraph
 

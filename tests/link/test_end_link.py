@@ -7,8 +7,8 @@ import pytest
 
 from gr_pnc.config import load
 from gr_pnc.link import arq, frames
-from gr_pnc.link.end_link import EndLink, Lane
 from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.session import EndLink, Lane
 from gr_pnc.roles import ENDS, peer_of
 
 
@@ -80,9 +80,11 @@ def test_offsets_wrap():
     outbox, inbox, record = arq.Outbox(0, 2), arq.Inbox(0), bytes(range(250)) * 240
     for tick in range(frames.OFFSETS // len(record) + 3):
         outbox.put(record)
-        frame = frames.seal(outbox.take(65535, tick).pack(), 60_100, 0)
-        assert inbox.put(frames.unseal(frame, 0)[0]) == [record]
-        outbox.acknowledge(frames.unseal(frames.seal(inbox.ack(1).pack(), 32, 0), 0)[0], tick)
+        frame = frames.append_crc(outbox.take(65535, tick).pack(), 60_100, 0)
+        assert inbox.put(frames.parse_frame(frame, 0)[0]) == [record]
+        outbox.acknowledge(
+            frames.parse_frame(frames.append_crc(inbox.ack(1).pack(), 32, 0), 0)[0], tick
+        )
         assert not outbox.unacknowledged
 
 

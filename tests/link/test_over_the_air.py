@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from rig import Rig
 
-from gr_pnc.link import conditions
-from gr_pnc.link.end_receiver import EndReceiver
-from gr_pnc.link.relay_receiver import RelayReceiver
+from gr_pnc.node import conditions
+from gr_pnc.node.end_receiver import EndReceiver
+from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.roles import ROLES
 
 
@@ -146,8 +146,8 @@ NOTHING_LEFT_TO_COMPILE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
 from rig import Rig
-from gr_pnc.air.stage import rehearse
-from gr_pnc.link.warm_up import warm_up
+from gr_pnc.air.scheduler import warm_up_air
+from gr_pnc.node.warm_up import warm_up
 
 def loaded():
     kernels = (each for each in gc.get_objects() if isinstance(each, Dispatcher))
@@ -155,7 +155,7 @@ def loaded():
 
 rig = Rig(*sys.argv[1:])
 warm_up(rig.schedule, print)
-rehearse(rig.schedule)
+warm_up_air(rig.schedule)
 before = loaded()
 rig.run(0.4)
 assert before and loaded() == before, loaded() - before

@@ -3,10 +3,10 @@ from hypothesis import strategies as st
 
 from gr_pnc.config import load
 from gr_pnc.link import frames
-from gr_pnc.link.end_link import EndLink
 from gr_pnc.link.frames import Ack, Data, Hello, Status
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.session import EndLink
 
 quick = settings(derandomize=True, max_examples=200, deadline=None)
 lanes, offsets = st.integers(0, 2), st.integers(0, frames.OFFSETS - 1)
@@ -21,18 +21,18 @@ chunks = st.one_of(
 @quick
 @given(st.lists(chunks, max_size=4), st.integers(0, 8 * 120 - 1))
 def test_a_frame_survives_whole_and_never_with_a_flipped_bit_or_another_salt(sent, bit):
-    frame = bytearray(frames.seal(b"".join(chunk.pack() for chunk in sent), 120, 5))
-    assert frames.unseal(bytes(frame), 5) == sent
-    assert frames.unseal(bytes(frame), 6) is None
-    assert frames.unseal(bytes(frame[: bit // 8]), 5) is None
+    frame = bytearray(frames.append_crc(b"".join(chunk.pack() for chunk in sent), 120, 5))
+    assert frames.parse_frame(bytes(frame), 5) == sent
+    assert frames.parse_frame(bytes(frame), 6) is None
+    assert frames.parse_frame(bytes(frame[: bit // 8]), 5) is None
     frame[bit // 8] ^= 1 << bit % 8
-    assert frames.unseal(bytes(frame), 5) is None
+    assert frames.parse_frame(bytes(frame), 5) is None
 
 
 @quick
 @given(st.binary(max_size=60))
 def test_any_body_with_a_good_crc_parses_to_itself_or_not_at_all(body):
-    parsed = frames.unseal(frames.seal(body, 64, 0), 0)
+    parsed = frames.parse_frame(frames.append_crc(body, 64, 0), 0)
     assert parsed is None or sum(len(chunk.pack()) for chunk in parsed) <= 60
 
 

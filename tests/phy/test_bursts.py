@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from gr_pnc.phy import downlink, estimation, ofdm, uplink
-from gr_pnc.phy.acquisition import find_relay
+from gr_pnc.phy import channel_estimation, downlink, ofdm, uplink
 from gr_pnc.phy.ofdm import CELLS, PEAK, ROW, SUBCARRIERS, USED, Timing
 from gr_pnc.phy.sequences import known_cells
+from gr_pnc.phy.sync import find_relay
 
 GRID = known_cells("any", 6, USED).copy()
 
@@ -65,6 +65,6 @@ def test_the_relay_measures_each_end_in_the_shared_burst():
         control = uplink.read_control(end, 9, samples, 100, 50)
         assert control.header == b"abcd"
         assert control.response.gain == pytest.approx(0.1 * gain, rel=0.08)
-        assert estimation.wrap(control.response.phase - phase) == pytest.approx(0, abs=0.05)
+        assert channel_estimation.wrap(control.response.phase - phase) == pytest.approx(0, abs=0.05)
         assert control.response.delay == pytest.approx(late, abs=0.05)
         assert uplink.read_control(end, 10, samples, 100, 50) is None

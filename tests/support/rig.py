@@ -5,18 +5,18 @@ from collections import defaultdict
 import numpy as np
 
 from gr_pnc.air.medium import crystal_of
-from gr_pnc.air.stage import Stage
+from gr_pnc.air.scheduler import Scheduler
 from gr_pnc.config import load
-from gr_pnc.link import bursts
-from gr_pnc.link.end_link import EndLink, Lane
-from gr_pnc.link.end_receiver import EndReceiver
-from gr_pnc.link.exchange import Forward, senders_in, to_blocks, to_bytes
 from gr_pnc.link.headers import EndHeader
 from gr_pnc.link.relay_link import Decoded, RelayLink
-from gr_pnc.link.relay_receiver import RelayReceiver
 from gr_pnc.link.schedule import CYCLE_NUMBERS, schedule_for
+from gr_pnc.link.session import EndLink, Lane
+from gr_pnc.node import bursts
+from gr_pnc.node.end_receiver import EndReceiver
+from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, ROLES, peer_of
+from gr_pnc.schemes.base import Forward, senders_in, to_blocks, to_bytes
 
 SILENCE = 0, np.zeros(0, np.complex64)
 
@@ -96,7 +96,7 @@ class Rig:
     def __init__(self, *overrides, config=None):
         self.config = load(config, overrides)
         self.schedule = schedule_for(self.config)
-        self.stage = Stage(self.schedule)
+        self.stage = Scheduler(self.schedule)
         self.nodes = {end: End(self.schedule, end) for end in ENDS} | {
             "relay": Relay(self.schedule)
         }

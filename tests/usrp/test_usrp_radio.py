@@ -13,11 +13,11 @@ from in_process import pnc
 
 from gr_pnc.air import wire
 from gr_pnc.air.wire import Kind, Message
-from gr_pnc.apps.virtual_usrp import on_virtual_usrps
-from gr_pnc.blocks import pdu, supervision
-from gr_pnc.blocks.sample_sink import SampleSink
-from gr_pnc.blocks.usrp import Usrp
-from gr_pnc.blocks.usrp_radio import UsrpRadio
+from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
+from gr_pnc.blocks.radio.usrp import Usrp
+from gr_pnc.blocks.radio.usrp_radio import UsrpRadio
+from gr_pnc.blocks.runtime import pdu, supervision
+from gr_pnc.blocks.runtime.sample_sink import SampleSink
 from gr_pnc.config import load
 from gr_pnc.config.loading import packaged
 from gr_pnc.errors import BadInput, RunFailed

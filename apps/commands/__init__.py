@@ -1,0 +1,1 @@
+"""The subcommands of pnc. Each module has a function `command`."""

@@ -1,0 +1,1 @@
+"""What `pnc bench` times, and what `pnc doctor` checks."""

@@ -1,0 +1,93 @@
+"""Running one flowgraph to its end."""
+
+import gc
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gr_pnc.apps.flowgraph import Flowgraph
+from gr_pnc.blocks.runtime import supervision
+from gr_pnc.blocks.runtime.base import Ports
+from gr_pnc.errors import RunFailed
+
+_STOP_S = 3.0
+_TICK_S = 0.05
+
+
+def run_flowgraph(
+    file: Path, parameters: dict[str, Any], supervisor: Any, tick: Callable[[], None]
+) -> None:
+    """Returns when the node's work is done, and raises RunFailed if a block failed."""
+    flowgraph = Flowgraph(file)
+    application = qt_application() if hasattr(flowgraph.top_block_class, "show") else None
+    with supervision.supervised(supervisor):
+        top = flowgraph.build(**parameters)
+    for block in _python_blocks(top, set()):
+        if not isinstance(block, Ports):
+            supervision.guard(block, supervisor)
+    gc.freeze()  # a full collection of Numba's objects would take longer than the lead time
+    waiter = threading.Thread(target=top.wait, daemon=True)
+    try:
+        top.start()
+    except Exception as error:
+        raise RunFailed(f"{file} does not start: {error}") from None
+    try:
+        waiter.start()
+        flowgraph.run_snippets("after_start", top)
+        if application:
+            top.show()
+        while not supervisor.ended.wait(_TICK_S):
+            tick()
+            if application:
+                application.processEvents()
+            if not waiter.is_alive():
+                supervisor.fail(RunFailed("the flowgraph ended before the node's work was done"))
+        if supervisor.error:
+            raise supervisor.error
+    finally:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+        supervisor.ended.set()
+        _stop(top, waiter, supervisor)
+    flowgraph.run_snippets("after_stop", top)
+
+
+def _stop(top: Any, waiter: threading.Thread, supervisor: Any) -> None:
+    threading.Thread(target=top.stop, daemon=True).start()
+    waiter.join(_STOP_S)
+    for cleanup in supervisor.cleanups:
+        cleanup()
+
+
+def qt_application() -> Any:
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & {
+        name for name, value in os.environ.items() if value
+    }:
+        raise RunFailed("this flowgraph has a Qt GUI, and there is no display")
+    from PyQt5 import Qt
+
+    return Qt.QApplication([])
+
+
+def _python_blocks(parent: Any, seen: set[int]) -> Iterator[Any]:
+    from gnuradio import gr
+
+    for child in vars(parent).values():
+        if id(child) not in seen:
+            seen.add(id(child))
+            if isinstance(child, gr.gateway.gateway_block):
+                yield child
+            elif isinstance(child, gr.hier_block2):
+                yield from _python_blocks(child, seen)
+
+
+def counters_of(supervisor: Any) -> dict[str, Any]:
+    """The node's counts, with the time that it has used since its first samples."""
+    now = time.monotonic(), time.process_time()
+    wall, cpu = (end - start for start, end in zip(supervisor.began or now, now, strict=True))
+    return {**supervisor.counters, "wall_seconds": wall, "cpu_seconds": cpu}

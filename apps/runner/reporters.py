@@ -1,0 +1,87 @@
+"""Where a node's words and its report go: to the user, or to `pnc loopback`."""
+
+import json
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+from gr_pnc.apps.options import stderr
+from gr_pnc.traffic.files import reserve_stdout
+
+_PROGRESS_S = 5.0
+_ORPHAN_S = 5.0
+
+
+class ToUser:
+    listener: Callable[[dict[str, Any]], None] | None = None
+
+    def __init__(self, name: str, as_json: bool) -> None:
+        self._name = name
+        self._json = reserve_stdout() if as_json else None
+        self._shown, self._shown_at = "", time.monotonic()
+
+    def say(self, text: str) -> None:
+        stderr.print(f"{self._name}: {text}")
+
+    def progress(self, counters: dict[str, Any]) -> None:
+        if time.monotonic() - self._shown_at >= _PROGRESS_S:
+            self._shown_at = time.monotonic()
+            if (line := _summary(counters)) != self._shown:
+                self._shown = line
+                self.say(line)
+
+    def report(self, counters: dict[str, Any], error: str | None) -> None:
+        if self._json is not None:
+            report = {"role": self._name, "ok": error is None, "error": error, **counters}
+            os.write(self._json, json.dumps(report, allow_nan=False).encode() + b"\n")
+        elif line := _summary(counters):
+            self.say(f"{'stopped' if error else 'done'}: {line}")
+
+
+def _summary(counters: dict[str, Any]) -> str:
+    phrases = {
+        "sent_bytes": "{:,} bytes sent",
+        "received_bytes": "{:,} bytes received",
+        "forwarded_blocks": "{:,} blocks forwarded",
+        "bursts": "{:,} bursts",
+        "retransmissions": "{:,} retransmissions",
+        "queue_drops": "{:,} datagrams dropped at the link's queue",
+        "host_drops": "{:,} dropped at the host",
+        "late_bursts": "{:,} late bursts",
+        "overflows": "{:,} overflows",
+    }
+    return ", ".join(
+        text.format(counters[key]) for key, text in phrases.items() if counters.get(key)
+    )
+
+
+class ToParent:
+    """Over a private socket pair. If the parent dies, so does this process."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._connection, self._lock = Connection(descriptor), threading.Lock()
+        threading.Thread(target=self._follow_parent, daemon=True).start()
+
+    def _follow_parent(self) -> None:
+        self._connection.poll(None)  # it never writes, so this is its end
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(_ORPHAN_S)
+        os._exit(1)
+
+    def listener(self, event: dict[str, Any]) -> None:
+        with self._lock, suppress(OSError):
+            self._connection.send(event)
+
+    def say(self, text: str) -> None:
+        self.listener({"say": text})
+
+    def progress(self, counters: dict[str, Any]) -> None:
+        """The parent has each cycle's event already."""
+
+    def report(self, counters: dict[str, Any], error: str | None) -> None:
+        self.listener({"report": counters, "error": error})

@@ -1,0 +1,1 @@
+"""The lattice blocks, which need no radio and no link."""

@@ -1,0 +1,1 @@
+"""The receivers, the links, the traffic and the burst transmitter."""

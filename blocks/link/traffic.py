@@ -1,0 +1,69 @@
+"""Traffic."""
+
+from collections.abc import Sequence
+
+from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, end_named
+from gr_pnc.blocks.runtime.pdu import Pdu
+from gr_pnc.traffic.request import Request
+from gr_pnc.traffic.session import Session
+
+
+class Traffic(PduBlock):
+    """Files, pipes, UDP, TUN or a test load. The arguments are the flags of `pnc run`.
+
+    Connect the End Link's `received` and `pull` both to `in`, and `out` to its `send`.
+    """
+
+    def __init__(
+        self,
+        config: ConfigLike = None,
+        role: str = "robot",
+        overrides: Sequence[str] = (),
+        *,
+        send: str = "",
+        receive: str = "",
+        udp: str = "",
+        udp_to: str = "",
+        tun: str = "",
+        tun_address: str = "",
+        duration: float = 0.0,
+        message_bytes: int = 0,
+    ) -> None:
+        super().__init__("Traffic", config, overrides, "out")
+        names = (str(name) for name in (send, receive, udp, udp_to, tun, tun_address))
+        request = Request(*names, duration, message_bytes)  # type: ignore[call-arg, arg-type]
+        self._session = Session(request, end_named(role))
+        self.supervisor.cleanups.append(self._session.close)
+        self.listen("in", self._take)
+
+    def _take(self, received: Pdu) -> None:
+        kind = received.get("kind")
+        if kind == "pull":
+            self._reply(received)
+        elif kind == "stream":
+            self._session.take_stream(received.payload, received["last"])
+        elif kind == "restart":
+            self._session.restart()
+        else:
+            self._session.take_datagram(received.payload)
+
+    def _reply(self, pull: Pdu) -> None:
+        session, request = self._session, self._session.request
+        offer = session.offer(pull["now"], pull["room"], pull["established"])
+        self.supervisor.counters |= session.counters()
+        for datagram, made in offer.datagrams:
+            self.publish("out", datagram, made=made)
+        self.publish(
+            "out",
+            offer.stream,
+            kind="reply",
+            last=offer.ends_stream,
+            hold=session.hold,
+            busy=session.busy,
+            expired=session.expired,
+            patient=request.endless and not request.has_files,
+        )
+
+    def stop(self) -> bool:
+        self._session.close()
+        return True

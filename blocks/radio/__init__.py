@@ -1,0 +1,1 @@
+"""The Radio block, and its ZMQ and UHD back ends."""

@@ -1,0 +1,1 @@
+"""What the blocks share, and is not a block: PDUs, their delivery, and supervision."""

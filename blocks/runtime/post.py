@@ -1,0 +1,91 @@
+"""Delivery of PDUs along the flowgraph's message connections.
+
+A hop through GNU Radio's queues costs a thread switch and two conversions, which together
+doubled a node's CPU time. So between two of our blocks the publisher's thread calls the handler
+itself, in the order of publishing. Any other subscriber gets a standard PDU in the usual way.
+"""
+
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import pmt
+
+from gr_pnc.blocks.runtime.pdu import Pdu, symbol
+
+_turn = threading.RLock()
+"""Held while handlers run, so that a block handles one PDU at a time, whichever way it came."""
+_calls = deque[tuple[Callable[[Pdu], None], Pdu]]()
+_inputs: "weakref.WeakSet[Input]" = weakref.WeakSet()
+_calling = False
+
+
+def _call(calls: list[tuple[Callable[[Pdu], None], Pdu]]) -> None:
+    """If a handler is running, these wait until it has returned."""
+    global _calling
+    with _turn:
+        _calls.extend(calls)
+        if _calling:
+            return
+        _calling = True
+        try:
+            while _calls:
+                handler, received = _calls.popleft()
+                handler(received)
+        finally:
+            _calling = False
+
+
+class Input:
+    def __init__(self, gateway: Any, port: str, handler: Callable[[Pdu], None]) -> None:
+        self.gateway, self.port, self.handler = gateway, port, handler
+        self.handled = deque[Any]()
+        """Messages in GNU Radio's queue for this port that have already come directly."""
+        gateway.message_port_register_in(symbol(port))
+        with _turn:
+            _inputs.add(self)
+
+    def is_new(self, message: Any) -> bool:
+        if self.handled and pmt.eq(message, self.handled[0]):
+            self.handled.popleft()
+            return False
+        return True
+
+    def take(self, received: Pdu) -> None:
+        _call([(self.handler, received)])
+
+
+class Output:
+    def __init__(self, gateway: Any, port: str) -> None:
+        self._gateway, self._port = gateway, symbol(port)
+        self._subscribers = pmt.PMT_NIL
+        self._ours: list[Input] = []
+        self._others = False
+        gateway.message_port_register_out(self._port)
+
+    @property
+    def connected(self) -> bool:
+        self._look_up()
+        return self._others or bool(self._ours)
+
+    def _look_up(self) -> None:
+        if (subscribers := self._gateway.message_subscribers(self._port)) is self._subscribers:
+            return
+        pairs = (pmt.nth(index, subscribers) for index in range(pmt.length(subscribers)))
+        names = [(str(pmt.car(pair)), str(pmt.cdr(pair))) for pair in pairs]
+        with _turn:
+            known = {(each.gateway.alias(), each.port): each for each in _inputs}
+        self._ours = [known[name] for name in names if name in known]
+        self._subscribers, self._others = subscribers, len(self._ours) < len(names)
+
+    def publish(self, made: Pdu) -> None:
+        with _turn:
+            self._look_up()
+            if self._others:
+                message = made.as_message()
+                for each in self._ours:
+                    each.handled.append(message)
+                self._gateway.message_port_pub(self._port, message)
+            _call([(each.handler, made) for each in self._ours])

@@ -1,0 +1,186 @@
+"""Who is on the air, and how far each may be allowed to hear. No sockets, and no wall clock.
+
+Each node has a *horizon*: the time before which it has promised to start no further burst.
+In lock-step a node is handed samples only up to its horizon less the lead time. That is how
+the lead is enforced: a burst cannot depend on samples that its node has not been given.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gr_pnc.air.medium import HEARS, Medium, events_of
+from gr_pnc.air.meter import AlignmentMeter, trained_response
+from gr_pnc.air.propagation import CHUNK, REACH
+from gr_pnc.arrays import Samples
+from gr_pnc.link.schedule import Schedule
+from gr_pnc.node.warm_up import warm_up_phy
+from gr_pnc.roles import ROLES, Role
+
+Delivery = tuple[Role, int, Samples]
+
+_AHEAD = CHUNK + REACH + 2
+"""Handing out a sample fixes the air up to this far past it."""
+_MOST_BURSTS_QUEUED = 4096
+_LONGEST_DELIVERY = 1 << 18
+_LONGEST_BACKLOG_S = 0.5
+
+
+@dataclass
+class _NodeState:
+    heard: int
+    horizon: int
+    busy_until: int = 0
+    promises: bool = False
+
+
+class Scheduler:
+    def __init__(self, schedule: Schedule) -> None:
+        config = schedule.config
+        self._schedule, self._lead = schedule, schedule.lead
+        self._medium = Medium(config)
+        self._crystals = self._medium.crystals
+        self._meter = AlignmentMeter(schedule, self._medium)
+        self._nodes: dict[Role, _NodeState] = {}
+        self._gaps: dict[Role, list[tuple[int, int]]] = {role: [] for role in ROLES}
+        for role in ROLES:
+            for event in sorted(events_of(config, ("lost_samples",), role), key=lambda e: e.at_s):
+                start = int(self._crystals[role].local(event.at_s * schedule.sample_rate))
+                self._gaps[role].append((start, start + event.samples))
+        self.now = 0.0
+        """The latest true time that anyone has heard."""
+        self.bursts = self.late_bursts = 0
+        self._last_word = 0.0
+
+    def join(self, role: Role) -> int:
+        """Admit a node, perhaps in place of a dead one; return the time of its first sample."""
+        start = math.ceil(self._crystals[role].local(self.now))
+        old = self._nodes.get(role, _NodeState(start, 0))
+        start = max(start, old.heard)
+        queued = self._medium.bursts[role]
+        horizon = max(old.horizon, start + CHUNK + self._lead)
+        self._nodes[role] = _NodeState(start, horizon, queued[-1].stop if queued else 0)
+        return start
+
+    def leave(self, role: Role) -> None:
+        if (node := self._nodes.pop(role, None)) and role != "relay":
+            self._last_word = max(self._last_word, self._crystals[role].true(node.horizon))
+
+    @property
+    def settled(self) -> bool:
+        """Whether the relay has answered all that the ends who left had sent.
+
+        Stopping only then keeps a run's counts the same in whichever order the nodes end.
+        """
+        if (node := self._nodes.get("relay")) is None:
+            return True
+        wanted = self._wanted("relay")
+        return (
+            node.heard < wanted and self._crystals["relay"].true(wanted + _AHEAD) > self._last_word
+        )
+
+    def hand_in(
+        self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
+    ) -> bool:
+        """Take a burst, or silence. False if it is late: by the true time `wall`, if given."""
+        node = self._nodes[role]
+        earliest = node.horizon if wall is None else self._crystals[role].local(wall) + _AHEAD
+        node.horizon, node.promises = max(node.horizon, horizon), horizon > 0
+        if not len(samples):
+            return True
+        self.bursts += 1
+        if (
+            start < max(earliest, node.busy_until)
+            or len(self._medium.bursts[role]) >= _MOST_BURSTS_QUEUED
+        ):
+            self.late_bursts += 1
+            return False
+        node.busy_until = start + len(samples)
+        self._medium.send(role, start, samples)
+        if role == "relay":
+            self._meter.note_downlink(start, samples)
+        return True
+
+    def holding_up(self) -> list[Role]:
+        """In lock-step: the nodes that have been given all they asked for, and owe an answer."""
+        return [role for role, node in self._nodes.items() if node.heard >= self._wanted(role)]
+
+    def _wanted(self, role: Role) -> int:
+        return self._nodes[role].horizon - self._lead
+
+    def step_in_lock(self) -> Iterator[Delivery]:
+        """Give each node what it waits for, if all whom it hears have promised that far."""
+        for role, node in self._nodes.items():
+            for start, stop in self._gaps[role]:
+                # It cannot answer for samples that it never gets, so its silence is assumed.
+                if start < self._wanted(role) <= stop:
+                    node.horizon = stop + 1 + self._lead
+        for role, node in self._nodes.items():
+            wanted = min(self._wanted(role), node.heard + _LONGEST_DELIVERY)
+            needed = self._crystals[role].true(wanted + _AHEAD)
+            if wanted > node.heard and all(
+                self._crystals[other].true(self._nodes[other].horizon) >= needed
+                for other in HEARS[role]
+                if other in self._nodes
+            ):
+                yield from self._deliver(role, wanted)
+
+    def next_due(self) -> float:
+        """In real time: the true time of the next delivery."""
+        return float(min((self._due(role) for role in self._nodes), default=math.inf))
+
+    def _due(self, role: Role) -> float:
+        # A horizon tells when the node will next have work. Without one, it gets a steady feed.
+        node, wanted, cycle = self._nodes[role], self._wanted(role), self._schedule.cycle
+        if wanted > node.heard:
+            due = min(wanted, node.heard + 2 * cycle)
+        else:
+            due = node.heard + (cycle if node.promises else self._lead // 3)
+        return float(self._crystals[role].true(due))
+
+    def step_to(self, wall: float) -> Iterator[Delivery]:
+        """In real time: give samples, up to the true time `wall`, to each node that is due."""
+        for role, node in self._nodes.items():
+            if self._due(role) <= wall:
+                stop = math.floor(self._crystals[role].local(wall))
+                if stop - node.heard > _LONGEST_BACKLOG_S * self._schedule.sample_rate:
+                    node.heard = stop - CHUNK  # we fell behind: to the node, an overflow
+                if stop > node.heard:
+                    yield from self._deliver(role, stop)
+
+    def _deliver(self, role: Role, stop: int) -> Iterator[Delivery]:
+        node, gaps = self._nodes[role], self._gaps[role]
+        while node.heard < stop:
+            if gaps and gaps[0][0] <= node.heard:
+                node.heard = max(node.heard, min(gaps[0][1], stop))
+                if node.heard >= gaps[0][1]:
+                    del gaps[0]
+                continue
+            until = min(stop, node.heard + _LONGEST_DELIVERY, gaps[0][0] if gaps else stop)
+            yield role, node.heard, self._medium.hear(role, node.heard, until)
+            node.heard = until
+        self.now = max(self.now, self._crystals[role].true(stop))
+        if role == "relay":
+            self._meter.read_until(stop)
+        if role == "relay" or "relay" not in self._nodes:
+            slowest = min(self._crystals[each].true(s.heard) for each, s in self._nodes.items())
+            self._medium.forget(slowest - self._schedule.cycle)
+
+    def report(self) -> dict[str, Any]:
+        return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()
+
+
+def warm_up_air(schedule: Schedule) -> None:
+    """Compile or load the hot loops of the air and its meter, on a medium that is thrown away."""
+    warm_up_phy(schedule)
+    medium = Medium(schedule.config)
+    medium.send(
+        "robot", math.ceil(medium.crystals["robot"].local(0)), np.zeros(CHUNK, np.complex64)
+    )
+    start = math.ceil(medium.crystals["relay"].local(0))
+    medium.hear("relay", start, start + CHUNK)
+    medium.crystals["relay"].true(start)
+    trained_response("robot", medium.alone_at_relay("robot", start, CHUNK))

@@ -1,0 +1,220 @@
+"""An end's side of the link: sessions, three lanes, and the close of a transfer."""
+
+from enum import IntEnum
+
+from gr_pnc.link import frames
+from gr_pnc.link.arq import MAX_RECORD, WINDOW, Inbox, Outbox
+from gr_pnc.link.frames import Ack, Chunk, Data, Hello, Status
+from gr_pnc.link.schedule import Mode, Schedule
+from gr_pnc.roles import End, peer_of
+
+_MOST_RANGES = 12
+
+
+class Lane(IntEnum):
+    """In order of priority. Each is reliable and ordered within itself."""
+
+    EXPRESS = 0
+    DATAGRAM = 1
+    STREAM = 2
+    """An empty record ends it."""
+
+
+class EndLink:
+    """Call `hear` once a cycle, even with nothing, and then `speak` if the radio can send."""
+
+    def __init__(self, schedule: Schedule, end: End) -> None:
+        self._schedule, self._end = schedule, end
+        self._settings = schedule.config.link
+        self._tick = 0
+        self._session = self._peer_session = 0
+        self._owes_hello = True
+        self._earlier_repeats = 0
+        self._outboxes: list[Outbox] = []
+        self.hold = False
+        """Set while the reader of the stream cannot take more."""
+        self.restarts = 0
+        """How often the peer has come back as a new process, which empties every lane."""
+        self.dropped = 0
+        self.lost_share: float | None = None
+        self.last_contact: int | None = None
+        self._last_progress = 0
+        self._start_lanes()
+
+    def _start_lanes(self) -> None:
+        self._earlier_repeats = self.repeats
+        self._outboxes = [Outbox(lane, 2 * self._schedule.one_way) for lane in Lane]
+        self._inboxes = [Inbox(lane) for lane in Lane]
+        self._peer = Status()
+        self._stream_closed = self._peer_stream_closed = False
+        self._done_since: int | None = None
+        self._both_done_since: int | None = None
+
+    @property
+    def repeats(self) -> int:
+        return self._earlier_repeats + sum(outbox.repeats for outbox in self._outboxes)
+
+    @property
+    def backlog(self) -> int:
+        return sum(outbox.waiting for outbox in self._outboxes)
+
+    @property
+    def connected(self) -> bool:
+        return bool(self._peer_session)
+
+    @property
+    def established(self) -> bool:
+        """Whether each end knows the other's session."""
+        return self.connected and not self._owes_hello
+
+    @property
+    def stalled(self) -> bool:
+        """Whether `link.timeout_s` has passed with no sign of the peer, or no byte moving."""
+        waited = self._tick - self._last_progress
+        return self._done_since is None and waited > self._patience
+
+    @property
+    def _patience(self) -> int:
+        return self._schedule.cycles_in(self._settings.timeout_s) + 8 * self._schedule.one_way
+
+    @property
+    def silent_cycles(self) -> int:
+        return self._tick - (self.last_contact or 0)
+
+    @property
+    def finished(self) -> bool:
+        """Whether both streams are whole, and the peer has had its chance to learn so."""
+        if self._both_done_since is not None:
+            return self._tick - self._both_done_since > self._schedule.one_way + 3
+        return self._done_since is not None and self._tick - self._done_since > self._patience // 2
+
+    def room(self, mode: Mode) -> int:
+        """Bytes of the stream worth taking now: more would only wait here."""
+        stream = self._outboxes[Lane.STREAM]
+        if not self.connected or self._stream_closed:
+            return 0
+        most = min(mode.payload_bytes(self._end) - stream.waiting, MAX_RECORD)
+        return max(0, min(most, WINDOW - stream.unacknowledged))
+
+    def offer_datagram(self, datagram: bytes) -> Lane | None:
+        """The lane that took it, or None if it was dropped."""
+        lane = Lane.EXPRESS if len(datagram) <= self._settings.express_bytes else Lane.DATAGRAM
+        if len(datagram) > MAX_RECORD or self._outboxes[lane].unsent >= self._settings.queue_bytes:
+            self.dropped += 1
+            return None
+        self._outboxes[lane].put(datagram)
+        return lane
+
+    def offer_stream(self, data: bytes) -> None:
+        """Add to the stream, or end it with no bytes."""
+        outbox = self._outboxes[Lane.STREAM]
+        if self._stream_closed or outbox.unacknowledged > 2 * WINDOW:
+            raise ValueError("the stream takes no more; send only what a `pull` message asks for")
+        self._stream_closed = not data
+        for start in range(0, len(data) or 1, MAX_RECORD):
+            outbox.put(data[start : start + MAX_RECORD])
+
+    def hear(self, payload: bytes, mode: Mode, cycle: int) -> list[tuple[Lane, bytes]]:
+        """Take the peer's payload of uplink `cycle`, and return the records now in order."""
+        self._tick += 1
+        records: list[tuple[Lane, bytes]] = []
+        peer = peer_of(self._end)
+        spans = mode.frame_spans(peer) if payload else []
+        clear = frames.scramble(payload, peer, cycle)
+        lost = 0
+        for span in spans:
+            salt = frames.salt_for(peer, cycle, self._peer_session, self._session)
+            if self.connected and (chunks := frames.parse_frame(clear[span], salt)) is not None:
+                self._owes_hello = False
+                self._take(chunks, records)
+            elif greeting := frames.parse_frame(clear[span], frames.salt_for(peer, cycle)):
+                self._greet(greeting[0])
+            else:
+                lost += 1
+        self.lost_share = lost / len(spans) if spans else None
+        for outbox in self._outboxes:
+            outbox.expire(self._tick)
+        self._note_close()
+        return records
+
+    def _greet(self, hello: Chunk) -> None:
+        if not isinstance(hello, Hello) or not hello.session:
+            return
+        if hello.session != self._peer_session:
+            if self.connected:
+                self.restarts += 1
+                self._start_lanes()
+            self._peer_session = hello.session
+            self._last_progress = self._tick
+        self.last_contact = self._tick
+        self._owes_hello = hello.peer_session != self._session or not self._session
+
+    def _take(self, chunks: list[Chunk], records: list[tuple[Lane, bytes]]) -> None:
+        self.last_contact = self._tick
+        before = self._moved()
+        status = Status()
+        for chunk in chunks:
+            if isinstance(chunk, Data):
+                lane = Lane(chunk.lane)
+                for record in self._inboxes[lane].put(chunk):
+                    self._peer_stream_closed |= lane is Lane.STREAM and not record
+                    records.append((lane, record))
+            elif isinstance(chunk, Ack):
+                self._outboxes[chunk.lane].acknowledge(chunk, self._tick)
+            elif isinstance(chunk, Status):
+                status = chunk
+        self._peer = status
+        idle = status.hold or not any(outbox.unacknowledged for outbox in self._outboxes)
+        if idle or self._moved() != before:
+            self._last_progress = self._tick
+
+    def _moved(self) -> int:
+        received = sum(inbox.received for inbox in self._inboxes)
+        return received + sum(outbox.acknowledged for outbox in self._outboxes)
+
+    def _note_close(self) -> None:
+        sent = self._peer.done or not self._outboxes[Lane.STREAM].unacknowledged
+        sent &= not any(outbox.unacknowledged for outbox in self._outboxes[: Lane.STREAM])
+        if self._stream_closed and self._peer_stream_closed and sent:
+            self._done_since = self._done_since or self._tick
+            if self._peer.done:
+                self._both_done_since = self._both_done_since or self._tick
+
+    def speak(self, mode: Mode, cycle: int, time: int) -> bytes:
+        """The payload of uplink `cycle`. The first call's `time` sets the session number."""
+        self._session = self._session or frames.salt_for(self._end, cycle, time) or 1
+        payload = bytearray(mode.payload_bytes(self._end))
+        salt = frames.salt_for(self._end, cycle, self._session, self._peer_session)
+        spans = mode.frame_spans(self._end)
+        # With one frame a cycle, hellos take turns with data: each proves the other end's session.
+        greets = self._owes_hello and (len(spans) > 1 or cycle % 2 == 0)
+        acks_due = True
+        for index, span in enumerate(spans):
+            size = span.stop - span.start
+            if not self.connected or (greets and index == 0):
+                hello = Hello(self._session, self._peer_session).pack()
+                payload[span] = frames.append_crc(hello, size, frames.salt_for(self._end, cycle))
+            else:
+                payload[span] = frames.append_crc(self._fill(size, acks_due), size, salt)
+                acks_due = False
+        return frames.scramble(bytes(payload), self._end, cycle)
+
+    def _fill(self, size: int, with_acks: bool) -> bytes:
+        room = size - frames.CRC_BYTES
+        status = Status(self.hold, self._done_since is not None)
+        body = status.pack() if any(status) else b""
+        if with_acks:
+            used = [inbox for inbox in self._inboxes if inbox.in_use]
+            # Ranges may take half of the frame, but never the room for a byte of data.
+            spare = min(room // 2, room - frames.DATA_HEADER - 2 - len(used) * frames.ACK_HEADER)
+            for inbox in used:
+                ack = inbox.ack(min(_MOST_RANGES, spare // frames.ACK_RANGE))
+                spare -= len(ack.ranges) * frames.ACK_RANGE
+                body += ack.pack()
+        for lane, outbox in zip(Lane, self._outboxes, strict=True):
+            fresh = lane is not Lane.STREAM or not self._peer.hold
+            while (most := min(room - len(body) - frames.DATA_HEADER, 0xFFFF)) > 0:
+                if (data := outbox.take(most, self._tick, fresh)) is None:
+                    break
+                body += data.pack()
+        return body

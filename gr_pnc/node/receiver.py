@@ -1,0 +1,54 @@
+"""What both receivers share: they wake once a cycle, at times fixed in advance."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+from gr_pnc.arrays import Samples
+from gr_pnc.link.schedule import Schedule
+from gr_pnc.phy.buffer import SampleBuffer
+from gr_pnc.phy.sync import SPAN
+
+Report = TypeVar("Report")
+
+_CLIPPING_SHARE = 1e-3
+
+
+class Receiver(ABC, Generic[Report]):
+    """Gives one report a cycle, also when it heard nothing, however the samples are cut up."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._span = 3 * schedule.cycle + SPAN
+        self._buffer = SampleBuffer(self._span)
+        self._due: int | None = None
+        self.clipping = False
+
+    @property
+    def _horizon(self) -> int:
+        """No later report can lead to a burst that starts before this."""
+        assert self._due is not None
+        return self._due + self._schedule.lead
+
+    def feed(self, time: int, samples: Samples) -> Iterator[Report]:
+        """Take samples, the first of which was heard at `time`."""
+        if self._due is None or not 0 <= time - self._buffer.end <= self._span:
+            self._buffer.restart(time)
+            yield self._begin(time)
+        for start in range(0, len(samples), self._schedule.cycle):
+            self._buffer.push(time + start, samples[start : start + self._schedule.cycle])
+            while self._due is not None and self._buffer.end >= self._due:
+                yield self._wake(self._due)
+
+    def _window(self, start: int, stop: int) -> Samples:
+        samples, clipped = self._buffer.window(start, stop)
+        self.clipping = clipped > _CLIPPING_SHARE
+        return samples
+
+    @abstractmethod
+    def _begin(self, time: int) -> Report:
+        """Start afresh, set `_due`, and report silence."""
+
+    @abstractmethod
+    def _wake(self, now: int) -> Report:
+        """Work on the samples before `now`, and move `_due` on."""

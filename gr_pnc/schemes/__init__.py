@@ -1,0 +1,1 @@
+"""ALEM, SLEM, DLEM, STEM, XOR and routing, for the simulator and the radio alike."""
