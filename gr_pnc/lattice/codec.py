@@ -24,7 +24,7 @@ from gr_pnc.lattice.correction import (
     constrained_levels,
 )
 from gr_pnc.lattice.decoder import decode_checked
-from gr_pnc.lattice.demappers import Demapper, make_demapper
+from gr_pnc.lattice.demappers import Demap, make_demapper
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
 from gr_pnc.roles import ENDS, End, peer_of
@@ -87,7 +87,7 @@ class PncCodec:
             end: Constellation.hypercube(order, lattice.scale)
             for end, order in self._orders.items()
         }
-        self._demappers: dict[int | End, Demapper] = {}
+        self._demappers: dict[int | End, Demap] = {}
         self._shaper = None
         self._correction = Correction(lattice)
         if constrained_levels(lattice):
@@ -167,7 +167,7 @@ class PncCodec:
         received = _rows(received, self.block_length, np.complex64, "received")
         own = self._constellations[end]
         # Only the joint demapper's first transmitter may favour some of its points.
-        first = end == "robot" and self._shaper is not None and self.coding.demapper == "joint"
+        first = end == "robot" and self._shaper is not None and self.coding.demaps_jointly
         if end not in self._demappers:
             pair = (own, _SILENCE) if first else (_SILENCE, own)
             self._demappers[end] = self._demapper(*pair, 0, end)
@@ -194,14 +194,14 @@ class PncCodec:
 
     def _demapper(
         self, robot: Constellation, controller: Constellation, rotation: int, levels_of: End
-    ) -> Demapper:
+    ) -> Demap:
         order = self._orders[levels_of]
         return make_demapper(self.coding.demapper, robot, controller, rotation, order)
 
     def _decode(
         self,
         levels_of: End,
-        demapper: Demapper,
+        demapper: Demap,
         received: Samples,
         gains: tuple[Samples, Samples],
         noise_var: float,

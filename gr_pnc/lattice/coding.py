@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import ValidationInfo, field_validator
 
 from gr_pnc.codes.base import code_names, find_code
+from gr_pnc.lattice import user_demapper
 from gr_pnc.settings import AnyCase, Count, Fraction, Section
 
 BLOCK_LENGTHS = tuple(2**power for power in range(6, 13))
@@ -26,7 +27,7 @@ def _check_room(length: int, bits: tuple[int, ...]) -> list[int]:
 
 
 class Coding(Section):
-    """A pair of nested lattices, and how the relay decodes their sum.
+    """A pair of nested Construction D lattices, and how the relay decodes their sum.
 
     >>> Coding().level_bits
     (0, 115, 166, 256)
@@ -44,7 +45,8 @@ class Coding(Section):
     """The levels that the robot uses. The controller uses all."""
     correction: Annotated[Literal["polar", "syndrome", "shaping"], AnyCase] = "syndrome"
     """How the robot's block is made to fit the levels above its own."""
-    demapper: Annotated[Literal["modulo", "joint"], AnyCase] = "joint"
+    demapper: str = "joint"
+    """joint, modulo, or a Demapper of your own as module:Class."""
     list_size: Count = 1
     """Paths kept when a block that has failed its checks is decoded again."""
     check_bits: Count | None = None
@@ -57,6 +59,15 @@ class Coding(Section):
         if name.lower() in code_names():
             return name.lower()
         find_code(name)
+        return name
+
+    @field_validator("demapper")
+    @classmethod
+    def _known_demapper(cls, name: str) -> str:
+        name = name.strip()
+        if name.lower() in user_demapper.BUILT_IN:
+            return name.lower()
+        user_demapper.find_demapper(name)
         return name
 
     @field_validator("block_length")
@@ -127,6 +138,11 @@ class Coding(Section):
                 "the list runs only when a check fails; leave this key out, or set list_size to 1"
             )
         return count
+
+    @property
+    def demaps_jointly(self) -> bool:
+        """Whether the demapper uses each end's own gain, as all but `modulo` do."""
+        return self.demapper != "modulo"
 
     @property
     def level_bits(self) -> tuple[int, ...]:

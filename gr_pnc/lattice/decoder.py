@@ -1,4 +1,4 @@
-"""Level-by-level decoding of a lattice point: one path first, and a list if its checks fail."""
+"""Multistage decoding of a Construction D lattice: one path, then a list if its checks fail."""
 
 import numpy as np
 

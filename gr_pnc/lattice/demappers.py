@@ -1,4 +1,4 @@
-"""From received symbols to each level's LLRs."""
+"""Soft demappers: from received symbols to each level's log-likelihood ratios (LLRs)."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -8,6 +8,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.user_demapper import UserDemapper
 
 _ALWAYS_EXACT = 256  # pairs of symbols
 _EXACT_IF_MISALIGNED = 1024  # so far that it blurs a sum as much as the noise does
@@ -23,8 +24,8 @@ class Evidence(Protocol):
         """
 
 
-Demapper = Callable[[Array], Evidence]
-"""Takes an observation (see `likelihood`)."""
+Demap = Callable[[Array], Evidence]
+"""A demapper as the decoder calls it: on an observation (see `likelihood`)."""
 
 
 class ModuloDemapper:
@@ -67,8 +68,7 @@ class JointDemapper:
     ) -> None:
         self._symbols, self._order = (robot.symbols, controller.symbols), order
         self._unit = complex(ring.UNITS[rotation])
-        sums = self._unit * robot.points[:, None] + controller.points
-        self._classes = ring.digits_of(sums) & np.uint8(2**order - 1)
+        self._classes = _classes_of_pairs(robot, controller, rotation, order)
         self._penalties = -np.log2(robot.shares).astype(np.float32)
         share = robot.power / (robot.power + controller.power)
         self._folding = ModuloDemapper(robot, controller, rotation, share)
@@ -85,6 +85,14 @@ class JointDemapper:
         )
 
 
+def _classes_of_pairs(
+    robot: Constellation, controller: Constellation, rotation: int, order: int
+) -> Array:
+    """(robot's points, controller's points): each pair's sum, modulo φ^order."""
+    sums = ring.UNITS[rotation] * robot.points[:, None] + controller.points
+    return ring.digits_of(sums) & np.uint8(2**order - 1)
+
+
 def table_evidence(llrs: Array) -> Evidence:
     """From the result of `likelihood.pair_llrs`."""
 
@@ -97,8 +105,12 @@ def table_evidence(llrs: Array) -> Evidence:
 
 def make_demapper(
     name: str, robot: Constellation, controller: Constellation, rotation: int, order: int
-) -> Demapper:
+) -> Demap:
     """A demapper for the first `order` digits of j^rotation·x_robot + x_controller."""
     if name == "modulo":
         return ModuloDemapper(robot, controller, rotation, 0.5 if robot.power else 0.0)
-    return JointDemapper(robot, controller, rotation, order)
+    if name == "joint":
+        return JointDemapper(robot, controller, rotation, order)
+    classes = _classes_of_pairs(robot, controller, rotation, order)
+    own = UserDemapper(name, robot, controller, classes, order)
+    return lambda seen: table_evidence(own.llrs(seen))

@@ -1,5 +1,6 @@
-"""The lattice itself: which digits of u in x = u·G carry bits, which are checks, which are frozen.
+"""The Construction D lattice of a chain of nested binary codes, over the Gaussian integers.
 
+A point is x = u·G, and each digit of u in base φ = 1 + j carries a bit, is a check, or is frozen.
 Row i of G joins the code at some level f(i), so u_i is a multiple of φ^f(i). Its digit f(i), the
 *leading digit*, has nothing below it to carry: in a sum it is the XOR of the two leading digits,
 and a turn by j, which is 1 modulo φ, leaves it alone. Parity checks on the leading digits are

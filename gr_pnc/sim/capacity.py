@@ -9,7 +9,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demappers import Demapper, make_demapper, table_evidence
+from gr_pnc.lattice.demappers import Demap, make_demapper, table_evidence
 from gr_pnc.roles import End
 
 _SAMPLES = 16384
@@ -45,7 +45,7 @@ def _nodes() -> tuple[Array, Array, Array, Array]:
     return robot, controller, radius * np.exp(2j * np.pi * angle), weights / weights.sum()
 
 
-def _ideal_demapper(robot: Constellation, controller: Constellation, order: int) -> Demapper:
+def _ideal_demapper(robot: Constellation, controller: Constellation, order: int) -> Demap:
     """Exact at any order: with the ends aligned, the pairs with one sum count as one point."""
     points, index = np.unique(robot.points[:, None] + controller.points, return_inverse=True)
     shares = np.bincount(index.ravel(), np.outer(robot.shares, controller.shares).ravel())

@@ -12,7 +12,7 @@ _DRAWS_AT_ONCE = 1 << 13  # few enough to stay in cache
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Link(Protocol):
+class Modem(Protocol):
     """A code and a modulation for one sender."""
 
     @property
@@ -55,17 +55,17 @@ class Channel:
             _add_polar(pairs[2 * first :], scale * np.log(uniform), np.cos(angle), np.sin(angle))
         return received
 
-    def carry(self, link: Link, bits: Bits) -> Heard:
-        """Send each row over a link in blocks of its own, so that exchanges fail independently."""
+    def carry(self, modem: Modem, bits: Bits) -> Heard:
+        """Send each row in blocks of its own, so that exchanges fail independently."""
         count = bits.shape[1]
-        padded = np.hstack([bits, self.random_bits(-count % link.bits)])
+        padded = np.hstack([bits, self.random_bits(-count % modem.bits)])
         sources, places = _spreading(padded.shape[1])
-        sent = link.modulate(_pick(padded, sources).reshape(-1, link.bits))
-        decoded = link.decode(self.add_noise(sent), self.noise_var)
+        sent = modem.modulate(_pick(padded, sources).reshape(-1, modem.bits))
+        decoded = modem.decode(self.add_noise(sent), self.noise_var)
         return Heard(
             _pick(decoded.bits.reshape(self.frames, -1), places[:count]),
             decoded.ok.reshape(self.frames, -1).all(axis=1),
-            count * link.block_length / link.bits,
+            count * modem.block_length / modem.bits,
         )
 
 

@@ -17,7 +17,7 @@ from gr_pnc.lattice import Coding, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.dlem import dlem_choice
 from gr_pnc.settings import Section
-from gr_pnc.sim.channel import Channel, Heard, Link
+from gr_pnc.sim.channel import Channel, Heard, Modem
 from gr_pnc.sim.score import Score, differ
 from gr_pnc.sim.snr import from_decibels, paper_signal, to_decibels
 from gr_pnc.sim.stem import Handicap, QamLink, QamPair
@@ -42,11 +42,11 @@ class Experiment(Section):
 
 
 @lru_cache(maxsize=64)
-def exchange(experiment: Experiment) -> "Exchange":
-    return Exchange(experiment)
+def exchange(experiment: Experiment) -> "Simulation":
+    return Simulation(experiment)
 
 
-class Exchange:
+class Simulation:
     """An experiment's encoders and decoders, ready to run.
 
     Attributes:
@@ -68,7 +68,7 @@ class Exchange:
             self._known_gain = self._gain
             self._rotation = round(-2 * experiment.phase_offset) % 4 if experiment.rotation else 0
         link_for = QamLink if self.scheme == "stem" else point_to_point
-        self._links: dict[End, Link] = {end: link_for(coding, end) for end in ENDS}
+        self._links: dict[End, Modem] = {end: link_for(coding, end) for end in ENDS}
         if self.scheme == "stem":
             self._qam = QamPair(coding, self._gain, experiment.stem_handicap)
             self.power["controller"] = self.power["robot"]

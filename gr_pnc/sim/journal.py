@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 import gr_pnc
-from gr_pnc.codes.base import find_code
+from gr_pnc.codes.base import code_names, find_code
 from gr_pnc.errors import BadInput
 from gr_pnc.files import check_writable, replacing
+from gr_pnc.plugins import load_class, names_a_class
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.tally import Tally
 
@@ -29,9 +30,13 @@ def source_digest() -> str:
 
 
 @cache
-def _code_digest(name: str) -> str:
+def class_digest(name: str) -> str:
+    """Changes with the file of a user's `module:Class`, or of a registered code."""
+    if not names_a_class(name) and name not in code_names():
+        return name
+    found = load_class(name, "class") if names_a_class(name) else find_code(name)
     try:
-        return hashlib.sha256(Path(inspect.getfile(find_code(name))).read_bytes()).hexdigest()
+        return hashlib.sha256(Path(inspect.getfile(found)).read_bytes()).hexdigest()
     except (OSError, TypeError):  # a class typed at a prompt has no file
         return name
 
@@ -67,7 +72,8 @@ class Journal:
         self._path(point).unlink(missing_ok=True)
 
     def _path(self, point: Point) -> Path:
-        code = _code_digest(point.experiment.coding.code)
+        coding = point.experiment.coding
+        code = class_digest(coding.code), class_digest(coding.demapper)
         return self._directory / f"{_check((point, code, source_digest(), np.__version__))}.json"
 
 
