@@ -1,9 +1,10 @@
 """Output files that are replaced only by complete ones."""
 
 import os
+import stat
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gr_pnc.errors import BadInput, RunFailed
@@ -59,10 +60,21 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def cache_dir() -> Path:
-    """The directory for things that can be rebuilt, such as compiled flowgraphs."""
-    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gr-pnc"
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise BadInput(f"cannot use {path}: {error.strerror}; set XDG_CACHE_HOME") from None
-    return path
+    """The directory for things that can be rebuilt, such as compiled flowgraphs.
+
+    A user with no home to write in gets a private one among the temporary files.
+    """
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gr-pnc")
+    with suppress(OSError):
+        if usual.is_absolute():
+            usual.mkdir(parents=True, exist_ok=True)
+            if os.access(usual, os.R_OK | os.W_OK | os.X_OK):
+                return usual
+    with suppress(OSError):
+        spare = Path(tempfile.gettempdir(), f"gr-pnc-cache-{os.getuid()}")
+        spare.mkdir(0o700, exist_ok=True)
+        # What it holds is run as code, so nobody else may have made it.
+        found = spare.lstat()
+        if found.st_uid == os.getuid() and found.st_mode & ~stat.S_ISGID == stat.S_IFDIR | 0o700:
+            return spare
+    raise BadInput(f"cannot keep a cache in {usual}; set XDG_CACHE_HOME to a folder of your own")

@@ -1,0 +1,171 @@
+"""Numba's disk cache, made safe against stale, damaged and unwritable files.
+
+Numba watches a kernel's own file. That misses a change to a kernel or a constant that it takes
+from another, and recompiles it after any edit to the plain Python beside it. Here a kernel is
+fresh as long as its code, and all that the code refers to, are the same.
+"""
+
+import hashlib
+import inspect
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import caching, serialize
+
+from gr_pnc.errors import BadInput
+from gr_pnc.files import cache_dir
+
+_PLAIN = (bool, int, float, complex, str, bytes, type(None), type(...), np.generic, np.dtype)
+_LIBRARIES = {"numba", "numpy", "scipy", "llvmlite", *sys.stdlib_module_names}
+
+
+class KernelCache(caching.NullCache):  # type: ignore[misc]
+    """Whatever cannot be read is compiled again, and whatever cannot be written is not kept."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @cached_property
+    def _disk(self) -> Any:
+        """Made at the first call, when all that the kernel refers to has been defined."""
+        try:
+            disk = caching.FunctionCache(self._function)
+        except RuntimeError:  # neither the installation nor the home folder can be written
+            usual = numba.config.CACHE_DIR
+            try:
+                numba.config.CACHE_DIR = str(cache_dir() / "numba")
+                disk = caching.FunctionCache(self._function)
+            except (RuntimeError, BadInput):
+                return caching.NullCache()
+            finally:
+                numba.config.CACHE_DIR = usual
+        # Without the line number, which Numba's own name for the file has.
+        name = f"{disk._impl.filename_base.rpartition('-')[0]}.{sys.implementation.cache_tag}"
+        disk._cache_file = _CheckedFiles(disk.cache_path, name, fingerprint(self._function))
+        return disk
+
+    @property
+    def cache_path(self) -> Any:
+        return self._disk.cache_path
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        return self._disk.load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            self._disk.save_overload(signature, compiled)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Machine code is run only if its checksum holds, and it says that it is what was asked for.
+
+    Numba writes the index first, so after a crash a fresh index may point at older code.
+    """
+
+    def _load_index(self) -> Any:
+        try:
+            return dict(super()._load_index())
+        except Exception:
+            return {}
+
+    def save(self, key: Any, data: Any) -> None:
+        packed = serialize.dumps((self._label(key), data))
+        super().save(key, (hashlib.sha256(packed).digest(), packed))
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):
+            checksum, packed = super().load(key)
+            if checksum == hashlib.sha256(packed).digest():
+                label, data = pickle.loads(packed)
+                return data if label == self._label(key) else None
+        return None
+
+    def _label(self, key: Any) -> Any:
+        return self._source_stamp, key, list(_field_names(key[0]))
+
+
+def _field_names(types: Any) -> Iterator[str]:
+    """Numba's type for a named tuple stays equal when its fields are reordered."""
+    for each in getattr(types, "args", types):
+        if isinstance(each, numba.types.BaseTuple):
+            yield from getattr(each, "fields", ())
+            yield from _field_names(each.types)
+
+
+def fingerprint(function: Callable[..., Any]) -> str:
+    """A digest of a kernel's code, and of the kernels and constants that it refers to."""
+    digest = hashlib.sha256(np.__version__.encode())
+    for part in _describe(function, {}):
+        digest.update(part if isinstance(part, bytes) else repr(part).encode())
+    return digest.hexdigest()
+
+
+def _describe(value: Any, seen: dict[int, Any]) -> Iterator[object]:
+    if isinstance(value, _PLAIN):
+        yield type(value).__name__, value
+    elif isinstance(value, np.ndarray):
+        yield from ((value.dtype, value.shape), value.tobytes())
+    elif isinstance(value, frozenset):
+        yield sorted(map(repr, value))
+    elif isinstance(value, tuple | list):
+        yield len(value), getattr(value, "_fields", ())
+        for item in value:
+            yield from _describe(item, seen)
+    elif isinstance(value, CodeType):
+        yield from (value.co_code, value.co_names, value.co_varnames, value.co_argcount)
+        yield from _describe(value.co_consts, seen)
+    elif id(value) in seen:
+        yield list(seen).index(id(value))
+    else:
+        seen[id(value)] = value
+        yield from _describe_object(value, seen)
+
+
+def _describe_object(value: Any, seen: dict[int, Any]) -> Iterator[object]:
+    home = value if isinstance(value, ModuleType) else inspect.getmodule(value)
+    if isinstance(value, numba.core.dispatcher.Dispatcher):
+        yield sorted(value.targetoptions.items())
+        yield from _describe_function(value.py_func, seen)
+    elif home is None or home.__name__.partition(".")[0] in _LIBRARIES:
+        yield str(value) if isinstance(value, numba.types.Type) else getattr(value, "__name__", "")
+    elif len(seen) == 1:  # the kernel itself
+        yield from _describe_function(value, seen)
+    elif value is not home:
+        # An intrinsic, an overload or a type, whose meaning may lie anywhere in its module.
+        yield getattr(value, "__name__", "")
+        yield from _describe(home, seen)
+    else:
+        with suppress(OSError, TypeError):
+            yield Path(inspect.getfile(home)).read_bytes()
+        for name, member in sorted(vars(home).items()):
+            if not name.startswith("__") and not isinstance(member, ModuleType):
+                yield from _describe(member, seen)
+
+
+def _describe_function(function: FunctionType, seen: dict[int, Any]) -> Iterator[object]:
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    yield from _describe((function.__code__, function.__defaults__, cells), seen)
+    yield from _describe_names(function.__globals__, sorted(_names_in(function.__code__)), seen)
+
+
+def _describe_names(
+    space: dict[str, Any], names: list[str], seen: dict[int, Any], depth: int = 0
+) -> Iterator[object]:
+    for name in filter(space.__contains__, names):
+        if not isinstance(value := space[name], ModuleType):
+            yield from _describe(value, seen)
+        elif value.__name__.partition(".")[0] not in _LIBRARIES and depth < 4:
+            yield from _describe_names(vars(value), names, seen, depth + 1)
+
+
+def _names_in(code: CodeType) -> set[str]:
+    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+    return set(code.co_names).union(*inner)
