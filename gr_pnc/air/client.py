@@ -32,7 +32,7 @@ class AirClient:
         self._sending = threading.Lock()
         try:
             for each in (self._inward, self._outward):
-                each.connect(radio.address)
+                sockets.connect(each, radio.address)
         except zmq.ZMQError as error:
             raise RunFailed(f"cannot connect to {radio.address}: {error.strerror}") from None
         self._last_word: float | None = None

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
+from gr_pnc.addresses import checked_address
 from gr_pnc.roles import ROLES, Role
 from gr_pnc.settings import AnyCase, Decibels, Fraction, Hertz, Microseconds, Seconds, Section
 
-_ADDRESS = re.compile(r"tcp://([\w.*-]+):(\d{1,5})|ipc://.{1,100}")
 _ARGUMENT = re.compile(r"\s*(\w+)\s*(?:=([^=\x00]*))?")
 _COUNT = r"\d{1,9}", "a whole number"
 _VIRTUAL_ARGUMENTS = {
@@ -21,17 +21,6 @@ _VIRTUAL_ARGUMENTS = {
 }
 
 ClockSource = Annotated[Literal["internal", "external", "gpsdo", "mimo"], AnyCase]
-
-
-def checked_address(address: str) -> str:
-    """Return a ZMQ address that we can use, or raise ValueError."""
-    match = _ADDRESS.fullmatch(address)
-    if not match or (match[2] and not 0 < int(match[2]) < 65536):
-        raise ValueError(
-            f"{address!r:.120} is not an address; write tcp://127.0.0.1:5610, "
-            "or ipc://PATH with a path of at most 100 characters"
-        )
-    return address.replace("tcp://localhost:", "tcp://127.0.0.1:")
 
 
 def _parsed(args: str) -> dict[str, str]:

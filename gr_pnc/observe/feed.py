@@ -9,8 +9,8 @@ import zmq
 from pydantic import BaseModel, Field, FiniteFloat
 
 from gr_pnc import sockets
+from gr_pnc.addresses import checked_address
 from gr_pnc.arrays import Samples
-from gr_pnc.config.radio import checked_address
 from gr_pnc.errors import BadInput
 from gr_pnc.roles import Role
 
@@ -87,7 +87,7 @@ class Subscriber:
         self._socket = sockets.open_socket(zmq.SUB, _QUEUED, _LONGEST)
         self._socket.subscribe(b"")
         try:
-            self._socket.connect(self.address)
+            sockets.connect(self._socket, self.address)
         except zmq.ZMQError:
             self._socket.close()
             raise BadInput(f"cannot connect to {self.address}; name the node's host") from None

@@ -14,6 +14,7 @@ from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.files import replacing
+from gr_pnc.link.schedule import AIR_FORMAT
 from gr_pnc.roles import Role
 
 FORMAT = 1
@@ -118,6 +119,7 @@ class Recorder:
             "core:description": f"What the {self._role} of a PNC link heard",
             "core:extensions": [{"name": "pnc", "version": f"{FORMAT}.0.0", "optional": True}],
             "pnc:format": FORMAT,
+            "pnc:air_format": AIR_FORMAT,
             "pnc:role": self._role,
             "pnc:config": self._config.model_dump(mode="json", exclude={"air"}),
         }

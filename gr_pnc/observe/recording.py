@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field, ValidationError
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.link.schedule import AIR_FORMAT
 from gr_pnc.observe.recorder import DATA, FORMAT, META, MOST_CAPTURES, SAMPLE_BYTES
 from gr_pnc.roles import ROLES, Role
 
@@ -23,6 +24,7 @@ class _Global(BaseModel):
     datatype: Literal["cf32_le"] = Field(alias="core:datatype")
     role: Role = Field(alias="pnc:role")
     settings: Config = Field(alias="pnc:config")
+    air_format: int = Field(1, alias="pnc:air_format", ge=1, strict=True)
     samples: int | None = Field(None, alias="pnc:samples")
 
 
@@ -58,6 +60,7 @@ class Recording:
         if edges[0] or edges != sorted(edges):
             raise BadInput(f"{path} is damaged: its captures must start at 0 and be in order")
         self.role, self.config = meta.about.role, meta.about.settings
+        self.air_format = meta.about.air_format
         self.complete = meta.about.samples == self.samples
         self.stretches = [
             Stretch(capture.time, min(stop, self.samples) - start)
@@ -92,6 +95,12 @@ def _read_meta(path: Path) -> _Meta:
     if version != FORMAT:
         raise BadInput(
             f"{path} has format {version!r:.20}, and this release reads {FORMAT}; upgrade gr-pnc"
+        )
+    air_format = tree["global"].get("pnc:air_format")
+    if isinstance(air_format, int) and air_format > AIR_FORMAT:
+        raise BadInput(
+            f"{path} has air format {air_format!r:.20}, and this release reads up to {AIR_FORMAT}; "
+            "upgrade gr-pnc"
         )
     try:
         return _Meta.model_validate(tree)
