@@ -41,17 +41,18 @@ def _call(calls: list[tuple[Callable[[Pdu], None], Pdu]]) -> None:
 class Input:
     def __init__(self, gateway: Any, port: str, handler: Callable[[Pdu], None]) -> None:
         self.gateway, self.port, self.handler = gateway, port, handler
-        self.handled = deque[Any]()
-        """Messages in GNU Radio's queue for this port that have already come directly."""
+        self.handled: dict[int, Any] = {}
+        """Messages in GNU Radio's queue for this port that have already come directly, by id.
+
+        Two threads take from that queue, so they are not always met in order.
+        """
         gateway.message_port_register_in(symbol(port))
         with _turn:
             _inputs.add(self)
 
     def is_new(self, message: Any) -> bool:
-        if self.handled and pmt.eq(message, self.handled[0]):
-            self.handled.popleft()
-            return False
-        return True
+        """While a PMT's Python object lives, GNU Radio hands over that same object."""
+        return self.handled.pop(id(message), None) is None
 
     def take(self, received: Pdu) -> None:
         _call([(self.handler, received)])
@@ -86,6 +87,6 @@ class Output:
             if self._others:
                 message = made.as_message()
                 for each in self._ours:
-                    each.handled.append(message)
+                    each.handled[id(message)] = message
                 self._gateway.message_port_pub(self._port, message)
             _call([(each.handler, made) for each in self._ours])
