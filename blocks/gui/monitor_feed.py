@@ -9,6 +9,7 @@ from gnuradio import gr
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, role_named
 from gr_pnc.blocks.runtime.channel_meta import gain_of
+from gr_pnc.blocks.runtime.lifecycle import Lease, release_stopped
 from gr_pnc.blocks.runtime.pdu import NO_SAMPLES, Pdu
 from gr_pnc.link.headers import Arrival
 from gr_pnc.observe import readings
@@ -46,7 +47,10 @@ class _Feed(PduBlock):
         self, config: ConfigLike, role: Role, overrides: Sequence[str], address: str
     ) -> None:
         super().__init__("Monitor Feed", config, overrides)
-        self._role, self._publisher = role, Publisher(address)
+        release_stopped()
+        self._role = role
+        self._publisher = publisher = Publisher(address)
+        self._lease = Lease(self.name(), publisher.open, publisher.close, publisher.close)
         self._average = Average()
         self._symbols: Callable[[], Samples] | None = None
         self._began: float | None = None
@@ -97,6 +101,8 @@ class _Feed(PduBlock):
         self._average, self._symbols = Average(), None
         self._sent_at, self._received = time.monotonic(), (seconds, total or 0)
 
+    def start(self) -> bool:
+        return self._lease.start()
+
     def stop(self) -> bool:
-        self._publisher.close()
-        return True
+        return self._lease.stop()

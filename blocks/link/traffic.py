@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, end_named
+from gr_pnc.blocks.runtime.lifecycle import Lease, release_stopped
 from gr_pnc.blocks.runtime.pdu import Pdu
 from gr_pnc.traffic.request import Request
 from gr_pnc.traffic.session import Session
@@ -32,8 +33,9 @@ class Traffic(PduBlock):
         super().__init__("Traffic", config, overrides, "out")
         names = (str(name) for name in (send, receive, udp, udp_to, tun, tun_address))
         request = Request(*names, duration, message_bytes)  # type: ignore[call-arg, arg-type]
-        self._session = Session(request, end_named(role))
-        self.supervisor.cleanups.append(self._session.close)
+        release_stopped()
+        self._session = session = Session(request, end_named(role))
+        self._lease = Lease(self.name(), session.open_network, session.close_network, session.close)
         self.listen("in", self._take)
 
     def _take(self, received: Pdu) -> None:
@@ -64,6 +66,8 @@ class Traffic(PduBlock):
             patient=request.endless and not request.has_files,
         )
 
+    def start(self) -> bool:
+        return self._lease.start()
+
     def stop(self) -> bool:
-        self._session.close()
-        return True
+        return self._lease.stop()

@@ -66,14 +66,18 @@ def monitor_address(text: str) -> str:
 
 class Publisher:
     def __init__(self, address: str) -> None:
-        address = monitor_address(address)
+        self._address = monitor_address(address)
+        self.open()
+
+    def open(self) -> None:
         self._socket = sockets.open_socket(zmq.PUB, _QUEUED, _LONGEST)
         self._socket.sndbuf = _LONGEST  # or the kernel would keep minutes of stale news
-        sockets.bind(self._socket, address, "--monitor")
+        sockets.bind(self._socket, self._address, "--monitor")
 
     def send(self, update: Update) -> None:
         """It never waits: a PUB socket drops what a subscriber has no room for."""
-        self._socket.send(update.pack(), zmq.NOBLOCK)
+        if not self._socket.closed:
+            self._socket.send(update.pack(), zmq.NOBLOCK)
 
     def close(self) -> None:
         self._socket.close()

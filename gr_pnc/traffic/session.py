@@ -27,12 +27,7 @@ class Session:
     def __init__(self, request: Request, end: End) -> None:
         self.request, self._peer = request, peer_of(end)
         self._network: Udp | Tun | None = None
-        if request.has_network:
-            self._network = (
-                Tun(request.tun, request.tun_address)
-                if request.tun
-                else Udp(request.udp, request.udp_to)
-            )
+        self.open_network()
         self._reader = Reader(request.send) if request.send else None
         self._writer = open_writer(request.receive) if request.receive else None
         self._load, self._peers_load = Pattern(end), Pattern(self._peer)
@@ -41,6 +36,20 @@ class Session:
         self.expired = False
         self._datagram_bytes = self._unwanted = self._datagrams = 0
         self._start_streams()
+
+    def open_network(self) -> None:
+        request = self.request
+        if request.tun:
+            self._network = Tun(request.tun, request.tun_address)
+        elif request.has_network:
+            self._network = Udp(request.udp, request.udp_to)
+
+    def close_network(self) -> None:
+        """Give back the port or the interface. The streams stay where they are."""
+        network, self._network = self._network, None
+        if network:
+            self._unwanted += network.dropped
+            network.close()
 
     def _start_streams(self) -> None:
         self._label = _FILE if self._reader else _LOAD if self.request.full_load else b""
