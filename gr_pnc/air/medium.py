@@ -5,19 +5,22 @@ from collections import deque
 
 import numpy as np
 
+from gr_pnc.air import interference
 from gr_pnc.air.crystal import Crystal
 from gr_pnc.air.front_end import FrontEnd
 from gr_pnc.air.multipath import Multipath
-from gr_pnc.air.noise import add_noise
 from gr_pnc.air.propagation import CHUNK, Burst, Propagation
+from gr_pnc.air.walk import Walk
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.config.air import Event
-from gr_pnc.roles import ENDS, ROLES, Role
+from gr_pnc.roles import ENDS, ROLES, End, Role
 
 HEARS: dict[Role, tuple[Role, ...]] = {"robot": ("relay",), "controller": ("relay",), "relay": ENDS}
 
 _LEVEL_SPREAD_DB = 3
+_SHADOWING_KNOTS = 64
+"""In one correlation time."""
 
 
 def _rng(config: Config, purpose: int, role: Role) -> np.random.Generator:
@@ -31,7 +34,38 @@ def events_of(config: Config, kinds: tuple[str, ...], *roles: Role) -> list[Even
 
 def crystal_of(config: Config, role: Role) -> Crystal:
     jumps = events_of(config, ("phase_jump",), role)
-    return Crystal(config.air.node(role), config.radio, _rng(config, 0, role), jumps)
+    rngs = [_rng(config, purpose, role) for purpose in (0, 6, 7)]
+    return Crystal(config.air.node(role), config.radio, rngs, jumps)
+
+
+def shadowing_of(config: Config, end: End) -> Walk | None:
+    """The link's log-normal shadowing in nepers, with Gudmundson's exponential correlation."""
+    link = config.air.link(end)
+    if not link.shadowing_db:
+        return None
+    correlation = link.shadowing_s * config.radio.sample_rate
+    knot = math.ceil(correlation / _SHADOWING_KNOTS)
+    pole = math.exp(-knot / correlation)
+    step = link.shadowing_db * math.log(10) / 20 * math.sqrt(1 - pole**2)
+    return Walk(step, knot, _rng(config, 8, end), pole)
+
+
+def _backgrounds(config: Config) -> dict[Role, interference.Background]:
+    settings, rate = config.air.interference, config.radio.sample_rate
+    trace, place = interference.from_file(settings, rate), _rng(config, 9, "relay").random()
+    backgrounds = {}
+    for n, role in enumerate(ROLES):
+        if settings.sources and not settings.file:
+            rng = _rng(config, 10, role)
+            trace = interference.modelled(settings.sources, settings.reading_ms, rng)
+        backgrounds[role] = interference.Background(
+            int(_rng(config, 3, role).integers(1 << 62)),
+            trace,
+            config.air.node(role).interference_db,
+            settings.reading_ms * 1e-3 * rate,
+            (place + n / len(ROLES)) % 1,
+        )
+    return backgrounds
 
 
 class Medium:
@@ -42,7 +76,8 @@ class Medium:
         self.crystals = {role: crystal_of(config, role) for role in ROLES}
         self._senders = {role: FrontEnd(air.node(role), _rng(config, 1, role)) for role in ROLES}
         self._hearers = {role: FrontEnd(air.node(role), _rng(config, 2, role)) for role in ROLES}
-        self._noise_keys = {role: int(_rng(config, 3, role).integers(1 << 62)) for role in ROLES}
+        self._backgrounds = _backgrounds(config)
+        self._shadowing = {end: shadowing_of(config, end) for end in ENDS}
         self.bursts = {role: deque[Burst]() for role in ROLES}
         self._ready = {role: Burst(0, np.zeros(0, np.complex64)) for role in ROLES}
 
@@ -61,7 +96,7 @@ class Medium:
                 crystals = self.crystals[sender], self.crystals[hearer]
                 delay = link.delay_ns * 1e-9 * rate
                 self._links[sender, hearer] = Propagation(
-                    *crystals, multipath, chain, delay, events, rate
+                    *crystals, multipath, self._shadowing[end], chain, delay, events, rate
                 )
         self._memory = max(link.memory for link in self._links.values())
 
@@ -91,7 +126,7 @@ class Medium:
             self._links[sender, role].add(self.bursts[sender], start, received)
         for own in self.bursts[role]:
             received[max(0, own.start - start) : max(0, own.stop - start)] = 0
-        add_noise(received, self.noise_power, self._noise_keys[role], start)
+        self._backgrounds[role].add(received, start, self.noise_power)
         self._hearers[role].distort(received)
         return received
 
@@ -105,6 +140,8 @@ class Medium:
     def forget(self, before: float) -> None:
         """Free what nobody can hear after this true time."""
         before -= self._memory
+        for walk in filter(None, self._shadowing.values()):
+            walk.forget(before)
         for role in ROLES:
             self.crystals[role].forget(before)
             bursts, local = self.bursts[role], self.crystals[role].local(before)

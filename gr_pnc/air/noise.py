@@ -1,5 +1,7 @@
 """White Gaussian noise by Box and Muller's method, which vectorises where NumPy's own does not."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
@@ -8,13 +10,34 @@ _PIECE = 8192
 """Samples at a time, so that the temporaries stay in the cache."""
 
 
-def add_noise(samples: Samples, power: float, key: int, time: int) -> None:
+class Envelope(NamedTuple):
+    """Factors on the power, each held for `reading` samples, in a loop from sample `first`."""
+
+    factors: Array
+    reading: float
+    first: int
+
+
+def add_noise(
+    samples: Samples, power: float, key: int, time: int, envelope: Envelope | None = None
+) -> None:
     """A sample's noise depends on the key and its time alone, however the samples are cut up."""
     for start in range(0, len(samples), _PIECE):
         piece = samples[start : start + _PIECE]
         uniform, angle = _uniforms(key + time + start, len(piece))
-        parts = piece.view(np.float32)
-        _add(parts, np.float32(power), np.log(uniform), np.cos(angle), np.sin(angle))
+        logs = np.log(uniform)
+        if envelope:
+            _shape(logs, envelope.factors, envelope.reading, envelope.first + time + start)
+        _add(piece.view(np.float32), np.float32(power), logs, np.cos(angle), np.sin(angle))
+
+
+@kernel
+def _shape(logs: Array, factors: Array, reading: float, first: int) -> None:
+    index, done = int(first // reading) - 1, 0
+    while done < len(logs):
+        until = max(done, min(int((index + 1) * reading) - first, len(logs)))
+        logs[done:until] *= factors[index % len(factors)]
+        index, done = index + 1, until
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from gr_pnc.air.crystal import Crystal
 from gr_pnc.air.multipath import Multipath
+from gr_pnc.air.walk import Walk
 from gr_pnc.arrays import Array, Samples, kernel
 from gr_pnc.config.air import Event
 
@@ -38,13 +39,17 @@ def _interpolator(offsets: Array) -> Array:
 
 
 class Propagation:
-    """`chain` is both front ends' taps, from −2 to 2 samples, with the link's mean gain."""
+    """`chain` is both front ends' taps, from −2 to 2 samples, with the link's mean gain.
+
+    `shadowing` is in nepers.
+    """
 
     def __init__(
         self,
         sender: Crystal,
         receiver: Crystal,
         multipath: Multipath,
+        shadowing: Walk | None,
         chain: Array,
         delay: float,
         events: Sequence[Event],
@@ -52,7 +57,8 @@ class Propagation:
     ) -> None:
         self._sender, self._receiver, self._multipath = sender, receiver, multipath
         self._delay, self._events, self._sample_rate = delay, events, sample_rate
-        taps = 2 * REACH + math.ceil(multipath.delays[-1]) + 1
+        self._shadowing = shadowing
+        taps = 2 * REACH + math.ceil(multipath.delays.max()) + 1
         # Tap t of fraction f weighs the sent sample that lies t − REACH + f behind.
         fine = np.arange(taps * _FRACTIONS + 1) / _FRACTIONS - REACH
         pulse = sum(gain * _interpolator(fine - lag) for lag, gain in enumerate(chain, -2))
@@ -76,7 +82,7 @@ class Propagation:
             first, last = sent_times.searchsorted(felt).tolist()
             span = slice(max(first - 1, 0), last + 1)
             true = edges[span]
-            phases = self._sender.phase(true) - self._receiver.phase(true)
+            phases = self._sender.phase(true, True) - self._receiver.phase(true, False)
             into = received[span.start * CHUNK :]
             times = sent_times[span] - burst.start
             _propagate(burst.samples, times, phases, self._gains(true), self._table, into)
@@ -84,6 +90,10 @@ class Propagation:
     def _gains(self, true: Array) -> Samples:
         moves = self._multipath.moves
         gains = self._multipath.gains(true) if moves else np.ones((len(true), 1), np.complex64)
+        if self._shadowing:
+            nepers = np.zeros(len(true))
+            self._shadowing.add_to(nepers, true)
+            gains *= np.exp(nepers)[:, None]
         for event in self._events:
             if event.at_s * self._sample_rate > true[-1]:
                 continue

@@ -19,6 +19,8 @@ from gr_pnc.settings import (
     Section,
 )
 
+Channel = Literal["rician", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"]
+
 
 class Node(Section):
     """One node's crystal and front end."""
@@ -26,6 +28,9 @@ class Node(Section):
     ppm: Ppm = Field(default=0, ge=-100, le=100)
     drift_ppm: Ppm = Field(default=0, ge=0, le=10)
     phase_noise_deg: Degrees = Field(default=0, ge=0, le=90)
+    phase_noise_separate: Fraction = Field(default=0, ge=0, le=1)
+    """The share of that variance which the transmitter and the receiver each have alone."""
+    interference_db: Decibels = Field(default=0, ge=-200, le=60)
     ripple_db: Decibels = Field(default=1, ge=0, le=3)
     dc_offset_db: Decibels = Field(default=-50, ge=-200, le=-6)
     iq_gain_db: Decibels = Field(default=0.1, ge=-3, le=3)
@@ -37,10 +42,20 @@ class Robot(Node):
     """An end, and its link to the relay."""
 
     snr_db: Decibels = Field(default=22, ge=-100, le=150)
+    channel: Annotated[Channel, AnyCase] = "rician"
     delay_ns: Nanoseconds = Field(default=0, ge=0, le=100_000)
     delay_spread_ns: Nanoseconds = Field(default=0, ge=0, le=5000)
     rician_k_db: Decibels = Field(default=10, ge=-100, le=100)
     doppler_hz: Hertz = Field(default=0, ge=0, le=1000)
+    shadowing_db: Decibels = Field(default=0, ge=0, le=20)
+    shadowing_s: Seconds = Field(default=5, ge=0.01, le=1e4)
+
+    @model_validator(mode="after")
+    def _a_tdl_has_its_own_k_factor(self) -> "Robot":
+        default = Robot.model_fields["rician_k_db"].default
+        if self.channel != "rician" and self.rician_k_db != default:
+            raise ValueError(f"rician_k_db has no effect on {self.channel}; set channel to rician")
+        return self
 
 
 class Controller(Robot):
@@ -73,6 +88,24 @@ class Event(Section):
         return self
 
 
+class Interferer(Section):
+    """A source that is on for `duty` of the time. Its level is over the thermal noise."""
+
+    level_db: Decibels = Field(ge=-30, le=100)
+    range_db: Decibels = Field(default=0, ge=0, le=50)
+    duty: Fraction = Field(ge=1e-5, le=1)
+    burst_ms: Milliseconds = Field(default=1, gt=0, le=1e4)
+
+
+class Interference(Section):
+    """Other users of the band: a model's `sources`, or in their place a `file`, in a loop."""
+
+    sources: tuple[Interferer, ...] = Field(default=(), max_length=16)
+    file: str | None = Field(default=None, max_length=4096, pattern=r"^[^\x00]*$")
+    reading_ms: Milliseconds = Field(default=1, ge=0.01, le=1e4)
+    floor_db: Decibels | None = Field(default=None, ge=-200, le=200)
+
+
 class Air(Section):
     seed: Count = Field(default=1, ge=0)
     realtime: StrictBool = False
@@ -81,6 +114,7 @@ class Air(Section):
     relay: Node = Field(default_factory=Node)
     robot: Robot = Field(default_factory=Robot)
     controller: Controller = Field(default_factory=Controller)
+    interference: Interference = Field(default_factory=Interference)
     events: tuple[Event, ...] = Field(default=(), max_length=2000)
 
     def node(self, role: Role) -> Node:

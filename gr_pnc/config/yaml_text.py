@@ -51,7 +51,7 @@ def read_yaml(path: Path) -> Any:
         raise BadInput(f"{path}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise BadInput(f"{path}: larger than {MAX_BYTES // 1024} kB; is it a config file?")
-    return parse_yaml(_decode(raw, str(path)), str(path))
+    return parse_yaml(decode_text(raw, str(path)), str(path))
 
 
 def parse_yaml(text: str, source: str) -> Any:
@@ -77,7 +77,7 @@ def parse_yaml(text: str, source: str) -> Any:
         raise BadInput(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from None
 
 
-def _decode(raw: bytes, source: str) -> str:
+def decode_text(raw: bytes, source: str) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
