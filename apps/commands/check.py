@@ -7,8 +7,6 @@ import yaml
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_json, stdout
 from gr_pnc.config import load
 from gr_pnc.link.schedule import Schedule, schedule_for
-from gr_pnc.phy import uplink
-from gr_pnc.phy.ofdm import ROW
 from gr_pnc.roles import ENDS, peer_of
 
 
@@ -33,9 +31,13 @@ def _describe(schedule: Schedule) -> dict[str, Any]:
         mode.describe()
         | {
             "blocks": mode.blocks,
-            "downlink_ms": mode.downlink_rows * ROW * milliseconds,
-            "uplink_ms": (mode.payload_rows + uplink.CONTROL_ROWS) * ROW * milliseconds,
-            "correction_symbols": mode.exchange.slots(mode.blocks).correction,
+            "downlink_ms": mode.downlink_symbols
+            * schedule.numerology.symbol_samples
+            * milliseconds,
+            "uplink_ms": (mode.payload_symbols + schedule.uplink.control_symbols)
+            * schedule.numerology.symbol_samples
+            * milliseconds,
+            "correction_symbols": mode.codec.slots(mode.blocks).correction,
             "goodput_bps": {f"to_{end}": schedule.goodput_bps(mode, peer_of(end)) for end in ENDS},
         }
         for mode in schedule.modes

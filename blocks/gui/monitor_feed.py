@@ -8,15 +8,12 @@ from gnuradio import gr
 
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, role_named
-from gr_pnc.blocks.runtime.channel_meta import gain_of
 from gr_pnc.blocks.runtime.lifecycle import Lease, release_stopped
 from gr_pnc.blocks.runtime.pdu import NO_SAMPLES, Pdu
-from gr_pnc.link.headers import Arrival
 from gr_pnc.observe import readings
 from gr_pnc.observe.feed import News, Publisher, Update
 from gr_pnc.observe.readings import Average, Readings
-from gr_pnc.roles import ENDS, End, Role
-from gr_pnc.schemes.base import Uplink, senders_in
+from gr_pnc.roles import End, Role
 
 _PERIOD_S = 0.1
 
@@ -67,26 +64,14 @@ class _Feed(PduBlock):
             self._send(now - self._began)
 
     def _at_relay(self, cycle: Pdu) -> Readings:
-        arrivals = {
-            end: Arrival.from_numbers(numbers.tolist())
-            for end in ENDS
-            if (numbers := cycle.get(f"{end}_arrival")) is not None
-        }
-        mode, uplink = self.mode_of(cycle), None
         if cycle.size:
-            gains = {end: gain_of(cycle, f"{end}_gain") for end in senders_in(cycle["senders"])}
-            uplink = Uplink(cycle.samples, gains, cycle["noise_var"])
-            self._symbols = partial(readings.uplink_symbols, mode, uplink)
-        return readings.at_relay(self.schedule, mode, arrivals, uplink)
+            self._symbols = partial(readings.uplink_symbols, self.schedule, cycle)
+        return readings.at_relay(self.schedule, cycle)
 
     def _at_end(self, end: End, cycle: Pdu) -> Readings:
-        if not cycle.size:
-            return {}
-        mode = self.mode_of(cycle)
-        if count := mode.exchange.downlink_cells(int(cycle["kept"].sum())):
-            self._symbols = lambda: readings.equalised(cycle.samples[:count], cycle["gain"][:count])
-        measured = readings.at_end(end, mode, cycle["snr_db"], cycle["cfo_hz"], cycle["arrived"])
-        if count:
+        measured = readings.at_end(self.schedule, end, cycle)
+        if cycle.size and cycle["kept"].any():
+            self._symbols = partial(readings.downlink_symbols, self.schedule, cycle)
             measured[f"{end}_fer"] = self.supervisor.counters.get("frame_loss", 0.0)
         return measured
 

@@ -1,12 +1,10 @@
 """Correction Sender."""
 
 from collections.abc import Sequence
-
-import numpy as np
+from functools import partial
 
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock
-from gr_pnc.blocks.runtime.pdu import Pdu
-from gr_pnc.schemes.base import blocks_filling
+from gr_pnc.node import coding
 
 
 class CorrectionSender(PduBlock):
@@ -17,15 +15,4 @@ class CorrectionSender(PduBlock):
 
     def __init__(self, config: ConfigLike = None, overrides: Sequence[str] = ()) -> None:
         super().__init__("Correction Sender", config, overrides, "out")
-        self.listen("in", self._prefix)
-
-    def _prefix(self, received: Pdu) -> None:
-        symbols = slot = received.samples
-        if len(symbols):
-            exchange = self.mode_of(received).exchange
-            if received.get("blocks") is None:
-                blocks_filling(len(symbols), lambda n: exchange.slots(n).of("robot"), exchange)
-            slot = exchange.correction(symbols)
-        self.publish(
-            "out", np.concatenate((slot, symbols)), received.meta, correction_symbols=len(slot)
-        )
+        self.pass_through(partial(coding.add_correction, self.schedule))

@@ -13,7 +13,7 @@ from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock
 from gr_pnc.blocks.runtime.pdu import Pdu, symbol
 from gr_pnc.errors import BadInput
 from gr_pnc.roles import ENDS
-from gr_pnc.schemes.base import to_blocks, to_bytes
+from gr_pnc.schemes.packing import to_blocks, to_bytes
 
 _MOST_BLOCKS = 4096
 _REMEMBERED = 20
@@ -37,7 +37,7 @@ class ErrorMeter(PduBlock):
         if not 1 <= blocks <= _MOST_BLOCKS:
             raise BadInput(f"Error Meter: blocks must be from 1 to {_MOST_BLOCKS}")
         self._blocks, self._random = blocks, np.random.default_rng(seed)
-        self._exchange = self.schedule.modes[self.schedule.first_mode].exchange
+        self._codec = self.schedule.modes[self.schedule.first_mode].codec
         self._sent: Bits | None = None
         self._wrong = deque[int](maxlen=_REMEMBERED)
         self._began: float | None = None
@@ -50,7 +50,7 @@ class ErrorMeter(PduBlock):
         if self._sent is None:
             bits = {
                 end: self._random.integers(0, 2, (self._blocks, width), np.uint8)
-                for end, width in self._exchange.bits.items()
+                for end, width in self._codec.bits.items()
             }
             self._sent = bits["controller"]
             for end in ENDS:
@@ -64,7 +64,7 @@ class ErrorMeter(PduBlock):
         self._sent, self._began = None, self._began or time.monotonic()
         wrong, total = sum(self._wrong), len(self._wrong) * len(sent)
         about = "{scheme}, {bits[controller]} bits a block from the controller and {bits[robot]}"
-        about = about.format(scheme=self._exchange.scheme.upper(), bits=self._exchange.bits)
+        about = about.format(scheme=self._codec.scheme.upper(), bits=self._codec.bits)
         self.publish(
             "readings",
             b"",

@@ -50,14 +50,14 @@ class SumChannel(PduBlock):
             self._add(*(self._waiting[each].popleft() for each in ENDS))
 
     def _add(self, robot: Pdu, controller: Pdu) -> None:
-        exchange, (snr, gain) = self.mode_of(robot).exchange, self._channel
-        slots = exchange.slots(robot["blocks"])
+        codec, (snr, gain) = self.mode_of(robot).codec, self._channel
+        slots = codec.slots(robot["blocks"])
         wanted = slots.correction + slots.of("robot"), slots.of("controller")
         if (robot.size, controller.size) != wanted:
             raise BadInput(
                 "both ends must send as many blocks, and the robot through a Correction Sender"
             )
-        noise_var = paper_signal(exchange.coding, exchange.bits["robot"]) / (2 * snr)
+        noise_var = paper_signal(codec.coding, codec.bits["robot"]) / (2 * snr)
         noise = self._random.standard_normal(2 * sum(slots), np.float32) * noise_var**0.5
         total = noise.astype(np.float32).view(np.complex64)
         total[: robot.size] += robot.samples

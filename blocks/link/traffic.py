@@ -7,6 +7,7 @@ from gr_pnc.blocks.runtime.lifecycle import Lease, release_stopped
 from gr_pnc.blocks.runtime.pdu import Pdu
 from gr_pnc.traffic.request import Request
 from gr_pnc.traffic.session import Session
+from gr_pnc.traffic.stage import carry
 
 
 class Traffic(PduBlock):
@@ -39,32 +40,8 @@ class Traffic(PduBlock):
         self.listen("in", self._take)
 
     def _take(self, received: Pdu) -> None:
-        kind = received.get("kind")
-        if kind == "pull":
-            self._reply(received)
-        elif kind == "stream":
-            self._session.take_stream(received.payload, received["last"])
-        elif kind == "restart":
-            self._session.restart()
-        else:
-            self._session.take_datagram(received.payload)
-
-    def _reply(self, pull: Pdu) -> None:
-        session, request = self._session, self._session.request
-        offer = session.offer(pull["now"], pull["room"], pull["established"])
-        self.supervisor.counters |= session.counters()
-        for datagram, made in offer.datagrams:
-            self.publish("out", datagram, made=made)
-        self.publish(
-            "out",
-            offer.stream,
-            kind="reply",
-            last=offer.ends_stream,
-            hold=session.hold,
-            busy=session.busy,
-            expired=session.expired,
-            patient=request.endless and not request.has_files,
-        )
+        for result in carry(self._session, self.supervisor, received):
+            self.emit("out", result)
 
     def start(self) -> bool:
         return self._lease.start()

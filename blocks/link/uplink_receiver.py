@@ -1,17 +1,11 @@
 """Uplink Receiver."""
 
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import ConfigLike
-from gr_pnc.blocks.runtime.pdu import NO_SAMPLES
 from gr_pnc.blocks.runtime.sample_sink import SampleSink
-from gr_pnc.node import conditions
 from gr_pnc.node.relay_receiver import RelayReceiver
-from gr_pnc.schemes.base import sender_mask
 
 
 class UplinkReceiver(SampleSink):
@@ -25,26 +19,5 @@ class UplinkReceiver(SampleSink):
         self._receiver = RelayReceiver(self.schedule)
 
     def take(self, time: int, samples: Samples) -> None:
-        for report in self._receiver.feed(time, samples):
-            fields: dict[str, Any] = {
-                f"{end}_arrival": np.array(arrival.as_numbers(), float)
-                for end, arrival in report.arrivals.items()
-            }
-            if uplink := report.uplink:
-                fields |= {f"{end}_gain": gain for end, gain in uplink.gains.items()}
-                fields |= {
-                    "mode": report.mode,
-                    "blocks": self.schedule.modes[report.mode].blocks,
-                    "noise_var": uplink.noise_var,
-                    "mismatch": report.mismatch,
-                }
-            self.publish(
-                "out",
-                uplink.cells if uplink else NO_SAMPLES,
-                time=report.time,
-                horizon=report.horizon,
-                cycle=report.cycle,
-                senders=sender_mask(uplink.gains if uplink else ()),
-                trouble=conditions.CLIPPING if self._receiver.clipping else None,
-                **fields,
-            )
+        for result in self._receiver.feed(time, samples):
+            self.emit("out", result)

@@ -8,7 +8,8 @@ import numpy as np
 from gr_pnc.air.medium import crystal_of
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.roles import ENDS, End, peer_of
-from gr_pnc.schemes.base import Forward, to_blocks
+from gr_pnc.schemes.burst_codec import Forward
+from gr_pnc.schemes.packing import to_blocks
 
 _STREAM = 2
 _TICKS_A_MS = 100
@@ -45,18 +46,18 @@ class BlockAudit:
     def _count_wrong(
         self, index: int, payloads: dict[End, bytes], rotation: int, decoded: bytes
     ) -> int:
-        exchange, blocks = self._schedule.modes[index].exchange, self._schedule.modes[index].blocks
-        bits = {end: to_blocks(data, exchange.bits[end], blocks) for end, data in payloads.items()}
+        codec, blocks = self._schedule.modes[index].codec, self._schedule.modes[index].blocks
+        bits = {end: to_blocks(data, codec.bits[end], blocks) for end, data in payloads.items()}
         every = np.ones(blocks, bool)
-        forward = Forward(to_blocks(decoded, exchange.forward_bits, blocks), every, rotation)
+        forward = Forward(to_blocks(decoded, codec.forward_bits, blocks), every, rotation)
         senders = list(bits)
-        if len(senders) == 2 and exchange.scheme != "routing":
+        if len(senders) == 2 and codec.scheme != "routing":
             senders = ["controller"]  # given the robot's bits, its bits fix the whole sum
         wrong = ~every
         for sender in senders:
             end = peer_of(sender)
-            own = exchange.modulate(end, bits[end]) if end in bits else None
-            wrong |= (exchange.peer_bits(end, forward, own) != bits[sender]).any(axis=1)
+            own = codec.modulate(end, bits[end]) if end in bits else None
+            wrong |= (codec.peer_bits(end, forward, own) != bits[sender]).any(axis=1)
         return int(wrong.sum())
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
 from gr_pnc.config.air import Node
-from gr_pnc.phy.ofdm import FFT, SUBCARRIERS
+from gr_pnc.phy.numerology import Numerology
 
-BAND = 2 * np.pi * SUBCARRIERS / FFT
+BAND = 2 * np.pi * Numerology().subcarriers / 64
 """The occupied frequencies, in radians a sample."""
 
 

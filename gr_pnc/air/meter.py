@@ -10,9 +10,8 @@ from gr_pnc.air.medium import Medium
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import Schedule
-from gr_pnc.phy import channel_estimation, ofdm, uplink
-from gr_pnc.phy.ofdm import DATA, ROW, Timing
-from gr_pnc.phy.sync import SPAN, find_relay
+from gr_pnc.phy import channel_estimation, ofdm
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, End
 
 _EVERY = {False: 3, True: 13}
@@ -21,10 +20,11 @@ _LONGEST_TRACE = 2000
 _NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
 
-def trained_response(end: End, control: Samples) -> Array:
+def trained_response(schedule: Schedule, end: End, control: Samples) -> Array:
     """An end's channel on each subcarrier, from the samples of its control rows."""
-    grid = ofdm.demodulate(control, Timing(0), uplink.CONTROL_ROWS)
-    return channel_estimation.fit(grid[uplink.TRAINING_ROWS[end]], uplink.TRAINING[end])[0]
+    uplink = schedule.uplink
+    grid = ofdm.demodulate(schedule.numerology, control, Timing(0), uplink.control_symbols)
+    return channel_estimation.ls_estimate(grid[uplink.training_at[end]], uplink.training[end])[0]
 
 
 class AlignmentMeter:
@@ -38,37 +38,41 @@ class AlignmentMeter:
         self._squares = np.zeros(3)
         self._trace: list[list[float]] = []
         self._stride = 1
+        self._control_samples = schedule.uplink.control_symbols * schedule.numerology.symbol_samples
 
     def note_downlink(self, start: int, samples: Samples) -> None:
         self._bursts += 1
         if self._bursts % _EVERY[self._schedule.config.air.realtime]:
             return
         # A USRP's burst begins with zeros while the transmitter wakes.
-        head = np.pad(samples[: SPAN + self._schedule.guard], (ROW, 0))
-        if found := find_relay(head):
-            control = start + round(found[0].start) - ROW + self._schedule.control_start
+        schedule, pad = self._schedule, self._schedule.numerology.symbol_samples
+        head = np.pad(samples[: schedule.detector.span + schedule.guard], (pad, 0))
+        if found := schedule.downlink.find(schedule.detector, head):
+            control = start + round(found[0].start) - pad + self._schedule.control_start
             self._pending.append((control, RelayHeader.unpack(found[1].header).cycle))
 
     def read_until(self, relay_time: int) -> None:
-        while self._pending and self._pending[0][0] + uplink.CONTROL_ROWS * ROW <= relay_time:
+        while self._pending and self._pending[0][0] + self._control_samples <= relay_time:
             start, cycle = self._pending.popleft()
             robot, controller = (self._channel(end, start, cycle) for end in ENDS)
             if robot is not None and controller is not None:
                 self._record(start, robot / controller)
 
     def _channel(self, end: End, start: int, cycle: int) -> Array | None:
-        samples = self._medium.alone_at_relay(end, start, uplink.CONTROL_ROWS * ROW)
-        control = uplink.read_control(end, cycle, samples, 0, 0)
+        samples = self._medium.alone_at_relay(end, start, self._control_samples)
+        control = self._schedule.uplink.read_control(end, cycle, samples, 0, 0)
         header = EndHeader.unpack(control.header) if control else None
         if not header or not header.loaded or header.mode >= len(self._schedule.modes):
             return None
-        step = self._schedule.modes[header.mode].exchange.power[end] ** -0.5
-        return np.asarray(trained_response(end, samples) * step + channel_estimation.TINY)
+        step = self._schedule.modes[header.mode].codec.power[end] ** -0.5
+        return np.asarray(
+            trained_response(self._schedule, end, samples) * step + channel_estimation.TINY
+        )
 
     def _record(self, relay_time: int, ratio: Array) -> None:
         squares = (
-            channel_estimation.power(np.angle(ratio[DATA]) / np.pi),
-            channel_estimation.power(np.abs(ratio[DATA]) - 1),
+            channel_estimation.power(np.angle(ratio[self._schedule.numerology.data]) / np.pi),
+            channel_estimation.power(np.abs(ratio[self._schedule.numerology.data]) - 1),
             channel_estimation.split(ratio).delay ** 2,
         )
         self._squares += squares

@@ -183,4 +183,4 @@ def warm_up_air(schedule: Schedule) -> None:
     start = math.ceil(medium.crystals["relay"].local(0))
     medium.hear("relay", start, start + CHUNK)
     medium.crystals["relay"].true(start)
-    trained_response("robot", medium.alone_at_relay("robot", start, CHUNK))
+    trained_response(schedule, "robot", medium.alone_at_relay("robot", start, CHUNK))

@@ -1,17 +1,32 @@
-"""The whole config, and its `link` section."""
+"""The whole config, and its `ofdm` and `link` sections."""
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, StrictBool, field_validator
+from pydantic import Field, StrictBool, field_validator, model_validator
 
 from gr_pnc.config.air import Air
 from gr_pnc.config.radio import Radio
 from gr_pnc.lattice.coding import Coding
+from gr_pnc.phy.numerology import Numerology
 from gr_pnc.settings import AnyCase, Count, Milliseconds, Seconds, Section
 
 VERSION = 1
 
 Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing"]
+
+
+class Ofdm(Section):
+    fft_size: Count = 64
+    prefix: Count = 16
+
+    @property
+    def numerology(self) -> Numerology:
+        return Numerology(self.fft_size, self.prefix)
+
+    @model_validator(mode="after")
+    def _can_work(self) -> "Ofdm":
+        Numerology(self.fft_size, self.prefix)
+        return self
 
 
 class Link(Section):
@@ -29,6 +44,7 @@ class Link(Section):
 class Config(Section):
     version: Count = VERSION
     radio: Radio = Field(default_factory=Radio)
+    ofdm: Ofdm = Field(default_factory=Ofdm)
     coding: Coding = Field(default_factory=Coding)
     link: Link = Field(default_factory=Link)
     air: Air = Field(default_factory=Air)

@@ -81,7 +81,7 @@ class RelayHeader(NamedTuple):
             gain, phase, delay, term = self.feedback.get(end, Feedback(0, 0, 0, 0))
             values += [_gain_code(gain), _PHASE.code(phase), _DELAY.code(delay)]
             values += [_TERM.code(term.real), _TERM.code(term.imag)]
-        return _pack(values, _RELAY_WIDTHS, downlink.HEADER.size)
+        return _pack(values, _RELAY_WIDTHS, downlink.HEADER_BYTES)
 
     @classmethod
     def unpack(cls, data: bytes) -> "RelayHeader":
@@ -115,7 +115,7 @@ class EndHeader(NamedTuple):
         lost = _NOTHING_HEARD if self.lost is None else _LOST.code(self.lost)
         reach, snr = _gain_code(self.reach), _SNR_DB.code(self.snr_db)
         values = (self.mode, self.loaded, reach, snr, self.backlog, lost)
-        return _pack(values, _END_WIDTHS, uplink.HEADER.size)
+        return _pack(values, _END_WIDTHS, uplink.HEADER_BYTES)
 
     @classmethod
     def unpack(cls, data: bytes) -> "EndHeader":
@@ -139,5 +139,5 @@ class Arrival(NamedTuple):
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> "Arrival":
         word, gain, phase, delay, real, imag, noise = numbers
-        header = EndHeader.unpack(int(word).to_bytes(uplink.HEADER.size, "big"))
+        header = EndHeader.unpack(int(word).to_bytes(uplink.HEADER_BYTES, "big"))
         return cls(header, Feedback(gain, phase, delay, complex(real, imag)), noise)

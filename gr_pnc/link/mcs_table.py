@@ -52,5 +52,7 @@ def _rung(base: Coding, row: dict[str, Any]) -> Mcs:
     robot, controller = (
         Constellation.hypercube(order).power for order in (coding.robot_order, len(coding.rates))
     )
-    snr_db = row[base.demapper][BLOCK_LENGTHS.index(base.block_length)]
+    snr_db = row["joint" if base.demaps_jointly else "modulo"][
+        BLOCK_LENGTHS.index(base.block_length)
+    ]
     return Mcs(coding, snr_db, snr_db + 10 * math.log10(controller / robot))

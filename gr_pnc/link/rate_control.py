@@ -55,13 +55,13 @@ class Adapter:
     def __init__(self, schedule: Schedule) -> None:
         modes, coding = schedule.modes, schedule.config.coding
         self._needed_db = np.array([rung.robot_snr_db for rung in mcs_table(coding)])
-        self._power = {end: np.array([m.exchange.power[end] for m in modes]) for end in ENDS}
+        self._power = {end: np.array([m.codec.power[end] for m in modes]) for end in ENDS}
         self._worth = {
             end: _WORTH_OF_A_BIT[end] * np.array([m.data_bytes(end) for m in modes]) for end in ENDS
         }
         self._frame_blocks = np.array([m.blocks / (len(m.frame_edges) - 1) for m in modes])
         equal = self._power["robot"] == self._power["controller"]
-        joint = coding.demapper == "joint"
+        joint = coding.demaps_jointly
         self._mismatch_share = np.array([_JOINT_SHARE[each] if joint else 1.0 for each in equal])
         # A change empties the pipeline, and reports about the new mode take as long again.
         self._settling = 2 * schedule.one_way

@@ -7,7 +7,8 @@ from gr_pnc.link.headers import Arrival, RelayHeader
 from gr_pnc.link.rate_control import Adapter
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.base import Forward, sender_mask
+from gr_pnc.schemes.burst_codec import Forward
+from gr_pnc.schemes.packing import sender_mask
 
 _REACH_MEMORY = 12
 _HEADROOM = 0.97
@@ -65,6 +66,6 @@ class RelayLink:
 
     def _target(self) -> float:
         """The strongest lattice step that both ends have lately been able to deliver."""
-        power = self._schedule.modes[self._mode].exchange.power
+        power = self._schedule.modes[self._mode].codec.power
         steps = [reach / power[end] ** 0.5 for end in ENDS for reach in self._reaches[end] if reach]
         return float(_HEADROOM * min(steps, default=0.0))

@@ -1,6 +1,6 @@
 """The cycle that all three nodes derive from the config: its modes, and what lies where.
 
-    | downlink | guard | (slack) | uplink payload | control rows | guard |
+    | downlink | guard | (slack) | uplink payload | control symbols | guard |
 
 An uplink answers the downlink `depth` cycles before it, and is forwarded in the downlink
 `depth + 1` cycles after it. So every burst has the lead time, and the air stays full.
@@ -21,12 +21,12 @@ from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
 from gr_pnc.link import frames
 from gr_pnc.link.mcs_table import mcs_table
-from gr_pnc.phy import downlink, uplink
-from gr_pnc.phy.ofdm import ROW, rows_for
+from gr_pnc.phy.downlink import DownlinkBurst
+from gr_pnc.phy.sync import PacketDetector
+from gr_pnc.phy.uplink import UplinkBurst
 from gr_pnc.roles import End
-from gr_pnc.schemes.base import Exchange
-from gr_pnc.schemes.catalogue import exchange_for
-from gr_pnc.schemes.dlem import dlem_choice
+from gr_pnc.schemes.burst_codec import BurstCodec, burst_codec
+from gr_pnc.schemes.catalogue import dlem_choice
 
 AIR_FORMAT = 1
 CYCLE_NUMBERS = 1 << 16
@@ -38,46 +38,53 @@ _LEAST_LEAD = 256
 _USUAL_FRAME_BYTES = 256
 
 
-def _least_blocks(exchange: Exchange) -> int:
+def _least_blocks(codec: BurstCodec) -> int:
     """Enough for one frame from the robot."""
-    return -(-8 * frames.LEAST_BYTES // exchange.bits["robot"])
+    return -(-8 * frames.LEAST_BYTES // codec.bits["robot"])
 
 
 @dataclass(frozen=True)
 class Mode:
     """One way to fill a cycle. The relay announces which is in use."""
 
-    exchange: Exchange
+    codec: BurstCodec
     blocks: int
+    downlink: DownlinkBurst
+    uplink: UplinkBurst
 
     @cached_property
     def payload_cells(self) -> int:
-        return sum(self.exchange.slots(self.blocks))
+        return sum(self.codec.slots(self.blocks))
 
     @cached_property
-    def payload_rows(self) -> int:
-        return rows_for(self.payload_cells)
+    def payload_symbols(self) -> int:
+        return self.uplink.numerology.symbols_for(self.payload_cells)
 
     @cached_property
-    def downlink_rows(self) -> int:
-        return rows_for(self.exchange.downlink_cells(self.blocks)) + downlink.EXTRA_ROWS
+    def downlink_symbols(self) -> int:
+        return (
+            self.uplink.numerology.symbols_for(self.codec.downlink_cells(self.blocks))
+            + self.downlink.overhead
+        )
 
     @property
     def busy_samples(self) -> int:
-        return (self.downlink_rows + self.payload_rows + uplink.CONTROL_ROWS) * ROW
+        return (
+            self.downlink_symbols + self.payload_symbols + self.uplink.control_symbols
+        ) * self.uplink.numerology.symbol_samples
 
     @cached_property
     def frame_edges(self) -> tuple[int, ...]:
         """Frames are whole blocks, so that a failed block costs one frame each way."""
         usual = round(self.payload_bytes("controller") / _USUAL_FRAME_BYTES)
-        count = max(1, min(usual, MAX_FRAMES, self.blocks // _least_blocks(self.exchange)))
+        count = max(1, min(usual, MAX_FRAMES, self.blocks // _least_blocks(self.codec)))
         return tuple(index * self.blocks // count for index in range(count + 1))
 
     def payload_bytes(self, end: End) -> int:
-        return -(-self.blocks * self.exchange.bits[end] // 8)
+        return -(-self.blocks * self.codec.bits[end] // 8)
 
     def frame_spans(self, end: End) -> list[slice]:
-        bits = self.exchange.bits[end]
+        bits = self.codec.bits[end]
         return [slice(-(-a * bits // 8), b * bits // 8) for a, b in pairwise(self.frame_edges)]
 
     def data_bytes(self, end: End) -> int:
@@ -86,9 +93,9 @@ class Mode:
         return sum(s.stop - s.start - frames.DATA_OVERHEAD for s in spans) - frames.CYCLE_OVERHEAD
 
     def describe(self) -> dict[str, object]:
-        coding = self.exchange.coding
+        coding = self.codec.coding
         shape = {"rates": list(coding.rates), "robot_order": coding.robot_order}
-        return {"scheme": self.exchange.scheme, "bits": dict(self.exchange.bits), **shape}
+        return {"scheme": self.codec.scheme, "bits": dict(self.codec.bits), **shape}
 
     def whole_frames(self, ok: Array) -> int:
         """A bit for each frame, set if all its blocks are."""
@@ -111,32 +118,41 @@ class Schedule:
     def __init__(self, config: Config) -> None:
         self.config = config
         link, rate = config.link, config.radio.sample_rate
-        self.sample_rate = rate
+        self.sample_rate, self.numerology = rate, config.ofdm.numerology
+        self.downlink, self.uplink = DownlinkBurst(self.numerology), UplinkBurst(self.numerology)
+        self.detector = PacketDetector(
+            self.numerology, self.downlink.training, self.downlink.head_symbols
+        )
         self.lead = max(_LEAST_LEAD, math.ceil(link.lead_ms * rate / 1e3))
         self.guard = max(_LEAST_GUARD, 2 * round(config.radio.guard_us * rate / 2e6))
-        exchanges, self.first_mode = _exchanges(config)
+        codecs, self.first_mode = _codecs(config)
 
         wanted = math.ceil((link.cycle_ms or min(link.lead_ms, 10)) * rate / 1e3)
-        first = exchanges[self.first_mode]
-        fitted = Mode(first, self._most_blocks(first, wanted - 1) + 1)
-        smallest = [Mode(exchange, _least_blocks(exchange)) for exchange in exchanges]
+        first = codecs[self.first_mode]
+        fitted = self._mode(first, self._most_blocks(first, wanted - 1) + 1)
+        smallest = [self._mode(codec, _least_blocks(codec)) for codec in codecs]
         self.cycle = max(mode.busy_samples for mode in (fitted, *smallest)) + 2 * self.guard
         if self.cycle > MAX_CYCLE_SECONDS * rate:
             raise BadInput(
                 f"coding: one cycle would last {self.cycle / rate:.1f} s, and the limit is "
                 f"{MAX_CYCLE_SECONDS} s; raise the robot's rates or radio.sample_rate"
             )
-        self.modes = tuple(Mode(each, self._most_blocks(each, self.cycle)) for each in exchanges)
+        self.modes = tuple(self._mode(each, self._most_blocks(each, self.cycle)) for each in codecs)
         self.depth = -(-self.lead // self.cycle)
-        self.control_start = self.cycle - self.guard - uplink.CONTROL_ROWS * ROW
+        self.control_start = (
+            self.cycle - self.guard - self.uplink.control_symbols * self.numerology.symbol_samples
+        )
         self.slack = self.guard // 2
         """A receiver listens this long past a burst, which bounds the round-trip time too."""
 
-    def _most_blocks(self, exchange: Exchange, samples: int) -> int:
-        low, high = 0, samples // exchange.coding.block_length + 1
+    def _mode(self, codec: BurstCodec, blocks: int) -> Mode:
+        return Mode(codec, blocks, self.downlink, self.uplink)
+
+    def _most_blocks(self, codec: BurstCodec, samples: int) -> int:
+        low, high = 0, samples // codec.coding.block_length + 1
         while high - low > 1:
             middle = (low + high) // 2
-            fits = Mode(exchange, middle).busy_samples + 2 * self.guard <= samples
+            fits = self._mode(codec, middle).busy_samples + 2 * self.guard <= samples
             low, high = (middle, high) if fits else (low, middle)
         return low
 
@@ -147,7 +163,7 @@ class Schedule:
     @property
     def rotates(self) -> bool:
         """Whether the relay may turn the robot's block by a power of j."""
-        return self.config.link.rotation and self.config.coding.demapper == "joint"
+        return self.config.link.rotation and self.config.coding.demaps_jointly
 
     @property
     def one_way(self) -> int:
@@ -164,10 +180,11 @@ class Schedule:
     def digest(self) -> int:
         """Of all that the nodes must agree on. How a receiver decodes is its own affair."""
         modes = [
-            (_on_air(mode.exchange.coding), mode.exchange.scheme, mode.blocks)
-            for mode in self.modes
+            (_on_air(mode.codec.coding), mode.codec.scheme, mode.blocks) for mode in self.modes
         ]
         shared = (AIR_FORMAT, round(self.sample_rate), self.cycle, self.guard, self.depth, modes)
+        if (shape := (self.numerology.fft_size, self.numerology.prefix)) != (64, 16):
+            shared += shape  # type: ignore[assignment]
         return zlib.crc32(json.dumps(shared).encode()) & 0xFFFF
 
 
@@ -176,19 +193,19 @@ def _on_air(coding: Coding) -> list[object]:
     return [coding.code, coding.block_length, *levels, coding.correction]
 
 
-def _exchanges(config: Config) -> tuple[list[Exchange], int]:
-    """Every exchange that the relay may announce, and the one that it starts with."""
+def _codecs(config: Config) -> tuple[list[BurstCodec], int]:
+    """Every codec that the relay may announce, and the one that it starts with."""
     scheme = config.link.scheme
     if config.link.adaptive:
         return [
-            exchange_for(rung.coding, dlem_choice(rung.coding) if scheme == "dlem" else scheme)
-            for rung in mcs_table(config.coding)
+            burst_codec(mcs.coding, dlem_choice(mcs.coding) if scheme == "dlem" else scheme)
+            for mcs in mcs_table(config.coding)
         ], 0
     if scheme == "dlem":
         choices = ["alem", "slem"]
         chosen = choices.index(dlem_choice(config.coding))
-        return [exchange_for(config.coding, choice) for choice in choices], chosen
-    return [exchange_for(config.coding, scheme)], 0
+        return [burst_codec(config.coding, choice) for choice in choices], chosen
+    return [burst_codec(config.coding, scheme)], 0
 
 
 @lru_cache(maxsize=16)

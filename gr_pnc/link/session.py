@@ -20,8 +20,8 @@ class Lane(IntEnum):
     """An empty record ends it."""
 
 
-class EndLink:
-    """Call `hear` once a cycle, even with nothing, and then `speak` if the radio can send."""
+class EndSession:
+    """Call `receive` once a cycle, even with nothing, and then `transmit` if the radio can send."""
 
     def __init__(self, schedule: Schedule, end: End) -> None:
         self._schedule, self._end = schedule, end
@@ -114,7 +114,7 @@ class EndLink:
         for start in range(0, len(data) or 1, MAX_RECORD):
             outbox.put(data[start : start + MAX_RECORD])
 
-    def hear(self, payload: bytes, mode: Mode, cycle: int) -> list[tuple[Lane, bytes]]:
+    def receive(self, payload: bytes, mode: Mode, cycle: int) -> list[tuple[Lane, bytes]]:
         """Take the peer's payload of uplink `cycle`, and return the records now in order."""
         self._tick += 1
         records: list[tuple[Lane, bytes]] = []
@@ -180,7 +180,7 @@ class EndLink:
             if self._peer.done:
                 self._both_done_since = self._both_done_since or self._tick
 
-    def speak(self, mode: Mode, cycle: int, time: int) -> bytes:
+    def transmit(self, mode: Mode, cycle: int, time: int) -> bytes:
         """The payload of uplink `cycle`. The first call's `time` sets the session number."""
         self._session = self._session or frames.salt_for(self._end, cycle, time) or 1
         payload = bytearray(mode.payload_bytes(self._end))

@@ -1,4 +1,4 @@
-"""The relay's whole chain on made-up uplinks, for whoever times it."""
+"""The relay's whole chain on made-up uplinks, for whoever times it or warms it up."""
 
 from collections.abc import Iterator
 
@@ -6,45 +6,48 @@ import numpy as np
 
 from gr_pnc.arrays import Samples
 from gr_pnc.link.headers import EndHeader
-from gr_pnc.link.relay_link import Decoded, RelayLink
 from gr_pnc.link.schedule import Schedule
-from gr_pnc.node import bursts
-from gr_pnc.node.relay_receiver import RelayReceiver
-from gr_pnc.node.warm_up import noise
-from gr_pnc.phy.ofdm import ROW, USED, Timing
+from gr_pnc.node import coding
+from gr_pnc.node.chains import RelayChain
+from gr_pnc.node.observer import QuietObserver
+from gr_pnc.node.packet import Packet, Result
+from gr_pnc.node.transmitter import transmit
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS
 
 _NOISE_SIZE = 0.002
 
 
+def noise(rng: np.random.Generator, count: int, size: float) -> Samples:
+    return (rng.standard_normal(2 * count, np.float32) * np.float32(size)).view(np.complex64)
+
+
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
     rng, index = np.random.default_rng(1), schedule.first_mode
     mode, header = schedule.modes[index], EndHeader(index, True, 1, 20, True, 0).pack()
-    exchange, samples = mode.exchange, noise(rng, cycles * schedule.cycle, _NOISE_SIZE)
+    power, samples = mode.codec.power, noise(rng, cycles * schedule.cycle, _NOISE_SIZE)
+    first = schedule.control_start - mode.payload_symbols * schedule.numerology.symbol_samples
     for cycle in range(cycles):
-        timing = Timing(cycle * schedule.cycle + schedule.control_start - mode.payload_rows * ROW)
         for end in ENDS:
-            bits = rng.integers(0, 2, (mode.blocks, exchange.bits[end]), np.uint8)
-            symbols = exchange.modulate(end, bits)
+            level = (power[end] / max(power.values())) ** 0.5
+            fields = {
+                "header": header,
+                "cycle": cycle,
+                "blocks": mode.blocks,
+                "timing": np.array(Timing(cycle * schedule.cycle + first), float),
+                "weights": np.full(schedule.numerology.used, level, np.complex64),
+            }
+            packet = Packet(Result(rng.bytes(mode.payload_bytes(end)), fields))
+            packet = packet.then(coding.modulate(schedule, end, packet))
             if end == "robot":
-                symbols = np.concatenate((exchange.correction(symbols), symbols))
-            level = (exchange.power[end] / max(exchange.power.values())) ** 0.5
-            weights = np.full(USED, level, np.complex64)
-            start, burst = bursts.end_burst(schedule, end, cycle, header, symbols, timing, weights)
-            samples[start : start + len(burst)] += burst
+                packet = packet.then(coding.add_correction(schedule, packet))
+            burst = Packet(transmit(schedule, end, packet))
+            samples[burst["start"] :][: burst.size] += burst.samples
     return samples
 
 
 def relay_cycles(schedule: Schedule, samples: Samples) -> Iterator[int]:
     """Takes one uplink to its broadcast at each step, and yields its count of blocks."""
-    link = RelayLink(schedule)
-    for report in RelayReceiver(schedule).feed(0, samples):
-        if report.uplink and report.cycle is not None:
-            mode = schedule.modes[report.mode]
-            forward = mode.exchange.relay(report.uplink, mode.blocks, schedule.rotates)
-            decoded = Decoded(report.mode, list(ENDS), forward, report.mismatch)
-            header = link.answer(report.cycle, report.arrivals, decoded)
-            bursts.relay_burst(
-                schedule, header.pack(), mode.exchange.broadcast(forward.bits), Timing(0)
-            )
-            yield mode.blocks
+    for burst in RelayChain(schedule, QuietObserver()).feed(0, samples):
+        if blocks := burst.get("blocks"):
+            yield blocks

@@ -1,7 +1,7 @@
 """An end's running view of its link, and what holds it back."""
 
 from gr_pnc.link.schedule import Schedule
-from gr_pnc.link.session import EndLink
+from gr_pnc.link.session import EndSession
 from gr_pnc.node import conditions
 from gr_pnc.roles import End, peer_of
 
@@ -9,7 +9,7 @@ _TOO_MUCH_LOST = 0.6
 
 
 class Health:
-    def __init__(self, schedule: Schedule, end: End, link: EndLink) -> None:
+    def __init__(self, schedule: Schedule, end: End, link: EndSession) -> None:
         self._link, self._absent = link, conditions.absent(peer_of(end))
         self._second = schedule.cycles_in(1) + 2 * schedule.one_way
         self._cycles_unfed = self._fed = 0

@@ -2,24 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Generic, TypeVar
 
 from gr_pnc.arrays import Samples
 from gr_pnc.link.schedule import Schedule
+from gr_pnc.node.packet import Result
 from gr_pnc.phy.buffer import SampleBuffer
-from gr_pnc.phy.sync import SPAN
-
-Report = TypeVar("Report")
 
 _CLIPPING_SHARE = 1e-3
 
 
-class Receiver(ABC, Generic[Report]):
+class Receiver(ABC):
     """Gives one report a cycle, also when it heard nothing, however the samples are cut up."""
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self._span = 3 * schedule.cycle + SPAN
+        self._span = 3 * schedule.cycle + schedule.detector.span
         self._buffer = SampleBuffer(self._span)
         self._due: int | None = None
         self.clipping = False
@@ -30,7 +27,7 @@ class Receiver(ABC, Generic[Report]):
         assert self._due is not None
         return self._due + self._schedule.lead
 
-    def feed(self, time: int, samples: Samples) -> Iterator[Report]:
+    def feed(self, time: int, samples: Samples) -> Iterator[Result]:
         """Take samples, the first of which was heard at `time`."""
         if self._due is None or not 0 <= time - self._buffer.end <= self._span:
             self._buffer.restart(time)
@@ -46,9 +43,9 @@ class Receiver(ABC, Generic[Report]):
         return samples
 
     @abstractmethod
-    def _begin(self, time: int) -> Report:
+    def _begin(self, time: int) -> Result:
         """Start afresh, set `_due`, and report silence."""
 
     @abstractmethod
-    def _wake(self, now: int) -> Report:
+    def _wake(self, now: int) -> Result:
         """Work on the samples before `now`, and move `_due` on."""

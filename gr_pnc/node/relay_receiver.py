@@ -1,43 +1,34 @@
 """The relay's receiver: who sent, how each arrived, and the cells that they share."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gr_pnc.link.headers import Arrival, EndHeader
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Mode
+from gr_pnc.node import conditions
+from gr_pnc.node.packet import NO_SAMPLES, Result
 from gr_pnc.node.receiver import Receiver
 from gr_pnc.phy import channel_estimation, ofdm, uplink
 from gr_pnc.phy.channel_estimation import SHAPE_TERMS, TINY
-from gr_pnc.phy.ofdm import ROW, Timing
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.precoding import Feedback
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.base import Uplink
+from gr_pnc.schemes.burst_codec import Uplink
+from gr_pnc.schemes.packing import sender_mask
 from gr_pnc.schemes.single_user import Gain
 
 _SPARSE = 7
 
 
-class RelayReport(NamedTuple):
-    time: int
-    horizon: int
-    cycle: int | None
-    """Counted on the relay's clock, and not wrapped. None in the report that opens a run."""
-    arrivals: dict[End, Arrival]
-    mode: int = 0
-    uplink: Uplink | None = None
-    mismatch: float = 0.0
-    """The rms over the cells of (robot's lattice step / controller's − 1)."""
-
-
-class RelayReceiver(Receiver[RelayReport]):
-    def _begin(self, time: int) -> RelayReport:
+class RelayReceiver(Receiver):
+    def _begin(self, time: int) -> Result:
         schedule = self._schedule
         self._due = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack
-        return RelayReport(time, self._horizon, None, {})
+        return Result(NO_SAMPLES, {"time": time, "horizon": self._horizon, "senders": 0})
 
-    def _wake(self, now: int) -> RelayReport:
+    def _wake(self, now: int) -> Result:
         schedule, slack = self._schedule, self._schedule.slack
         self._due = now + schedule.cycle
         cycle = now // schedule.cycle
@@ -46,31 +37,51 @@ class RelayReceiver(Receiver[RelayReport]):
         samples = self._window(control_start - slack, now)
         arrivals, loaded = {}, {}
         for end in ENDS:
-            if control := uplink.read_control(end, number, samples, slack, slack):
+            if control := schedule.uplink.read_control(end, number, samples, slack, slack):
                 header, response = EndHeader.unpack(control.header), control.response
                 term = response.term(number % SHAPE_TERMS)
                 feedback = Feedback(response.gain, response.phase, response.delay, term)
                 arrivals[end] = Arrival(header, feedback, control.noise)
                 if header.loaded and header.mode < len(schedule.modes):
                     loaded[end] = control
-        report = RelayReport(now, self._horizon, cycle, arrivals)
+        fields: dict[str, Any] = {
+            "time": now,
+            "horizon": self._horizon,
+            "cycle": cycle,
+            "senders": 0,
+        }
+        fields["trouble"] = conditions.CLIPPING if self.clipping else None
+        fields |= {
+            f"{end}_arrival": np.array(each.as_numbers(), float) for end, each in arrivals.items()
+        }
         modes = {arrivals[end].header.mode for end in loaded}
         if len(modes) != 1:
-            return report
+            return Result(NO_SAMPLES, fields)
         (index,) = modes
         heard = self._payload(schedule.modes[index], loaded, control_start)
-        return report._replace(mode=index, uplink=heard, mismatch=_mismatch(heard))
+        fields |= {f"{end}_gain": gain for end, gain in heard.gains.items()}
+        fields |= {
+            "mode": index,
+            "blocks": schedule.modes[index].blocks,
+            "noise_var": heard.noise_var,
+        }
+        return Result(
+            heard.cells, fields | {"mismatch": _mismatch(heard), "senders": sender_mask(loaded)}
+        )
 
     def _payload(self, mode: Mode, loaded: dict[End, uplink.Control], stop: int) -> Uplink:
-        samples = self._window(stop - mode.payload_rows * ROW, stop)
-        grid = ofdm.demodulate(samples, Timing(0), mode.payload_rows)
+        numerology = self._schedule.numerology
+        samples = self._window(stop - mode.payload_symbols * numerology.symbol_samples, stop)
+        grid = ofdm.demodulate(numerology, samples, Timing(0), mode.payload_symbols)
         count = mode.payload_cells
         gains: dict[End, Gain] = {}
         for end, control in loaded.items():
-            step = mode.exchange.power[end] ** -0.5
-            gains[end] = uplink.cell_gains(end, grid, control.response.whole(), step)[:count]
+            step = mode.codec.power[end] ** -0.5
+            gains[end] = self._schedule.uplink.cell_gains(
+                end, grid, control.response.frequency_response(), step
+            )[:count]
         noise = sum(control.noise for control in loaded.values()) / len(loaded)
-        return Uplink(ofdm.data_cells(grid)[:count], gains, noise / 2)
+        return Uplink(ofdm.data_cells(grid, numerology.data)[:count], gains, noise / 2)
 
 
 def _mismatch(heard: Uplink) -> float:

@@ -6,27 +6,26 @@ A name that begins with an end is about that end: its carrier, or the data on it
 import cmath
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.headers import Arrival
-from gr_pnc.link.schedule import Mode, Schedule
-from gr_pnc.phy.ofdm import CELLS, ROW
+from gr_pnc.link.schedule import Schedule
+from gr_pnc.node.coding import uplink_in
+from gr_pnc.node.packet import Received, mode_of
+from gr_pnc.node.relay_link import arrivals_in
 from gr_pnc.roles import ENDS, End, peer_of
-from gr_pnc.schemes.base import Uplink
 
 Readings = dict[str, float]
 
 _SYMBOLS_SHOWN = 2048
 
 
-def at_relay(
-    schedule: Schedule, mode: Mode, arrivals: dict[End, Arrival], uplink: Uplink | None
-) -> Readings:
+def at_relay(schedule: Schedule, heard: Received) -> Readings:
     """The relay cannot read the data, so loss is what the ends' headers report."""
     readings: Readings = {}
+    mode, arrivals, uplink = mode_of(schedule, heard), arrivals_in(heard), uplink_in(heard)
+    cells = schedule.numerology.cells
     for end, (header, feedback, noise) in arrivals.items():
         if feedback.gain > 0 and noise > 0:
             readings[f"{end}_snr_db"] = 10 * math.log10(feedback.gain**2 / noise)
@@ -38,24 +37,25 @@ def at_relay(
         readings[f"{end}_goodput_bps"] = rate if busy else 0.0
     gains = {end: np.asarray(gain) for end, gain in uplink.gains.items()} if uplink else {}
     for end, gain in gains.items():
-        if rows := gain.size // CELLS // 2:
-            turn = np.vdot(gain[: rows * CELLS], gain[rows * CELLS : 2 * rows * CELLS])
-            seconds = rows * ROW / schedule.sample_rate
-            readings[f"{end}_cfo_hz"] = cmath.phase(turn) / math.tau / seconds
+        if half := gain.size // cells // 2:
+            drift = np.vdot(gain[: half * cells], gain[half * cells : 2 * half * cells])
+            seconds = half * schedule.numerology.symbol_samples / schedule.sample_rate
+            readings[f"{end}_cfo_hz"] = cmath.phase(drift) / math.tau / seconds
     if len(gains) == len(ENDS):
         robot, controller = gains["robot"], gains["controller"]
         readings |= _alignment(np.vdot(controller, robot), np.vdot(controller, controller).real)
     return readings
 
 
-def at_end(
-    end: End, mode: Mode, snr_db: float, cfo_hz: float, arrived: Sequence[float]
-) -> Readings:
-    """`arrived` is the relay's feedback: the robot's gain and phase, then the controller's."""
-    readings = {f"{end}_snr_db": snr_db, f"{end}_cfo_hz": cfo_hz}
+def at_end(schedule: Schedule, end: End, heard: Received) -> Readings:
+    if heard.get("snr_db") is None:
+        return {}
+    readings = {f"{end}_snr_db": heard["snr_db"], f"{end}_cfo_hz": heard["cfo_hz"]}
+    # The relay's feedback: the robot's gain and phase, then the controller's.
+    mode, arrived = mode_of(schedule, heard), heard["arrived"].tolist()
     if len(arrived) == 2 * len(ENDS):
         robot, controller = (
-            cmath.rect(gain / mode.exchange.power[each] ** 0.5, phase)
+            cmath.rect(gain / mode.codec.power[each] ** 0.5, phase)
             for each, gain, phase in zip(ENDS, arrived[::2], arrived[1::2], strict=True)
         )
         readings |= _alignment(robot * controller.conjugate(), abs(controller) ** 2)
@@ -70,17 +70,24 @@ def _alignment(product: complex, controller_power: float) -> Readings:
     return {"phase_error_pi": cmath.phase(ratio) / math.pi, "gain_error": abs(ratio) - 1}
 
 
-def uplink_symbols(mode: Mode, uplink: Uplink) -> Samples:
+def uplink_symbols(schedule: Schedule, heard: Received) -> Samples:
     """Some of the cells that the ends share, if the scheme has any, at lattice spacing 1."""
-    slots = mode.exchange.slots(mode.blocks)
+    mode, uplink = mode_of(schedule, heard), uplink_in(heard)
+    assert uplink
+    slots = mode.codec.slots(mode.blocks)
     end: End = "controller" if "controller" in uplink.gains else "robot"
     start = slots.correction + (slots.robot if end == "controller" else 0)
     where = slice(start, start + (slots.shared or slots.of(end)))
     gain = np.broadcast_to(uplink.gains[end], uplink.cells.shape)
-    return equalised(uplink.cells[where], gain[where])
+    return _equalised(uplink.cells[where], gain[where])
 
 
-def equalised(cells: Samples, gains: Samples) -> Samples:
+def downlink_symbols(schedule: Schedule, heard: Received) -> Samples:
+    count = mode_of(schedule, heard).codec.downlink_cells(int(heard["kept"].sum()))
+    return _equalised(heard.samples[:count], heard["gain"][:count])
+
+
+def _equalised(cells: Samples, gains: Samples) -> Samples:
     cells, gains = cells[:_SYMBOLS_SHOWN], gains[:_SYMBOLS_SHOWN]
     return np.asarray(cells[gains != 0] / gains[gains != 0], np.complex64)
 

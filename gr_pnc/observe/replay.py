@@ -8,13 +8,15 @@ import numpy as np
 from gr_pnc.arrays import Samples
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.node import conditions
+from gr_pnc.node.coding import decode_uplink
 from gr_pnc.node.end_receiver import EndReceiver
+from gr_pnc.node.packet import Packet, mode_of
 from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.observe import readings
 from gr_pnc.observe.readings import Readings
 from gr_pnc.observe.recording import Recording
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.base import to_bytes
+from gr_pnc.schemes.packing import to_bytes
 
 
 class Cycle(NamedTuple):
@@ -29,53 +31,42 @@ class Cycle(NamedTuple):
 
 
 def replay(recording: Recording, schedule: Schedule) -> Iterator[Cycle]:
-    if recording.role == "relay":
-        return _as_relay(recording, schedule)
-    return _as_end(recording, schedule, recording.role)
-
-
-def _as_relay(recording: Recording, schedule: Schedule) -> Iterator[Cycle]:
-    receiver = RelayReceiver(schedule)
+    role = recording.role
+    receiver = RelayReceiver(schedule) if role == "relay" else EndReceiver(schedule, role)
     for piece in recording.pieces():
-        for report in receiver.feed(*piece):
-            if report.cycle is None:
-                continue
-            mode, uplink = schedule.modes[report.mode], report.uplink
-            missing = " or the ".join(end for end in ENDS if end not in report.arrivals)
-            trouble = conditions.absent(missing) if missing else None
-            measured = readings.at_relay(schedule, mode, report.arrivals, uplink)
-            cycle = Cycle(
-                report.time, conditions.CLIPPING if receiver.clipping else trouble, measured
-            )
-            if uplink:
-                forward = mode.exchange.relay(uplink, mode.blocks, schedule.rotates)
-                cycle = cycle._replace(
-                    symbols=readings.uplink_symbols(mode, uplink),
-                    decoded=to_bytes(forward.bits),
-                    blocks=mode.blocks,
-                    forwarded_blocks=int(mode.blocks_of(mode.whole_frames(forward.ok)).sum()),
-                )
-            yield cycle
+        for heard in map(Packet, receiver.feed(*piece)):
+            if role != "relay":
+                yield _at_end(schedule, role, heard)
+            elif heard.get("cycle") is not None:
+                yield _at_relay(schedule, heard)
 
 
-def _as_end(recording: Recording, schedule: Schedule, end: End) -> Iterator[Cycle]:
+def _at_relay(schedule: Schedule, heard: Packet) -> Cycle:
+    missing = " or the ".join(end for end in ENDS if heard.get(f"{end}_arrival") is None)
+    trouble = heard.get("trouble", conditions.absent(missing) if missing else None)
+    cycle = Cycle(heard["time"], trouble, readings.at_relay(schedule, heard))
+    if not heard.size:
+        return cycle
+    mode, decoded = mode_of(schedule, heard), Packet(decode_uplink(schedule, heard))
+    return cycle._replace(
+        symbols=readings.uplink_symbols(schedule, heard),
+        decoded=decoded.payload,
+        blocks=mode.blocks,
+        forwarded_blocks=int(mode.blocks_of(mode.whole_frames(decoded["ok"])).sum()),
+    )
+
+
+def _at_end(schedule: Schedule, end: End, heard: Packet) -> Cycle:
     """What the end sent is not recorded, so this stops at the relay's broadcast."""
-    receiver = EndReceiver(schedule, end)
-    for piece in recording.pieces():
-        for report in receiver.feed(*piece):
-            if (heard := report.downlink) is None:
-                yield Cycle(report.time, receiver.trouble, {})
-                continue
-            mode = schedule.modes[heard.header.mode]
-            measured = readings.at_end(end, mode, heard.snr_db, heard.cfo_hz, heard.arrived)
-            cycle = Cycle(report.time, receiver.trouble, measured)
-            if kept := int(mode.blocks_of(heard.header.frames).sum()):
-                bits = mode.exchange.hear(end, heard.cells, heard.gains, heard.noise_var, kept)
-                cells = heard.cells[: mode.exchange.downlink_cells(kept)]
-                cycle = cycle._replace(
-                    symbols=readings.equalised(cells, heard.gains[: len(cells)]),
-                    decoded=to_bytes(bits),
-                    blocks=kept,
-                    forwarded_blocks=kept,
-                )
-            yield cycle
+    cycle = Cycle(heard["time"], heard.get("trouble"), readings.at_end(schedule, end, heard))
+    if not heard.size or not (kept := int(heard["kept"].sum())):
+        return cycle
+    channel = heard["gain"], heard["noise_var"]
+    return cycle._replace(
+        symbols=readings.downlink_symbols(schedule, heard),
+        decoded=to_bytes(
+            mode_of(schedule, heard).codec.receive(end, heard.samples, *channel, kept)
+        ),
+        blocks=kept,
+        forwarded_blocks=kept,
+    )

@@ -1,28 +1,25 @@
-"""Channel responses: smoothing over subcarriers and over time, and their few main figures."""
+"""Channel estimation across the subcarriers: least squares, LMMSE smoothing, phase and delay."""
 
 import cmath
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy.ofdm import EDGE, FFT, PILOTS, SUBCARRIERS, USED
+from gr_pnc.phy.numerology import Numerology
 
 TINY = 1e-30
 SHAPE_TERMS = 6
 """Legendre terms, of order 1 and up, that describe a response's slow shape."""
-
-_RADIANS = 2 * np.pi * SUBCARRIERS / FFT
-_LEGENDRE = np.polynomial.legendre.legvander(SUBCARRIERS / EDGE, SHAPE_TERMS)
-SHAPE_BASIS = np.linalg.qr(_LEGENDRE)[0].T[1:] * math.sqrt(USED)
-SHAPE_BASIS *= np.sign(SHAPE_BASIS[:, -1:])  # QR leaves each sign to the LAPACK at hand
 
 
 class Response(NamedTuple):
     """A channel as shape × exp(j·phase) × a pure delay. The shape's mean is real and positive."""
 
     shape: Array
+    """One value for each used subcarrier."""
     phase: float
     delay: float
     """In samples."""
@@ -31,12 +28,41 @@ class Response(NamedTuple):
     def gain(self) -> float:
         return _gain(self.shape)
 
-    def whole(self) -> Array:
-        return whole(*self)
+    def frequency_response(self) -> Array:
+        return frequency_response(*self)
 
     def term(self, index: int) -> complex:
-        """The weight of one row of SHAPE_BASIS in the shape, as a share of the gain."""
-        return complex(SHAPE_BASIS[index] @ self.shape) / (USED * self.gain)
+        """The weight of one row of `shape_basis` in the shape, as a share of the gain."""
+        used = len(self.shape)
+        return inner(shape_basis(used)[index], self.shape) / (used * self.gain)
+
+
+class DelayPrior(NamedTuple):
+    """The eigenvectors (rank, used) and eigenvalues of a channel's covariance over subcarriers."""
+
+    vectors: Array
+    values: Array
+
+
+@cache
+def delay_prior(numerology: Numerology) -> DelayPrior:
+    """One strong path, and echoes that die away over the cyclic prefix."""
+    stretch = max(numerology.prefix / 16, 0.5)
+    delays = np.arange(-5, 12 * stretch + 0.01, 0.25)
+    profile = np.exp(-np.abs(delays) / (np.where(delays < 0, 0.7, 2.0) * stretch))
+    paths = np.exp(-2j * np.pi * np.outer(numerology.subcarriers / numerology.fft_size, delays))
+    values, vectors = np.linalg.eigh((paths * profile / profile.sum()) @ paths.conj().T + 10)
+    kept = values > 1e-9
+    return DelayPrior(np.ascontiguousarray(vectors.T[kept]), values[kept])
+
+
+@cache
+def shape_basis(used: int) -> Array:
+    """Orthogonal Legendre terms (SHAPE_TERMS, used), each of unit power."""
+    places = np.array([k for k in range(-used // 2, used // 2 + 1) if k]) / (used // 2)
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(places, SHAPE_TERMS))[0].T[1:]
+    # QR leaves each sign to the LAPACK at hand.
+    return np.ascontiguousarray(basis * np.sign(basis[:, -1:]) * math.sqrt(used), complex)
 
 
 def wrap(angle: float) -> float:
@@ -49,56 +75,67 @@ def power(values: Array) -> float:
 
 
 def split(response: Array) -> Response:
-    """Take the strongest path's phase and delay out of a response.
+    """Take the strongest path's phase and delay out of a frequency response.
 
-    >>> found = split(2j * np.exp(-2j * np.pi * SUBCARRIERS * 3.25 / FFT))
+    >>> found = split(2j * np.exp(-2j * np.pi * Numerology().subcarriers * 3.25 / 64))
     >>> round(found.gain, 6), round(found.phase / np.pi, 6), round(found.delay, 6)
     (2.0, 0.5, 3.25)
     """
-    return Response(*_split(np.asarray(response, np.complex128)))
-
-
-def _wiener_filters() -> Array:
-    """Transposed, for SNRs of 0, 3, … 48 dB."""
-    # The prior: one strong path, and echoes that die away over the prefix.
-    delays = np.arange(-5, 12.01, 0.25)
-    profile = np.exp(-np.abs(delays) / np.where(delays < 0, 0.7, 2.0))
-    paths = np.exp(-1j * np.outer(_RADIANS, delays))
-    covariance = (paths * profile / profile.sum()) @ paths.conj().T + 10
-    noises = 10 ** (-np.arange(0, 49, 3) / 10)[:, None, None] * np.eye(USED)
-    filters = covariance @ np.linalg.inv(covariance + noises)
-    return np.ascontiguousarray(filters.transpose(0, 2, 1), np.complex64)
-
-
-_WIENER = _wiener_filters()
+    return Response(*split_response(np.asarray(response, np.complex128)))
 
 
 @kernel
 def _gain(shape: Array) -> float:
-    return float(shape.sum().real / USED + TINY)
+    return float(shape.sum().real / len(shape) + TINY)
 
 
 @kernel
-def whole(shape: Array, phase: float, delay: float) -> Array:
-    response = np.empty(USED, np.complex128)
-    spin = cmath.exp(-1j * math.tau / FFT * delay)
-    turned = cmath.exp(1j * (phase - _RADIANS[0] * delay))
-    for k in range(USED):
-        response[k] = shape[k] * turned
-        turned *= spin * spin if k == EDGE - 1 else spin
+def _spacing(used: int) -> float:
+    """Of the subcarriers, in radians a sample."""
+    return math.tau * 13 / 16 / used
+
+
+@kernel
+def frequency_response(shape: Array, phase: float, delay: float) -> Array:
+    response, edge = np.empty(len(shape), np.complex128), len(shape) // 2
+    step = cmath.exp(-1j * _spacing(len(shape)) * delay)
+    phasor = cmath.exp(1j * (phase + edge * _spacing(len(shape)) * delay))
+    for k in range(len(shape)):
+        response[k] = shape[k] * phasor
+        phasor *= step * step if k == edge - 1 else step
     return response
 
 
 @kernel
-def smooth(raw: Array, noise: float) -> tuple[Array, float, float]:
-    """Split a measured response, whose cells each carry `noise`, and take most of that off."""
-    shape, phase, delay = _split(raw)
+def ls_estimate(received: Samples, known: Samples) -> tuple[Array, float]:
+    """The least-squares channel estimate from OFDM symbols of known, unit-power cells.
+
+    Also the noise power in a cell, which needs two symbols or more.
+    """
+    symbols, used = received.shape
+    raw, spread = np.zeros(used, np.complex128), 0.0
+    for k in range(used):
+        for symbol in range(symbols):
+            raw[k] += received[symbol, k] * known[symbol, k].conjugate() / symbols
+        for symbol in range(symbols):
+            error = received[symbol, k] * known[symbol, k].conjugate() - raw[k]
+            spread += error.real**2 + error.imag**2
+    return raw, spread / (used * max(symbols - 1, 1)) + TINY
+
+
+@kernel
+def lmmse_smooth(
+    raw: Array, noise: float, vectors: Array, values: Array
+) -> tuple[Array, float, float]:
+    """The LMMSE estimate, as a Response's parts, from one whose cells each carry `noise`."""
+    shape, phase, delay = split_response(raw)
     snr_db = 10 * math.log10(_gain(shape) ** 2 / (noise + TINY) + TINY)
-    weights = _WIENER[min(max(int(snr_db / 3 + 0.5), 0), len(_WIENER) - 1)]
-    smoothed = np.zeros(USED, np.complex128)
-    for source in range(USED):
-        for k in range(USED):
-            smoothed[k] += weights[source, k] * shape[source]
+    relative_noise = 10 ** (-0.3 * min(max(int(snr_db / 3 + 0.5), 0), 16))
+    smoothed = np.zeros(len(shape), np.complex128)
+    for index in range(len(values)):
+        weight = inner(vectors[index], shape) * (values[index] / (values[index] + relative_noise))
+        for k in range(len(shape)):
+            smoothed[k] += weight * vectors[index, k]
     return smoothed, phase, delay
 
 
@@ -112,94 +149,35 @@ def inner(first: Array, second: Array) -> complex:
 
 
 @kernel
-def _split(response: Array) -> tuple[Array, float, float]:
+def split_response(response: Array) -> tuple[Array, float, float]:
+    """`split`, for kernels."""
+    used, edge, spacing = len(response), len(response) // 2, _spacing(len(response))
     pairs = 0j
-    for k in range(USED - 1):
-        if k != EDGE - 1:
+    for k in range(used - 1):
+        if k != edge - 1:
             pairs += response[k] * response[k + 1].conjugate()
-    delay = cmath.phase(pairs) * FFT / math.tau
-    shape = np.empty(USED, np.complex128)
+    delay = cmath.phase(pairs) / spacing
+    shape = np.empty(used, np.complex128)
     total = 0j
     # Newton's method climbs the delay profile, from the centroid to the nearest peak.
     for steps_left in range(6, -1, -1):
         total = first = second = 0j
-        spin, turned = cmath.exp(1j * math.tau / FFT * delay), cmath.exp(1j * _RADIANS[0] * delay)
-        for k in range(USED):
-            shape[k] = response[k] * turned
-            turned *= spin * spin if k == EDGE - 1 else spin
+        step, phasor = cmath.exp(1j * spacing * delay), cmath.exp(-1j * edge * spacing * delay)
+        for k in range(used):
+            radians = spacing * (k - edge + (k >= edge))
+            shape[k] = response[k] * phasor
+            phasor *= step * step if k == edge - 1 else step
             total += shape[k]
-            first += 1j * _RADIANS[k] * shape[k]
-            second -= _RADIANS[k] ** 2 * shape[k]
+            first += 1j * radians * shape[k]
+            second -= radians**2 * shape[k]
         slope = (first * total.conjugate()).real
         curve = (second * total.conjugate()).real + abs(first) ** 2
-        step = min(max(slope / max(-curve, TINY), -0.4), 0.4)
-        if steps_left == 0 or abs(step) < 1e-9:
+        climb = min(max(slope / max(-curve, TINY), -0.4), 0.4)
+        if steps_left == 0 or abs(climb) < 1e-9:
             break
-        delay += step
+        delay += climb
     phase = cmath.phase(total)
     back = cmath.exp(-1j * phase)
-    for k in range(USED):
+    for k in range(used):
         shape[k] *= back
     return shape, phase, delay
-
-
-@kernel
-def follow(measured: Array, reach: int) -> tuple[Array, Array]:
-    """Smooth one complex gain a row over `reach` rows each way; return sizes and unwrapped phases.
-
-    A steady turn is taken out first, or it would bend the two ends.
-    """
-    rows = len(measured)
-    turn = 0.0
-    lag = 1
-    while 2 * lag <= rows:
-        pairs = 0j
-        for row in range(lag, rows):
-            pairs += measured[row] * measured[row - lag].conjugate()
-        turn += cmath.phase(pairs * cmath.exp(-1j * turn * lag)) / lag
-        lag *= 4
-    still = np.empty(rows, np.complex128)
-    spin, turned = cmath.exp(-1j * turn), 1 + 0j
-    for row in range(rows):
-        still[row] = measured[row] * turned
-        turned *= spin
-    sizes, phases = np.empty(rows), np.empty(rows)
-    before, phase = 1 + 0j, 0.0
-    for row in range(rows):
-        total, weights = 0j, 0.0
-        for near in range(max(0, row - reach), min(rows, row + reach + 1)):
-            weight = reach + 1.0 - abs(near - row)
-            total += weight * still[near]
-            weights += weight
-        phase += cmath.phase(total * before.conjugate())
-        before = total
-        sizes[row], phases[row] = abs(total) / weights, phase + turn * row
-    return sizes, phases
-
-
-@kernel
-def pilot_gains(grid: Samples, sent: Samples, response: Array) -> Array:
-    """For each row, the one gain that best takes the expected pilots to the received ones."""
-    gains = np.empty(len(grid), np.complex128)
-    for row in range(len(grid)):
-        match, energy = 0j, TINY
-        for index, k in enumerate(PILOTS):
-            expected = sent[row, index] * response[k]
-            match += grid[row, k] * expected.conjugate()
-            energy += expected.real**2 + expected.imag**2
-        gains[row] = match / energy
-    return gains
-
-
-@kernel
-def fit(received: Samples, known: Samples) -> tuple[Array, float]:
-    """The response that rows of known unit-power cells met, and the noise power in a cell."""
-    rows, columns = received.shape
-    raw, spread = np.zeros(columns, np.complex128), 0.0
-    for k in range(columns):
-        for row in range(rows):
-            raw[k] += received[row, k] * known[row, k].conjugate() / rows
-        for row in range(rows):
-            error = received[row, k] * known[row, k].conjugate() - raw[k]
-            spread += error.real**2 + error.imag**2
-    return raw, spread / (columns * (rows - 1)) + TINY

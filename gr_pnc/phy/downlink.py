@@ -1,4 +1,4 @@
-"""The relay's burst: short training, two training rows, header, payload, a last training."""
+"""The relay's burst: a preamble of short and long training, header, payload, a last training."""
 
 import cmath
 from functools import lru_cache
@@ -7,31 +7,27 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy import channel_estimation, ofdm
+from gr_pnc.phy import ofdm
 from gr_pnc.phy.channel_estimation import (
     TINY,
     Response,
-    fit,
-    follow,
+    delay_prior,
+    frequency_response,
     inner,
-    pilot_gains,
-    smooth,
-    whole,
+    lmmse_smooth,
+    ls_estimate,
+    power,
+    split,
+    wrap,
 )
+from gr_pnc.phy.common_phase import pilot_gains, track_common_phase
 from gr_pnc.phy.header_code import HeaderCode
-from gr_pnc.phy.ofdm import CELLS, DATA, PILOTS, SUBCARRIERS, USED, fill
+from gr_pnc.phy.numerology import Numerology
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.sequences import known_cells
+from gr_pnc.phy.sync import PacketDetector, short_training
 
-HEADER = HeaderCode(size=21, crc_size=3, length=512, rows=6)
-HEAD_ROWS = 3 + HEADER.rows
-"""Rows before the payload."""
-HEAD_CENTRE = (1 + HEAD_ROWS) / 2
-"""The time, in rows, that the head's estimate holds for."""
-EXTRA_ROWS = HEAD_ROWS + 1
-
-SHORT_PERIOD = 16
-TRAINING = known_cells("relay training", 2, USED)
-_SHORT = known_cells("relay short", 1, USED)[0] * (SUBCARRIERS % 4 == 0) * np.sqrt(USED / 12)
+HEADER_BYTES = 21
 _PILOT_REACH = 8
 
 
@@ -40,12 +36,12 @@ class Head(NamedTuple):
     response: Response
     noise: float
     """Power in a cell."""
-    turn: float
-    """Radians by which the carrier still turns in a row."""
+    residual_cfo: float
+    """In radians an OFDM symbol."""
 
     @property
     def snr(self) -> float:
-        return channel_estimation.power(self.response.shape) / self.noise
+        return power(self.response.shape) / self.noise
 
 
 class Body(NamedTuple):
@@ -53,107 +49,104 @@ class Body(NamedTuple):
     gains: Samples
     """The channel at each cell."""
     response: Response
-    """At the last row. Its phase is unwrapped from the head's."""
+    """At the last OFDM symbol. Its phase is unwrapped from the head's."""
 
 
-def _pilots(rows: int) -> Samples:
-    return known_cells("relay pilots", rows, len(PILOTS))
+class DownlinkBurst:
+    def __init__(self, numerology: Numerology) -> None:
+        self.numerology, self._prior = numerology, delay_prior(numerology)
+        header_symbols = numerology.symbols_for(288)
+        self._header = HeaderCode(HEADER_BYTES, 3, 512, header_symbols * numerology.cells)
+        self.head_symbols = 3 + header_symbols
+        """OFDM symbols before the payload."""
+        self.head_centre = (1 + self.head_symbols) / 2
+        """The time, in OFDM symbols, that the head's estimate holds for."""
+        self.overhead = self.head_symbols + 1
+        self.training = known_cells("relay training", 2, numerology.used)
+        self._known_cells = lru_cache(maxsize=128)(self._make_known_cells)
 
+    def _pilots(self, symbols: int) -> Samples:
+        return known_cells("relay pilots", symbols, len(self.numerology.pilots))
 
-@lru_cache(maxsize=128)
-def _known_cells(rows: int) -> Samples:
-    """A burst with no header and no payload."""
-    grid = np.zeros((rows, USED), np.complex64)
-    grid[:, PILOTS] = _pilots(rows)
-    grid[0], grid[1:3], grid[-1] = _SHORT, TRAINING, TRAINING[0]
-    return grid
+    def _make_known_cells(self, symbols: int) -> Samples:
+        grid = np.zeros((symbols, self.numerology.used), np.complex64)
+        grid[:, self.numerology.pilots] = self._pilots(symbols)
+        grid[0], grid[1:3] = short_training(self.numerology), self.training
+        grid[-1] = self.training[0]
+        return grid
 
+    def build(self, header: bytes, payload: Samples, symbols: int, scale: float = 1.0) -> Samples:
+        """The grid of a burst. Cells beyond the payload stay empty, but pilots run to the end."""
+        grid, data = self._known_cells(symbols).copy(), self.numerology.data
+        ofdm.fill(grid[3:], data, 0, self._header.encode(header), 1.0)
+        ofdm.fill(grid[self.head_symbols : -1], data, 0, payload, scale)
+        return grid
 
-def build(header: bytes, payload: Samples, rows: int, scale: float = 1.0) -> Samples:
-    """The grid of a burst. Cells beyond the payload stay empty, but pilots run to the end."""
-    grid = _known_cells(rows).copy()
-    fill(grid[3:], 0, HEADER.encode(header), 1.0)
-    fill(grid[HEAD_ROWS:-1], 0, payload, scale)
-    return grid
-
-
-def read_head(grid: Samples) -> Head | None:
-    """Decode the header, then use it as further training. None if its CRC fails."""
-    rough, matched = _match_header(grid, _pilots(HEAD_ROWS))
-    if (header := HEADER.decode(matched)) is None:
+    def find(self, detector: PacketDetector, samples: Samples) -> tuple[Timing, Head] | None:
+        """The timing and the head of a burst whose header decodes, if there is one."""
+        for timing in detector.candidates(samples):
+            grid = ofdm.demodulate(self.numerology, samples, timing, self.head_symbols)
+            if head := self.read_head(grid):
+                cfo = timing.cfo + head.residual_cfo / self.numerology.symbol_samples
+                phase = head.response.phase - head.residual_cfo * self.head_centre
+                return Timing(timing.start + head.response.delay, 0, cfo, phase), head
         return None
-    known = _known_cells(EXTRA_ROWS).copy()
-    response, noise, turn = _retrain(grid, known, HEADER.encode(header), rough)
-    return Head(header, Response(*response), noise, turn)
 
-
-def read_body(grid: Samples, head: Head, scale: float) -> Body:
-    """Follow the channel from the head to the last row. `scale` is the one given to `build`."""
-    first = head.response.whole()
-    channel, last, turned = _follow(grid, _pilots(len(grid)), first, head.noise, scale)
-    shape, phase, delay = channel_estimation.split(last)
-    phase = head.response.phase + channel_estimation.wrap(phase - head.response.phase) + turned
-    return Body(ofdm.data_cells(grid[HEAD_ROWS:-1]), channel, Response(shape, phase, delay))
-
-
-@kernel
-def _match_header(grid: Samples, pilots: Samples) -> tuple[Array, Samples]:
-    """The response by the training alone, and the header's cells times its conjugate."""
-    rough = whole(*smooth(*fit(grid[1:3], TRAINING)))
-    gains = pilot_gains(grid[1:HEAD_ROWS], pilots[1:], rough)
-    gains[:2] = 1  # the training rows anchor the start
-    phases = follow(gains, 3)[1]
-    matched = np.empty((HEAD_ROWS - 3, CELLS), np.complex64)
-    for row in range(len(matched)):
-        back = cmath.exp(-1j * phases[row + 2])
-        for cell, k in enumerate(DATA):
-            matched[row, cell] = grid[row + 3, k] * back * rough[k].conjugate()
-    return rough, matched.ravel()
-
-
-@kernel
-def _retrain(
-    grid: Samples, known: Samples, header: Samples, rough: Array
-) -> tuple[tuple[Array, float, float], float, float]:
-    """The response, the noise and the carrier's turn in a row, from the whole head."""
-    fill(known[3:], 0, header, 1.0)
-    known, grid = known[1:HEAD_ROWS], grid[1:HEAD_ROWS]
-    each, half = np.zeros(len(known), np.complex128), len(known) // 2
-    for row in range(len(known)):
-        for k in range(USED):
-            each[row] += grid[row, k] * (known[row, k] * rough[k]).conjugate()
-    turn = cmath.phase(inner(each[:half], each[half:])) / half
-    for row in range(len(known)):
-        steady = cmath.exp(1j * turn * (row + 1.5 - HEAD_CENTRE))
-        for k in range(USED):
-            known[row, k] *= steady
-    raw, noise = fit(grid, known)
-    return smooth(raw, noise / len(known)), noise, turn
-
-
-@kernel
-def _follow(
-    grid: Samples, pilots: Samples, first: Array, noise: float, scale: float
-) -> tuple[Samples, Array, float]:
-    """The channel at each payload cell; the last response, and the carrier's turn until then."""
-    gains = pilot_gains(grid, pilots, first)
-    measured_last = grid[-1].astype(np.complex128) * np.conj(TRAINING[0])
-    gains[:3] = 1
-    gains[-1] = inner(first, measured_last) / (inner(first, first) + TINY)
-    phases = follow(gains, _PILOT_REACH)[1]
-
-    # How the response moved over the burst, shrunk by the share that noise explains.
-    change = whole(*smooth(measured_last * cmath.exp(-1j * phases[-1]), noise)) - first
-    from_noise = 0.35 * noise  # what smoothing leaves of one row's noise, with a margin
-    change *= max(0.0, 1 - from_noise / (inner(change, change).real / USED + TINY))
-
-    start, slope = first[DATA].astype(np.complex64), change[DATA].astype(np.complex64)
-    channel = np.empty((len(grid) - EXTRA_ROWS, CELLS), np.complex64)
-    for row in range(len(channel)):
-        progress = np.float32(
-            (HEAD_ROWS + row + 0.5 - HEAD_CENTRE) / (len(grid) - 0.5 - HEAD_CENTRE)
+    def read_head(self, grid: Samples) -> Head | None:
+        """Decode the header, then use it as further training. None if its CRC fails."""
+        numerology, count = self.numerology, self.head_symbols
+        raw, noise = ls_estimate(grid[1:3], self.training)
+        rough = frequency_response(*lmmse_smooth(raw, noise, *self._prior))
+        gains = pilot_gains(grid[1:count], self._pilots(count)[1:], rough, numerology.pilots)
+        gains[:2] = 1  # the training anchors the start
+        phases = track_common_phase(gains, 3)[1][2:, None]
+        matched = (grid[3:count] * np.exp(-1j * phases) * rough.conj()).astype(np.complex64)
+        if (header := self._header.decode(ofdm.data_cells(matched, numerology.data))) is None:
+            return None
+        known = self.build(header, matched[0, :0], self.overhead)[1:count]
+        raw, noise, cfo = _retrain(grid[1:count], known, rough)
+        return Head(
+            header, Response(*lmmse_smooth(raw, noise / len(known), *self._prior)), noise, cfo
         )
-        turned = np.complex64(scale * cmath.exp(1j * phases[HEAD_ROWS + row]))
-        for cell in range(CELLS):
-            channel[row, cell] = (start[cell] + progress * slope[cell]) * turned
-    return channel.ravel(), first + change, phases[-1]
+
+    def read_body(self, grid: Samples, head: Head, scale: float) -> Body:
+        """Track the channel from the head to the end. `scale` is the one given to `build`."""
+        numerology, first = self.numerology, head.response.frequency_response()
+        gains = pilot_gains(grid, self._pilots(len(grid)), first, numerology.pilots)
+        measured = grid[-1].astype(np.complex128) * np.conj(self.training[0])
+        gains[:3], gains[-1] = 1, inner(first, measured) / (inner(first, first) + TINY)
+        phases = track_common_phase(gains, _PILOT_REACH)[1]
+
+        # How the response moved over the burst, shrunk by the share that noise explains.
+        last = lmmse_smooth(measured * cmath.exp(-1j * phases[-1]), head.noise, *self._prior)
+        change = frequency_response(*last) - first
+        from_noise = 0.35 * head.noise  # what smoothing leaves of one symbol's, with a margin
+        change *= max(0.0, 1 - from_noise / (power(change) + TINY))
+
+        payload = slice(self.head_symbols, len(grid) - 1)
+        elapsed = np.arange(len(grid)) + 0.5 - self.head_centre
+        progress = (elapsed[payload, None] / elapsed[-1]).astype(np.float32)
+        start, slope = (each[numerology.data].astype(np.complex64) for each in (first, change))
+        phasors = (scale * np.exp(1j * phases[payload, None])).astype(np.complex64)
+        shape, phase, delay = split(first + change)
+        phase = head.response.phase + wrap(phase - head.response.phase) + phases[-1]
+        cells = ofdm.data_cells(grid[payload], numerology.data)
+        return Body(
+            cells, ((start + progress * slope) * phasors).ravel(), Response(shape, phase, delay)
+        )
+
+
+@kernel
+def _retrain(grid: Samples, known: Samples, rough: Array) -> tuple[Array, float, float]:
+    """The raw response, the noise and the residual CFO, from the whole head."""
+    each, half = np.zeros(len(known), np.complex128), len(known) // 2
+    for symbol in range(len(known)):
+        for k in range(len(rough)):
+            each[symbol] += grid[symbol, k] * (known[symbol, k] * rough[k]).conjugate()
+    cfo = cmath.phase(inner(each[:half], each[half:])) / half
+    for symbol in range(len(known)):
+        steady = cmath.exp(1j * cfo * (symbol - (len(known) - 1) / 2))
+        for k in range(len(rough)):
+            known[symbol, k] *= steady
+    raw, noise = ls_estimate(grid, known)
+    return raw, noise, cfo

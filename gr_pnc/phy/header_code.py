@@ -1,4 +1,4 @@
-"""The robust code of the headers: a CRC, a binary polar code and QPSK, repeated to fill rows."""
+"""The robust code of the headers: a CRC, a binary polar code and QPSK, repeated to fit."""
 
 import zlib
 from functools import cached_property
@@ -8,17 +8,16 @@ import numpy as np
 from gr_pnc.arrays import Array, Bits, Samples, kernel
 from gr_pnc.codes.polar import PolarCode
 from gr_pnc.errors import BadInput
-from gr_pnc.phy.ofdm import CELLS
 from gr_pnc.phy.sequences import sequence_bits
 
 
 class HeaderCode:
-    """Carries `size` bytes in `rows` rows. `salt` is checked by the CRC but never sent."""
+    """Carries `size` bytes in `cells` cells. `salt` is checked by the CRC but never sent."""
 
-    def __init__(self, size: int, crc_size: int, length: int, rows: int) -> None:
-        self.size, self.rows = size, rows
+    def __init__(self, size: int, crc_size: int, length: int, cells: int) -> None:
+        self.size = size
         self._crc_size, self._length = crc_size, length
-        sent = 2 * CELLS * rows
+        sent = 2 * cells
         # An odd stride spreads neighbouring bits of the code over the band.
         self._order = np.arange(sent) * 37 % length
         self._mask = sequence_bits("header", sent)
@@ -37,7 +36,6 @@ class HeaderCode:
         return zlib.crc32(header, salt).to_bytes(4, "big")[: self._crc_size]
 
     def encode(self, header: bytes, salt: int = 0) -> Samples:
-        """Return the data cells of `rows` rows."""
         if len(header) != self.size:
             raise BadInput(f"a header has {self.size} bytes, not {len(header)}")
         return _encode(header + self._crc(header, salt), self._generator, self._mask)

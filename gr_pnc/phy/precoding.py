@@ -18,8 +18,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.phy import channel_estimation
-from gr_pnc.phy.channel_estimation import SHAPE_BASIS, SHAPE_TERMS, TINY, wrap
-from gr_pnc.phy.ofdm import USED, Timing
+from gr_pnc.phy.channel_estimation import SHAPE_TERMS, TINY, shape_basis, wrap
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.prediction import STILL_OR_MOVING, Predictor
 from gr_pnc.phy.tracking import RelayTracker, Sighting
 
@@ -43,7 +43,7 @@ class Feedback(NamedTuple):
 class Plan(NamedTuple):
     """How to send a burst. `timing` holds at `position`, the centre of the end's control rows."""
 
-    position: int
+    position: float
     timing: Timing
     weights: Array
     """For a cell of unit power, on each subcarrier, as a share of full amplitude."""
@@ -52,11 +52,12 @@ class Plan(NamedTuple):
 
 
 class Precoder:
-    def __init__(self, enabled: bool = True) -> None:
+    def __init__(self, used: int, enabled: bool = True) -> None:
+        self._used = used
         self._enabled = enabled
         self._terms = np.zeros(SHAPE_TERMS, complex)
         self._term_updates = np.zeros(SHAPE_TERMS)
-        self._chain: Array = np.ones(USED, complex)
+        self._chain: Array = np.ones(self._used, complex)
         self.forget()
 
     def forget(self) -> None:
@@ -70,27 +71,27 @@ class Precoder:
     def calibrated(self) -> bool:
         return self._feedbacks >= _FEEDBACKS_TO_TRUST
 
-    def plan(self, relay: RelayTracker, position: int, target: float) -> Plan:
+    def plan(self, relay: RelayTracker, position: float, target: float) -> Plan:
         """Aim a burst at the relay's `position`, to arrive with gain `target` and no phase."""
         heard = relay.timing(position - self._round_trip_time)
         if not self._enabled:
-            return Plan(position, heard, np.ones(USED, complex), self._reach(relay, position))
+            return Plan(position, heard, np.ones(self._used, complex), self._reach(relay, position))
         if loop := self._round_trip_phase:
             phase = heard.phase - loop.number_at(position)
-            heard = heard._replace(phase=phase, frequency=heard.frequency - loop.rate)
+            heard = heard._replace(phase=phase, cfo=heard.cfo - loop.rate)
         inverse = self._inverse(relay, position)
         most = 1 / math.sqrt(channel_estimation.power(inverse) + TINY)
         if not self._feedbacks:
             return Plan(position, heard, inverse * most, 0.0)
         return Plan(position, heard, inverse * min(target or most, most), most)
 
-    def _inverse(self, relay: RelayTracker, position: int) -> Array:
+    def _inverse(self, relay: RelayTracker, position: float) -> Array:
         channel = self._gain * self._chain * relay.shape(position)
         size = np.abs(channel) + TINY
         floor = _DEEPEST_FADE * math.sqrt(channel_estimation.power(channel))
         return np.asarray(channel.conj() / (size * np.maximum(size, floor)))
 
-    def _reach(self, relay: RelayTracker, position: int) -> float:
+    def _reach(self, relay: RelayTracker, position: float) -> float:
         size = self._gain * math.sqrt(channel_estimation.power(relay.shape(position)))
         return size if self._feedbacks else 0.0
 
@@ -104,7 +105,7 @@ class Precoder:
         """
         expected = channel_estimation.split(sent.weights * self._gain * self._chain * after.shape)
         gain_error = math.log(feedback.gain / expected.gain)
-        arrival = after.time - (after.position - sent.position) * (1 + sent.timing.stretch)
+        arrival = after.time - (after.position - sent.position) * (1 + sent.timing.sfo)
         round_trip = feedback.delay - expected.delay + arrival - sent.timing.start
         if abs(round_trip - self._round_trip_time) > 2 or abs(gain_error) > 0.5:
             self._feedbacks = min(self._feedbacks, 1)  # a step, not noise: take it whole
@@ -131,4 +132,4 @@ class Precoder:
         self._term_updates[term] += 1
         self._terms[term] += max(_TERM_STEP, 1 / self._term_updates[term]) * error
         self._terms[term] /= max(1.0, abs(self._terms[term]))
-        self._chain = np.exp(self._terms @ SHAPE_BASIS)
+        self._chain = np.exp(self._terms @ shape_basis(self._used))

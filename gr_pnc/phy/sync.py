@@ -1,36 +1,75 @@
-"""Finding the relay's burst with no knowledge of its time or its carrier."""
+"""Packet detection, timing and CFO estimation: finding the relay's preamble from nothing."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy import downlink, ofdm
-from gr_pnc.phy.downlink import HEAD_CENTRE, HEAD_ROWS, SHORT_PERIOD, Head
-from gr_pnc.phy.ofdm import FFT, ROW, Timing
+from gr_pnc.phy import ofdm
+from gr_pnc.phy.numerology import Numerology
+from gr_pnc.phy.ofdm import Timing
+from gr_pnc.phy.sequences import known_cells
+
+SHORT_PERIOD = 16
+"""The short training repeats after this many samples, in every numerology."""
 
 _SLACK = 48
-SPAN = HEAD_ROWS * ROW + 2 * _SLACK
-"""Searches that overlap by this many samples miss no burst."""
-
 _THRESHOLD = 0.2
 _MAX_TRIES = 4
-# The short training gives the carrier only modulo four subcarriers.
+# The short training gives the CFO only modulo 1/16 of the sample rate.
 _ALIASES = (0, -1, 1)
-_TRAINING = ofdm.modulate(downlink.TRAINING, Timing(0), 0.1)[1]
 
 
-def find_relay(samples: Samples) -> tuple[Timing, Head] | None:
-    """The timing and the head of a burst whose header decodes, if there is one."""
-    likeness, turns = _repetition(samples)
-    likeness[max(0, len(samples) - HEAD_ROWS * ROW - _SLACK) :] = 0
-    for _ in range(_MAX_TRIES):
-        if not len(likeness) or likeness[at := int(likeness.argmax())] < _THRESHOLD:
-            break
-        if found := _confirm(samples, at, float(np.angle(turns[at]))):
-            return found
-        likeness[max(0, at - ROW) : at + ROW] = 0
-    return None
+def short_training(numerology: Numerology) -> Samples:
+    """The cells of the preamble's first OFDM symbol."""
+    tones = numerology.subcarriers % (numerology.fft_size // SHORT_PERIOD) == 0
+    cells = known_cells("relay short", 1, numerology.used)[0]
+    return np.asarray(cells * tones * np.sqrt(numerology.used / tones.sum()), np.complex64)
+
+
+class PacketDetector:
+    """Looks for bursts that begin with the short training, and then with `training`.
+
+    `symbols` is how many OFDM symbols of a burst must be there for it to count.
+    """
+
+    def __init__(self, numerology: Numerology, training: Samples, symbols: int) -> None:
+        self._numerology, self._symbols = numerology, symbols
+        self._template = ofdm.modulate(numerology, training, Timing(0), 0.1)[1]
+        self.span = symbols * numerology.symbol_samples + 2 * _SLACK
+        """Searches that overlap by this many samples miss no burst."""
+
+    def candidates(self, samples: Samples) -> Iterator[Timing]:
+        """The likeliest few places, best first. Only a header's CRC can confirm one."""
+        length = self._numerology.symbol_samples
+        metric, correlation = schmidl_cox_metric(samples, self._numerology.fft_size)
+        metric[max(0, len(samples) - self.span + _SLACK) :] = 0
+        for _ in range(_MAX_TRIES):
+            if not len(metric) or metric[at := int(metric.argmax())] < _THRESHOLD:
+                break
+            if timing := self._estimate_timing_and_cfo(samples, at, np.angle(correlation[at])):
+                yield timing
+            metric[max(0, at - length) : at + length] = 0
+
+    def _estimate_timing_and_cfo(self, samples: Samples, at: int, angle: float) -> Timing | None:
+        """The long training settles the time and the CFO's alias; the prefixes refine the CFO."""
+        size, length = self._numerology.fft_size, self._numerology.symbol_samples
+        slack = _SLACK * size // 64
+        begin = max(0, at + length - slack)
+        near = samples[begin : begin + len(self._template) + 2 * slack]
+        guesses = []
+        for alias in _ALIASES:
+            cfo = (float(angle) + alias * math.tau) / SHORT_PERIOD
+            carrier = np.exp(1j * cfo * np.arange(len(self._template)))
+            lag, strength = strongest_match(near, self._template * carrier)
+            guesses.append((strength, begin + lag - length, cfo))
+        _, start, cfo = max(guesses)
+        if not 0 <= start <= len(samples) - self._symbols * length:
+            return None
+        symbols = samples[start : start + self._symbols * length].reshape(-1, length)
+        prefixes = np.vdot(symbols[:, : length - size], symbols[:, size:])
+        return Timing(start, cfo=cfo + float(np.angle(prefixes * np.exp(-1j * cfo * size))) / size)
 
 
 def strongest_match(samples: Samples, template: Samples) -> tuple[int, float]:
@@ -39,42 +78,19 @@ def strongest_match(samples: Samples, template: Samples) -> tuple[int, float]:
     return int(match.argmax()), float(match.max())
 
 
-def _confirm(samples: Samples, at: int, turn: float) -> tuple[Timing, Head] | None:
-    begin = max(0, at + ROW - _SLACK)
-    near = samples[begin : begin + len(_TRAINING) + 2 * _SLACK]
-    guesses = []
-    for alias in _ALIASES:
-        frequency = (turn + alias * math.tau) / SHORT_PERIOD
-        carrier = np.exp(1j * frequency * np.arange(len(_TRAINING)))
-        lag, strength = strongest_match(near, _TRAINING * carrier)
-        guesses.append((strength, begin + lag - ROW, frequency))
-    _, start, frequency = max(guesses)
-
-    if start < 0:
-        return None
-    rows = samples[start : start + HEAD_ROWS * ROW].reshape(HEAD_ROWS, ROW)
-    prefixes = np.vdot(rows[:, : ROW - FFT], rows[:, FFT:]) * np.exp(-1j * frequency * FFT)
-    timing = Timing(start, frequency=frequency + float(np.angle(prefixes)) / FFT)
-    head = downlink.read_head(ofdm.demodulate(samples, timing, HEAD_ROWS))
-    if head is None:
-        return None
-    phase = head.response.phase - head.turn * HEAD_CENTRE
-    return Timing(start + head.response.delay, 0, timing.frequency + head.turn / ROW, phase), head
-
-
 @kernel
-def _repetition(samples: Samples) -> tuple[Array, Array]:
-    """How nearly the row that begins at each sample repeats, from 0 to 1, and its turn."""
-    count = max(0, len(samples) - ROW)
-    likeness, turns = np.zeros(count), np.zeros(count, np.complex128)
+def schmidl_cox_metric(samples: Samples, window: int) -> tuple[Array, Array]:
+    """How nearly the window that begins at each sample repeats, 0 to 1; and its autocorrelation."""
+    count = max(0, len(samples) - window - SHORT_PERIOD)
+    metric, correlation = np.zeros(count), np.zeros(count, np.complex128)
     pairs, energy = 0j, 0.0
     for n in range(len(samples) - SHORT_PERIOD - 1):
-        for at, sign in ((n, 1.0), (n - FFT, -1.0)):
+        for at, sign in ((n, 1.0), (n - window, -1.0)):
             if at >= 0:
                 early, late = complex(samples[at]), complex(samples[at + SHORT_PERIOD])
                 pairs += sign * late * early.conjugate()
                 energy += sign * (early.real**2 + early.imag**2 + late.real**2 + late.imag**2) / 2
-        if n >= FFT - 1 and energy > 1e-10:
-            likeness[n - FFT + 1] = (pairs.real**2 + pairs.imag**2) / energy**2
-            turns[n - FFT + 1] = pairs
-    return likeness, turns
+        if n >= window - 1 and energy > 1e-10:
+            metric[n - window + 1] = (pairs.real**2 + pairs.imag**2) / energy**2
+            correlation[n - window + 1] = pairs
+    return metric, correlation

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from gr_pnc.arrays import Array
 from gr_pnc.phy.channel_estimation import Response
-from gr_pnc.phy.downlink import HEAD_CENTRE, Head
-from gr_pnc.phy.ofdm import ROW, Timing
+from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.prediction import DRIFTING, STILL_OR_MOVING, WANDERING, Predictor
 
 
@@ -23,10 +22,10 @@ class Sighting(NamedTuple):
     shape: Array
 
 
-def _sighting(position: int, timing: Timing, rows: float, response: Response) -> Sighting:
-    elapsed = rows * ROW * (1 + timing.stretch) + response.delay
-    phase = timing.phase + timing.frequency * elapsed + response.phase
-    return Sighting(position + rows * ROW, timing.start + elapsed, phase, response.shape)
+def _sighting(position: int, timing: Timing, offset: float, response: Response) -> Sighting:
+    elapsed = offset * (1 + timing.sfo) + response.delay
+    phase = timing.phase + timing.cfo * elapsed + response.phase
+    return Sighting(position + offset, timing.start + elapsed, phase, response.shape)
 
 
 class RelayTracker:
@@ -34,17 +33,17 @@ class RelayTracker:
 
     def __init__(self, found: Timing, carrier_ratio: float) -> None:
         self._carrier_ratio = carrier_ratio
-        self._first = found._replace(stretch=self._stretch_for(found.frequency))
+        self._first = found._replace(sfo=self._sfo_for(found.cfo))
         self._state: tuple[Predictor, Predictor, Predictor] | None = None
 
-    def _stretch_for(self, frequency: float) -> float:
+    def _sfo_for(self, cfo: float) -> float:
         # One crystal drives both, so a low carrier means a fast sample clock.
-        return -frequency / (math.tau * self._carrier_ratio)
+        return -cfo / (math.tau * self._carrier_ratio)
 
     def timing(self, position: float) -> Timing:
         """Where, and on what carrier, the relay's sample at `position` should arrive."""
         if self._state is None:
-            return self._first.at_row(position / ROW)
+            return self._first.after(position)
         offset, phase, _ = self._state
         return Timing(
             position + offset.number_at(position),
@@ -58,16 +57,23 @@ class RelayTracker:
         return self._state[2].at(position)
 
     def update(
-        self, position: int, timing: Timing, head: Head, last: Response, rows: int
+        self,
+        position: int,
+        timing: Timing,
+        head: tuple[float, Response],
+        last: tuple[float, Response],
     ) -> Sighting:
-        """Take in a burst that was demodulated with `timing`; return what its head showed."""
-        first = _sighting(position, timing, HEAD_CENTRE, head.response)
-        final = _sighting(position, timing, rows - 0.5, last)
+        """Take in a burst that was demodulated with `timing`; return what its head showed.
+
+        `head` and `last` are estimates near its two ends, each after its offset in samples.
+        """
+        first = _sighting(position, timing, *head)
+        final = _sighting(position, timing, *last)
         if self._state is None:
             rate = (final.phase - first.phase) / (final.position - first.position)
             self._state = (
                 Predictor(
-                    DRIFTING, final.position, final.time - final.position, self._stretch_for(rate)
+                    DRIFTING, final.position, final.time - final.position, self._sfo_for(rate)
                 ),
                 Predictor(WANDERING, final.position, final.phase, rate),
                 Predictor(STILL_OR_MOVING, final.position, final.shape),

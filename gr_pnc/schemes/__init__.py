@@ -1,1 +1,1 @@
-"""ALEM, SLEM, DLEM, STEM, XOR and routing, for the simulator and the radio alike."""
+"""ALEM, SLEM, DLEM, STEM, XOR and routing, written once for the simulator and the radio."""

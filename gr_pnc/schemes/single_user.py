@@ -1,11 +1,12 @@
 """A slot that has one sender: the downlink, the correction, and the baselines' uplinks."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.lattice import Coding, point_to_point
 from gr_pnc.phy.sequences import sequence_bits
-from gr_pnc.roles import End
 
 Gain = Samples | complex
 
@@ -17,8 +18,10 @@ def gain_in(gain: Gain, where: slice, block_length: int) -> Gain:
 class SingleUserLink:
     """Any number of bits over a one-user lattice, whitened so that padding makes no spike."""
 
-    def __init__(self, coding: Coding, levels_of: End) -> None:
-        self._lattice = point_to_point(coding, levels_of)
+    def __init__(self, coding: Coding) -> None:
+        self.coding, self._lattice = coding, point_to_point(coding, "controller")
+        self.bits = self._lattice.bits
+        """In a code block."""
         self.power = self._lattice.power
 
     def _whitening(self, count: int) -> Bits:
@@ -28,7 +31,7 @@ class SingleUserLink:
     def cells(self, bits: int) -> int:
         return -(-bits // self._lattice.bits) * self._lattice.block_length
 
-    def send(self, bits: Bits, capacity: int | None = None) -> Samples:
+    def transmit(self, bits: Bits, capacity: int | None = None) -> Samples:
         blocks = -(-(bits.size if capacity is None else capacity) // self._lattice.bits)
         padded = self._whitening(blocks * self._lattice.bits).copy()
         padded[: bits.size] ^= bits.ravel()[: len(padded)]
@@ -48,3 +51,10 @@ class SingleUserLink:
             return bits.reshape(shape), np.ones(rows, bool)
         ok = np.repeat(decoded.ok, size)[: rows * width].reshape(shape).all(axis=1)
         return bits.reshape(shape), ok
+
+    def bits_of(self, symbols: Samples, shape: tuple[int, int]) -> Bits:
+        """The inverse of `transmit`."""
+        return self.receive(symbols, 1, 0.01, 0, shape)[0]
+
+
+single_user_link = lru_cache(maxsize=128)(SingleUserLink)

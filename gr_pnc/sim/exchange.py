@@ -15,7 +15,7 @@ from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.config.schema import Scheme
 from gr_pnc.lattice import Coding, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.dlem import dlem_choice
+from gr_pnc.schemes.catalogue import PNC_SCHEMES, Message, dlem_choice, messages_of, summed_coding
 from gr_pnc.settings import Section
 from gr_pnc.sim.channel import Channel, Heard, Modem
 from gr_pnc.sim.score import Score, differ
@@ -64,7 +64,7 @@ class Simulation:
         self._length = coding.block_length
         self._gain = cmath.rect(experiment.gain_offset, math.pi * experiment.phase_offset)
         self._known_gain, self._rotation = 1 + 0j, 0
-        if coding.demapper == "joint" or experiment.modulo_knows_offsets:
+        if coding.demaps_jointly or experiment.modulo_knows_offsets:
             self._known_gain = self._gain
             self._rotation = round(-2 * experiment.phase_offset) % 4 if experiment.rotation else 0
         link_for = QamLink if self.scheme == "stem" else point_to_point
@@ -72,8 +72,8 @@ class Simulation:
         if self.scheme == "stem":
             self._qam = QamPair(coding, self._gain, experiment.stem_handicap)
             self.power["controller"] = self.power["robot"]
-        elif self.scheme in ("alem", "slem"):
-            self._codec = pnc_codec(coding if self.scheme == "alem" else coding.symmetric())
+        elif self.scheme in PNC_SCHEMES:
+            self._codec = pnc_codec(summed_coding(self.scheme, coding))
             self.power = self._codec.power
         else:
             self._gain = 1  # nothing is summed, so nothing needs aligning
@@ -93,34 +93,34 @@ class Simulation:
     def run(self, noise_var: float, frames: int, random: np.random.Generator) -> Tally:
         channel = Channel(noise_var, frames, random)
         score = Score(frames)
-        robot, controller = (channel.random_bits(self.bits[end]) for end in ENDS)
-        if self.scheme == "xor":
-            self._xor(channel, score, robot, controller)
-        elif self.scheme == "routing":
-            at_relay = score.uplink(channel.carry(self._links["robot"], robot), robot)
-            score.spend(self.bits["robot"] * self._length / self.bits["controller"], at_relay.ok)
-            self._forward(channel, score, controller)
-        else:
-            summed = self.bits["controller" if self.scheme == "alem" else "robot"]
-            add = self._add_qam if self.scheme == "stem" else self._add_lattices
-            add(channel, score, robot, controller[:, :summed])
-            if summed < controller.shape[1]:
-                self._forward(channel, score, controller[:, summed:])
+        blocks = {end: channel.random_bits(self.bits[end]) for end in ENDS}
+        messages = messages_of(self.scheme, *self.bits.values())
+        # In the order of the uplink's slots, which begins with the robot's.
+        for message in sorted(messages, key=lambda each: "robot" not in each.parts):
+            parts = {end: blocks[end][:, at.start : at.stop] for end, at in message.parts.items()}
+            if message.summed:
+                add = self._add_qam if self.scheme == "stem" else self._add_lattices
+                add(channel, score, parts["robot"], parts["controller"])
+            else:
+                self._in_turn(channel, score, message, parts)
         return score.tally()
 
-    def _forward(self, channel: Channel, score: Score, bits: Bits) -> None:
-        """Two plain slots: from the controller to the relay, and on to the robot."""
-        at_relay = score.uplink(channel.carry(self._links["controller"], bits), bits)
-        at_robot = score.downlink(channel.carry(self._links["robot"], at_relay.bits), at_relay.ok)
-        score.lost |= differ(at_robot.bits, bits)
-
-    def _xor(self, channel: Channel, score: Score, robot: Bits, controller: Bits) -> None:
-        padding = ((0, 0), (0, controller.shape[1] - robot.shape[1]))
-        first = score.uplink(channel.carry(self._links["robot"], robot), robot)
-        second = score.uplink(channel.carry(self._links["controller"], controller), controller)
-        mixed = np.pad(first.bits, padding) ^ second.bits
-        at_robot = score.downlink(channel.carry(self._links["robot"], mixed), first.ok & second.ok)
-        score.lost |= differ(at_robot.bits ^ np.pad(robot, padding), controller)
+    def _in_turn(
+        self, channel: Channel, score: Score, message: Message, parts: dict[End, Bits]
+    ) -> None:
+        """A slot for each sender, and one for the XOR of what the relay decoded."""
+        sent, decoded = np.zeros((2, channel.frames, message.bits), np.uint8)
+        ok = np.ones(channel.frames, bool)
+        for end, bits in parts.items():
+            heard = score.uplink(channel.carry(self._links[end], bits), bits)
+            sent[:, : bits.shape[1]] ^= bits
+            decoded[:, : bits.shape[1]] ^= heard.bits
+            ok &= heard.ok
+        link = self._links[message.weakest_hearer]
+        if message.weakest_hearer == "robot":
+            score.lost |= differ(score.downlink(channel.carry(link, decoded), ok).bits, sent)
+        else:
+            score.spend(message.bits * self._length / link.bits, ok)
 
     def _add_qam(self, channel: Channel, score: Score, robot: Bits, controller: Bits) -> None:
         sent = self._qam.modulate(robot) + np.complex64(self._gain) * self._qam.modulate(controller)

@@ -24,7 +24,9 @@ class Offer(NamedTuple):
 class Session:
     """Times are in seconds on the radio's clock."""
 
-    def __init__(self, request: Request, end: End) -> None:
+    def __init__(self, request: Request, end: End, bulk: bool = False) -> None:
+        """`bulk` sends the test load beside test messages too."""
+        self._full_load = request.full_load or bulk
         self.request, self._peer = request, peer_of(end)
         self._network: Udp | Tun | None = None
         self.open_network()
@@ -52,7 +54,7 @@ class Session:
             network.close()
 
     def _start_streams(self) -> None:
-        self._label = _FILE if self._reader else _LOAD if self.request.full_load else b""
+        self._label = _FILE if self._reader else _LOAD if self._full_load else b""
         self._peers_label = b""
         self._sent_all = self._received_all = False
         self._stream_sent = self._stream_received = 0
@@ -102,7 +104,7 @@ class Session:
             return self._reader.read(room)
         if self.expired or not self.request.duration:
             return b""
-        return self._load.read(room) if self.request.full_load else None
+        return self._load.read(room) if self._full_load else None
 
     def take_stream(self, data: bytes, last: bool) -> None:
         if not self._peers_label:

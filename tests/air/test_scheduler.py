@@ -8,7 +8,8 @@ from gr_pnc.air.scheduler import Scheduler
 from gr_pnc.config import load
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES
-from gr_pnc.schemes.base import Uplink, to_blocks, to_bytes
+from gr_pnc.schemes.burst_codec import Uplink
+from gr_pnc.schemes.packing import to_blocks, to_bytes
 
 BURST = np.full(100, 0.1, np.complex64)
 
@@ -63,13 +64,13 @@ def test_a_damaged_wire_message_is_refused_or_usable(length, changes):
 def test_the_audit_counts_exactly_the_blocks_that_were_spoilt():
     schedule, rng = schedule_for(load()), np.random.default_rng(0)
     mode, audit = schedule.modes[0], BlockAudit(schedule)
-    exchange, cells = mode.exchange, 0
+    codec, cells = mode.codec, 0
     for end in ENDS:
         payload = rng.bytes(mode.payload_bytes(end))
-        cells += exchange.modulate(end, to_blocks(payload, exchange.bits[end], mode.blocks))
+        cells += codec.modulate(end, to_blocks(payload, codec.bits[end], mode.blocks))
         for cycle in (65534, 65535, 0):
             audit.sent(end, cycle, 0, payload)
-    bits = exchange.relay(Uplink(cells, dict.fromkeys(ENDS, 1), 0.01), mode.blocks).bits
+    bits = codec.relay(Uplink(cells, dict.fromkeys(ENDS, 1), 0.01), mode.blocks).bits
     audit.decoded(65534, (0, list(ENDS), 0, to_bytes(bits)))
     assert (audit.wrong, audit.blocks) == (0, mode.blocks)
     bits[[2, 2, 9], [0, 300, 536]] ^= 1

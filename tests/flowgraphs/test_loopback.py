@@ -12,6 +12,7 @@ from commands import LONGEST_S, PNC, pnc, pnc_json, sets
 from separate_nodes import wait_until
 
 from gr_pnc.apps.flowgraph import packaged_flowgraph
+from gr_pnc.testbed import Testbed
 
 FILES = ["--controller-in=a", "--robot-out=a.out", "--robot-in=b", "--controller-out=b.out"]
 WALL_KEYS = ("wall_seconds", "cpu_seconds", "memory_bytes")
@@ -134,3 +135,13 @@ def test_bad_input_is_refused_before_anything_starts(tmp_path, arguments, named)
 def test_what_check_prints_is_the_same_config(tmp_path):
     (tmp_path / "mine.yaml").write_text(pnc("check", "mobile").stdout)
     assert pnc_json("check", tmp_path / "mine.yaml") == pnc_json("check", "mobile")
+
+
+def test_the_testbed_reports_what_the_flowgraphs_do():
+    overrides = ["link.adaptive=true", "ofdm.fft_size=128", "air.seed=5"]
+    apart = pnc_json("loopback", "--duration=0.5", *sets(*overrides))
+    together = Testbed(None, overrides, duration=0.5).run()
+    assert together["to_robot"]["bytes"] > 50_000
+    for key in ("to_robot", "to_controller"):
+        assert together[key].items() <= apart[key].items()
+    assert together["modes"] == apart["modes"]

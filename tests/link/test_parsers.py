@@ -6,7 +6,7 @@ from gr_pnc.link import frames
 from gr_pnc.link.frames import Ack, Data, Hello, Status
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import schedule_for
-from gr_pnc.link.session import EndLink
+from gr_pnc.link.session import EndSession
 
 quick = settings(derandomize=True, max_examples=200, deadline=None)
 lanes, offsets = st.integers(0, 2), st.integers(0, frames.OFFSETS - 1)
@@ -48,6 +48,6 @@ def test_any_header_unpacks_to_values_that_pack_again(relays, ends):
 @given(st.binary(max_size=1100), st.integers(0, 65535))
 def test_foreign_payloads_deliver_nothing(payload, cycle):
     schedule = schedule_for(load())
-    link = EndLink(schedule, "robot")
-    assert link.hear(payload, schedule.modes[0], cycle) == []
+    link = EndSession(schedule, "robot")
+    assert link.receive(payload, schedule.modes[0], cycle) == []
     assert not link.connected

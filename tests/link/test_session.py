@@ -8,7 +8,7 @@ import pytest
 from gr_pnc.config import load
 from gr_pnc.link import arq, frames
 from gr_pnc.link.schedule import schedule_for
-from gr_pnc.link.session import EndLink, Lane
+from gr_pnc.link.session import EndSession, Lane
 from gr_pnc.roles import ENDS, peer_of
 
 
@@ -16,7 +16,7 @@ class Pair:
     def __init__(self, loss=0.0, seed=0, *overrides):
         self.schedule = schedule_for(load(None, overrides))
         self.loss, self.rng, self.cycle = loss, random.Random(seed), 0
-        self.links = {end: EndLink(self.schedule, end) for end in ENDS}
+        self.links = {end: EndSession(self.schedule, end) for end in ENDS}
         self.flying = {end: deque() for end in ENDS}
         self.got = {end: {lane: [] for lane in Lane} for end in ENDS}
         self.unsent = dict.fromkeys(ENDS)
@@ -27,12 +27,12 @@ class Pair:
         for end, link in self.links.items():
             due = self.flying[end] and self.flying[end][0][0] == self.cycle
             _, *heard = self.flying[end].popleft() if due else (0, b"", self.mode, 0)
-            for lane, record in link.hear(*heard):
+            for lane, record in link.receive(*heard):
                 self.got[end][lane].append(record)
             if self.unsent[end] is not None and (room := link.room(self.mode)):
                 link.offer_stream(piece := self.unsent[end][:room])
                 self.unsent[end] = self.unsent[end][room:] if piece else None
-            payload = bytearray(link.speak(self.mode, self.cycle, self.cycle))
+            payload = bytearray(link.transmit(self.mode, self.cycle, self.cycle))
             for span in self.mode.frame_spans(end):
                 if self.rng.random() < self.loss:
                     payload[self.rng.randrange(span.start, span.stop)] ^= self.rng.randrange(1, 256)
@@ -136,7 +136,7 @@ def test_a_restarted_peer_gets_nothing_of_the_old_stream():
     pair.unsent["controller"] = b"o" * 500_000
     for _ in range(50):
         pair.step()
-    pair.links["robot"] = EndLink(pair.schedule, "robot")
+    pair.links["robot"] = EndSession(pair.schedule, "robot")
     pair.got["robot"][Lane.STREAM].clear()
     while not pair.links["controller"].restarts:
         pair.unsent["controller"] = None

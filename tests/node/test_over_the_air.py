@@ -5,31 +5,49 @@ import sys
 
 import numpy as np
 import pytest
-from rig import Rig
 
+from gr_pnc.config import load
+from gr_pnc.link.schedule import schedule_for
 from gr_pnc.node import conditions
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.roles import ROLES
+from gr_pnc.testbed import Testbed
 
 
-def share(rig, since=0.3):
-    """Of the goodput to the robot that the first mode gives with no loss."""
-    rig.run(since)
-    before = len(rig.nodes["robot"].received), rig.seconds
-    rig.run(since + 0.5)
-    rate = 8 * (len(rig.nodes["robot"].received) - before[0]) / (rig.seconds - before[1])
-    return rate / rig.schedule.goodput_bps(rig.schedule.modes[0], "controller")
+def link(*overrides, config=None):
+    return Testbed(config, overrides, duration=1000)
+
+
+def goodput(bed, start, stop, to="to_robot"):
+    before, after = bed.run(start), bed.run(stop)
+    assert "arrived changed" not in str(after["error"])
+    elapsed = after["air_seconds"] - before["air_seconds"]
+    return 8 * (after[to]["bytes"] - before[to]["bytes"]) / elapsed
+
+
+def share(bed, since=0.3, to="to_robot", sender="controller", seconds=0.5):
+    """Of the goodput that the first mode gives with no loss."""
+    schedule = schedule_for(bed._config)
+    most = schedule.goodput_bps(schedule.modes[0], sender)
+    return goodput(bed, since, since + seconds, to) / most
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_profile_t_locks_and_aligns(seed):
-    rig = Rig(f"air.seed={seed}")
-    assert share(rig, 0.5) > 0.95
-    alignment = rig.stage.report()["alignment"]
+    bed = link(f"air.seed={seed}")
+    assert share(bed, 0.5) > 0.95
+    alignment = bed.run(0)["alignment"]
     assert alignment["phase_rms_pi"] < 0.05
     assert alignment["gain_rms"] < 0.1
     assert alignment["timing_rms_samples"] < 0.25
+
+
+@pytest.mark.parametrize(
+    ("size", "prefix"), [(64, 4), (64, 32), (128, 6), (128, 64), (256, 8), (256, 128)]
+)
+def test_every_numerology_carries_data(size, prefix):
+    assert share(link(f"ofdm.fft_size={size}", f"ofdm.prefix={prefix}"), seconds=0.3) > 0.9
 
 
 @pytest.mark.parametrize(
@@ -42,7 +60,7 @@ def test_profile_t_locks_and_aligns(seed):
     ],
 )
 def test_harder_air(overrides, least):
-    assert share(Rig(*overrides)) > least
+    assert share(link(*overrides)) > least
 
 
 @pytest.mark.parametrize(
@@ -56,20 +74,19 @@ def test_harder_air(overrides, least):
     ],
 )
 def test_data_flows_again_within_half_a_second(event, ends_at):
-    assert share(Rig(f"air.events=[{{at_s: 0.3, {event}}}]"), ends_at + 0.5) > 0.9
+    assert share(link(f"air.events=[{{at_s: 0.3, {event}}}]"), ends_at + 0.5) > 0.9
 
 
 def test_an_end_that_has_lost_the_relay_is_silent():
-    rig = Rig("air.events=[{kind: outage, node: relay, at_s: 0.2, duration_ms: 1000}]").run(0.25)
-    before, cycles = rig.stage.bursts, sum(rig.nodes["relay"].modes.values())
-    rig.run(0.6)
-    assert rig.stage.bursts - before == sum(rig.nodes["relay"].modes.values()) - cycles
-    assert rig.nodes["robot"].receiver.trouble == conditions.NO_RELAY
+    bed = link("air.events=[{kind: outage, node: relay, at_s: 0.2, duration_ms: 1000}]")
+    before, after = bed.run(0.3)["bursts"], bed.run(0.6)["bursts"]
+    assert after - before == pytest.approx(schedule_for(load()).cycles_in(0.3), abs=1)
+    assert bed._nodes["robot"].receiver.trouble == conditions.NO_RELAY
 
 
 def test_the_air_does_not_align_for_us():
-    assert share(Rig("link.precoding=false", "coding.demapper=modulo")) == 0
-    assert share(Rig("coding.demapper=modulo")) > 0.8
+    assert share(link("link.precoding=false", "coding.demapper=modulo")) == 0
+    assert share(link("coding.demapper=modulo")) > 0.8
 
 
 @pytest.mark.parametrize(
@@ -93,59 +110,63 @@ def test_the_air_does_not_align_for_us():
     ids=" ".join,
 )
 def test_every_scheme_code_and_order_carries_data(overrides):
-    rig = Rig("link.scheme=alem", *overrides)
-    rig.run(35 * rig.schedule.cycle_seconds)
-    mode = rig.schedule.modes[0]
-    for end, sender in (("robot", "controller"), ("controller", "robot")):
-        assert len(rig.nodes[end].received) > 12 * mode.data_bytes(sender)
+    bed = link("link.scheme=alem", *overrides)
+    schedule = schedule_for(bed._config)
+    report = bed.run(35 * schedule.cycle_seconds)
+    assert report["ok"]
+    for way, sender in (("to_robot", "controller"), ("to_controller", "robot")):
+        assert report[way]["bytes"] > 12 * schedule.modes[0].data_bytes(sender)
 
 
 def test_the_adaptive_link_follows_a_fade_down():
     snr = ["air.robot.snr_db=30", "air.controller.snr_db=36"]
-    rig = Rig("link.adaptive=true", *snr, "air.events=[{kind: gain_step, at_s: 0.8, gain_db: -18}]")
-    rates = []
-    for start, stop in ((0.3, 0.8), (2, 3)):  # the second begins once the backlog is through
-        before = len(rig.run(start).nodes["robot"].received)
-        rates.append(8 * (len(rig.run(stop).nodes["robot"].received) - before) / (stop - start))
-    assert rates[0] > 1.6e6 > rates[1] > 0.7e6
+    bed = link(
+        "link.adaptive=true", *snr, "air.events=[{kind: gain_step, at_s: 0.8, gain_db: -18}]"
+    )
+    # The second stretch begins once the backlog is through.
+    assert goodput(bed, 0.3, 0.8) > 1.6e6 > goodput(bed, 2, 3) > 0.7e6
 
 
 def test_a_relay_with_another_config_is_named():
-    rig = Rig()
-    rig.nodes["robot"].receiver = EndReceiver(Rig("coding.robot_order=2").schedule, "robot")
-    assert rig.run(0.2).nodes["robot"].receiver.trouble == conditions.CONFIGS_DIFFER
+    bed, other = link(), schedule_for(load(None, ["coding.robot_order=2"]))
+    bed._nodes["robot"].receiver = receiver = EndReceiver(other, "robot")
+    bed.run(0.2)
+    assert receiver.trouble == conditions.CONFIGS_DIFFER
 
 
 def test_nans_noise_and_cut_bursts_on_the_air_spoil_no_byte():
-    rig, rng = Rig(), np.random.default_rng(0)
-    hand_in = rig.stage.hand_in
+    bed, rng = link(), np.random.default_rng(0)
+    hand_in = bed._air.hand_in
 
     def spoilt(role, start, samples, horizon):
-        if len(samples) and 0.2 < rig.seconds < 0.8 and rng.random() < 0.4:
+        if len(samples) and 0.2 < bed._air.now / 2e6 < 0.8 and rng.random() < 0.4:
             cut = rng.integers(1, len(samples))
             samples[cut:] = rng.choice([np.nan, np.inf, 0, 1e30]) or rng.normal(size=1)
             samples = samples[: cut if rng.random() < 0.3 else None]
         return hand_in(role, start, samples, horizon)
 
-    rig.stage.hand_in = spoilt
-    assert share(rig, 1.3) > 0.9
+    bed._air.hand_in = spoilt
+    assert share(bed, 1.3) > 0.9
 
 
 def test_receivers_report_once_a_cycle_whatever_the_samples_and_their_cuts():
-    schedule, rng = Rig().schedule, np.random.default_rng(1)
+    schedule, rng = schedule_for(load()), np.random.default_rng(1)
     samples = rng.integers(0, 2**32, 2 * 6 * schedule.cycle, np.uint32).view(np.complex64)
     for make in (lambda: EndReceiver(schedule, "robot"), lambda: RelayReceiver(schedule)):
         whole, receiver, parts = list(make().feed(5, samples)), make(), []
         for start in range(0, len(samples), 777):
             parts += receiver.feed(5 + start, samples[start : start + 777])
-        assert [report.horizon for report in parts] == [report.horizon for report in whole]
-        assert set(np.diff([report.time for report in whole[1:]])) == {schedule.cycle}
+        assert [report.fields["horizon"] for report in parts] == [
+            report.fields["horizon"] for report in whole
+        ]
+        assert set(np.diff([report.fields["time"] for report in whole[1:]])) == {schedule.cycle}
 
 
 NOTHING_LEFT_TO_COMPILE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
-from rig import Rig
+from gr_pnc.testbed import Testbed
+from gr_pnc.link.schedule import schedule_for
 from gr_pnc.air.scheduler import warm_up_air
 from gr_pnc.node.warm_up import warm_up
 
@@ -153,18 +174,17 @@ def loaded():
     kernels = (each for each in gc.get_objects() if isinstance(each, Dispatcher))
     return {(each.__name__, str(types)) for each in kernels for types in each.signatures}
 
-rig = Rig(*sys.argv[1:])
-warm_up(rig.schedule, print)
-warm_up_air(rig.schedule)
+bed = Testbed(None, sys.argv[1:])
+warm_up(schedule_for(bed._config), print)
+warm_up_air(schedule_for(bed._config))
 before = loaded()
-rig.run(0.4)
+bed.run(0.4)
 assert before and loaded() == before, loaded() - before
 """
 
 
 @pytest.mark.parametrize("overrides", [[], ["coding.list_size=4", "air.robot.snr_db=9"]], ids=str)
-def test_warming_up_leaves_nothing_to_compile_on_the_air(overrides, request):
+def test_warming_up_leaves_nothing_to_compile_on_the_air(overrides):
     command = [sys.executable, "-c", NOTHING_LEFT_TO_COMPILE, *overrides]
-    support = request.config.rootpath / "tests" / "support"
-    done = subprocess.run(command, cwd=support, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr

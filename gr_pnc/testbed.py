@@ -1,0 +1,107 @@
+"""Three nodes and the simulated air in one process, with no GNU Radio."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from gr_pnc import __version__
+from gr_pnc.air.audit import Audit
+from gr_pnc.air.scheduler import Scheduler
+from gr_pnc.config import Config, load
+from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.link.schedule import schedule_for
+from gr_pnc.node.chains import EndChain, RelayChain
+from gr_pnc.node.observer import QuietObserver
+from gr_pnc.roles import ENDS, ROLES, Role
+from gr_pnc.traffic.request import Request
+from gr_pnc.traffic.session import Session
+from gr_pnc.traffic.stage import carry
+
+__all__ = ["Testbed"]
+
+REPORT_VERSION = 1
+
+
+class Testbed:
+    """The whole link in lock-step, made of the stages that the GNU Radio blocks run.
+
+    Every byte that arrives is checked. One config and seed give one result, which is that of
+    `pnc loopback`.
+
+    Args:
+        config: A Config, a YAML file, or the name of a packaged config.
+        overrides: Such as `["air.robot.snr_db=18"]`.
+        duration: Seconds of air for which both ends offer traffic.
+        message_bytes: If not 0, each end sends 100 messages a second of this size, and no load.
+        bulk: Whether both ends send at full load beside those messages.
+
+    >>> report = Testbed("ideal", ["link.scheme=xor"], duration=0.3).run()
+    >>> report["ok"], report["modes"][0]["scheme"]
+    (True, 'xor')
+    """
+
+    __test__ = False  # pytest would take it for a test, by its name
+
+    def __init__(
+        self,
+        config: Config | Path | str | None = None,
+        overrides: Sequence[str] = (),
+        duration: float = 3.0,
+        message_bytes: int = 0,
+        bulk: bool = False,
+    ) -> None:
+        if not duration > 0:
+            raise BadInput(f"a duration of {duration:g} will not do; give a time above zero")
+        self._config = load(config, [*overrides, "air.realtime=false"])
+        request = Request(duration=duration, message_bytes=message_bytes)
+        self._air = Scheduler(schedule_for(self._config))
+        self._audit = audit = Audit(schedule_for(self._config))
+        schedule = schedule_for(self._config.without_air())
+        self._rate, self._error = schedule.sample_rate, ""
+        self._nodes: dict[Role, EndChain | RelayChain] = {}
+        for end in ENDS:
+            observer = QuietObserver(partial(audit.take_from_end, end))
+            traffic = partial(carry, Session(request, end, bulk), observer)
+            self._nodes[end] = EndChain(schedule, end, observer, traffic)
+        self._nodes["relay"] = RelayChain(schedule, QuietObserver(audit.take_from_relay))
+        self._running = set(ENDS)
+        for role in ROLES:
+            self._air.join(role)
+
+    def run(self, until: float = math.inf) -> dict[str, Any]:
+        """Run to the end, or on to `until` seconds of air, and report on the run so far.
+
+        The report has the keys of `pnc loopback --json`, less those about processes. If the link
+        fails, `ok` is false and `error` says why.
+        """
+        air = self._air
+        while not self._error and air.now < until * self._rate:
+            if not self._running and air.settled:
+                break
+            self._step()
+        on_air = air.report()
+        head = {"version": REPORT_VERSION, "gr_pnc": __version__, "seed": self._config.air.seed}
+        repeats = sum(self._nodes[e].observer.counters.get("retransmissions", 0) for e in ENDS)
+        return (
+            head
+            | {"ok": not self._error, "error": self._error or None, "retransmissions": repeats}
+            | self._audit.report()
+            | {key: on_air[key] for key in ("late_bursts", "bursts", "alignment")}
+        )
+
+    def _step(self) -> None:
+        air, before = self._air, self._air.now
+        deliveries = list(air.step_in_lock())
+        if not deliveries and air.now == before:
+            self._error = f"the air waits in vain for the {' and the '.join(air.holding_up())}"
+        for role, time, samples in deliveries:
+            try:
+                for burst in self._nodes[role].feed(time, samples):
+                    air.hand_in(role, burst.get("start", 0), burst.samples, burst["horizon"])
+                    if burst.get("last"):
+                        air.leave(role)
+                        self._running -= {role}
+            except RunFailed as error:
+                self._error = self._error or f"{role}: {error}"
