@@ -4,10 +4,10 @@ import json
 
 from gr_pnc.apps.options import stderr
 from gr_pnc.config import Config, load
+from gr_pnc.config.models import BY_UHD_TYPE
 from gr_pnc.roles import ROLES, Role
 from gr_pnc.usrp.virtual import built_module
 
-_MODELS = {"b200": "b200", "usrp2": "n210", "x300": "x310"}
 _SAMPLES_A_SECOND = 4e5
 _SLACK_S = 0.05
 
@@ -26,6 +26,9 @@ def on_virtual_usrps(config: Config) -> Config:
         speed = min(_SAMPLES_A_SECOND / radio.sample_rate, config.link.lead_ms / 1e3 / _SLACK_S, 1)
         overrides.append(f"air.speed={speed:.4f}")
     moved = load(config, overrides)
+    if moved.radio.guard_samples != radio.guard_samples:  # for a radio of no type that we know
+        guard_us = min(radio.guard_samples / radio.sample_rate * 1e6, 2000)
+        moved = load(moved, [f"radio.guard_us={guard_us}"])
     built_module(import_uhd().get_version_string(), stderr.print)
     return moved
 
@@ -33,6 +36,7 @@ def on_virtual_usrps(config: Config) -> Config:
 def _arguments(config: Config, role: Role) -> dict[str, str]:
     given = config.radio.device_args(role)
     if not config.radio.has_virtual_usrp(role):
-        model = _MODELS.get(given.get("type", ""), "n210")
-        given = {key: given[key] for key in given.keys() & {"master_clock_rate"}} | {"model": model}
+        model = BY_UHD_TYPE.get(given.get("type", ""))
+        given = {key: given[key] for key in given.keys() & {"master_clock_rate"}}
+        given |= {"model": model} if model else {}
     return {"type": "virtual", "seed": str(config.air.seed % 10**9)} | given

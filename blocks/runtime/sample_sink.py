@@ -1,5 +1,6 @@
 """The stream side of both receivers: samples, and their times from `rx_time` tags."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,17 +12,25 @@ from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import ConfigLike, Ports
 from gr_pnc.blocks.runtime.pdu import symbol
 
+_NEAREST = 0.5001
+"""After an overflow a radio may sample half-way between, and each tag must then round alike."""
+
 
 def time_tag(sample: int, rate: float) -> Any:
     """UHD's form of a time: whole seconds, and the fraction."""
-    seconds = int(sample // rate)
-    fraction = (sample - seconds * rate) / rate
-    return pmt.make_tuple(pmt.from_uint64(seconds), pmt.from_double(fraction))
+    # In integers, since a float cannot count the samples of a clock at Unix time.
+    samples, per_seconds = float(rate).as_integer_ratio()
+    seconds, rest = divmod(int(sample) * per_seconds, samples)
+    return pmt.make_tuple(pmt.from_uint64(seconds % 2**64), pmt.from_double(rest / samples))
 
 
 def sample_at(tag: Any, rate: float) -> int:
+    """The sample nearest to a time in UHD's form."""
     seconds, fraction = pmt.to_uint64(pmt.tuple_ref(tag, 0)), pmt.to_double(pmt.tuple_ref(tag, 1))
-    return round(float(seconds * rate + fraction * rate))
+    seconds -= seconds >> 63 << 64  # gr-uhd casts a time before zero to unsigned
+    samples, per_seconds = float(rate).as_integer_ratio()
+    whole, rest = divmod(int(seconds) * samples, per_seconds)
+    return whole + math.floor(rest / per_seconds + float(fraction) * rate + _NEAREST)
 
 
 class SampleSink(gr.sync_block, Ports):

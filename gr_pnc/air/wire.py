@@ -18,7 +18,7 @@ PACE = struct.Struct("<d")
 """The body of WELCOME: air seconds in a wall second, or zero in lock-step."""
 
 _HEAD = struct.Struct("<3sBBBxxQqq")
-_LATEST = 1 << 53
+_LATEST = 1 << 62
 
 
 class Kind(IntEnum):

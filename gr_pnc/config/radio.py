@@ -1,13 +1,24 @@
 """The `radio` section: what all three nodes share, and each node's USRP."""
 
+import math
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
 from gr_pnc.addresses import checked_address
-from gr_pnc.roles import ROLES, Role
-from gr_pnc.settings import AnyCase, Decibels, Fraction, Hertz, Microseconds, Seconds, Section
+from gr_pnc.config.models import BY_UHD_TYPE, SLOWEST, Model, filter_delay
+from gr_pnc.roles import ENDS, ROLES, Role
+from gr_pnc.settings import (
+    AnyCase,
+    Count,
+    Decibels,
+    Fraction,
+    Hertz,
+    Microseconds,
+    Seconds,
+    Section,
+)
 
 _ARGUMENT = re.compile(r"\s*(\w+)\s*(?:=([^=\x00]*))?")
 _COUNT = r"\d{1,9}", "a whole number"
@@ -19,6 +30,12 @@ _VIRTUAL_ARGUMENTS = {
     **dict.fromkeys(("seed", "late_every", "underflow_every", "overflow_every"), _COUNT),
     "latency_ms": _COUNT,
 }
+_LEAST_GUARD = 64
+_TAIL = 48
+_DELAY_MARGIN = 1.25
+"""The filters' delay is known only roughly."""
+_PATH_S = 2e-6
+"""Allowed for cables and the air, there and back."""
 
 ClockSource = Annotated[Literal["internal", "external", "gpsdo", "mimo"], AnyCase]
 
@@ -60,6 +77,9 @@ class Usrp(_Device):
     clock_source: ClockSource = "internal"
     lo_offset: Hertz = Field(default=0, ge=-1e8, le=1e8)
     pad_us: Microseconds | None = Field(default=None, ge=0, le=1000)
+    tail_samples: Count | None = Field(default=None, ge=0, le=1000)
+    rx_bandwidth: Hertz | None = Field(default=None, ge=1e5, le=1e9)
+    auto_gain: StrictBool = False
     dsp_restarts: StrictBool = True
     lock_s: Seconds = Field(default=5, ge=0.1, le=3600)
 
@@ -69,7 +89,15 @@ class NodeUsrp(_Device):
 
     tx_gain_db: Decibels = Field(default=0, ge=-30, le=100)
     rx_gain_db: Decibels = Field(default=0, ge=-30, le=100)
+    max_tx_gain_db: Decibels | None = Field(default=None, ge=-30, le=100)
+    """Automatic gain never goes above this; or, without it, above `tx_gain_db`."""
     clock_source: ClockSource | None = None
+
+    @model_validator(mode="after")
+    def _starts_under_its_ceiling(self) -> "NodeUsrp":
+        if self.max_tx_gain_db is not None and self.tx_gain_db > self.max_tx_gain_db:
+            raise ValueError("tx_gain_db is above max_tx_gain_db; lower it, or raise that")
+        return self
 
 
 class Radio(Section):
@@ -96,6 +124,48 @@ class Radio(Section):
 
     def has_virtual_usrp(self, role: Role) -> bool:
         return self.device_args(role).get("type") == "virtual"
+
+    def model(self, role: Role) -> Model | None:
+        """The model whose habits must be allowed for. None if the node names no radio."""
+        arguments = self.device_args(role)
+        if self.has_virtual_usrp(role):
+            named = arguments.get("model")
+            return cast(Model, named) if named in BY_UHD_TYPE.values() else None
+        return BY_UHD_TYPE.get(arguments.get("type", ""), SLOWEST) if arguments else None
+
+    def _filter_delay(self, role: Role) -> float:
+        model = self.model(role)
+        return filter_delay(model, self.sample_rate) if model else 0.0
+
+    @property
+    def guard_samples(self) -> int:
+        """`guard_us`, or more if the radios need it: an even number, at least 64.
+
+        Half of it covers the round trip, and all of it the round trip, the pad and the tail.
+        """
+        guard = max(_LEAST_GUARD, 2 * round(self.guard_us * self.sample_rate / 2e6))
+        if filters := self._filter_delay("relay") + max(map(self._filter_delay, ENDS)):
+            round_trip = _DELAY_MARGIN * filters + _PATH_S * self.sample_rate
+            busy = round_trip + self.tail_samples
+            padded = busy * 4 / 3 if self.usrp.pad_us is None else busy + self.pad_samples
+            guard = max(guard, 2 * math.ceil(max(round_trip, padded / 2)))
+        return guard
+
+    @property
+    def pad_samples(self) -> int:
+        """Zeros before a burst, while the transmitter switches on."""
+        if self.usrp.pad_us is None:
+            return self.guard_samples // 4
+        return int(self.usrp.pad_us * self.sample_rate / 1e6)
+
+    @property
+    def tail_samples(self) -> int:
+        """Zeros after a burst, which push its end through the up-converter."""
+        if self.usrp.tail_samples is not None:
+            return self.usrp.tail_samples
+        if delay := max(map(self._filter_delay, ROLES)):
+            return max(_TAIL, math.ceil(0.75 * delay))
+        return min(_TAIL, self.guard_samples // 4)
 
     @property
     def is_virtual(self) -> bool:

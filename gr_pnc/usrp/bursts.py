@@ -10,9 +10,6 @@ from gr_pnc.arrays import Samples
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.phy.ofdm import PEAK
 
-_TAIL = 8
-"""Zeros after a burst, which push its end through the interpolating filters."""
-
 
 class BurstShaper:
     """Pads a burst, keeps its peaks in bounds, and keeps the carrier's phase continuous.
@@ -23,17 +20,17 @@ class BurstShaper:
     """
 
     def __init__(self, schedule: Schedule, dsp_hz: float) -> None:
-        usrp, rate = schedule.config.radio.usrp, schedule.sample_rate
-        self._pad = schedule.guard // 4 if usrp.pad_us is None else int(usrp.pad_us * rate / 1e6)
+        radio, rate = schedule.config.radio, schedule.sample_rate
+        usrp, self._pad, self._tail = radio.usrp, radio.pad_samples, radio.tail_samples
         # Exact, because a clock set from GPS counts beyond what a float can turn into a phase.
         self._turns_a_sample = Fraction(dsp_hz if usrp.dsp_restarts else 0) / Fraction(rate)
 
     def shape(self, start: int, samples: Samples) -> tuple[int, Samples]:
         start -= self._pad
         turn = cmath.exp(1j * math.tau * float(self._turns_a_sample * start % 1))
-        padded = np.zeros(self._pad + len(samples) + _TAIL, np.complex64)
+        padded = np.zeros(self._pad + len(samples) + self._tail, np.complex64)
         if not np.abs(samples).max() <= PEAK * 1.001:  # our own bursts never are
             samples = np.where(np.isfinite(samples), samples, 0)
             samples = samples * (PEAK / np.maximum(np.abs(samples), PEAK))
-        padded[self._pad : -_TAIL] = samples * np.complex64(turn)
+        padded[self._pad : self._pad + len(samples)] = samples * np.complex64(turn)
         return start, padded
