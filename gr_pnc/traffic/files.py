@@ -1,7 +1,6 @@
 """Reading and writing a file or a pipe a little each cycle, without ever blocking the node."""
 
 import os
-import re
 import select
 import stat
 from contextlib import suppress
@@ -13,37 +12,60 @@ from gr_pnc.errors import BadInput, RunFailed
 STANDARD = "-"
 """The name of stdin or stdout."""
 _MOST_BUFFERED = 1 << 18
-_stdout = 1
 
 
-def reserve_stdout() -> int:
-    """Keep stdout for our own output, and send all else, such as GNU Radio's log, to stderr."""
-    global _stdout
-    if _stdout == 1:
-        _stdout = os.dup(1)
-        os.dup2(2, 1)
-    return _stdout
+def as_input(name: str) -> str:
+    return "/dev/fd/0" if name == STANDARD else name
+
+
+def as_output(name: str) -> str:
+    return "/dev/fd/1" if name == STANDARD else name
 
 
 def check_readable(name: str) -> None:
-    if name == STANDARD:
-        return
+    shown, path = "stdin" if name == STANDARD else name, as_input(name)
+    descriptor = files.descriptor_of(path)
+    if descriptor is not None and not files.is_open_for(descriptor, os.O_RDONLY):
+        raise BadInput(f"cannot read {shown}: it is not open for reading")
     try:
-        mode = os.stat(name).st_mode
-    except OSError as error:
-        raise BadInput(f"cannot read {name}: {error.strerror}") from None
+        mode = os.stat(path if descriptor is None else descriptor).st_mode
+    except (OSError, ValueError) as error:
+        raise BadInput(f"cannot read {shown}: {getattr(error, 'strerror', error)}") from None
     if stat.S_ISDIR(mode):
-        raise BadInput(f"cannot read {name}: it is a directory; name a file, or pipe tar into -")
-    if not os.access(name, os.R_OK):
-        raise BadInput(f"cannot read {name}: permission denied")
+        raise BadInput(f"cannot read {shown}: it is a directory; name a file, or pipe tar into -")
+    if descriptor is None and not os.access(path, os.R_OK):
+        raise BadInput(f"cannot read {shown}: permission denied")
+
+
+def check_writable(name: str) -> None:
+    if name.endswith(("/", "/.")):
+        raise BadInput(f"cannot write {name}: it is a directory; name a file")
+    files.check_writable(Path(as_output(name)))
+
+
+def check_apart(source: str, output: str) -> None:
+    """A file may replace its own source, but one that is written in place would be read again."""
+    source, target = as_input(source), as_output(output)
+    found = files.status_of(target)
+    echoes = found and (stat.S_ISREG(found.st_mode) or stat.S_ISFIFO(found.st_mode))
+    if echoes and files.is_special(Path(target)) and files.same_file(source, target):
+        raise BadInput(f"the output {output} is also an input; name another")
+
+
+def _is_ready(descriptor: int, events: int) -> bool:
+    poller = select.poll()
+    poller.register(descriptor, events)
+    return bool(poller.poll(0))
 
 
 class Reader:
     def __init__(self, name: str) -> None:
         check_readable(name)
         self._name = "stdin" if name == STANDARD else name
+        given = files.descriptor_of(as_input(name))
         try:
-            self._fd = os.dup(0) if name == STANDARD else os.open(name, os.O_RDONLY | os.O_NONBLOCK)
+            flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
+            self._fd = os.open(name, flags) if given is None else os.dup(given)
         except OSError as error:
             raise BadInput(f"cannot read {self._name}: {error.strerror}") from None
         regular = stat.S_ISREG(os.fstat(self._fd).st_mode)
@@ -52,7 +74,7 @@ class Reader:
 
     def read(self, most: int) -> bytes | None:
         """None while a pipe has nothing ready, and no bytes at the end."""
-        if not select.select([self._fd], [], [], 0)[0]:
+        if not _is_ready(self._fd, select.POLLIN):
             return None
         try:
             data = os.read(self._fd, most)
@@ -80,34 +102,16 @@ class FileWriter:
 
     def __init__(self, name: str) -> None:
         self._path = Path(name)
-        self._partial = files.partial_name(self._path)
-        self._fd: int | None = None
-        self._remove_orphans()
-
-    def _remove_orphans(self) -> None:
-        """A node that was killed could not remove its own partial file."""
-        before, _, after = self._partial.name.rpartition(f".{os.getpid()}.")
-        pattern = re.compile(rf"{re.escape(before)}\.(\d{{1,9}})\.{re.escape(after)}")
-        with suppress(OSError):
-            for entry in os.scandir(self._partial.parent):
-                if match := pattern.fullmatch(entry.name):
-                    try:
-                        os.kill(int(match[1]), 0)
-                    except ProcessLookupError:
-                        os.unlink(entry.path)
+        self._partial: tuple[int, Path] | None = None
+        files.remove_orphans(self._path)
 
     def write(self, data: bytes, last: bool = False) -> None:
-        try:
-            if self._fd is None:
-                self._fd = os.open(self._partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
-            while data:
-                data = data[os.write(self._fd, data) :]
+        with files.writing(self._path):
+            self._partial = descriptor, partial = self._partial or files.new_partial(self._path)
+            files.write_all(descriptor, data)
             if last:
-                os.fsync(self._fd)
-                files.commit(self._partial, self._path)
+                files.commit(partial, self._path)
                 self.close()
-        except OSError as error:
-            raise RunFailed(f"cannot write {self._path}: {error.strerror}") from None
 
     def flush(self) -> None:
         """Nothing is ever held back."""
@@ -116,18 +120,20 @@ class FileWriter:
         self.close()
 
     def close(self) -> None:
-        if self._fd is not None:
-            os.close(self._fd)
-            self._fd = None
-        self._partial.unlink(missing_ok=True)
+        partial, self._partial = self._partial, None
+        if partial:
+            with suppress(OSError):
+                partial[1].unlink()
+            os.close(partial[0])
 
 
 class PipeWriter:
-    """For stdout, a named pipe or a device. `full` asks the other end to pause."""
+    """For a descriptor, a named pipe or a device. `full` asks the other end to pause."""
 
     def __init__(self, name: str) -> None:
         self._name = "stdout" if name == STANDARD else name
-        self._fd = os.dup(reserve_stdout()) if name == STANDARD else None
+        given = files.output_descriptor(as_output(name))
+        self._fd = None if given is None else os.dup(given)
         self._buffer = bytearray()
         self._begun = self._ending = False
 
@@ -152,7 +158,7 @@ class PipeWriter:
                     return
                 self._fd = self._fd or os.open(self._name, os.O_WRONLY | os.O_NONBLOCK)
             # A pipe that is ready takes PIPE_BUF bytes at once, so stdout may stay blocking.
-            while self._fd and self._buffer and select.select([], [self._fd], [], 0)[1]:
+            while self._fd and self._buffer and _is_ready(self._fd, select.POLLOUT):
                 del self._buffer[: os.write(self._fd, self._buffer[: select.PIPE_BUF])]
         except BlockingIOError:
             return
@@ -176,7 +182,5 @@ class PipeWriter:
 
 
 def open_writer(name: str) -> FileWriter | PipeWriter:
-    if name == STANDARD:
-        return PipeWriter(name)
-    files.check_writable(Path(name))
-    return PipeWriter(name) if files.is_special(Path(name)) else FileWriter(name)
+    check_writable(name)
+    return PipeWriter(name) if files.is_special(Path(as_output(name))) else FileWriter(name)

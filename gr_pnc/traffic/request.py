@@ -1,12 +1,10 @@
 """What a user asks one end to carry."""
 
 from dataclasses import asdict, dataclass
-from pathlib import Path
 
-from gr_pnc import files
 from gr_pnc.errors import BadInput
 from gr_pnc.link.arq import MAX_RECORD
-from gr_pnc.traffic.files import STANDARD, check_readable
+from gr_pnc.traffic.files import check_apart, check_readable, check_writable
 from gr_pnc.traffic.loads import LEAST_MESSAGE_BYTES
 
 MAX_DURATION_S = 1e6
@@ -40,8 +38,10 @@ class Request:
             raise BadInput("--tun-address needs an interface; add --tun pnc0")
         if self.send:
             check_readable(self.send)
-        if self.receive and self.receive != STANDARD:
-            files.check_writable(Path(self.receive))
+        if self.receive:
+            check_writable(self.receive)
+        if self.send and self.receive:
+            check_apart(self.send, self.receive)
 
     def as_flags(self) -> list[str]:
         return [
