@@ -28,19 +28,22 @@ from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
 from gr_pnc.observe.readings import Average
-from gr_pnc.observe.recorder import DATA
 from gr_pnc.observe.recording import Recording, find_recording
 from gr_pnc.observe.replay import Cycle, replay
+from gr_pnc.traffic.files import as_output
 
 REPORT_VERSION = 1
 
 
 def command(
     path: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="A SigMF file, or the folder of --record.")
+        Path,
+        typer.Argument(
+            metavar="RECORDING", help="A SigMF file or archive, or the folder of --record."
+        ),
     ],
     role: RoleOption = "",
-    out: Annotated[Path | None, flag("FILE", "Write the decoded bytes here.")] = None,
+    out: Annotated[Path | None, flag("FILE", "Write the decoded bytes here; - is stdout.")] = None,
     plot: Annotated[
         Path | None, flag("FILE.png", "Where to plot. Default: beside the recording.")
     ] = None,
@@ -48,12 +51,17 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Decode a recording as its node did, or with --set as it might have, and plot it."""
-    recording = find_recording(path, node_named(role) if role else None)
+    recording = find_recording(path, node_named(role) if role else None, overrides or ())
     config = load(recording.config, overrides or ())
     if config.radio.sample_rate != recording.config.radio.sample_rate:
         raise BadInput("radio.sample_rate is the recording's own, and --set cannot change it")
     schedule = schedule_for(config)
+    out = out and Path(as_output(str(out)))
     plot = _checked_outputs(recording, out, plot)
+    if out and files.is_stdout(out):
+        if as_json:
+            raise BadInput(f"--json and --out {out} both need stdout; leave one out")
+        files.reserve_stdout()
     with one_at_a_time(stderr.print):
         warm_up_codecs(schedule)
 
@@ -74,13 +82,15 @@ def command(
 
 def _checked_outputs(recording: Recording, out: Path | None, plot: Path | None) -> Path:
     if plot is None:
-        beside = os.access(recording.path.parent, os.W_OK)
+        handed_over = files.descriptor_of(recording.path) is not None
+        beside = os.access(recording.path.parent, os.W_OK) and not handed_over
         plot = (recording.path if beside else Path(recording.path.name)).with_suffix(".png")
     check_plot_path(plot)
+    if any(files.same_file(plot, each) for each in recording.files):
+        raise BadInput(f"--plot {plot} is the recording; name another file")
     if out:
         files.check_writable(out)
-        taken = (recording.path, recording.path.with_suffix(DATA), plot)
-        if out.resolve() in [each.resolve() for each in taken]:
+        if any(files.same_file(out, each) for each in (*recording.files, plot)):
             raise BadInput(f"--out {out} is the recording or its plot; name another file")
     return plot
 

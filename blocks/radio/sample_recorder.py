@@ -26,6 +26,10 @@ class SampleRecorder(SampleSink):
         often = self._drops.often(self._recorder.dropped, time)
         self.supervisor.trouble("disk", _SLOW_DISK if often else None)
 
+    def start(self) -> bool:
+        supervision.guarded(self._recorder.open, self.name(), self.supervisor)()
+        return True
+
     def stop(self) -> bool:
         """In a flowgraph that `pnc` does not run, nothing else would close the recording."""
         supervision.guarded(self._recorder.close, self.name(), self.supervisor)()

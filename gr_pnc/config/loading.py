@@ -1,7 +1,10 @@
 """From a file and `--set` overrides to a checked Config."""
 
 import difflib
+import functools
+import stat
 import typing
+import warnings
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
@@ -11,7 +14,8 @@ from pydantic import BaseModel, ValidationError
 
 from gr_pnc.config.schema import Config
 from gr_pnc.config.yaml_text import parse_yaml, read_yaml
-from gr_pnc.errors import BadInput
+from gr_pnc.errors import BadInput, DoubtfulInput
+from gr_pnc.plugins import PLUGIN_KEYS, names_a_class
 
 _MAX_FAULTS_SHOWN = 5
 
@@ -28,13 +32,46 @@ def load(path: Config | Path | str | None = None, overrides: Sequence[str] = ())
     tree = path.model_dump(mode="json") if isinstance(path, Config) else read_yaml(Path(file))
     if not isinstance(tree, dict | None):
         raise BadInput(f"{file}: expected keys such as `radio:` and `coding:`")
-    tree = _without_empty_sections(tree or {}, Config)
-    for override in overrides:
-        tree = _overridden(tree, override)
+    if not tree:
+        warnings.warn(f"{file} is empty, so every key has its default", DoubtfulInput, stacklevel=2)
+    tree = functools.reduce(_overridden, overrides, _without_empty_sections(tree or {}, Config))
+    return _validated(tree, f"{file} (with --set)" if overrides else str(file))
+
+
+def load_recorded(tree: dict[str, Any], overrides: Sequence[str], source: str) -> Config:
+    """The config of a recording, which may be anyone's, so that it must not pick what is imported.
+
+    Of `overrides`, those are applied that can name a class.
+    """
+    tree = {key: value for key, value in tree.items() if key != "air"}
+    named: dict[str, Any] = functools.reduce(_overridden, overrides, {})
+    unnamed = {}
+    for dotted in PLUGIN_KEYS:
+        heading, key = dotted.split(".")
+        section, chosen = tree.get(heading, {}), named.get(heading)
+        if not isinstance(section, dict):
+            continue
+        if isinstance(chosen, dict) and key in chosen:
+            tree[heading] = section | {key: chosen[key]}
+        elif ":" in str(name := section.get(key)):
+            tree[heading] = {each: value for each, value in section.items() if each != key}
+            if not (isinstance(name, str) and names_a_class(name)):
+                raise BadInput(f"{source} is damaged: {dotted} is {name!r:.60}")
+            if heading != "link":  # those classes only shape what a node sends
+                unnamed[dotted] = name
+    if unnamed:
+        flags = " ".join(f"--set {dotted}={name}" for dotted, name in unnamed.items())
+        raise BadInput(
+            f"{source} names code that decoding it would import and run: "
+            f"{', '.join(unnamed.values())}. If you trust that code, add {flags}"
+        )
+    return _validated(tree, f"{source}: pnc:config")
+
+
+def _validated(tree: dict[Any, Any], source: str) -> Config:
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
-        source = f"{file} (with --set)" if overrides else str(file)
         faults = error.errors()[:_MAX_FAULTS_SHOWN]
         raise BadInput("\n".join(f"{source}: {_explain(fault)}" for fault in faults)) from None
 
@@ -50,8 +87,13 @@ def locate(path: Path | str | None) -> Path:
         return packaged()["loopback"]
     file, ours = Path(path), packaged()
     try:
-        if file.exists() and not (file.is_dir() and str(path) in ours):
+        if not (stat.S_ISDIR(file.stat().st_mode) and str(path) in ours):
             return file
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except PermissionError as error:
+        if str(path) not in ours:  # as after `su`, in another user's folder
+            raise BadInput(f"{path}: {error.strerror}") from None
     except OSError as error:
         raise BadInput(f"{path}: {error.strerror}") from None
     if (name := str(path).removesuffix(".yaml")) in ours:

@@ -1,7 +1,6 @@
 """Writing what a node hears as SigMF. docs/recording.md describes the format."""
 
 import itertools
-import json
 import queue
 import threading
 import time
@@ -13,7 +12,7 @@ from gr_pnc import __version__
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.files import replacing
+from gr_pnc.files import replacing, writing
 from gr_pnc.link.schedule import AIR_FORMAT
 from gr_pnc.roles import Role
 
@@ -46,9 +45,18 @@ class Recorder:
         self._next_time: int | None = None
         self._epoch: float | None = None
         self._error: RunFailed | None = None
-        self._describe()
-        self._thread = threading.Thread(target=self._write_all, daemon=True)
-        self._thread.start()
+        self._thread: threading.Thread | None = None
+        self.open()
+
+    def open(self) -> None:
+        """Go on with the same recording after `close`."""
+        if self._thread is None:
+            if self._file.closed:
+                with writing(self._data):
+                    self._file = self._data.open("ab" if self._written else "xb")
+            self._describe()
+            self._thread = threading.Thread(target=self._write_all, daemon=True)
+            self._thread.start()
 
     def take(self, start: int, samples: Samples) -> None:
         """Add samples, the first of which was heard at `start` on the radio's clock."""
@@ -64,10 +72,12 @@ class Recorder:
 
     def close(self) -> None:
         """Write what still waits. A recording of nothing is removed."""
-        self._waiting.put(None)
-        self._thread.join(_CLOSING_S)
-        if self._thread.is_alive():
-            raise RunFailed(f"{self._data} is cut short: the disk takes no more")
+        if thread := self._thread:
+            self._waiting.put(None)
+            thread.join(_CLOSING_S)
+            if thread.is_alive():
+                raise RunFailed(f"{self._data} is cut short: the disk takes no more")
+            self._waiting, self._thread = queue.SimpleQueue(), None
         if self._error:
             raise self._error
 
@@ -111,8 +121,9 @@ class Recorder:
         self._describe()
 
     def _describe(self, complete: bool = False) -> None:
+        import sigmf  # only a node that records pays for its 9 MB
+
         about = {
-            "core:version": "1.2.0",
             "core:datatype": DATATYPE,
             "core:sample_rate": self._config.radio.sample_rate,
             "core:recorder": f"gr-pnc {__version__}",
@@ -127,7 +138,7 @@ class Recorder:
             about["pnc:samples"] = self._written
         with replacing(self.path) as partial:
             tree = {"global": about, "captures": self._captures, "annotations": []}
-            partial.write_text(json.dumps(tree) + "\n")
+            partial.write_text(sigmf.SigMFFile(tree).dumps(pretty=False) + "\n", "utf-8")
 
 
 def _new_data_file(folder: Path, role: Role) -> tuple[Path, IO[bytes]]:

@@ -193,7 +193,7 @@ def test_a_file_in_the_folders_place_is_refused(tmp_path):
         (lambda text: text[:50], "not JSON"),
         (lambda text: "[]", "not made by gr-pnc"),
         (lambda text: text.replace('"pnc:format": 1', '"pnc:format": 2'), "upgrade"),
-        (lambda text: text.replace("cf32_le", "ci16_le"), "core:datatype"),
+        (lambda text: text.replace("cf32_le", "rf32_le"), "core:datatype"),
         (lambda text: text.replace('start": 0', 'start": 3'), "captures must start at 0"),
     ],
 )
