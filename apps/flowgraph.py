@@ -4,10 +4,12 @@ import hashlib
 import importlib.util
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
@@ -15,11 +17,13 @@ from types import ModuleType
 from typing import Any
 
 from gr_pnc.apps.runner.python import python_running
-from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.files import cache_dir
+from gr_pnc.errors import BadInput, RunFailed, described
+from gr_pnc.files import cache_dir, writing
 
 _LARGEST = 16 << 20
 _COMPILE_S = 120
+_SEAL = "__pycache__"
+"""The file with a folder's checksum. Its name keeps out bytecode, which could be damaged too."""
 
 
 def packaged_flowgraph(name: str) -> Path:
@@ -37,38 +41,101 @@ def grc_environment() -> dict[str, str]:
 
 
 def compiled(file: Path) -> Path:
-    """A folder with the flowgraph's Python, made anew if the file or a block's page changed."""
+    """A folder with the flowgraph's Python, made anew if it is damaged or any source changed."""
     import gr_pnc.blocks  # noqa: F401
     from gnuradio import gr  # isort: skip
 
     try:
         if not file.is_file() or file.stat().st_size > _LARGEST:
             raise BadInput(f"{file}: expected a .grc file, of at most {_LARGEST >> 20} MB")
-        digest = hashlib.sha256(file.read_bytes() + gr.version().encode())
+        text = file.read_bytes()
     except OSError as error:
         raise BadInput(f"cannot read {file}: {error.strerror}") from None
-    for page in sorted(blocks_folder().glob("*.yml")):
-        digest.update(page.read_bytes())
+    digest = hashlib.sha256(text + gr.version().encode())
+    for source in (*_block_pages(), *_neighbours(file, text)):
+        with suppress(OSError):
+            found = os.stat(source)
+            digest.update(ascii((source, found.st_size, found.st_ctime_ns)).encode())
     folder = cache_dir() / f"flowgraph-{digest.hexdigest()[:24]}"
-    if not folder.is_dir():
-        fresh = Path(tempfile.mkdtemp(dir=folder.parent))
-        try:
-            _run_compiler(file, fresh)
-            with suppress(OSError):  # another node was quicker
-                fresh.rename(folder)
-        finally:
-            shutil.rmtree(fresh, ignore_errors=True)
+    if not _is_whole(folder):
+        with writing(folder):
+            _make(file, folder)
     return folder
 
 
+def _block_pages() -> Iterator[str]:
+    """Wherever GRC looks for them: ours, the user's own, and GNU Radio's."""
+    from gnuradio import gr
+
+    places = (
+        os.environ.get("GRC_HIER_PATH", "~/.grc_gnuradio"),
+        os.path.join(os.environ.get("XDG_STATE_HOME", "~/.local/state"), "gnuradio"),
+        grc_environment()["GRC_BLOCKS_PATH"],
+        *(gr.prefs().get_string("grc", f"{kind}_blocks_path", "") for kind in ("local", "global")),
+    )
+    for place in filter(None, os.pathsep.join(places).split(os.pathsep)):
+        if (place := os.path.expanduser(place)).endswith(".yml"):
+            yield place
+        for folder, _, names in sorted(os.walk(place)):
+            yield from (
+                os.path.join(folder, name) for name in sorted(names) if name.endswith(".yml")
+            )
+
+
+def _neighbours(file: Path, text: bytes) -> Iterator[str]:
+    """The hierarchical blocks that GRC compiles along with a flowgraph, and modules beside it."""
+    named = re.search(rb"hier_block_src_path: *['\"]?([^'\"\r\n]*)", text)
+    here = os.path.dirname(os.path.realpath(file))
+    for place in sorted({"", *os.fsdecode(named[1] if named else b"").split(":")}):
+        with suppress(OSError, ValueError):
+            folder = os.path.normpath(os.path.join(here, place))
+            for name in sorted(os.listdir(folder)):
+                if name.endswith((".grc", ".py")):
+                    yield os.path.join(folder, name)
+
+
+def _checksum(folder: Path) -> bytes:
+    modules = [(each.name, each.read_bytes()) for each in sorted(folder.glob("*.py"))]
+    return hashlib.sha256(ascii(modules).encode()).hexdigest().encode()
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        return (folder / _SEAL).read_bytes() == _checksum(folder)
+    except OSError:
+        return False
+
+
+def _make(file: Path, folder: Path) -> None:
+    with tempfile.TemporaryDirectory(dir=folder.parent, ignore_cleanup_errors=True) as scratch:
+        (fresh := Path(scratch, "fresh")).mkdir()
+        _run_compiler(file, fresh)
+        shutil.rmtree(fresh / _SEAL, ignore_errors=True)
+        (fresh / _SEAL).write_bytes(_checksum(fresh))
+        with suppress(OSError):  # another node may be quicker
+            if os.path.lexists(folder) and not _is_whole(folder):
+                folder.rename(Path(scratch, "damaged"))
+            fresh.rename(folder)
+    if not _is_whole(folder):
+        raise RunFailed(f"the cache {folder} is damaged; delete it, or set XDG_CACHE_HOME")
+
+
 def _run_compiler(file: Path, folder: Path) -> None:
-    command = [*python_running("gnuradio.grc.compiler"), "-o", str(folder), str(file.resolve())]
+    command = [*python_running("gr_pnc.apps.runner.grc_compiler"), "-o", str(folder)]
     try:
         done = subprocess.run(
-            command, env=grc_environment(), capture_output=True, text=True, timeout=_COMPILE_S
+            [*command, os.path.realpath(file)],
+            env=grc_environment() | {"PYTHONUTF8": "1", "PYTHONIOENCODING": "utf-8:replace"},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            timeout=_COMPILE_S,
         )
     except subprocess.TimeoutExpired:
         raise RunFailed(f"GRC took over {_COMPILE_S} s to compile {file}") from None
+    if done.returncode and (full := re.search(r"\[Errno (27|28|122)\] (.*)", done.stderr)):
+        raise RunFailed(f"cannot write in {folder.parents[1]}: {full[2]}; set XDG_CACHE_HOME")
     if done.returncode or not any(folder.glob("*.py")):
         raise BadInput(
             f"{file} does not compile; open it with `pnc grc` and mend the red blocks. "
@@ -83,13 +150,25 @@ def _complaints(output: str) -> str:
     return " ".join(kept[-6:] or output.splitlines()[-1:])[:600]
 
 
+def _import_from(folder: Path, beside: Path) -> None:
+    """A flowgraph's Python blocks and modules, in place of those of its earlier versions."""
+    earlier = str(folder.parent / "flowgraph-")
+    others = [each for each in sys.path if not str(each).startswith(earlier)]
+    # Companion leaves its own copies of the Python blocks beside the file, and they may be older.
+    place = others.index(str(beside)) if str(beside) in others else len(others)
+    sys.path[:] = [*others[:place], str(folder), str(beside), *others[place + 1 :]]
+    for name in (each.stem for each in folder.glob("*.py")):
+        if str(getattr(sys.modules.get(name), "__file__", "")).startswith(earlier):
+            del sys.modules[name]
+
+
 class Flowgraph:
     def __init__(self, file: Path) -> None:
         self._file, folder = file, compiled(file)
-        main = next((p for p in folder.glob("*.py") if "top_block_cls=" in p.read_text()), None)
+        main = next((p for p in folder.glob("*.py") if b"top_block_cls=" in p.read_bytes()), None)
         if main is None:
             raise BadInput(f"{file} is a hierarchical block; set its Generate Options to No GUI")
-        sys.path += [str(folder), str(file.resolve().parent)]  # its Python blocks and modules
+        _import_from(folder, file.resolve().parent)
         spec = importlib.util.spec_from_file_location(f"flowgraph_{main.stem}", main)
         assert spec and spec.loader
         self._module: ModuleType = importlib.util.module_from_spec(spec)
@@ -118,4 +197,9 @@ class Flowgraph:
 
     def run_snippets(self, section: str, top: Any) -> None:
         if snippets := getattr(self._module, f"snippets_main_{section}", None):
-            snippets(top)
+            try:
+                snippets(top)
+            except (BadInput, RunFailed):
+                raise
+            except Exception as error:
+                raise RunFailed(f"{self._file}: a snippet failed: {described(error)}") from None
