@@ -5,10 +5,9 @@ import os
 import signal
 import sys
 
-import typer
-
 from gr_pnc import __version__
-from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.apps import failures, streams
+from gr_pnc.errors import BadInput
 
 # Each is a module in commands/ with a function `command`. Only the chosen one is imported.
 COMMANDS = {
@@ -27,41 +26,51 @@ COMMANDS = {
 }
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"gr-pnc {__version__}")
-        raise typer.Exit
-
-
-def _top(
-    version: bool = typer.Option(
-        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
-    ),
-) -> None:
-    """A testbed for lattice-coded physical-layer network coding."""
-
-
 def main() -> None:
     # Our matrices are small: BLAS threads would only spin, and take cores from the other nodes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:  # and not under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    try:
+        with streams.guarded():
+            _run()
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except streams.ReaderGone:
+        sys.exit(128 + signal.SIGPIPE)
+    except Exception as error:
+        print(f"pnc: {failures.explained(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, BadInput) else 1)
+
+
+def _run() -> None:
+    """Nothing outside the standard library is imported before this, as it may be broken."""
+    chosen = next((name for name in sys.argv[1:2] if name in COMMANDS), None)
+    with failures.importing(as_json=chosen == "doctor" and "--json" in sys.argv):
+        import typer
+
+        module = importlib.import_module(f"gr_pnc.apps.commands.{chosen}") if chosen else None
+
+    def print_version(wanted: bool) -> None:
+        if wanted:
+            print(f"gr-pnc {__version__}")
+            raise typer.Exit
+
+    def top(
+        version: bool = typer.Option(
+            False, "--version", callback=print_version, is_eager=True, help="Print the version."
+        ),
+    ) -> None:
+        """A testbed for lattice-coded physical-layer network coding."""
+
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(_top)
-    try:
-        for name, summary in COMMANDS.items():
-            chosen = name in sys.argv[1:2]
-            function = (
-                importlib.import_module(f"gr_pnc.apps.commands.{name}").command if chosen else _top
-            )
-            app.command(name, short_help=summary)(function)
-        app(prog_name="pnc")
-    except (BadInput, RunFailed) as error:
-        print(f"pnc: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, BadInput) else 1)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+    app.callback()(top)
+    for name, summary in COMMANDS.items():
+        app.command(name, short_help=summary)(module.command if module and name == chosen else top)
+    app(prog_name="pnc")

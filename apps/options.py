@@ -8,6 +8,7 @@ import typer
 from rich.console import Console
 
 from gr_pnc.errors import BadInput
+from gr_pnc.files import stdout_is_reserved
 from gr_pnc.roles import ROLES, Role
 
 ConfigArgument = Annotated[
@@ -33,6 +34,8 @@ stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, std
 
 
 def print_json(report: dict[str, Any]) -> None:
+    if stdout_is_reserved():
+        raise BadInput("--json and an output file both need stdout; leave one out")
     print(json.dumps(report, allow_nan=False))
 
 

@@ -1,9 +1,9 @@
 """pnc loopback: the air and three nodes, as four processes on this machine."""
 
 import hashlib
+import itertools
 import json
 import os
-import sys
 import tempfile
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +12,7 @@ import typer
 
 from gr_pnc import __version__, files
 from gr_pnc.air.audit import Audit
+from gr_pnc.apps import failures
 from gr_pnc.apps.flowgraph import compiled, packaged_flowgraph
 from gr_pnc.apps.options import (
     ConfigArgument,
@@ -29,7 +30,7 @@ from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
 from gr_pnc.roles import ENDS, ROLES, End, peer_of
-from gr_pnc.traffic.files import STANDARD
+from gr_pnc.traffic.files import as_input, as_output, check_apart
 from gr_pnc.traffic.request import Request
 
 REPORT_VERSION = 1
@@ -71,17 +72,20 @@ def command(
         "robot": (robot_in, robot_out),
     }
     requests = _requests(paths, duration, message_bytes)
-    piped = STANDARD in (robot_out, controller_out)
-    if as_json and piped:
-        raise BadInput("--json and an output of - both need stdout; leave one out")
     if plot:
-        files.check_writable(plot)
+        _check_plot(plot, requests)
+    outputs = filter(None, (robot_out, controller_out, str(plot or "")))
+    piped = any(files.is_stdout(as_output(name)) for name in outputs)
+    if as_json and piped:
+        raise BadInput("--json and an output file both need stdout; leave one out")
     arguments: dict[str, list[str]] = {role: [] for role in ROLES}
     for end, request in requests.items():
         arguments[end] += request.as_flags()
     own = _by_role("--flowgraph", flowgraph)
     for role in ROLES:
         compiled(Path(own[role]) if role in own else packaged_flowgraph(role))
+        if role in own and files.descriptor_of(own[role]) is not None:
+            own[role] = os.path.realpath(own[role])
         arguments[role] += [f"--record={record}"] if record else []
     for name, values in (("--flowgraph", own), ("--monitor", _by_role("--monitor", monitor))):
         for role_name, value in values.items():
@@ -112,12 +116,36 @@ def _requests(
     for end in ENDS:
         if bool(paths[end][0]) != bool(paths[peer_of(end)][1]):
             raise BadInput(f"--{end}-in and --{peer_of(end)}-out go together; give both or neither")
-    if first_in == second_in == STANDARD:
-        raise BadInput("only one end can read stdin; give the other a file")
-    same = first_out and os.path.realpath(first_out) == os.path.realpath(second_out)
-    if same and first_out != os.devnull:
+    inputs = [as_input(name) for name in (first_in, second_in) if name]
+    outputs = [as_output(name) for name in (first_out, second_out) if name]
+    if len(inputs) == 2 and _is_one_stream(*inputs):
+        source = "stdin" if files.descriptor_of(inputs[0]) == 0 else first_in
+        raise BadInput(f"only one end can read {source}; give the other a file")
+    if len(outputs) == 2 and files.same_file(*outputs):
         raise BadInput(f"both ends would write {first_out}; give each its own output")
+    for source, output in itertools.product(inputs, outputs):
+        check_apart(source, output)
     return requests
+
+
+def _is_one_stream(first: str, second: str) -> bool:
+    """Whether what is read by one name can no longer be read by the other."""
+    handed_over = None not in map(files.descriptor_of, (first, second))
+    return files.same_file(first, second) and (handed_over or Path(first).is_fifo())
+
+
+def _check_plot(plot: Path, requests: dict[End, Request]) -> None:
+    """Before the run, which would otherwise be in vain."""
+    with failures.importing():
+        from matplotlib.backend_bases import FigureCanvasBase
+
+    if (plot.suffix[1:].lower() or "png") not in FigureCanvasBase.get_supported_filetypes():
+        raise BadInput(f"--plot {plot}: name a .png, .svg or .pdf file")
+    files.check_writable(plot)
+    for request in requests.values():
+        for name in filter(None, (as_input(request.send), as_output(request.receive))):
+            if files.same_file(plot, name):
+                raise BadInput(f"--plot {plot} is a file of the transfer; name another")
 
 
 def _by_role(name: str, values: list[str] | None) -> dict[str, str]:
@@ -152,10 +180,15 @@ def run_loopback(
     schedule = schedule_for(config)
     audit = Audit(schedule)
     progress = Progress(requests, audit, shown)
+    unsaid: set[tuple[str, str]] = set()
 
     def take(name: str, event: Event) -> None:
         if "say" in event:
-            if audit.air_seconds or "the air" not in event["say"]:  # at first, all wait for all
+            if not audit.air_seconds and "the air" in event["say"]:  # at first, all wait for all
+                unsaid.add((name, f"no longer: {event['say']}"))
+            elif (name, event["say"]) in unsaid:
+                unsaid.remove((name, event["say"]))
+            else:
                 progress.say(f"{name}: {event['say']}")
         elif name == "relay":
             audit.take_from_relay(event)
@@ -164,7 +197,11 @@ def run_loopback(
             audit.take_from_end("robot" if name == "robot" else "controller", event)
 
     processes = Processes(config.radio.wait_s + 5, take)
-    with tempfile.TemporaryDirectory(prefix="pnc-", dir=short_temp()) as folder, progress:
+    with (
+        tempfile.TemporaryDirectory(prefix="pnc-", dir=short_temp()) as folder,
+        progress,
+        processes.suspended_together(),
+    ):
         try:
             _start(processes, config, Path(folder), requests, arguments)
             with one_at_a_time(progress.say):
@@ -209,22 +246,31 @@ def _start(
     (folder / "air.yaml").write_text(json.dumps(tree))
     del tree["air"]  # the nodes are not even shown it
     (folder / "node.yaml").write_text(json.dumps(tree))
-    piping = [end for end, request in requests.items() if request.receive == STANDARD]
     for role in ROLES:
-        output = None if role in piping else sys.stderr.fileno()
-        processes.start(role, [*arguments[role], str(folder / "node.yaml")], output)
-    processes.start("air", [str(folder / "air.yaml")], sys.stderr.fileno())
+        descriptors = [] if role == "relay" else _descriptors(requests[role])
+        processes.start(role, [*arguments[role], str(folder / "node.yaml")], descriptors)
+    processes.start("air", [str(folder / "air.yaml")])
+
+
+def _descriptors(request: Request) -> list[int]:
+    """Those that the shell handed to us for this end."""
+    names = as_input(request.send), as_output(request.receive)
+    return [number for number in map(files.descriptor_of, names) if number is not None]
 
 
 def short_temp() -> str:
     """A socket's path may have only about 100 bytes."""
     usual = tempfile.gettempdir()
-    return usual if len(os.fsencode(usual)) < 80 else "/tmp"
+    return usual if len(usual) < 80 and usual.isascii() else "/tmp"
 
 
 def _digest(name: str) -> bytes | None:
     """None for what cannot be read twice."""
-    if name == STANDARD or not os.path.isfile(name) or not os.access(name, os.R_OK):
+    if (
+        files.descriptor_of(as_input(name)) is not None
+        or not os.path.isfile(name)
+        or not os.access(name, os.R_OK)
+    ):
         return None
     digest = hashlib.sha256()
     with open(name, "rb") as file:

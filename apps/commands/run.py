@@ -11,13 +11,15 @@ from typing import Annotated, Any, NoReturn
 import typer
 import zmq
 
+from gr_pnc import files
+from gr_pnc.apps.failures import explained
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, flag
 from gr_pnc.apps.runner.reporters import ToParent, ToUser
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES
-from gr_pnc.traffic.files import STANDARD, reserve_stdout
+from gr_pnc.traffic.files import as_output
 from gr_pnc.traffic.request import Request
 
 INTERRUPTED = "interrupted"
@@ -56,12 +58,13 @@ def command(
     parameters |= {key: value for key, value in (("record", record), ("monitor", monitor)) if value}
     _refuse(role == "air", role, "it is not a node", parameters | {"flowgraph": flowgraph})
     _refuse(role != "air", role, "the air keeps the time", {"realtime": realtime})
-    if as_json and receive == STANDARD:
-        raise BadInput("--json and `--receive -` both need stdout; leave one out")
+    piped = bool(receive) and files.is_stdout(as_output(receive))
+    if as_json and piped:
+        raise BadInput(f"--json and `--receive {receive}` both need stdout; leave one out")
     settings = load(config, [*(overrides or ()), *(["air.realtime=true"] if realtime else [])])
     schedule_for(settings)
-    if receive == STANDARD:
-        reserve_stdout()
+    if piped:
+        files.reserve_stdout()
 
     reporter = ToUser(role, as_json) if parent is None else ToParent(parent)
     counters: dict[str, Any] = {}
@@ -74,13 +77,16 @@ def command(
     except KeyboardInterrupt:
         if request.has_files or request.duration:
             error, code = INTERRUPTED, 130
-    except (BadInput, RunFailed) as failure:
+    except Exception as failure:
         if isinstance(failure, BadInput) and parent is None:
             raise
-        error, code = str(failure), 2 if isinstance(failure, BadInput) else 1
+        error, code = explained(failure), 2 if isinstance(failure, BadInput) else 1
     if receive and not error and counters.get("received_file") is False:
         reporter.say(f"no file came from the other end, so {receive} is as it was")
-    reporter.report(counters | {"memory_bytes": _peak_memory()}, error)
+    try:
+        reporter.report(counters | {"memory_bytes": _peak_memory()}, error)
+    except RunFailed as failure:
+        error, code = error or str(failure), code or 1
     if error and parent is None:
         print(f"pnc: {error}", file=sys.stderr)
     _exit(code)
@@ -143,6 +149,10 @@ def _exit(code: int) -> NoReturn:
     closing = threading.Thread(target=zmq.Context.instance().term, daemon=True)
     closing.start()
     closing.join(0.5)  # lets a last goodbye leave
-    sys.stdout.flush()
-    sys.stderr.flush()
+    try:
+        sys.stderr.flush()
+        sys.stdout.flush()
+    except RunFailed as failure:
+        print(f"pnc: {failure}", file=sys.stderr, flush=True)
+        code = code or 1
     os._exit(code)

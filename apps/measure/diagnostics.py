@@ -1,19 +1,23 @@
 """The checks of `pnc doctor`. Each that does not pass gives its cure."""
 
 import importlib
+import io
 import platform
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stderr
 from typing import Literal, NamedTuple
 
 import numba
 import numpy as np
 
+from gr_pnc.apps import installation
 from gr_pnc.apps.flowgraph import blocks_folder, compiled, packaged_flowgraph
 from gr_pnc.apps.options import stderr
 from gr_pnc.apps.runner import companion
 from gr_pnc.config import Config
-from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.errors import BadInput, RunFailed, described
+from gr_pnc.files import cache_dir
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.node.warm_up import warm_up
 from gr_pnc.roles import Role
@@ -35,10 +39,13 @@ def _tried(name: str, probe: Callable[[], str], needed: bool = True) -> Check:
         return Check(name, "ok", probe())
     except (BadInput, RunFailed) as error:
         return Check(name, "FAILED" if needed else "note", str(error))
+    except Exception as error:
+        return Check(name, "FAILED" if needed else "note", described(error))
 
 
 def software_checks(on_usrps: bool) -> Iterator[Check]:
     yield Check("Python", "ok", f"{platform.python_version()}, {sys.executable}")
+    yield _tried("Packages", _packages)
     yield (gnu_radio := _tried("GNU Radio", _gnu_radio))
     if gnu_radio.state == "ok":
         yield _tried("NumPy", _numpy)
@@ -46,6 +53,11 @@ def software_checks(on_usrps: bool) -> Iterator[Check]:
         yield _tried("GRC path", _grc)
         yield _tried("Companion", _companion, needed=False)
         yield _tried("Qt", _qt, needed=False)
+
+
+def _packages() -> str:
+    installation.check_all()
+    return f"all that gr-pnc needs import; its cache is {cache_dir()}"
 
 
 def _gnu_radio() -> str:
@@ -91,9 +103,10 @@ def _companion() -> str:
 
 def _qt() -> str:
     try:
-        for module in ("gnuradio.qtgui", "pyqtgraph"):
-            importlib.import_module(module)
-    except ImportError as error:
+        with redirect_stderr(io.StringIO()):
+            for module in ("gnuradio.qtgui", "pyqtgraph"):
+                importlib.import_module(module)
+    except Exception as error:
         raise RunFailed(
             f"the monitor and the playground cannot run ({error}): apt install python3-pyqt5 "
             "python3-pyqtgraph, or conda install gnuradio-qtgui pyqtgraph"

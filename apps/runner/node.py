@@ -7,16 +7,19 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from gr_pnc.apps.flowgraph import Flowgraph
+from gr_pnc.blocks.radio.air_radio import AirSource
 from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.base import Ports
+from gr_pnc.blocks.runtime.sample_sink import SampleSink
 from gr_pnc.errors import RunFailed
 
 _STOP_S = 3.0
-_TICK_S = 0.05
+_TICK_S, _QT_TICK_S = 0.1, 0.05
 
 
 def run_flowgraph(
@@ -27,7 +30,8 @@ def run_flowgraph(
     application = qt_application() if hasattr(flowgraph.top_block_class, "show") else None
     with supervision.supervised(supervisor):
         top = flowgraph.build(**parameters)
-    for block in _python_blocks(top, set()):
+    blocks = list(_python_blocks(top, set()))
+    for block in blocks:
         if not isinstance(block, Ports):
             supervision.guard(block, supervisor)
     gc.freeze()  # a full collection of Numba's objects would take longer than the lead time
@@ -38,10 +42,11 @@ def run_flowgraph(
         raise RunFailed(f"{file} does not start: {error}") from None
     try:
         waiter.start()
+        _shorten_streams(blocks, top.edge_list())
         flowgraph.run_snippets("after_start", top)
         if application:
             top.show()
-        while not supervisor.ended.wait(_TICK_S):
+        while not supervisor.ended.wait(_QT_TICK_S if application else _TICK_S):
             tick()
             if application:
                 application.processEvents()
@@ -50,18 +55,34 @@ def run_flowgraph(
         if supervisor.error:
             raise supervisor.error
     finally:
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)
         supervisor.ended.set()
         _stop(top, waiter, supervisor)
     flowgraph.run_snippets("after_stop", top)
 
 
+def _shorten_streams(blocks: list[Any], edges: str) -> None:
+    """Where only our own receivers read the air's samples, its source calls them itself."""
+    ours = {
+        f"{block.alias()}:0": block
+        for block in blocks
+        if isinstance(block, SampleSink) and type(block).work is SampleSink.work
+    }
+    wires = [line.partition("->")[::2] for line in edges.splitlines()]
+    for source in blocks:
+        if isinstance(source, AirSource):
+            readers = [end for start, end in wires if start == f"{source.alias()}:0"]
+            if all(reader in ours for reader in readers):
+                source.feed_directly([ours[reader] for reader in readers])
+
+
 def _stop(top: Any, waiter: threading.Thread, supervisor: Any) -> None:
     threading.Thread(target=top.stop, daemon=True).start()
     waiter.join(_STOP_S)
-    for cleanup in supervisor.cleanups:
-        cleanup()
+    with ExitStack() as cleanups:  # one that fails keeps no other from running
+        for cleanup in supervisor.cleanups:
+            cleanups.callback(cleanup)
 
 
 def qt_application() -> Any:

@@ -2,19 +2,22 @@
 
 import json
 import os
+import pickle
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
 from gr_pnc.apps.options import stderr
-from gr_pnc.traffic.files import reserve_stdout
+from gr_pnc.files import reserve_stdout, write_all, writing
 
 _PROGRESS_S = 5.0
 _ORPHAN_S = 5.0
+_MOST_EVENTS = 1000
 
 
 class ToUser:
@@ -38,7 +41,8 @@ class ToUser:
     def report(self, counters: dict[str, Any], error: str | None) -> None:
         if self._json is not None:
             report = {"role": self._name, "ok": error is None, "error": error, **counters}
-            os.write(self._json, json.dumps(report, allow_nan=False).encode() + b"\n")
+            with writing("stdout"):
+                write_all(self._json, json.dumps(report, allow_nan=False).encode() + b"\n")
         elif line := _summary(counters):
             self.say(f"{'stopped' if error else 'done'}: {line}")
 
@@ -61,10 +65,14 @@ def _summary(counters: dict[str, Any]) -> str:
 
 
 class ToParent:
-    """Over a private socket pair. If the parent dies, so does this process."""
+    """Over a private socket pair. If the parent dies, so does this process.
+
+    A message is the time before which all events have been sent, and the events with their times.
+    """
 
     def __init__(self, descriptor: int) -> None:
         self._connection, self._lock = Connection(descriptor), threading.Lock()
+        self._events = deque[tuple[float, bytes]]()
         threading.Thread(target=self._follow_parent, daemon=True).start()
 
     def _follow_parent(self) -> None:
@@ -74,14 +82,23 @@ class ToParent:
         os._exit(1)
 
     def listener(self, event: dict[str, Any]) -> None:
-        with self._lock, suppress(OSError):
-            self._connection.send(event)
+        """Keeps the event for `progress`, so that a cycle costs no system call."""
+        self._events.append((time.monotonic(), pickle.dumps(event)))
+        if len(self._events) > _MOST_EVENTS:
+            self._flush()
 
     def say(self, text: str) -> None:
         self.listener({"say": text})
+        self._flush()
 
     def progress(self, counters: dict[str, Any]) -> None:
-        """The parent has each cycle's event already."""
+        self._flush()
 
     def report(self, counters: dict[str, Any], error: str | None) -> None:
         self.listener({"report": counters, "error": error})
+        self._flush()
+
+    def _flush(self) -> None:
+        with self._lock, suppress(OSError):
+            now = time.monotonic()
+            self._connection.send((now, [self._events.popleft() for _ in range(len(self._events))]))

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.errors import BadInput, RunFailed, described
 
 WORK_DONE = -1
 
@@ -20,7 +20,8 @@ _PATIENCE_S = 1.0
 
 
 def _print(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    with suppress(OSError, ValueError):  # a node outlives its terminal
+        print(text, file=sys.stderr, flush=True)
 
 
 class Supervisor:
@@ -64,7 +65,7 @@ class Supervisor:
             if self._troubles.pop(source, None) and (said := self._said.pop(source, None)):
                 self.say(f"no longer: {said}")
             return
-        now, gist = time.monotonic(), text.partition(":")[0]
+        now, gist = time.monotonic(), text.partition(": ")[0]
         if self._troubles.get(source, ("",))[0] != gist:
             self._troubles[source] = gist, now
         if now - self._troubles[source][1] >= _PATIENCE_S and self._said.get(source) != gist:
@@ -80,7 +81,8 @@ class _Unattended(Supervisor):
         for cleanup in self.cleanups:
             with suppress(Exception):
                 cleanup()
-        sys.stdout.flush()
+        with suppress(Exception):
+            sys.stdout.flush()
         os._exit(1)
 
 
@@ -130,18 +132,10 @@ def guarded(
         except BadInput as error:
             supervisor.fail(RunFailed(f"{name}: {error}"))
         except Exception as error:
-            supervisor.fail(RunFailed(f"{name}: {type(error).__name__}: {error}{_place(error)}"))
+            supervisor.fail(RunFailed(f"{name}: {described(error)}"))
         return otherwise
 
     return call
-
-
-def _place(error: Exception) -> str:
-    frame = error.__traceback__
-    while frame and frame.tb_next:
-        frame = frame.tb_next
-    file = os.path.basename(frame.tb_frame.f_code.co_filename) if frame else ""
-    return f" ({file}, line {frame.tb_lineno})" if frame else ""
 
 
 def guard(block: Any, supervisor: Supervisor) -> None:

@@ -4,98 +4,124 @@ import secrets
 import threading
 import time
 
-import zmq
-
-from gr_pnc import priority, sockets
+from gr_pnc import priority
 from gr_pnc.air import wire
+from gr_pnc.air.dealer import Dealer
 from gr_pnc.air.wire import Kind, Message
 from gr_pnc.arrays import Samples
 from gr_pnc.config.radio import Radio
 from gr_pnc.errors import RunFailed
 from gr_pnc.roles import Role
 
-_QUEUED_MESSAGES = 64
-_POLL_MS = 50
+_POLL_S = 0.1
+_LONGEST_STEP_S = 1.5
+"""A wait that took longer was one in which this process was suspended."""
 
 
 class AirClient:
-    """One thread may receive while another sends: each direction has a socket of its own."""
+    """One thread may receive while another sends."""
 
     def __init__(self, radio: Radio, role: Role) -> None:
         self._radio, self._role = radio, role
-        self._token = secrets.randbits(64)
-        self._inward, self._outward = (
-            sockets.open_socket(zmq.DEALER, _QUEUED_MESSAGES, wire.MAX_BYTES) for _ in range(2)
-        )
-        self._outward.sndtimeo = int(1e3 * radio.wait_s)
-        self._inward.rcvtimeo = _POLL_MS
+        self._dealer: Dealer | None = None
         self._sending = threading.Lock()
-        try:
-            for each in (self._inward, self._outward):
-                sockets.connect(each, radio.address)
-        except zmq.ZMQError as error:
-            raise RunFailed(f"cannot connect to {radio.address}: {error.strerror}") from None
-        self._last_word: float | None = None
+        self._horizon = 0
         self.waiting_for: str | None = None
         self.closed = False
         """Set when the air has ended in good order."""
         self.late_bursts = 0
+        self.rejoin()
+
+    def rejoin(self) -> None:
+        """Have `receive` join afresh, after which the air sends samples without being asked."""
+        with self._sending:
+            self._token, self._greeted, self._answered = secrets.randbits(64), False, False
+            self._silent_s, self._left = 0.0, False
 
     def receive(self) -> tuple[int, Samples] | None:
-        """The next samples and the time of the first, or soon None. The first call joins."""
-        if self._last_word is None:
-            tuning = wire.TUNING.pack(self._radio.sample_rate, self._radio.center_freq)
-            self._inward.send(self._message(Kind.HELLO, body=tuning))
-            self._last_word = time.monotonic()
-        try:
-            message = wire.parse(self._inward.recv(copy=False).buffer)
-        except zmq.Again:
-            message = None
+        """The next samples, valid until the next call, and the time of the first; or soon None."""
+        began = time.monotonic()
+        frame = self._next_frame()
+        message = None if frame is None else wire.parse(frame)
         if message is None or message.token != self._token:
-            self._mind_the_silence(time.monotonic() - self._last_word)
+            self._mind_the_silence(min(time.monotonic() - began, _LONGEST_STEP_S))
             return None
-        self._last_word = time.monotonic()
+        self._silent_s, self._answered, self.waiting_for = 0.0, True, None
+        if message.kind is Kind.SAMPLES:
+            return message.time, message.samples
+        self._take_notice(message)
+        return None
+
+    def _next_frame(self) -> memoryview | None:
+        try:
+            if (dealer := self._dealer) is None:
+                if self._answered or self._left:  # another air would have another clock
+                    raise ConnectionError
+                waits = _POLL_S, self._radio.wait_s
+                dealer = self._dealer = Dealer(self._radio.address, wire.MAX_BYTES, *waits)
+            if dealer.ready and not self._greeted:
+                self._greeted = True
+                tuning = wire.TUNING.pack(self._radio.sample_rate, self._radio.center_freq)
+                self._send(Kind.HELLO, body=tuning)
+            if dealer.pong:
+                with self._sending:
+                    dealer.send_pong()
+            return dealer.receive()
+        except OSError:
+            self._hang_up()
+            time.sleep(_POLL_S / 2)
+            return None
+
+    def _take_notice(self, message: Message) -> None:
+        if message.kind is Kind.FAILED:
+            raise RunFailed(message.text)
         self.waiting_for = message.text if message.kind is Kind.WAITING else None
         self.closed |= message.kind is Kind.CLOSED
         self.late_bursts += message.kind is Kind.LATE
-        paced = message.kind is Kind.WELCOME and wire.PACE.unpack(message.body)[0]
-        if paced and self._radio.realtime_priority:
-            priority.raise_priority(priority.NODE)
-        if message.kind is Kind.FAILED:
-            raise RunFailed(message.text)
-        return (message.time, message.samples) if message.kind is Kind.SAMPLES else None
+        if message.kind is Kind.WELCOME:
+            if wire.PACE.unpack(message.body)[0] and self._radio.realtime_priority:
+                priority.raise_priority(priority.NODE)
+            if self._horizon:  # the air may have missed it while we were away
+                self._send(Kind.BURST, 0, self._horizon)
 
     def _mind_the_silence(self, seconds: float) -> None:
-        silent = f"no word from the air at {self._radio.address}"
-        if seconds > self._radio.wait_s:
-            raise RunFailed(f"{silent} for {self._radio.wait_s:g} s; is `pnc run air` running?")
-        if seconds > 2:
-            self.waiting_for = f"{silent} yet"
+        self._silent_s += seconds
+        address, wait_s = self._radio.address, self._radio.wait_s
+        if self._silent_s > wait_s:
+            raise RunFailed(
+                f"no word from the air at {address} for {wait_s:g} s; is `pnc run air` running?"
+            )
+        if self._silent_s > 2:
+            self.waiting_for = f"waiting for the air at {address}"
 
     def send(self, start: int, samples: Samples, horizon: int) -> None:
         """Hand in a burst, or no samples for silence, and promise no other before `horizon`."""
-        frame = self._message(Kind.BURST, start, horizon, wire.body_of(samples))
+        self._horizon = horizon
+        self._send(Kind.BURST, start, horizon, wire.body_of(samples))
+
+    def _send(
+        self, kind: Kind, time: int = 0, horizon: int = 0, body: bytes | memoryview = b""
+    ) -> None:
         with self._sending:
-            try:
-                if not self._outward.closed:
-                    self._outward.send(frame)
-            except zmq.Again:
-                raise RunFailed(f"the air at {self._radio.address} takes no more bursts") from None
+            if (dealer := self._dealer) and self._greeted and not self._left:
+                try:
+                    dealer.send(Message(kind, self._role, self._token, time, horizon).pack(), body)
+                except BlockingIOError:
+                    address = self._radio.address
+                    raise RunFailed(f"the air at {address} takes no more bursts") from None
+                except OSError:
+                    pass  # the air has gone, and `receive` finds out why
 
     def leave(self) -> None:
-        """Say goodbye, if the air can be reached at once. Sending ends; receiving may go on."""
-        if self._sending.acquire(timeout=1):
-            if not self._outward.closed:
-                if self._outward.poll(0, zmq.POLLOUT):
-                    self._outward.send(self._message(Kind.BYE))
-                self._outward.close(linger=300)
+        """Say goodbye, if the air can be reached at once, and hang up."""
+        self._left = True
+        between_bursts = self._sending.acquire(timeout=1)
+        goodbye = Message(Kind.BYE, self._role, self._token).pack()
+        self._hang_up(goodbye if between_bursts and self._greeted else b"")
+        if between_bursts:
             self._sending.release()
 
-    def close(self) -> None:
-        self.leave()
-        self._inward.close()
-
-    def _message(
-        self, kind: Kind, time: int = 0, horizon: int = 0, body: bytes | memoryview = b""
-    ) -> bytes:
-        return Message(kind, self._role, self._token, time, horizon, body).pack()
+    def _hang_up(self, last: bytes = b"") -> None:
+        dealer, self._dealer, self._greeted = self._dealer, None, False
+        if dealer:
+            dealer.close(last)

@@ -18,6 +18,7 @@ from gr_pnc.roles import ENDS, ROLES, Role
 
 _QUEUED_MESSAGES = 256
 _REMINDER_S = 1.0
+_SUSPENDED_S = 1.5
 _MESSAGES_A_TURN = 64
 
 
@@ -32,7 +33,7 @@ class AirServer:
         self._left: set[Role] = set()
         self._began: float | None = None
         self._cpu_at_start = 0.0
-        self._progress = self._reminded = time.monotonic()
+        self._progress = self._reminded = self._turned = time.monotonic()
         self.foreign_messages = 0
         self._socket = sockets.open_socket(zmq.ROUTER, _QUEUED_MESSAGES, wire.MAX_BYTES)
         self._socket.router_mandatory = 1
@@ -68,7 +69,15 @@ class AirServer:
             return (time.monotonic() - self._began) * self._pace * self._rate
         return None
 
+    def _skip_own_suspension(self) -> None:
+        """After Ctrl-Z and `fg`, the air goes on where it was, and blames no node."""
+        before, self._turned = self._turned, time.monotonic()
+        if (lost := self._turned - before) > _SUSPENDED_S:
+            self._progress += lost
+            self._began = self._began and self._began + lost
+
     def _turn(self) -> None:
+        self._skip_own_suspension()
         before = self._scheduler.now
         moved = False
         if (wall := self._wall()) is not None:

@@ -45,7 +45,7 @@ def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
             (bed.folder / name).write_bytes(data)
         for role in ("robot", "relay", "controller"):
             bed.start(role, *ENDS.get(role, ()))
-        bed.wait_for(lambda: "no word from the air" in bed.log("robot"))
+        bed.wait_for(lambda: "waiting for the air" in bed.log("robot"))
         bed.start("air")
         bed.wait_for(lambda: bed.partial_size("a"))
         send_foreign_frames(bed.address)

@@ -1,12 +1,14 @@
 """Running the pnc command as a user does."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 PNC = str(Path(sys.executable).with_name("pnc"))
 LONGEST_S = 400
+os.environ["PNC_DEBUG"] = "1"  # so that an unforeseen exception shows as a traceback
 
 
 def pnc(*arguments, **options):

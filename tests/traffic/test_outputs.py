@@ -1,0 +1,110 @@
+"""Output files, and addresses of either IP version."""
+
+import os
+import select
+import socket
+
+import numpy as np
+import pytest
+import zmq
+
+from gr_pnc import files, sockets
+from gr_pnc.air.dealer import Dealer
+from gr_pnc.config import load
+from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.traffic.files import FileWriter, Reader
+from gr_pnc.traffic.network import Udp
+
+
+def test_a_partial_file_is_private_and_its_name_cannot_be_foreseen(tmp_path):
+    target, names = tmp_path / ("é" * 120), set()
+    for _ in range(2):
+        with files.replacing(target) as partial:
+            names.add(partial.name)
+            assert partial.stat().st_mode & 0o077 == 0
+        writer = FileWriter(str(target))
+        writer.write(b"secret")
+        (partial,) = set(tmp_path.iterdir()) - {target}
+        names.add(partial.name)
+        assert partial.stat().st_mode & 0o077 == 0
+        writer.write(b"", last=True)
+    (tmp_path / "plain").touch()
+    assert len(names) == 4 and target.read_bytes() == b"secret"
+    assert target.stat().st_mode == (tmp_path / "plain").stat().st_mode
+
+
+def test_a_descriptor_is_appended_to_and_only_by_a_whole_file(tmp_path):
+    (tmp_path / "log").write_text("old ")
+    with open(tmp_path / "log", "a") as log:
+        (link := tmp_path / "link.csv").symlink_to(f"/dev/fd/{log.fileno()}")
+        with pytest.raises(KeyError), files.replacing(link) as partial:
+            partial.write_text("half")
+            raise KeyError
+        with files.replacing(link) as partial:
+            partial.write_text("new")
+    assert (tmp_path / "log").read_text() == "old new"
+
+
+def test_a_pipe_whose_writer_has_gone_and_a_socket_are_read_to_their_end():
+    for ours, theirs in (os.pipe(), [each.detach() for each in socket.socketpair()]):
+        os.write(theirs, b"data")
+        os.close(theirs)
+        reader = Reader(f"/dev/fd/{ours}")
+        assert (reader.read(9), reader.read(9)) == (b"data", b"")
+        reader.close()
+        os.close(ours)
+
+
+def test_an_ipc_address_never_deletes_a_file(tmp_path):
+    (tmp_path / "a").write_text("mine")
+    with pytest.raises(RunFailed, match="file exists"):
+        sockets.bind(sockets.open_socket(zmq.PUB, 1, 1), f"ipc://{tmp_path}/a", "--monitor")
+    assert (tmp_path / "a").read_text() == "mine"
+
+
+def free_port(host, kind):
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, kind) as probe:
+            probe.bind((host.strip("[]"), 0))
+            return probe.getsockname()[1]
+    except OSError:
+        pytest.skip("this host has no IPv6")
+
+
+def test_udp_over_ipv6():
+    port = free_port("::1", socket.SOCK_DGRAM)
+    server, client = Udp(f"[::1]:{port}", ""), Udp("", f"[::1]:{port}")
+    for sender, receiver in ((client, server), (server, client)):
+        sender.deliver(b"word")
+        select.select([receiver._socket], [], [], 60)
+        assert receiver.take() == [b"word"]
+    with pytest.raises(BadInput, match="one kind"):
+        Udp("127.0.0.1:5000", "[::1]:5001")
+    server.close()
+    client.close()
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "[::1]"])
+def test_our_dealer_and_libzmq_exchange_frames_of_any_size_and_heartbeats(host):
+    asked = f"tcp://{host}:{free_port(host, socket.SOCK_STREAM)}"
+    address = load(None, [f"radio.address='{asked}'"]).radio.address
+    with sockets.open_socket(zmq.ROUTER, 9, 1 << 24) as router:
+        router.heartbeat_ivl, router.heartbeat_timeout, router.rcvtimeo = 5, 60_000, 60_000
+        sockets.bind(router, address, "")
+        dealer = Dealer(address, 1 << 23, receive_s=0.001, send_s=60)
+        while not dealer.pong:
+            assert dealer.receive() is None
+        dealer.send_pong()
+        for size in (0, 1, 255, 256, 1 << 23):
+            dealer.send(b"head", body := np.random.default_rng(size).bytes(size))
+            identity, frame = router.recv_multipart()
+            assert frame == b"head" + body
+            router.send_multipart((identity, body))
+            while (answer := dealer.receive()) is None:
+                pass
+            assert answer == body
+        router.send_multipart((identity, frame))
+        with pytest.raises(ConnectionError):  # it is over the limit
+            while dealer.receive() is None:
+                pass
+        dealer.close()
