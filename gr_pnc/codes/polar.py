@@ -12,6 +12,7 @@ from gr_pnc.codes.polar_tree import decoding_steps
 from gr_pnc.errors import BadInput
 
 _COLUMNS = 64  # paths decoded side by side: enough to vectorise, few enough to stay in cache
+_FEW_BLOCKS = 40
 
 
 def reliability_order(length: int) -> Array:
@@ -26,9 +27,36 @@ def reliability_order(length: int) -> Array:
 
 
 @kernel
+def _few_butterflies(columns: Array, sign: int) -> Array:
+    """With few blocks a stage's runs are too short to vectorise, so it is one masked loop."""
+    flat, flip = columns.ravel(), np.uint8(255 if sign < 0 else 0)
+    words, other = np.empty(flat.size, np.uint8), np.empty(flat.size, np.uint8)
+    mask = np.empty(flat.size, np.uint8)
+    for i in range(len(words)):
+        words[i] = flat[i] & 15
+    half = columns.shape[1]
+    while 0 < half < len(words):
+        mask[:half], mask[half : 2 * half], period = 15, 0, 2 * half
+        while period < len(words):
+            repeat = mask[period:]
+            for i in range(period):
+                repeat[i] = mask[i]
+            period *= 2
+        partners, last, out = words[half:], words[-half:], other[-half:]
+        for i in range(len(partners)):
+            other[i] = (words[i] + (((partners[i] ^ flip) - flip) & mask[i])) & 15
+        for i in range(half):
+            out[i] = last[i]
+        words, other, half = other, words, 2 * half
+    return words.reshape(columns.shape)
+
+
+@kernel
 def butterflies(columns: Array, sign: int) -> Array:
     """Each column times F^⊗n (sign 1), or times its inverse (sign −1), modulo 16."""
     length, blocks = columns.shape
+    if blocks <= _FEW_BLOCKS:
+        return _few_butterflies(columns, sign)
     # Eight blocks share a word, a byte each; masking stops a carry from reaching the next.
     width = (blocks + 7) // 8
     padded = np.zeros((length, 8 * width), np.uint8)

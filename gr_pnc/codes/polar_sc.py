@@ -7,8 +7,8 @@ n..2n. An element of `word` holds one bit for each.
 import numpy as np
 
 from gr_pnc.arrays import Array, Bits, kernel
-from gr_pnc.codes import polar_lanes as lanes
-from gr_pnc.codes.polar_lanes import LANES, add, box_plus, load, negative, store
+from gr_pnc.codes import lanes
+from gr_pnc.codes.lanes import LANES, add, box_plus, load, negative, store
 from gr_pnc.codes.polar_tree import FREE, FROZEN, JOIN, LEFT, REPEAT, RIGHT
 
 _U = np.uint64  # an unsigned index needs no check for a negative one

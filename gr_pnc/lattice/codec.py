@@ -51,6 +51,8 @@ def _rows(values: Any, width: int, dtype: type, name: str) -> Array:
 
 def _gains(gain: Gain, received: Samples) -> Samples:
     """One for each symbol, or one for all as an array (1, 1)."""
+    if isinstance(gain, np.ndarray) and gain.shape == received.shape:
+        return _rows(gain, received.shape[1], np.complex64, "a gain")
     gains = np.empty(received.shape if np.ndim(gain) else (1, 1), np.complex64)
     try:
         gains[...] = gain

@@ -85,11 +85,8 @@ class SyndromeCorrection(Correction):
     def __init__(self, lattice: Lattice) -> None:
         super().__init__(lattice)
         rows = np.asarray(lattice.code.rows)
-        first_unfit = [
-            lattice.length if level < lattice.robot_order else count
-            for level, count in enumerate(np.bincount(lattice.data.levels))
-        ]
-        self._places = Places.by_level([rows[first:] for first in first_unfit])
+        unfit = Places(rows, [(first, lattice.length) for first in lattice.data_bits])
+        self._places = unfit.from_level(lattice.robot_order)
         self._frozen = ((1 << lattice.first_level.astype(int)) - 1).astype(np.uint8)[:, None]
 
     @property
@@ -108,7 +105,7 @@ class SyndromeCorrection(Correction):
 
     def offset(self, stream: Bits, blocks: int) -> Array:
         bits = _padded(stream, blocks, self._places.size)
-        return self.lattice.combine(self._places.scatter(bits, self.lattice.length))
+        return self.lattice.combine(self._places.scatter(bits))
 
     def fitted(self, points: Array) -> Array:
         coefficients = self.lattice.separate(points)
@@ -131,8 +128,7 @@ class PolarCorrection(Correction):
             for level in constrained_levels(lattice)
             if lattice.is_coded(level)
         }
-        lower = lattice.checks_below[lattice.robot_order]
-        self._checks = Places(lattice.checks.rows[lower:], lattice.checks.levels[lower:])
+        self._checks = lattice.checks.from_level(lattice.robot_order)
 
     def _fit(self, points: Array) -> tuple[list[Bits], Array, Array]:
         """Each level's flips, the digits of the checks that then fail, and (x − e)·G⁻¹."""
@@ -192,7 +188,7 @@ class PolarCorrection(Correction):
             offset |= flips.T * np.uint8(1 << level)
             at += used
         if self._checks.size:
-            checks = self._checks.scatter(failed, self.lattice.length)
+            checks = self._checks.scatter(failed)
             offset = ring.add(offset, self.lattice.combine(checks))
         return offset
 

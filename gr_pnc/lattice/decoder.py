@@ -2,25 +2,33 @@
 
 import numpy as np
 
-from gr_pnc.arrays import Array
+from gr_pnc.arrays import Array, Bits, kernel
 from gr_pnc.codes.base import NO_PATH
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.demappers import Evidence
 from gr_pnc.lattice.levels import Lattice
 
 _LIST_COLUMNS = 128  # paths worked on at once
+_ZERO = np.zeros((), np.float32)
+
+
+@kernel
+def _set_digit(coefficients: Array, bits: Bits, level: int) -> None:
+    digits, ones, digit = coefficients.reshape(-1), bits.reshape(-1), np.uint8(1 << level)
+    for i in range(len(digits)):
+        digits[i] |= digit if ones[i] else np.uint8(0)
 
 
 def decode_levels(lattice: Lattice, evidence: Evidence, order: int, offset: Array) -> Array:
     """u, in its first `order` digits, such that offset + u·G was received."""
     known = offset
-    coefficients = np.zeros_like(offset)
+    coefficients = np.zeros(offset.shape, np.uint8)
     for level in range(order):
-        llr = evidence(level, known)
         coded = lattice.is_coded(level)
-        words = lattice.code.decode(level, llr) if coded else (llr < 0).view(np.uint8)
+        llr = evidence(level, known, soft=coded)
+        words = lattice.code.decode(level, llr) if coded else np.less(llr, _ZERO).view(np.uint8)
         bits = lattice.level_bits(words, level)
-        coefficients |= bits * np.uint8(1 << level)
+        _set_digit(coefficients, bits, level)
         if level + 1 < order:
             known = ring.add_at_level(known, lattice.lift(bits), level)
     return coefficients
@@ -49,7 +57,7 @@ def decode_list(
         else:
             words = (llr < 0).view(np.uint8)
         bits = lattice.level_bits(words, level)
-        coefficients |= bits * np.uint8(1 << level)
+        _set_digit(coefficients, bits, level)
         if checked:
             failed = lattice.failed_checks(coefficients, level + 1).reshape(costs.shape)
             costs[failed != 0] = NO_PATH

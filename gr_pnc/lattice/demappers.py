@@ -12,15 +12,19 @@ from gr_pnc.lattice.user_demapper import UserDemapper
 
 _ALWAYS_EXACT = 256  # pairs of symbols
 _EXACT_IF_MISALIGNED = 1024  # so far that it blurs a sum as much as the noise does
+_INVERSES = [complex(1 / power) for power in ring.PHI_POWERS]
 
 
 class Evidence(Protocol):
     """What some received blocks say about each level."""
 
-    def __call__(self, level: int, known: Array, blocks: Array | None = None) -> Array:
+    def __call__(
+        self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
+    ) -> Array:
         """The LLRs of digit `level` of (sum − known), if the digits below it are 0.
 
         `known` is (length, columns). Column c is block `blocks[c]`; by default, block c.
+        Unless `soft`, only the signs need be right.
         """
 
 
@@ -47,11 +51,13 @@ class ModuloDemapper:
         if more_noise is not None:
             divided[2] /= 1 + more_noise
 
-        def evidence(level: int, known: Array, blocks: Array | None = None) -> Array:
+        def evidence(
+            level: int, known: Array, blocks: Array | None = None, soft: bool = True
+        ) -> Array:
             own = divided
             if blocks is not None:
                 own = divided.reshape(3, len(known), -1).take(blocks, axis=2).reshape(3, -1)
-            return likelihood.modulo_llr(own, known, level, complex(1 / ring.PHI_POWERS[level]))
+            return likelihood.modulo_llr(own, known, level, _INVERSES[level], soft)
 
         return evidence
 
@@ -80,9 +86,8 @@ class JointDemapper:
             blur = likelihood.misalignment(seen, self._unit, self._spread)
             if pairs > _EXACT_IF_MISALIGNED or blur.mean() < 1:
                 return self._folding(seen, blur)
-        return table_evidence(
-            likelihood.pair_llrs(seen, *self._symbols, self._penalties, self._classes, self._order)
-        )
+        tables = *self._symbols, self._penalties, self._classes
+        return table_evidence(likelihood.pair_llrs(seen, *tables, self._order), seen.shape[1])
 
 
 def _classes_of_pairs(
@@ -93,12 +98,14 @@ def _classes_of_pairs(
     return ring.digits_of(sums) & np.uint8(2**order - 1)
 
 
-def table_evidence(llrs: Array) -> Evidence:
-    """From the result of `likelihood.pair_llrs`."""
+def table_evidence(llrs: Array, symbols: int) -> Evidence:
+    """From what `likelihood.pair_llrs` gave for this many symbols."""
 
-    def evidence(level: int, known: Array, blocks: Array | None = None) -> Array:
-        owners = np.arange(known.shape[1]) if blocks is None else blocks
-        return likelihood.pick_llr(llrs, known, level, owners.astype(np.uint32))
+    def evidence(level: int, known: Array, blocks: Array | None = None, soft: bool = True) -> Array:
+        if blocks is None:
+            return likelihood.pick_llr(llrs, known, level, None)
+        starts = np.arange(0, symbols, symbols // len(known))
+        return likelihood.pick_llr(llrs, known, level, np.add.outer(starts, blocks).ravel())
 
     return evidence
 
@@ -113,4 +120,4 @@ def make_demapper(
         return JointDemapper(robot, controller, rotation, order)
     classes = _classes_of_pairs(robot, controller, rotation, order)
     own = UserDemapper(name, robot, controller, classes, order)
-    return lambda seen: table_evidence(own.llrs(seen))
+    return lambda seen: table_evidence(own.llrs(seen), seen.shape[1])

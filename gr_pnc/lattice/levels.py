@@ -7,7 +7,7 @@ and a turn by j, which is 1 modulo φ, leaves it alone. Parity checks on the lea
 therefore linear in the ring, and hold for the relay's sum as they do for each block.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,20 +18,33 @@ from gr_pnc.lattice.coding import Coding
 
 
 @kernel
-def _scatter(bits: Bits, rows: Array, levels: Array, length: int) -> Array:
-    digits = np.zeros((length, len(bits)), np.uint8)
+def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
+    digits, ranked = np.empty((len(ranking), len(bits)), np.uint8), np.empty(len(ranking), np.uint8)
     for block in range(len(bits)):
-        for i in range(bits.shape[1]):
-            digits[rows[i], block] |= (bits[block, i] & 1) << levels[i]
+        ranked[:] = 0
+        source = bits[block]
+        for level in range(len(spans)):
+            run, digit = ranked[spans[level, 0] : spans[level, 1]], np.uint8(1 << level)
+            for i in range(min(len(run), len(source))):
+                run[i] |= digit if source[i] & 1 else np.uint8(0)
+            source = source[len(run) :]
+        for rank in range(len(ranking)):
+            digits[ranking[rank], block] = ranked[rank]
     return digits
 
 
 @kernel
-def _gather(digits: Array, rows: Array, levels: Array) -> Bits:
-    bits = np.empty((digits.shape[1], len(rows)), np.uint8)
+def _gather(digits: Array, ranking: Array, spans: Array, count: int) -> Bits:
+    bits, ranked = np.empty((digits.shape[1], count), np.uint8), np.empty(len(ranking), np.uint8)
     for block in range(len(bits)):
-        for i in range(len(rows)):
-            bits[block, i] = digits[rows[i], block] >> levels[i] & 1
+        for rank in range(len(ranking)):
+            ranked[rank] = digits[ranking[rank], block]
+        target = bits[block]
+        for level in range(len(spans)):
+            run, digit = ranked[spans[level, 0] : spans[level, 1]], np.uint8(1 << level)
+            for i in range(min(len(run), len(target))):
+                target[i] = np.uint8(run[i] & digit) != 0
+            target = target[len(run) :]
     return bits
 
 
@@ -46,41 +59,45 @@ def _failed_checks(digits: Array, first_level: Array, taps: Array) -> Array:
 
 
 @kernel
-def _keep_level(coefficients: Array, first_level: Array, level: int) -> Bits:
+def _keep_level(coefficients: Array, frozen: Array) -> Bits:
     kept = np.empty_like(coefficients)
-    for row in range(len(kept)):
-        mask = np.uint8(first_level[row] <= level)
+    source, target = coefficients.reshape(-1), kept.reshape(-1)
+    for i in range(len(source)):
+        target[i] = source[i] & 1
+    for row in frozen:
         for block in range(kept.shape[1]):
-            kept[row, block] = coefficients[row, block] & mask
+            kept[row, block] = 0
     return kept
 
 
-class Places(NamedTuple):
-    """Some digits of u, in a fixed order: the row and the level of each."""
+class Places:
+    """Some digits of u, in a fixed order: at each level, those of `ranking[first:end]`.
 
-    rows: Array
-    levels: Array
+    Attributes:
+        size: How many there are.
+        rows: The row of each.
+    """
 
-    @classmethod
-    def by_level(cls, rows: list[Array]) -> "Places":
-        levels = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
-        return cls(np.concatenate(rows).astype(np.uint16), levels.astype(np.uint8))
-
-    @property
-    def size(self) -> int:
-        return len(self.rows)
+    def __init__(self, ranking: Array, spans: Sequence[tuple[int, int]]) -> None:
+        self._ranking, self._spans = ranking.astype(np.uint16), np.array(spans, np.int64)
+        self.rows = np.concatenate([self._ranking[first:end] for first, end in spans])
+        self.size = len(self.rows)
 
     def below(self, order: int) -> int:
         """How many lie in the first `order` levels."""
-        return int(np.searchsorted(self.levels, order))
+        return int(np.diff(self._spans[:order]).sum())
 
-    def scatter(self, bits: Bits, length: int) -> Array:
+    def from_level(self, level: int) -> "Places":
+        """Those at `level` and above."""
+        return Places(self._ranking, [(0, 0)] * level + self._spans[level:].tolist())
+
+    def scatter(self, bits: Bits) -> Array:
         """Bits (blocks, at most size) into the first places of digits (length, blocks)."""
-        return _scatter(bits, self.rows, self.levels, length)
+        return _scatter(bits, self._ranking, self._spans)
 
     def gather(self, digits: Array, count: int | None = None) -> Bits:
         """The bits (blocks, count) in the first `count` places."""
-        return _gather(digits, self.rows[:count], self.levels[:count])
+        return _gather(digits, self._ranking, self._spans, self.size if count is None else count)
 
 
 class Lattice:
@@ -102,10 +119,10 @@ class Lattice:
 
         rows = np.asarray(self.code.rows)
         self.first_level = np.searchsorted(self.dimensions, np.argsort(rows), "right").astype("u1")
-        self.data = Places.by_level([rows[:own] for own in bits])
-        self.checks = Places.by_level(
-            [rows[own:whole] for own, whole in zip(bits, self.dimensions, strict=True)]
-        )
+        self.data_bits = bits
+        self.data = Places(rows, [(0, own) for own in bits])
+        self.checks = Places(rows, list(zip(bits, self.dimensions, strict=True)))
+        self._frozen = [np.sort(rows[used:]).astype(np.uint16) for used in self.dimensions]
         self.checks_below = [self.checks.below(order) for order in range(self.order + 1)]
         self.taps = self._draw_taps()
 
@@ -131,11 +148,11 @@ class Lattice:
     def check_digits(self, masks: Array) -> Array:
         """Coefficients that hold a 1 in the digit of each check in `masks`, and nothing else."""
         bits = (masks[:, None] >> np.arange(self.checks.size, dtype=np.uint32)).astype(np.uint8)
-        return self.checks.scatter(bits, self.length)
+        return self.checks.scatter(bits)
 
     def coefficients(self, bits: Bits, order: int) -> Array:
         """u for the bits (blocks, K) of the first `order` levels, with their checks."""
-        coefficients = self.data.scatter(bits, self.length)
+        coefficients = self.data.scatter(bits)
         if self.checks_below[order]:
             coefficients |= self.check_digits(self.failed_checks(coefficients, order))
         return coefficients
@@ -151,7 +168,7 @@ class Lattice:
     def level_bits(self, words: Bits, level: int) -> Bits:
         """The binary u of a level's codewords. Frozen rows are 0, even if a word is no codeword."""
         coefficients = self.code.separate(np.ascontiguousarray(words, np.uint8))
-        return _keep_level(np.ascontiguousarray(coefficients, np.uint8), self.first_level, level)
+        return _keep_level(np.ascontiguousarray(coefficients, np.uint8), self._frozen[level])
 
     def lift(self, bits: Bits) -> Array:
         """A binary u times G, over the integers."""

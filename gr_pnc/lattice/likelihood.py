@@ -6,36 +6,48 @@ point's likelihood is 2^−(squared distance). Symbols run over (length, blocks)
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.codes.polar_lanes import LANES, load, store, store_transposed
+from gr_pnc.codes.lane_arithmetic import all_lanes, bits_above_one, floor, with_bits
+from gr_pnc.codes.lanes import LANES, load, store, store_transposed
 from gr_pnc.lattice import ring
 
 _F = np.float32
+_U = np.uint64  # an unsigned index needs no check for a negative one
 _LN2 = _F(math.log(2))
 _BEND = _F(0.344)  # 2^f = 1 + f − 0.344·f·(1 − f) on 0..1, within 0.3%
-_TILE = 256
 _STRETCH = 1024  # symbols that stay in the nearest cache from one short loop to the next
 _UNSOUND = np.uint32(187 << 24)
-_POWERS_REAL, _POWERS_IMAGINARY = ring.PHI_POWERS.real.astype(_F), ring.PHI_POWERS.imag.astype(_F)
+_CLEAR_OFFSET = _F(0.47)  # up to here, an LLR surely has the sign that rounding gives
 
 
 @kernel
-def _weight(distance: np.float32) -> np.float32:
-    """2^−distance. The far tail is flattened, so that it neither underflows nor loses its order."""
+def _weight(distance: Any) -> Any:
+    """2^−distance, for a float32 or lanes.
+
+    The far tail is flattened, so that it neither underflows nor loses its order.
+    """
     exponent = _F(127) - min(min(distance, _F(56.25) + distance * _F(0.0625)), _F(110))
-    fraction = exponent - np.floor(exponent)
-    bits = np.int32((exponent - _BEND * fraction * (_F(1) - fraction)) * _F(2**23))
-    return np.int32(bits).view(np.float32)
+    fraction = exponent - floor(exponent)
+    return with_bits((exponent - _BEND * fraction * (_F(1) - fraction)) * _F(2**23))
 
 
 @kernel
 def _log2(value: np.float32) -> np.float32:
-    exponent = _F(np.int32(_F(value).view(np.int32) - np.int32(127 << 23))) * _F(2**-23)
-    fraction = exponent - np.floor(exponent)
+    exponent = bits_above_one(value) * _F(2**-23)
+    fraction = exponent - floor(exponent)
     return _F(exponent + _BEND * fraction * (_F(1) - fraction))
+
+
+@kernel
+def _log_ratio(above: Any, below: Any) -> Any:
+    """ln(above / below) for lanes, by the approximation of `_log2`."""
+    first, second = bits_above_one(above) * _F(2**-23), bits_above_one(below) * _F(2**-23)
+    f, g = first - floor(first), second - floor(second)
+    return _LN2 * (first - second + _BEND * (f * (_F(1) - f) - (g - g * g)))
 
 
 @kernel
@@ -56,17 +68,19 @@ def _to_columns(symbols: Samples, real: Array, imaginary: Array) -> None:
         return
     blocks, length = symbols.shape
     floats, tile = symbols.view(np.float32), np.empty(LANES * LANES, np.float32)
-    tiled = 0 if 2 * length % LANES else blocks - blocks % LANES
-    for first in range(0, tiled, LANES):
+    tiled = 0 if 2 * length % LANES or blocks < LANES else blocks
+    for step in range(0, tiled, LANES):
+        first = min(step, blocks - LANES)  # the last tile overlaps the one before
         for start in range(0, length, LANES // 2):
             store_transposed(tile, floats[first, 2 * start :], 2 * length)
             for i in range(LANES // 2):
                 store(real, (start + i) * blocks + first, load(tile, 2 * i * LANES))
                 store(imaginary, (start + i) * blocks + first, load(tile, (2 * i + 1) * LANES))
     for block in range(tiled, blocks):
+        row = symbols[block]
         for i in range(length):
-            at = np.uint64(i * blocks + block)
-            real[at], imaginary[at] = floats[block, 2 * i], floats[block, 2 * i + 1]
+            at = _U(i * blocks + block)
+            real[at], imaginary[at] = row[i].real, row[i].imag
 
 
 @kernel
@@ -141,33 +155,28 @@ def _odds(offset: np.float32, snr: np.float32) -> np.float32:
 
 
 @kernel
-def _value(digits: np.uint8) -> tuple[np.float32, np.float32]:
-    """The parts of `ring.VALUES[digits]`. Unlike a look-up, this vectorises."""
-    real = imaginary = _F(0)
-    for place in range(8):
-        used = np.uint8(digits & (1 << place)) != 0
-        real += _POWERS_REAL[place] if used else _F(0)
-        imaginary += _POWERS_IMAGINARY[place] if used else _F(0)
-    return real, imaginary
+def modulo_llr(divided: Array, known: Array, level: int, inverse: complex, soft: bool) -> Array:
+    """The LLR of ((value − known)·inverse) modulo φ: the box-plus of its two parts' parities.
 
-
-@kernel
-def modulo_llr(divided: Array, known: Array, level: int, inverse: complex) -> Array:
-    """The LLR of ((value − known)·inverse) modulo φ: the box-plus of its two parts' parities."""
+    Unless `soft`, only the signs are right.
+    """
     digits = known.reshape(-1)
     llr = np.empty(len(digits), np.float32)
     a, b, spacing = _F(inverse.real), _F(inverse.imag), _F(1 << level)
     xs, ys = np.empty(_STRETCH, np.float32), np.empty(_STRETCH, np.float32)
     snrs = np.empty(_STRETCH, np.float32)
+    known_real, known_imaginary = np.empty(_STRETCH, np.int8), np.empty(_STRETCH, np.int8)
     # Short loops overlap better in the CPU than one long chain of operations does.
     for start in range(0, len(digits), _STRETCH):
         count = min(_STRETCH, len(digits) - start)
         values_real, values_imaginary = divided[0, start:], divided[1, start:]
         powers, lower, out = divided[2, start:], digits[start:], llr[start:]
         for i in range(count):
-            xs[i], ys[i] = _value(lower[i])
+            known_real[i], known_imaginary[i] = ring.parts(lower[i])
+        doubtful = np.int32(soft)
         for i in range(count):
-            real, imaginary = values_real[i] - xs[i], values_imaginary[i] - ys[i]
+            real = values_real[i] - _F(known_real[i])
+            imaginary = values_imaginary[i] - _F(known_imaginary[i])
             x, y = real * a - imaginary * b, real * b + imaginary * a
             whole_x, whole_y = np.rint(x), np.rint(y)
             xs[i], ys[i] = x - whole_x, y - whole_y
@@ -176,6 +185,10 @@ def modulo_llr(divided: Array, known: Array, level: int, inverse: complex) -> Ar
             fade = (powers[i] * spacing / snrs[i]) ** 2
             sign = _F(np.int32(1 - 2 * (np.int32(whole_x + whole_y) & 1)))
             out[i] = sign * _LN2 * fade * fade
+        for i in range(count):
+            doubtful = np.int32(doubtful | np.int32(max(abs(xs[i]), abs(ys[i])) > _CLEAR_OFFSET))
+        if not doubtful:
+            continue
         for offsets in (xs, ys):
             for i in range(count):
                 offsets[i] = _odds(offsets[i], snrs[i])
@@ -191,57 +204,60 @@ def pair_llrs(
 ) -> Array:
     """Every level's LLR, for every value of the digits below it, from all pairs of symbols.
 
-    Row 2^level + (lower digits) of the result is for digit `level`. `classes[a, b]` is the class
-    of a pair's sum, and `penalties[a]` is −log2 of how often the robot sends symbol a.
+    The result is (groups of 16 symbols, 2^order, 16), and row 2^level + (lower digits) of a group
+    is for digit `level`. `classes[a, b]` is the class of a pair's sum, and `penalties[a]` is
+    −log2 of how often the robot sends symbol a.
     """
-    llrs = np.empty((1 << order, seen.shape[1]), np.float32)
-    distances = np.empty((len(robot) * len(controller), _TILE), np.float32)
-    sums = np.empty((1 << order, _TILE), np.float32)
-    real, imaginary = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
-    least = np.empty(_TILE, np.float32)
-    for start in range(0, seen.shape[1], _TILE):
-        count = min(_TILE, seen.shape[1] - start)
-        y_re, y_im, a_re, a_im = seen[0, start:], seen[1, start:], seen[2, start:], seen[3, start:]
-        b_re, b_im = seen[4, start:], seen[5, start:]
-        least[:] = 1e30
+    symbols, rows = seen.shape[1], 1 << order
+    llrs = np.empty((-(-symbols // LANES), rows, LANES), np.float32)
+    distances, sums = np.empty(classes.size * LANES, _F), np.empty(rows * LANES, _F)
+    last, into = np.zeros((6, LANES), np.float32), classes.reshape(-1)
+    for i in range(symbols % LANES):
+        for part in range(6):
+            last[part, i] = seen[part, symbols - symbols % LANES + i]
+    for group in range(len(llrs)):
+        if (group + 1) * LANES <= symbols:
+            source, at, stride = seen, group * LANES, symbols
+        else:
+            source, at, stride = last, 0, LANES
+        y_re, y_im = load(source, at), load(source, at + stride)
+        a_re, a_im = load(source, at + 2 * stride), load(source, at + 3 * stride)
+        b_re, b_im = load(source, at + 4 * stride), load(source, at + 5 * stride)
+        least = all_lanes(_F(1e30))
         for a in range(len(robot)):
             x, y, penalty = robot[a].real, robot[a].imag, penalties[a]
-            for i in range(count):
-                real[i] = y_re[i] - a_re[i] * x + a_im[i] * y
-                imaginary[i] = y_im[i] - a_re[i] * y - a_im[i] * x
+            real, imaginary = y_re - a_re * x + a_im * y, y_im + (a_re * -y - a_im * x)
             for b in range(len(controller)):
-                x, y, pair = controller[b].real, controller[b].imag, a * len(controller) + b
-                for i in range(count):
-                    u = real[i] - b_re[i] * x + b_im[i] * y
-                    v = imaginary[i] - b_re[i] * y - b_im[i] * x
-                    distances[pair, i] = u * u + v * v + penalty
-                    least[i] = min(least[i], distances[pair, i])
-        sums[:] = 1e-36
-        for a in range(len(robot)):
-            for b in range(len(controller)):
-                pair, into = a * len(controller) + b, classes[a, b]
-                for i in range(count):
-                    sums[into, i] += _weight(distances[pair, i] - least[i])
+                x, y = controller[b].real, controller[b].imag
+                u, v = real - b_re * x + b_im * y, imaginary + (b_re * -y - b_im * x)
+                distance = u * u + penalty + v * v
+                store(distances, (a * len(controller) + b) * LANES, distance)
+                least = min(least, distance)
+        for at in range(0, len(sums), LANES):
+            store(sums, at, all_lanes(_F(1e-36)))
+        for pair in range(len(into)):
+            at = into[pair] * LANES
+            store(sums, at, load(sums, at) + _weight(load(distances, pair * LANES) - least))
         for level in range(order - 1, -1, -1):
-            for lower in range(1 << level):
-                zero, one = sums[lower], sums[lower + (1 << level)]
-                out = llrs[lower + (1 << level), start:]
-                for i in range(count):
-                    out[i] = _LN2 * (_log2(zero[i]) - _log2(one[i]))
-                    zero[i] += one[i]
+            half = LANES << level
+            for at in range(0, half, LANES):
+                zero, one = load(sums, at), load(sums, half + at)
+                store(llrs, group * len(sums) + half + at, _log_ratio(zero, one))
+                store(sums, at, zero + one)
     return llrs
 
 
 @kernel
-def pick_llr(llrs: Array, known: Array, level: int, blocks: Array) -> Array:
-    """From `pair_llrs`, the LLRs that go with `known`, whose columns belong to `blocks`."""
-    length, columns = known.shape
-    llr = np.empty((length, columns), np.float32)
-    bit = np.uint64(1 << level)
-    width = np.uint64(llrs.shape[1] // length)
-    for i in range(np.uint64(length)):
-        for column in range(columns):
-            digits = np.uint64(known[i, column])
-            value = llrs[bit + (digits & (bit - np.uint64(1))), i * width + blocks[column]]
-            llr[i, column] = value * (_F(1) - _F(2) * _F((digits & bit) != 0))
-    return llr
+def pick_llr(llrs: Array, known: Array, level: int, symbols: Array | None) -> Array:
+    """From `pair_llrs`, the LLRs that go with `known`, whose elements belong to `symbols`."""
+    digits, table = known.reshape(-1), llrs.reshape(-1)
+    llr = np.empty(len(digits), np.float32)
+    bit, rows = _U(1 << level), _U(llrs.shape[1])
+    for i in range(len(digits)):
+        symbol = _U(i) if symbols is None else _U(symbols[i])
+        row = symbol // _U(LANES) * rows + bit + (digits[i] & (bit - _U(1)))
+        llr[i] = table[row * _U(LANES) + symbol % _U(LANES)]
+    signs = llr.view(np.uint32)
+    for i in range(len(digits)):
+        signs[i] ^= np.uint32(1 << 31) if np.uint8(digits[i] & bit) else np.uint32(0)
+    return llr.reshape(known.shape)

@@ -1,7 +1,8 @@
 """Gaussian integers modulo φ⁸ = 16, where φ = 1 + j.
 
 An element is one byte, its *digits*: bit l is d_l in Σ d_l·φ^l. So reducing modulo φ^m keeps the
-low m bits, and bit l is what level l sees. Addition carries (2 = −jφ²), so it goes by table.
+low m bits, and bit l is what level l sees. Addition carries (2 = −jφ²), so it goes by
+way of the real and imaginary parts, modulo 16.
 
 >>> one = np.ones((1, 1), np.uint8)
 >>> f"{add(one, one)[0, 0] % 16:04b}"  # 1 + 1 = φ² + φ³, modulo φ⁴
@@ -31,52 +32,87 @@ def digits_of(values: Array) -> Array:
     return digits
 
 
-_SUMS = digits_of(VALUES[:, None] + VALUES)
-_TURNED = digits_of(UNITS[:, None] * VALUES)
-_SCALED = digits_of(PHI_POWERS[:8, None] * np.arange(256))
+_POWERS_REAL, _POWERS_IMAGINARY = (
+    part.astype(np.int8) for part in (PHI_POWERS.real, PHI_POWERS.imag)
+)
 
 
 @kernel
-def _add_mapped(left: Array, right: Array, table: Array, sums: Array) -> Array:
+def parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
+    """The real and imaginary parts of `VALUES[digits]`. Unlike a look-up, this vectorises."""
+    real = imaginary = np.int8(0)
+    for place in range(8):
+        used = np.uint8(digits & (1 << place)) != 0
+        real = np.int8(real + (_POWERS_REAL[place] if used else np.int8(0)))
+        imaginary = np.int8(imaginary + (_POWERS_IMAGINARY[place] if used else np.int8(0)))
+    return real, imaginary
+
+
+@kernel
+def _digits(real: np.int8, imaginary: np.int8) -> np.uint8:
+    """The inverse of `parts`: take off each power of φ, from the lowest, that the rest lacks."""
+    digits = np.uint8(0)
+    for place in range(8):
+        # A multiple of φ^2k is 2^k·(a + jb), and of φ^(2k+1) too if a + b is even.
+        used = np.uint8((real if place % 2 else real ^ imaginary) & (1 << place // 2)) != 0
+        digits = np.uint8(digits | (np.uint8(1 << place) if used else np.uint8(0)))
+        real = np.int8(real - (_POWERS_REAL[place] if used else np.int8(0)))
+        imaginary = np.int8(imaginary - (_POWERS_IMAGINARY[place] if used else np.int8(0)))
+    return digits
+
+
+@kernel
+def _add_turned(left: Array, right: Array, turns: int) -> Array:
     result = np.empty_like(left)
     a, b, out = left.reshape(-1), right.reshape(-1), result.reshape(-1)
     for i in range(out.size):
-        out[i] = sums[a[i], table[b[i]]]
+        (p, q), (x, y) = parts(a[i]), parts(b[i])
+        if turns & 1:
+            x, y = np.int8(-y), x
+        if turns & 2:
+            x, y = np.int8(-x), np.int8(-y)
+        out[i] = _digits(np.int8(p + x), np.int8(q + y))
     return result
 
 
 def add(left: Array, right: Array, turns: int = 0) -> Array:
     """left + j^turns·right, for matrices of digits; two turns subtract."""
-    return _add_mapped(left, right, _TURNED[turns % 4], _SUMS)
+    return _add_turned(left, right, turns % 4)
 
 
+@kernel
 def add_at_level(digits: Array, integers: Array, level: int) -> Array:
     """digits + φ^level·integers, where `integers` are real and uint8."""
-    return _add_mapped(digits, integers, _SCALED[level], _SUMS)
+    result = np.empty_like(digits)
+    a, b, out = digits.reshape(-1), integers.reshape(-1), result.reshape(-1)
+    real, imaginary = _POWERS_REAL[level], _POWERS_IMAGINARY[level]
+    for i in range(out.size):
+        p, q = parts(a[i])
+        out[i] = _digits(np.int8(p + real * b[i]), np.int8(q + imaginary * b[i]))
+    return result
 
 
 def turn(digits: Array, turns: int) -> Array:
     """j^turns·digits."""
-    return add(np.zeros_like(digits), digits, turns) if turns % 4 else digits
+    return add(np.zeros(digits.shape, np.uint8), digits, turns) if turns % 4 else digits
 
 
 @kernel
 def _split(digits: Array) -> Array:
-    length, blocks = digits.shape
-    parts = np.empty((length, blocks, 2), np.uint8)
-    source, out = digits.reshape(-1), parts.reshape(-1, 2)
+    """Each column as two: its real parts and its imaginary parts."""
+    source, pairs = digits.reshape(-1), np.empty(2 * digits.size, np.uint8)
     for i in range(source.size):
-        out[i, 0], out[i, 1] = _REAL[source[i]], _IMAGINARY[source[i]]
-    return parts.reshape(length, 2 * blocks)
+        real, imaginary = parts(source[i])
+        pairs[2 * i], pairs[2 * i + 1] = real & 15, imaginary & 15
+    return pairs.reshape(len(digits), 2 * digits.shape[1])
 
 
 @kernel
-def _merge(parts: Array) -> Array:
-    digits = np.empty((parts.shape[0], parts.shape[1] // 2), np.uint8)
-    source, out = parts.reshape(-1, 2), digits.reshape(-1)
-    for i in range(out.size):
-        out[i] = _DIGITS[16 * (source[i, 0] & 15) + (source[i, 1] & 15)]
-    return digits
+def _merge(pairs: Array) -> Array:
+    source, digits = pairs.reshape(-1), np.empty(pairs.size // 2, np.uint8)
+    for i in range(digits.size):
+        digits[i] = _digits(np.int8(source[2 * i]), np.int8(source[2 * i + 1]))
+    return digits.reshape(len(pairs), pairs.shape[1] // 2)
 
 
 def apply(linear: Callable[[Array], Array], digits: Array) -> Array:
@@ -85,21 +121,26 @@ def apply(linear: Callable[[Array], Array], digits: Array) -> Array:
 
 
 @kernel
+def _bounded(bits: np.uint32) -> np.float32:
+    """The float with these bits, or 0 beyond 2^23. Only the bits tell a NaN under fast maths."""
+    sound = np.uint32(bits << 1) < np.uint32(150 << 24)
+    return np.uint32(bits if sound else np.uint32(0)).view(np.float32)
+
+
+@kernel
 def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
     """Round symbols·factor + shift, a block in each row, to digits, a block in each column."""
     blocks, length = symbols.shape
-    raw = symbols.reshape(-1).view(np.uint32).copy()
-    for i in range(len(raw)):
-        # Only the bits can tell a NaN under fast maths. This bound is 2^23.
-        raw[i] = raw[i] if np.uint32(raw[i] << 1) < np.uint32(150 << 24) else np.uint32(0)
-    parts, cells = raw.view(np.float32), np.empty(blocks * length, np.uint8)
+    raw = symbols.reshape(-1).view(np.uint32)
+    cells, digits = np.empty(length, np.uint8), np.empty((length, blocks), np.uint8)
     a, b = np.float32(factor.real), np.float32(factor.imag)
-    for i in range(len(cells)):
-        real = np.rint(parts[2 * i] * a - parts[2 * i + 1] * b + np.float32(shift.real))
-        imaginary = np.rint(parts[2 * i] * b + parts[2 * i + 1] * a + np.float32(shift.imag))
-        cells[i] = 16 * (np.int32(real) & 15) + (np.int32(imaginary) & 15)
-    digits = np.empty((length, blocks), np.uint8)
     for block in range(blocks):
+        row = raw[2 * length * block :]
         for i in range(length):
-            digits[i, block] = _DIGITS[cells[np.uint64(block * length + i)]]
+            x, y = _bounded(row[2 * i]), _bounded(row[2 * i + 1])
+            real = np.rint(x * a - y * b + np.float32(shift.real))
+            imaginary = np.rint(x * b + y * a + np.float32(shift.imag))
+            cells[i] = 16 * (np.int32(real) & 15) + (np.int32(imaginary) & 15)
+        for i in range(length):
+            digits[i, block] = _DIGITS[cells[i]]
     return digits

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
+from gr_pnc.codes.lanes import LANES
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.plugins import load_plugin
@@ -73,16 +74,16 @@ class UserDemapper:
         """From an observation, the table that `likelihood.pair_llrs` would give."""
         values = (seen[0::2] + 1j * seen[1::2]).astype(np.complex64)
         values *= np.float32(math.sqrt(math.log(2)))
-        logs = np.empty((1 << self._order, seen.shape[1]), np.float32)
+        logs = np.zeros((1 << self._order, -(-seen.shape[1] // LANES) * LANES), np.float32)
         for first in range(0, seen.shape[1], self._step):
-            part = slice(first, first + self._step)
+            part = slice(first, min(first + self._step, seen.shape[1]))
             logs[:, part] = self._log_likelihoods(values[:, part]).T
         llrs = np.zeros_like(logs)
         for level in reversed(range(self._order)):
             zero, one = np.split(logs, 2)
             llrs[1 << level : 2 << level] = zero - one
             logs = np.logaddexp(zero, one)
-        return llrs
+        return np.ascontiguousarray(llrs.reshape(len(llrs), -1, LANES).swapaxes(0, 1))
 
     def _log_likelihoods(self, values: Samples) -> Array:
         """Checked, finite, and 0 for each symbol's likeliest class."""

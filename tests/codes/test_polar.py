@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gr_pnc.apps.measure.decoders import GnuRadioDecoder, measure, noisy_blocks
-from gr_pnc.codes.polar import NestedPolar, PolarCode
+from gr_pnc.codes.polar import NestedPolar, PolarCode, butterflies
 from gr_pnc.codes.source_coding import PolarSourceCode, binary_entropy
 from gr_pnc.errors import BadInput
 
@@ -80,3 +80,12 @@ def test_source_coding_is_lossless_and_near_the_entropy(flips):
     restored, used = code.decompress(np.append(stream, [1, 0, 1]), len(blocks))
     assert np.array_equal(restored, blocks)
     assert used == len(stream)
+
+
+@pytest.mark.parametrize("blocks", [1, 3, 40, 41, 64])
+def test_butterflies_are_the_kronecker_power_for_any_batch(blocks):
+    basis = reduce(np.kron, [np.array([[1, 0], [1, 1]])] * 6)
+    columns = np.random.default_rng(blocks).integers(0, 256, (64, blocks), np.uint8)
+    words = butterflies(columns, 1)
+    assert np.array_equal(words, basis.T @ columns % 16)
+    assert np.array_equal(butterflies(words, -1), columns % 16)

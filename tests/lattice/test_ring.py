@@ -62,3 +62,23 @@ def test_folded_llrs_are_those_of_a_sum_over_the_whole_plane(name, orders):
     sums = (span[:, None] + 1j * span).ravel()
     sent = np.flatnonzero(abs(sums) < 6)
     assert_llrs_match(name, orders, 0, 0.1, sent, sums, sums - (1 + 1j))
+
+
+@pytest.mark.parametrize("level", range(8))
+def test_adding_at_a_level_is_adding_a_multiple_of_its_power(level):
+    digits, integers = np.indices((256, 256), np.uint8)
+    total = ring.VALUES[ring.add_at_level(digits, integers, level)]
+    assert divisible(total - ring.VALUES[digits] - (1 + 1j) ** level * integers, 8).all()
+
+
+@pytest.mark.parametrize("noise_var", [1e-3, 0.1, 10])
+def test_hard_decisions_have_the_signs_of_the_llrs(noise_var):
+    rng = np.random.default_rng(3)
+    near_edges = rng.integers(-4, 5, (2, 40, 256)) + rng.uniform(-0.469, 0.469, (2, 40, 256))
+    near_edges[0, :, :8] = 0.5 + rng.normal(0, 1e-5, (40, 8))
+    received = (near_edges[0] + 1j * near_edges[1] - (1 + 1j)).astype(np.complex64)
+    gain = np.ones((1, 1), np.complex64)
+    demapper = make_demapper("modulo", *map(Constellation.hypercube, (2, 4)), 0, 4)
+    evidence = demapper(likelihood.observe(received, gain, gain, noise_var))
+    known = rng.integers(0, 256, (256, 40), np.uint8)
+    assert np.array_equal(evidence(0, known, soft=False) < 0, evidence(0, known) < 0)

@@ -14,8 +14,8 @@ from numba.extending import intrinsic, models, register_model
 
 LANES = 16
 
-_WORDS = ir.VectorType(ir.IntType(32), LANES)
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+WORDS = ir.VectorType(ir.IntType(32), LANES)
+FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 _MASK = ir.IntType(LANES)
 _SIGN = -(2**31)
@@ -25,11 +25,11 @@ class _LanesType(types.Type):  # type: ignore[misc]
     pass
 
 
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORDS))
-_LANES = _LanesType("lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, WORDS))
+LANES_TYPE = _LanesType("lanes")
 
 
-def _operation(arity: int, result: Any = _LANES) -> Callable[[Callable[..., Any]], Any]:
+def _operation(arity: int, result: Any = LANES_TYPE) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, *values)` callable in a kernel. An array arrives as its address."""
 
     def decorate(emit: Callable[..., Any]) -> Any:
@@ -58,7 +58,7 @@ def _address(builder: Any, array: Any, at: Any, vector: Any) -> Any:
 
 
 def _all(word: int) -> Any:
-    return ir.Constant(_WORDS, [word] * LANES)
+    return ir.Constant(WORDS, [word] * LANES)
 
 
 def _size(builder: Any, a: Any) -> Any:
@@ -72,12 +72,12 @@ def _flags(builder: Any, mask: Any) -> Any:
 @_operation(2)
 def load(builder: Any, array: Any, at: Any) -> Any:
     """From a contiguous float32 array, counted flat."""
-    return builder.load(_address(builder, array, at, _WORDS), align=4)
+    return builder.load(_address(builder, array, at, WORDS), align=4)
 
 
 @_operation(3, types.none)
 def store(builder: Any, array: Any, at: Any, words: Any) -> None:
-    builder.store(words, _address(builder, array, at, _WORDS), align=4)
+    builder.store(words, _address(builder, array, at, WORDS), align=4)
 
 
 @_operation(3, types.none)
@@ -105,8 +105,8 @@ def negate(builder: Any, a: Any, mask: Any) -> Any:
 
 @_operation(2)
 def add(builder: Any, a: Any, b: Any) -> Any:
-    total = builder.fadd(builder.bitcast(a, _FLOATS), builder.bitcast(b, _FLOATS))
-    return builder.bitcast(total, _WORDS)
+    total = builder.fadd(builder.bitcast(a, FLOATS), builder.bitcast(b, FLOATS))
+    return builder.bitcast(total, WORDS)
 
 
 @_operation(2)
@@ -121,14 +121,12 @@ def box_plus(builder: Any, a: Any, b: Any) -> Any:
 def store_transposed(builder: Any, target: Any, source: Any, stride: Any) -> None:
     """The 16 × 16 floats at the start of `source`, whose rows are `stride` apart, turned over."""
     rows = [
-        builder.load(
-            _address(builder, source, builder.mul(stride, stride.type(i)), _WORDS), align=4
-        )
+        builder.load(_address(builder, source, builder.mul(stride, stride.type(i)), WORDS), align=4)
         for i in range(LANES)
     ]
     half = LANES // 2
     woven = [lane // 2 + LANES * (lane % 2) for lane in range(LANES)]
-    picks = [ir.Constant(_WORDS, [lane + shift for lane in woven]) for shift in (0, half)]
+    picks = [ir.Constant(WORDS, [lane + shift for lane in woven]) for shift in (0, half)]
     for _ in range(4):  # each round moves one bit from a float's row number to its lane number
         rows = [
             builder.shuffle_vector(rows[i], rows[i + half], pick)
@@ -136,4 +134,4 @@ def store_transposed(builder: Any, target: Any, source: Any, stride: Any) -> Non
             for pick in picks
         ]
     for i, row in enumerate(rows):
-        builder.store(row, _address(builder, target, stride.type(i * LANES), _WORDS), align=4)
+        builder.store(row, _address(builder, target, stride.type(i * LANES), WORDS), align=4)
