@@ -5,6 +5,7 @@
 With the Python of another installation, the two take turns, and each cell is `other → this`.
 """
 
+import inspect
 import json
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.lattice import Coding, pnc_codec, point_to_point
+from gr_pnc.lattice import Coding, PointToPoint, pnc_codec, point_to_point
 
 # Bits at each level, the robot's order, and blocks in a call.
 CASES = (
@@ -28,6 +29,7 @@ CASES = (
 STEPS = ("modulate", "decode", "decode alone", "recover")
 NOISE_VAR = 0.04
 TURNS = 3
+FAST = {"fast": True} if "fast" in inspect.signature(PointToPoint.decode).parameters else {}
 
 
 def least_us(call: Callable[[], object]) -> float:
@@ -62,7 +64,7 @@ def costs(level_bits: tuple[int, ...], robot_order: int, blocks: int) -> list[fl
         lambda: codec.decode(
             both, NOISE_VAR, robot_gain=a, controller_gain=b, correction=correction
         ),
-        lambda: alone.decode(single, NOISE_VAR, gain=a),
+        lambda: alone.decode(single, NOISE_VAR, gain=a, **FAST),
         lambda: codec.recover("robot", bits["controller"], robot, rotation=1),
     ]
     return [least_us(call) for call in calls]

@@ -15,6 +15,7 @@ import numpy as np
 from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import likelihood, ring
+from gr_pnc.lattice.axis_demapper import AxisDemapper
 from gr_pnc.lattice.coding import Coding
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.correction import (
@@ -31,6 +32,7 @@ from gr_pnc.roles import ENDS, End, peer_of
 
 Gain = complex | Array
 _BATCH_SYMBOLS = 16384  # worked on at once, to stay in cache
+_LEAST_BY_AXES = 64  # points; with fewer, one pass over them all is as quick
 _SILENCE = Constellation.hypercube(0)
 
 
@@ -89,7 +91,7 @@ class PncCodec:
             end: Constellation.hypercube(order, lattice.scale)
             for end, order in self._orders.items()
         }
-        self._demappers: dict[int | End, Demap] = {}
+        self._demappers: dict[int | tuple[End, bool], Demap] = {}
         self._shaper = None
         self._correction = Correction(lattice)
         if constrained_levels(lattice):
@@ -163,18 +165,26 @@ class PncCodec:
         return self._decode("controller", demapper, received, gains, noise_var, offset)
 
     def decode_alone(
-        self, end: End, received: Samples, noise_var: float, *, gain: Gain = 1
+        self, end: End, received: Samples, noise_var: float, *, gain: Gain = 1, fast: bool = False
     ) -> Decoded:
-        """Decode the bits of `end` when the other end is silent. This needs no correction."""
+        """Decode the bits of `end` when the other end is silent. This needs no correction.
+
+        With `fast`, the joint demapper takes a large constellation one axis at a time. It errs no
+        more often, but rounds otherwise, so a block at the edge of failing may come out otherwise.
+        """
         received = _rows(received, self.block_length, np.complex64, "received")
         own = self._constellations[end]
         # Only the joint demapper's first transmitter may favour some of its points.
         first = end == "robot" and self._shaper is not None and self.coding.demaps_jointly
-        if end not in self._demappers:
-            pair = (own, _SILENCE) if first else (_SILENCE, own)
-            self._demappers[end] = self._demapper(*pair, 0, end)
+        if (key := (end, fast)) not in self._demappers:
+            large = len(own.points) >= _LEAST_BY_AXES
+            if fast and large and not first and self.coding.demapper == "joint":
+                self._demappers[key] = AxisDemapper(own)
+            else:
+                pair = (own, _SILENCE) if first else (_SILENCE, own)
+                self._demappers[key] = self._demapper(*pair, 0, end)
         gains = _gains(gain, received)
-        return self._decode(end, self._demappers[end], received, (gains, gains), noise_var, None)
+        return self._decode(end, self._demappers[key], received, (gains, gains), noise_var, None)
 
     def recover(self, end: End, sum_bits: Bits, own_symbols: Samples, *, rotation: int = 0) -> Bits:
         """The other end's bits, from the decoded sum and the symbols that `end` put into it."""
@@ -246,9 +256,11 @@ class PointToPoint:
         """Bits (blocks, bits) to symbols."""
         return self._codec.modulate("controller", bits)
 
-    def decode(self, received: Samples, noise_var: float, *, gain: Gain = 1) -> Decoded:
-        """Decode gain·symbols + noise."""
-        return self._codec.decode_alone("controller", received, noise_var, gain=gain)
+    def decode(
+        self, received: Samples, noise_var: float, *, gain: Gain = 1, fast: bool = False
+    ) -> Decoded:
+        """Decode gain·symbols + noise, (blocks, block_length). See `PncCodec.decode_alone`."""
+        return self._codec.decode_alone("controller", received, noise_var, gain=gain, fast=fast)
 
 
 @lru_cache(maxsize=128)

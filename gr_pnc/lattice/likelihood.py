@@ -61,6 +61,19 @@ def hard_decision_costs(llr: Array) -> Array:
 
 
 @kernel
+def box_plus(first: Array, second: Array) -> Array:
+    """The LLRs of the XOR of two bits, from theirs."""
+    llr = np.empty_like(first)
+    a, b, out = first.reshape(-1), second.reshape(-1), llr.reshape(-1)
+    for i in range(len(out)):
+        x, y = abs(a[i]) / _LN2, abs(b[i]) / _LN2
+        bend = _log2((_F(1) + _weight(x + y)) / (_F(1) + _weight(abs(x - y))))
+        size = _LN2 * max(min(x, y) + bend, _F(0))
+        out[i] = -size if (a[i] < 0) != (b[i] < 0) else size
+    return llr
+
+
+@kernel
 def _to_columns(symbols: Samples, real: Array, imaginary: Array) -> None:
     """The parts of (blocks, length) symbols, over (length, blocks). A lone one fills them all."""
     if symbols.size == 1:

@@ -236,3 +236,19 @@ def test_wrong_shapes_are_refused():
         codec.decode(np.zeros((2, 256), np.complex64), 0.1, robot_gain=np.ones(3))
     with pytest.raises(BadInput, match="blocks of the sum"):
         codec.recover("robot", np.zeros((2, 537), np.uint8), np.zeros((3, 256), np.complex64))
+
+
+@pytest.mark.parametrize(("order", "snr_db"), [(6, 17.2), (7, 20.2)])
+@pytest.mark.parametrize("list_size", [1, 4])
+def test_the_fast_demapper_of_one_transmitter_errs_no_more(order, snr_db, list_size):
+    rates = (0.37, 0.76, 0.96) + (1,) * (order - 3)
+    link = point_to_point(Coding(rates=rates, robot_order=order, list_size=list_size), "robot")
+    rng, noise_var = np.random.default_rng(1), link.power / 2 / 10 ** (snr_db / 10)
+    bits = rng.integers(0, 2, (100, link.bits), np.uint8)
+    received = link.modulate(bits) + noise(rng, (100, 256), noise_var)
+    usual, fast = (
+        (link.decode(received, noise_var, fast=fast).bits != bits).any(axis=1).sum()
+        for fast in (False, True)
+    )
+    assert 5 < usual < 95
+    assert abs(fast - usual) <= 3

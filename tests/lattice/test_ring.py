@@ -5,6 +5,7 @@ import pytest
 from scipy.special import logsumexp
 
 from gr_pnc.lattice import likelihood, ring
+from gr_pnc.lattice.axis_demapper import AxisDemapper
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demappers import make_demapper
 
@@ -82,3 +83,20 @@ def test_hard_decisions_have_the_signs_of_the_llrs(noise_var):
     evidence = demapper(likelihood.observe(received, gain, gain, noise_var))
     known = rng.integers(0, 256, (256, 40), np.uint8)
     assert np.array_equal(evidence(0, known, soft=False) < 0, evidence(0, known) < 0)
+
+
+@pytest.mark.parametrize("order", range(5, 9))
+def test_llrs_by_axes_are_those_of_a_sum_over_all_points(order):
+    rng, own = np.random.default_rng(order), Constellation.hypercube(order, 1 + 1j)
+    sent, gain = rng.integers(2**order, size=200), np.full((1, 1), 0.6 - 0.3j, np.complex64)
+    noise_var = rng.choice([0.2, 0.6])
+    received = gain * own.symbols[sent] + rng.normal(0, noise_var**0.5, (200, 2)) @ [1, 1j]
+    seen = likelihood.observe(received.astype(np.complex64), gain, gain, noise_var)
+    evidence, known = AxisDemapper(own)(seen), ring.digits_of(own.points[sent])[:, None]
+    logs = -(abs(received.T - gain * own.symbols) ** 2) / (2 * noise_var)
+    for level in range(order):
+        steps = own.points - own.points[sent, None]
+        below, through = divisible(steps, level), divisible(steps, level + 1)
+        exact = logsumexp(logs, 1, through) - logsumexp(logs, 1, below & ~through)
+        llr = evidence(level, known)[:, 0]
+        assert np.clip(llr, -15, 15) == pytest.approx(np.clip(exact, -15, 15), abs=0.03)
