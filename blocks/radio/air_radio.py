@@ -45,6 +45,7 @@ class AirSource(gr.sync_block, Ports):
     def start(self) -> bool:
         """The wiring may have changed, and samples that the air awaits an answer to may be lost."""
         self._lease.start()
+        self.set_max_output_buffer(0, -1)  # or the next start would give it a small one
         self.client.rejoin()
         self._rest, self._next_time, self._readers, self._takers = NO_SAMPLES, None, (), []
         return True

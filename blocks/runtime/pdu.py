@@ -21,6 +21,7 @@ _VECTORS: dict[Any, tuple[Any, Any]] = {
     np.dtype(np.float64): (pmt.is_f64vector, pmt.make_f64vector),
 }
 _KINDS = {"c": np.complex64, "f": np.float64}
+_NIL = pmt.PMT_NIL
 NO_SAMPLES = np.zeros(0, np.complex64)
 
 symbol = lru_cache(maxsize=1024)(pmt.intern)
@@ -38,6 +39,8 @@ def _plain(value: Any) -> Any:
     if type(value) in _SCALARS:
         return value
     if isinstance(value, np.ndarray):
+        if value.ndim == 1 and value.dtype in _VECTORS and value.flags.c_contiguous:
+            return value
         return np.ascontiguousarray(value, _KINDS.get(value.dtype.kind, np.uint8)).ravel()
     if isinstance(value, bytes):
         return np.frombuffer(value, np.uint8)
@@ -87,21 +90,31 @@ class Pdu:
     Its arrays may be shared with other blocks, so they are not to be written to.
     """
 
+    __slots__ = ("_data", "_fields", "_outer", "size")
+
     def __init__(self, message: Any) -> None:
         if not pmt.is_pair(message) or not pmt.is_uniform_vector(pmt.cdr(message)):
             raise BadInput("it takes PDUs, which are pairs of a dictionary and a vector")
-        self.meta, self._data = Meta(pmt.car(message)), pmt.cdr(message)
+        self._outer, self._data = pmt.car(message), pmt.cdr(message)
+        self._fields: dict[str, Any] = {}
         self.size: int = pmt.length(self._data)
 
     @classmethod
     def of(cls, data: bytes | Array, meta: Meta | None, fields: Mapping[str, Any]) -> "Pdu":
         """With `fields` added to `meta`; a value of None adds nothing."""
-        outer, earlier = meta or _NO_META
-        added = {key: _plain(value) for key, value in fields.items() if value is not None}
         made = cls.__new__(cls)
-        made.meta, made._data = Meta(outer, {**earlier, **added}), _plain(data)
+        made._outer, earlier = meta or _NO_META
+        made._fields = merged = dict(earlier)
+        for key, value in fields.items():
+            if value is not None:
+                merged[key] = value
+        made._data = data if type(data) is bytes else _plain(data)
         made.size = len(made._data)
         return made
+
+    @property
+    def meta(self) -> Meta:
+        return Meta(self._outer, self._fields)
 
     def as_message(self) -> Any:
         meta, fields = self.meta
@@ -110,11 +123,12 @@ class Pdu:
         return pmt.cons(meta, to_pmt(self._data))
 
     def get(self, key: str, default: Any = None) -> Any:
-        outer, fields = self.meta
-        if key in fields or outer is pmt.PMT_NIL:
-            return fields.get(key, default)
-        value = pmt.dict_ref(outer, symbol(key), pmt.PMT_NIL)
-        return default if value is pmt.PMT_NIL else from_pmt(value)
+        if (value := self._fields.get(key)) is not None:
+            return value if type(value) in _SCALARS else _plain(value)
+        if self._outer is _NIL:
+            return default
+        value = pmt.dict_ref(self._outer, symbol(key), _NIL)
+        return default if value is _NIL else from_pmt(value)
 
     def __getitem__(self, key: str) -> Any:
         if (value := self.get(key)) is None:
@@ -128,15 +142,16 @@ class Pdu:
     def _array(self, dtype: type, name: str) -> Array:
         if not self.size:
             return np.zeros(0, dtype)
-        if not isinstance(self._data, np.ndarray):
-            self._data = from_pmt(self._data)
-        if self._data.dtype != dtype:
+        if not isinstance(data := self._data, np.ndarray):
+            self._data = data = _plain(data) if type(data) is bytes else from_pmt(data)
+        if data.dtype != dtype:
             raise BadInput(f"it takes PDUs of {name}")
-        return np.asarray(self._data)
+        return np.asarray(data)
 
     @property
     def payload(self) -> bytes:
-        return self._array(np.uint8, "bytes").tobytes()
+        data = self._data
+        return data if type(data) is bytes else self._array(np.uint8, "bytes").tobytes()
 
     @property
     def samples(self) -> Samples:

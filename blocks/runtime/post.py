@@ -6,6 +6,7 @@ itself, in the order of publishing. Any other subscriber gets a standard PDU in 
 """
 
 import threading
+import time
 import weakref
 from collections import deque
 from collections.abc import Callable
@@ -19,23 +20,29 @@ _turn = threading.RLock()
 """Held while handlers run, so that a block handles one PDU at a time, whichever way it came."""
 _calls = deque[tuple[Callable[[Pdu], None], Pdu]]()
 _inputs: "weakref.WeakSet[Input]" = weakref.WeakSet()
+_outputs: "weakref.WeakSet[Output]" = weakref.WeakSet()
 _calling = False
+_KNOWN_S = 0.05
+"""Asking GNU Radio for a port's subscribers costs more than delivering to them."""
 
 
-def _call(calls: list[tuple[Callable[[Pdu], None], Pdu]]) -> None:
-    """If a handler is running, these wait until it has returned."""
-    global _calling
+def rewired() -> None:
+    """Call when a block starts: its connections may have changed."""
     with _turn:
-        _calls.extend(calls)
-        if _calling:
-            return
-        _calling = True
-        try:
-            while _calls:
-                handler, received = _calls.popleft()
-                handler(received)
-        finally:
-            _calling = False
+        for each in _outputs:
+            each.known_until = 0.0
+
+
+def _run_calls() -> None:
+    """With `_turn` held, and no handler running. What a handler publishes waits for its return."""
+    global _calling
+    _calling = True
+    try:
+        while _calls:
+            handler, received = _calls.popleft()
+            handler(received)
+    finally:
+        _calling = False
 
 
 class Input:
@@ -55,7 +62,10 @@ class Input:
         return self.handled.pop(id(message), None) is None
 
     def take(self, received: Pdu) -> None:
-        _call([(self.handler, received)])
+        with _turn:
+            _calls.append((self.handler, received))
+            if not _calling:
+                _run_calls()
 
 
 class Output:
@@ -64,14 +74,19 @@ class Output:
         self._subscribers = pmt.PMT_NIL
         self._ours: list[Input] = []
         self._others = False
+        self.known_until = 0.0
         gateway.message_port_register_out(self._port)
+        with _turn:
+            _outputs.add(self)
 
     @property
     def connected(self) -> bool:
-        self._look_up()
+        if time.monotonic() > self.known_until:
+            self._look_up()
         return self._others or bool(self._ours)
 
     def _look_up(self) -> None:
+        self.known_until = time.monotonic() + _KNOWN_S
         if (subscribers := self._gateway.message_subscribers(self._port)) is self._subscribers:
             return
         pairs = (pmt.nth(index, subscribers) for index in range(pmt.length(subscribers)))
@@ -83,10 +98,14 @@ class Output:
 
     def publish(self, made: Pdu) -> None:
         with _turn:
-            self._look_up()
+            if time.monotonic() > self.known_until:
+                self._look_up()
             if self._others:
                 message = made.as_message()
                 for each in self._ours:
                     each.handled[id(message)] = message
                 self._gateway.message_port_pub(self._port, message)
-            _call([(each.handler, made) for each in self._ours])
+            for each in self._ours:
+                _calls.append((each.handler, made))
+            if not _calling:
+                _run_calls()

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from gr_pnc.blocks.runtime import post
 from gr_pnc.errors import BadInput, RunFailed, described
 
 WORK_DONE = -1
@@ -139,9 +140,15 @@ def guarded(
 
 
 def guard(block: Any, supervisor: Supervisor) -> None:
-    """Guard the work function and message handlers of any Python block."""
-    name = block.name()
+    """Guard the start, the work function and the message handlers of any Python block."""
+    name, start = block.name(), block.start
+
+    def restart() -> Any:
+        post.rewired()
+        return start()
+
     # GNU Radio looks each of these up by name, on every call.
     block.handle_general_work = guarded(block.handle_general_work, name, supervisor, WORK_DONE)
+    block.start = guarded(restart, name, supervisor, True)
     for handler in block.msg_handlers.values():
         setattr(block, handler.__name__, guarded(handler, name, supervisor))
