@@ -15,6 +15,7 @@ COMMANDS = {
     "run": "Run one node, or the air.",
     "check": "Validate a config; show its schedule and the rates to expect.",
     "simulate": "Measure FER and throughput by Monte Carlo.",
+    "sweep": "Run the whole link over config values and seeds.",
     "design": "Choose each level's rate for a size or an SNR.",
     "reproduce": "Redraw the paper's figures, and ours.",
     "replay": "Decode and plot a recording.",

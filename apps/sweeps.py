@@ -29,22 +29,27 @@ SchedulerOption = Annotated[
 ]
 
 
+def progress_bars() -> progress.Progress:
+    """On a terminal only. Each task needs a field `counts`."""
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.fields[counts]}"),
+        progress.TimeElapsedColumn(),
+        console=stderr,
+        transient=True,
+        disable=not stderr.is_terminal,
+    )
+
+
 class Sweeps:
     def __init__(self, sweeper: Sweeper) -> None:
         self._sweeper = sweeper
 
     def measure(self, title: str, points: Sequence[Point]) -> list[dict[str, Any]]:
         """Each point's results, as `pnc simulate --json` gives them."""
-        bars = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TextColumn("{task.fields[counts]}"),
-            progress.TimeElapsedColumn(),
-            console=stderr,
-            transient=True,
-            disable=not stderr.is_terminal,
-        )
+        bars = progress_bars()
         bar = bars.add_task(title, total=len(set(points)), counts="")
         seen: dict[Point, tuple[float, int]] = {}
 
@@ -59,19 +64,27 @@ class Sweeps:
 
 
 @contextmanager
-def open_sweeps(jobs: int | None, scheduler: str | None) -> Iterator[Sweeps]:
-    """Write the results inside this block: the journal is cleared only when it ends well."""
+def open_pool(
+    jobs: int | None, scheduler: str | None, in_process: int | None = None
+) -> Iterator[Pool]:
     if jobs is not None and scheduler is not None:
         raise BadInput("--jobs is for this machine and --scheduler for a cluster; give only one")
-    journal = Journal(cache_dir() / "sweeps")
-    pool: Pool = LocalPool(jobs) if scheduler is None else DaskPool(scheduler)
-    sweeper = Sweeper(pool, journal)
+    pool: Pool = LocalPool(jobs, in_process) if scheduler is None else DaskPool(scheduler)
     try:
         with closing(pool):
-            yield Sweeps(sweeper)
+            yield pool
     except KeyboardInterrupt:
         stderr.print("pnc: interrupted; the same command will carry on from here")
         raise
+
+
+@contextmanager
+def open_sweeps(jobs: int | None, scheduler: str | None) -> Iterator[Sweeps]:
+    """Write the results inside this block: the journal is cleared only when it ends well."""
+    journal = Journal(cache_dir() / "sweeps")
+    with open_pool(jobs, scheduler) as pool:
+        sweeper = Sweeper(pool, journal)
+        yield Sweeps(sweeper)
     sweeper.forget()
     if sweeper.resumed_frames:
         stderr.print(f"Resumed {sweeper.resumed_frames:,} exchanges from an interrupted run.")

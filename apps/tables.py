@@ -4,12 +4,39 @@ import csv
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from gr_pnc.files import replacing
+from gr_pnc.apps.options import flag
+from gr_pnc.errors import BadInput
+from gr_pnc.files import check_writable, replacing, same_file
 
 RESULTS_FORMAT = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SUFFIXES = (".json", ".csv", ".png", ".pdf", ".svg")
+
+OutOption = Annotated[
+    list[Path] | None, flag("FILE", f"Also write {', '.join(_SUFFIXES)}; repeatable.")
+]
+
+
+def check_outputs(paths: Sequence[Path], config_path: Path | None) -> None:
+    for path in paths:
+        if path.suffix.lower() not in _SUFFIXES:
+            raise BadInput(f"cannot write {path}: its name must end in {', '.join(_SUFFIXES)}")
+        check_writable(path)
+        if config_path and same_file(path, config_path):
+            raise BadInput(f"cannot write {path}: it is the config; choose another name")
+
+
+def is_plot(path: Path) -> bool:
+    return path.suffix.lower() not in (".json", ".csv")
+
+
+def shown_setting(value: Any) -> str:
+    """A config value, much as it would be typed."""
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return value if isinstance(value, str) else json.dumps(value).replace('"', "")
 
 
 def write_json(path: Path, report: dict[str, Any]) -> None:

@@ -11,11 +11,10 @@ from rich.table import Table
 from gr_pnc import __version__
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_json, stdout
 from gr_pnc.apps.sweeps import JobsOption, SchedulerOption, SeedOption, open_sweeps
-from gr_pnc.apps.tables import RESULTS_FORMAT, write_csv, write_json
+from gr_pnc.apps.tables import RESULTS_FORMAT, OutOption, check_outputs, write_csv, write_json
 from gr_pnc.apps.typed_numbers import check_within, read_count
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
-from gr_pnc.files import check_writable
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.snr import parse_snrs
@@ -23,7 +22,6 @@ from gr_pnc.sim.snr import parse_snrs
 _USUAL_SNRS = "4:9:0.5"
 _USUAL_FRAMES = 10_000
 _FRAMES_WITH_A_STOP = 1_000_000
-_SUFFIXES = (".json", ".csv", ".png", ".pdf", ".svg")
 
 
 def _option(metavar: str, text: str, *flag: str) -> Any:
@@ -64,9 +62,7 @@ def command(
     seed: SeedOption = 1,
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
-    out: Annotated[
-        list[Path] | None, _option("FILE", f"Also write {', '.join(_SUFFIXES)}; repeatable.")
-    ] = None,
+    out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Measure a scheme's FER and throughput on the paper's Gaussian channel.
@@ -83,12 +79,7 @@ def command(
     check_within("--noise-var", noise_var, 1e-12, 1e12)
     check_within("--gain-offset", gain_offset, 0.01, 100)
     check_within("--phase-offset", phase_offset, -2, 2)
-    for path in out or ():
-        if path.suffix.lower() not in _SUFFIXES:
-            raise BadInput(f"cannot write {path}: its name must end in {', '.join(_SUFFIXES)}")
-        check_writable(path)
-        if config_path and path.resolve() == config_path.resolve():
-            raise BadInput(f"cannot write {path}: it is the config; choose another name")
+    check_outputs(out or (), config_path)
     config = load(config_path, overrides or ())
     experiment = Experiment(
         coding=config.coding,

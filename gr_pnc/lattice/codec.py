@@ -7,7 +7,7 @@ A gain is a complex number, or an array that broadcasts to the shape of `receive
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,6 +73,15 @@ def _batches(blocks: int, length: int) -> Iterator[slice]:
         first = end
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc stops returning smaller ones to the kernel.
+
+    Otherwise every batch faults its arrays in again, which can take nearly half of its time.
+    """
+    np.empty(30 << 20, np.uint8)
+
+
 class PncCodec:
     """The uplink: both ends' encoders, the relay's decoder, and recovery at each end.
 
@@ -83,6 +92,7 @@ class PncCodec:
     """
 
     def __init__(self, coding: Coding) -> None:
+        _keep_freed_memory()
         self.coding = coding
         self.block_length = coding.block_length
         self._lattice = lattice = Lattice(coding)

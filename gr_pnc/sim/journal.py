@@ -3,9 +3,11 @@
 import hashlib
 import inspect
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +20,15 @@ from gr_pnc.sim.point import Point
 from gr_pnc.sim.tally import Tally
 
 FORMAT = 1
+_NOT_LIBRARY = ("apps", "blocks", "flowgraphs", "grc", "hw_configs")
 
 
 @cache
 def source_digest() -> str:
     """Changes with any source file that a result depends on."""
     root = Path(gr_pnc.__file__).parent
-    patterns = ("__init__.py", "schemes/*.py", "codes/*.py", "lattice/*.py", "sim/*.py")
-    files = sorted(file for pattern in patterns for file in root.glob(pattern))
+    found = (file for pattern in ("*.py", "*.yaml") for file in root.rglob(pattern))
+    files = sorted(file for file in found if file.relative_to(root).parts[0] not in _NOT_LIBRARY)
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -41,8 +44,8 @@ def class_digest(name: str) -> str:
         return name
 
 
-class Journal:
-    """One small file for each point, named after all that its counts depend on."""
+class Checkpoints:
+    """Small JSON files, each named after all that its content depends on."""
 
     def __init__(self, directory: Path) -> None:
         try:
@@ -52,29 +55,41 @@ class Journal:
         check_writable(directory / "point.json")
         self._directory = directory
 
-    def load(self, point: Point) -> Tally:
-        """The counts so far. A file that is damaged, or of another format, counts as none."""
-        try:
-            stored = json.loads(self._path(point).read_text())
-            tally = Tally(**stored["tally"])
-            if stored["format"] == FORMAT and stored["check"] == _check(tally):
-                return tally
-        except (OSError, ValueError, TypeError, KeyError):
-            pass
-        return Tally()
+    def name(self, identity: object) -> str:
+        return _check((identity, source_digest(), np.__version__))
 
-    def save(self, point: Point, tally: Tally) -> None:
-        stored = {"format": FORMAT, "tally": asdict(tally), "check": _check(tally)}
-        with replacing(self._path(point)) as partial:
+    def read(self, name: str, kind: str) -> Any:
+        """None for a file that is missing, damaged, or of another format."""
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            stored = json.loads((self._directory / f"{name}.json").read_text())
+            if stored["format"] == FORMAT and stored["check"] == _check(json.dumps(stored[kind])):
+                return stored[kind]
+        return None
+
+    def write(self, name: str, kind: str, content: dict[str, Any]) -> None:
+        stored = {"format": FORMAT, kind: content, "check": _check(json.dumps(content))}
+        with replacing(self._directory / f"{name}.json") as partial:
             partial.write_text(json.dumps(stored))
 
-    def forget(self, point: Point) -> None:
-        self._path(point).unlink(missing_ok=True)
+    def remove(self, name: str) -> None:
+        (self._directory / f"{name}.json").unlink(missing_ok=True)
 
-    def _path(self, point: Point) -> Path:
+
+class Journal(Checkpoints):
+    """The counts so far at each point of a simulation."""
+
+    def load(self, point: Point) -> Tally:
+        return Tally(**(self.read(self._name_of(point), "tally") or {}))
+
+    def save(self, point: Point, tally: Tally) -> None:
+        self.write(self._name_of(point), "tally", asdict(tally))
+
+    def forget(self, point: Point) -> None:
+        self.remove(self._name_of(point))
+
+    def _name_of(self, point: Point) -> str:
         coding = point.experiment.coding
-        code = class_digest(coding.code), class_digest(coding.demapper)
-        return self._directory / f"{_check((point, code, source_digest(), np.__version__))}.json"
+        return self.name((point, class_digest(coding.code), class_digest(coding.demapper)))
 
 
 def _check(value: object) -> str:

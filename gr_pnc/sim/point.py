@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -32,7 +31,6 @@ class Point:
 
     def run_batch(self, batch: int) -> Tally:
         """The random numbers depend on the seed, the noise and the batch, and on nothing else."""
-        _keep_freed_memory()
         noise_key = round(1e6 * math.log10(self.noise_var)) % 2**32
         seeds = np.random.SeedSequence(self.seed, spawn_key=(noise_key, batch))
         frames = min(self.batch_frames, self.frames - batch * self.batch_frames)
@@ -52,12 +50,3 @@ class Point:
             seen = min(tally.errors, tally.uplink_errors)
             most = min(most, max(1, min(3 * done, done * (self.errors - seen) // (seen + 1))))
         return range(done, min(done + most, self.batches))
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Once it has freed a block this large, glibc stops returning smaller ones to the kernel.
-
-    Otherwise every batch faults its arrays in again, which takes a fifth of its time.
-    """
-    np.empty(30 << 20, np.uint8)

@@ -13,32 +13,40 @@ import joblib
 
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.sim.journal import source_digest
-from gr_pnc.sim.point import Point
-from gr_pnc.sim.tally import Tally
 
-Batch = tuple[Point, int]
 _FEW_BATCHES = 20
 _PATIENCE_SECONDS = 10
+
+
+class Work(Protocol):
+    """Anything that can be pickled, and is run in numbered batches."""
+
+    def run_batch(self, batch: int, /) -> Any: ...
+
+
+Batch = tuple[Work, int]
 
 
 class Pool(Protocol):
     workers: int
 
-    def run(self, batches: Sequence[Batch]) -> Generator[Tally, None, None]:
-        """The batches' counts, in the order given."""
+    def run(self, batches: Sequence[Batch]) -> Generator[Any, None, None]:
+        """The batches' results, in the order given."""
 
     def close(self) -> None: ...
 
 
 class LocalPool:
-    def __init__(self, jobs: int | None = None) -> None:
+    """Starting workers takes longer than a few batches do, so `in_process` many run without."""
+
+    def __init__(self, jobs: int | None = None, in_process: int | None = None) -> None:
+        self._in_process = _FEW_BATCHES if in_process is None else in_process
         self.workers: int = min(jobs or joblib.cpu_count(), 4 * joblib.cpu_count())
         self._batches_run = 0
 
-    def run(self, batches: Sequence[Batch]) -> Generator[Tally, None, None]:
+    def run(self, batches: Sequence[Batch]) -> Generator[Any, None, None]:
         self._batches_run += len(batches)
-        # Starting workers takes longer than a few batches do.
-        if self.workers == 1 or self._batches_run <= _FEW_BATCHES:
+        if self.workers == 1 or self._batches_run <= self._in_process:
             yield from (point.run_batch(batch) for point, batch in batches)
             return
         parallel = joblib.Parallel(self.workers, return_as="generator")
@@ -46,8 +54,8 @@ class LocalPool:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message=r"\d+ tasks ")  # dropped on Ctrl-C
-                with closing(parallel(tasks)) as tallies:
-                    yield from tallies
+                with closing(parallel(tasks)) as results:
+                    yield from results
         except BrokenExecutor:
             raise RunFailed(
                 "a worker was killed, perhaps for lack of memory; run again with fewer --jobs "
@@ -58,7 +66,11 @@ class LocalPool:
         """joblib keeps its workers for the next pool, and ends them at exit."""
 
 
-def _run_in_worker(point: Point, batch: int) -> Tally:
+def _run_batch(point: Work, batch: int) -> Any:
+    return point.run_batch(batch)
+
+
+def _run_in_worker(point: Work, batch: int) -> Any:
     if multiprocessing.parent_process():
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us
     return point.run_batch(batch)
@@ -90,13 +102,11 @@ class DaskPool:
             self.close()
             raise
 
-    def run(self, batches: Sequence[Batch]) -> Generator[Tally, None, None]:
+    def run(self, batches: Sequence[Batch]) -> Generator[Any, None, None]:
         import distributed
 
         try:
-            for future in self._client.map(
-                Point.run_batch, *zip(*batches, strict=True), pure=False
-            ):
+            for future in self._client.map(_run_batch, *zip(*batches, strict=True), pure=False):
                 while not future.done():
                     try:
                         future.exception(timeout=_PATIENCE_SECONDS)

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from gr_pnc.sim.journal import Journal
 from gr_pnc.sim.point import Point
-from gr_pnc.sim.pools import Batch, Pool
+from gr_pnc.sim.pools import Pool
 from gr_pnc.sim.tally import Tally
 
 _BATCHES_A_WORKER = 100
@@ -54,7 +54,7 @@ class Sweeper:
             for point in self._tallies:
                 self._journal.forget(point)
 
-    def _next_batches(self, points: Sequence[Point]) -> list[Batch]:
+    def _next_batches(self, points: Sequence[Point]) -> list[tuple[Point, int]]:
         open_points = [p for p in dict.fromkeys(points) if p.progress(self._tallies[p]) < 1]
         share = 1 + _BATCHES_A_WORKER * self._pool.workers // max(1, len(open_points))
         return [

@@ -1,0 +1,1 @@
+"""The whole link, run over a grid of config values and several seeds."""
