@@ -63,7 +63,9 @@ class Testbed:
         self._nodes: dict[Role, EndChain | RelayChain] = {}
         for end in ENDS:
             observer = QuietObserver(partial(audit.take_from_end, end))
-            traffic = partial(carry, Session(request, end, bulk), observer)
+            traffic = partial(
+                carry, Session(request, end, bulk, self._config.link.deadline_ms is None), observer
+            )
             self._nodes[end] = EndChain(schedule, end, observer, traffic)
         self._nodes["relay"] = RelayChain(schedule, QuietObserver(audit.take_from_relay))
         self._running = set(ENDS)

@@ -3,6 +3,7 @@
 version: 1
 link:
   adaptive: true
+  scheme: auto
 air:
   relay: &crystal {drift_ppm: 0.01, phase_noise_deg: 0.8}
   robot: {<<: *crystal, snr_db: 34, ppm: -2, channel: tdl-d, delay_ns: 150, delay_spread_ns: 60}

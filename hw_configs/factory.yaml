@@ -2,6 +2,7 @@
 version: 1
 link:
   adaptive: true
+  scheme: auto
 air:
   relay: &crystal {drift_ppm: 0.01, phase_noise_deg: 0.8}
   robot:

@@ -4,6 +4,7 @@ from typing import Any
 
 import yaml
 
+from gr_pnc.air.interference import from_file
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_json, stdout
 from gr_pnc.config import load
 from gr_pnc.link.schedule import Schedule, schedule_for
@@ -16,6 +17,7 @@ def command(
     """Validate a config; show every key, the schedule, and the goodput with no loss."""
     settings = load(config, overrides or ())
     report: dict[str, Any] = {"config": settings.model_dump(mode="json")}
+    from_file(settings.air.interference, settings.radio.sample_rate)
     if settings.link.scheme != "stem":
         report |= _describe(schedule_for(settings))
     if as_json:
@@ -31,10 +33,10 @@ def _describe(schedule: Schedule) -> dict[str, Any]:
         mode.describe()
         | {
             "blocks": mode.blocks,
-            "downlink_ms": mode.downlink_symbols
+            "downlink_ms": (mode.downlink_symbols + schedule.downlink.overhead)
             * schedule.numerology.symbol_samples
             * milliseconds,
-            "uplink_ms": (mode.payload_symbols + schedule.uplink.control_symbols)
+            "uplink_ms": (mode.payload_symbols + schedule.uplink.overhead)
             * schedule.numerology.symbol_samples
             * milliseconds,
             "correction_symbols": mode.codec.slots(mode.blocks).correction,
@@ -71,4 +73,6 @@ def _explain(report: dict[str, Any]) -> list[str]:
         row += "{uplink_ms:9.2f}{correction_symbols:10}"
         robot, controller = (rate / 1e3 for rate in mode["goodput_bps"].values())
         lines.append(f"{mark} {row.format(**mode)}{robot:13.0f}{controller:10.0f}")
+    if report["config"]["link"]["adaptive"]:
+        lines.append("An adaptive link then gives each hop an MCS of its own, and can do better.")
     return lines

@@ -35,7 +35,8 @@ class Traffic(PduBlock):
         names = (str(name) for name in (send, receive, udp, udp_to, tun, tun_address))
         request = Request(*names, duration, message_bytes)  # type: ignore[call-arg, arg-type]
         release_stopped()
-        self._session = session = Session(request, end_named(role))
+        ordered = self.schedule.config.link.deadline_ms is None
+        self._session = session = Session(request, end_named(role), ordered=ordered)
         self._lease = Lease(self.name(), session.open_network, session.close_network, session.close)
         self.listen("in", self._take)
 

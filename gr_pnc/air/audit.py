@@ -1,18 +1,21 @@
 """Scores a loopback run from outside, with what no node has: both ends' data and clocks."""
 
+import copy
+import math
 from collections import Counter, deque
 from typing import Any
 
 import numpy as np
 
+from gr_pnc.air.latency import Latencies
 from gr_pnc.air.medium import crystal_of
+from gr_pnc.link.modes import Mode
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.schemes.burst_codec import Forward
 from gr_pnc.schemes.packing import to_blocks
 
-_STREAM = 2
-_TICKS_A_MS = 100
+_MOST_MODES = 64
 
 
 class BlockAudit:
@@ -22,7 +25,7 @@ class BlockAudit:
         self._schedule = schedule
         self._sent = {end: deque[tuple[int, int, bytes]](maxlen=CYCLE_NUMBERS) for end in ENDS}
         self.blocks = self.wrong = 0
-        self.cycles_in_mode = Counter[int]()
+        self.cycles_in_mode, self.cycles_in_scheme = Counter[int](), Counter[str]()
 
     def sent(self, end: End, cycle: int, mode: int, payload: bytes) -> None:
         self._sent[end].append((cycle, mode, payload))
@@ -35,53 +38,37 @@ class BlockAudit:
                 number, index, payload = queue.popleft()
                 uplinks.setdefault((number, index), {})[end] = payload
         for (number, index), payloads in uplinks.items():
-            wrong = blocks = self._schedule.modes[index].blocks
+            mode = self._schedule.mode(index)
+            wrong = blocks = mode.code_blocks
             heard = number == cycle % CYCLE_NUMBERS
             if heard and forward and forward[0] == index and set(forward[1]) == set(payloads):
-                wrong = self._count_wrong(index, payloads, *forward[2:])
+                wrong = self._count_wrong(mode, payloads, *forward[2:])
             self.cycles_in_mode[index] += 1
+            self.cycles_in_scheme[mode.codec.scheme] += 1
+            if len(self.cycles_in_mode) > 100 * _MOST_MODES:
+                self.cycles_in_mode = Counter(
+                    dict(self.cycles_in_mode.most_common(50 * _MOST_MODES))
+                )
             self.blocks += blocks
             self.wrong += wrong
 
     def _count_wrong(
-        self, index: int, payloads: dict[End, bytes], rotation: int, decoded: bytes
+        self, mode: Mode, payloads: dict[End, bytes], rotation: int, decoded: bytes
     ) -> int:
-        codec, blocks = self._schedule.modes[index].codec, self._schedule.modes[index].blocks
+        codec, blocks = mode.codec, mode.blocks
         bits = {end: to_blocks(data, codec.bits[end], blocks) for end, data in payloads.items()}
         every = np.ones(blocks, bool)
         forward = Forward(to_blocks(decoded, codec.forward_bits, blocks), every, rotation)
         senders = list(bits)
-        if len(senders) == 2 and codec.scheme != "routing":
+        if len(senders) == 2 and codec.sums:
             senders = ["controller"]  # given the robot's bits, its bits fix the whole sum
-        wrong = ~every
+        wrong = np.zeros(mode.code_blocks, bool)
         for sender in senders:
             end = peer_of(sender)
             own = codec.modulate(end, bits[end]) if end in bits else None
-            wrong |= (codec.peer_bits(end, forward, own) != bits[sender]).any(axis=1)
+            differs = (codec.peer_bits(end, forward, own) != bits[sender]).ravel()
+            wrong[np.flatnonzero(differs) * len(wrong) // len(differs)] = True
         return int(wrong.sum())
-
-
-class Latencies:
-    """One direction. Each lane is in order, so its nth record offered is its nth delivered."""
-
-    def __init__(self) -> None:
-        self.offered = [deque[float]() for _ in range(_STREAM + 1)]
-        self.delivered = [deque[float]() for _ in range(_STREAM + 1)]
-        self._of_stream, self._of_datagrams = Counter[int](), Counter[int]()
-
-    def match(self) -> None:
-        for lane, (offered, delivered) in enumerate(zip(self.offered, self.delivered, strict=True)):
-            counts = self._of_stream if lane == _STREAM else self._of_datagrams
-            while offered and delivered:
-                counts[round((delivered.popleft() - offered.popleft()) * 1e3 * _TICKS_A_MS)] += 1
-
-    def percentiles_ms(self) -> dict[str, float | None]:
-        """Of the datagrams if there were any, and otherwise of the stream's pieces."""
-        if not (counts := self._of_datagrams or self._of_stream):
-            return {"p50": None, "p99": None}
-        ticks = sorted(counts)
-        shares = np.cumsum([counts[tick] for tick in ticks]) / counts.total()
-        return {f"p{p}": ticks[np.searchsorted(shares, p / 100)] / _TICKS_A_MS for p in (50, 99)}
 
 
 class Audit:
@@ -91,7 +78,8 @@ class Audit:
         self._schedule = schedule
         self._crystals = {end: crystal_of(schedule.config, end) for end in ENDS}
         self._blocks = BlockAudit(schedule)
-        self._to = {end: Latencies() for end in ENDS}
+        self._to = {end: Latencies(schedule.config.link.deadline_ms) for end in ENDS}
+        self._reached = dict.fromkeys(ENDS, 0.0)
         self._locked_at: dict[End, float] = {}
         self._delivered_at: dict[End, float] = {}
         self._longest_gap = dict.fromkeys(ENDS, 0.0)
@@ -114,19 +102,24 @@ class Audit:
             self._to[peer_of(end)].offered[lane].append(self._seconds(end, time))
         for lane in event["delivered"]:
             self._to[end].delivered[lane].append(now)
-        if event["delivered"]:
+        made, came = event.get("timed", ((), ()))
+        self._to[peer_of(end)].timed_offered += ((n, self._seconds(end, time)) for n, time in made)
+        self._to[end].timed_delivered |= dict.fromkeys(came, now)
+        self._reached[end] = now
+        if event["delivered"] or came:
             gap = now - self._delivered_at.get(end, now)
             self._longest_gap[end], self._delivered_at[end] = max(self._longest_gap[end], gap), now
-            self._to[end].match()
+            self._to[end].match(min(self._reached.values()))
 
     def report(self) -> dict[str, Any]:
         report: dict[str, Any] = {}
         for end in ENDS:
-            self._to[end].match()
+            latencies = copy.deepcopy(self._to[end])  # the run may go on
+            latencies.match(math.inf)
             report[f"to_{end}"] = {
                 "bytes": self.received[end],
                 "goodput_bps": 8 * self.received[end] / (self.air_seconds or 1),
-                "latency_ms": self._to[end].percentiles_ms(),
+                **latencies.report(),
                 "longest_gap_ms": 1e3 * self._longest_gap[end],
             }
         blocks, locked = self._blocks, len(self._locked_at) == len(ENDS)
@@ -136,7 +129,11 @@ class Audit:
             "uplink_blocks": blocks.blocks,
             "uplink_fer": blocks.wrong / blocks.blocks if blocks.blocks else 1.0,
             "modes": [
-                self._schedule.modes[index].describe() | {"cycles": cycles}
-                for index, cycles in blocks.cycles_in_mode.most_common()
+                self._schedule.mode(index).describe() | {"cycles": cycles}
+                for index, cycles in blocks.cycles_in_mode.most_common(_MOST_MODES)
             ],
+            "schemes": {
+                scheme: cycles / blocks.cycles_in_scheme.total()
+                for scheme, cycles in blocks.cycles_in_scheme.most_common()
+            },
         }

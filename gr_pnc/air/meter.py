@@ -10,8 +10,7 @@ from gr_pnc.air.medium import Medium
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import Schedule
-from gr_pnc.phy import channel_estimation, ofdm
-from gr_pnc.phy.ofdm import Timing
+from gr_pnc.phy import channel_estimation
 from gr_pnc.roles import ENDS, End
 
 _EVERY = {False: 3, True: 13}
@@ -20,16 +19,14 @@ _LONGEST_TRACE = 2000
 _NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
 
-def trained_response(schedule: Schedule, end: End, control: Samples) -> Array:
-    """An end's channel on each subcarrier, from the samples of its control rows."""
-    uplink = schedule.uplink
-    grid = ofdm.demodulate(schedule.numerology, control, Timing(0), uplink.control_symbols)
-    return channel_estimation.ls_estimate(grid[uplink.training_at[end]], uplink.training[end])[0]
+def warm_up_meter(schedule: Schedule, samples: Samples) -> None:
+    grid = schedule.uplink.demodulate_control(samples, 0)[0]
+    channel_estimation.ls_estimate(grid, grid)
 
 
 class AlignmentMeter:
     """Like an instrument at the relay's antenna: it reads the cycle from the relay's bursts,
-    and each end's channel from that end's training. It counts uplinks with data from both."""
+    and each end's channel from that end's training. It counts uplinks that sum both ends' data."""
 
     def __init__(self, schedule: Schedule, medium: Medium) -> None:
         self._schedule, self._medium = schedule, medium
@@ -46,8 +43,8 @@ class AlignmentMeter:
             return
         # A USRP's burst begins with zeros while the transmitter wakes.
         schedule, pad = self._schedule, self._schedule.numerology.symbol_samples
-        head = np.pad(samples[: schedule.detector.span + schedule.guard], (pad, 0))
-        if found := schedule.downlink.find(schedule.detector, head):
+        head = np.pad(samples[: schedule.downlink.detector.span + schedule.guard], (pad, 0))
+        if found := schedule.downlink.find(head):
             control = start + round(found[0].start) - pad + self._schedule.control_start
             self._pending.append((control, RelayHeader.unpack(found[1].header).cycle))
 
@@ -60,14 +57,16 @@ class AlignmentMeter:
 
     def _channel(self, end: End, start: int, cycle: int) -> Array | None:
         samples = self._medium.alone_at_relay(end, start, self._control_samples)
-        control = self._schedule.uplink.read_control(end, cycle, samples, 0, 0)
-        header = EndHeader.unpack(control.header) if control else None
-        if not header or not header.loaded or header.mode >= len(self._schedule.modes):
+        burst = self._schedule.uplink
+        grid, noise = burst.demodulate_control(samples, 0)
+        if (control := burst.read_control(end, cycle, grid, noise)) is None:
             return None
-        step = self._schedule.modes[header.mode].codec.power[end] ** -0.5
-        return np.asarray(
-            trained_response(self._schedule, end, samples) * step + channel_estimation.TINY
-        )
+        header = EndHeader.unpack(control.header or b"")
+        mode = self._schedule.find_mode(header.mode)
+        if not (header.loaded and mode and mode.codec.sums):
+            return None
+        response = channel_estimation.ls_estimate(grid[burst.own[end]], control.known)[0]
+        return np.asarray(response * mode.codec.power[end] ** -0.5 + channel_estimation.TINY)
 
     def _record(self, relay_time: int, ratio: Array) -> None:
         squares = (

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.air.medium import HEARS, Medium, events_of
-from gr_pnc.air.meter import AlignmentMeter, trained_response
+from gr_pnc.air.meter import AlignmentMeter, warm_up_meter
 from gr_pnc.air.propagation import CHUNK, REACH
 from gr_pnc.arrays import Samples
 from gr_pnc.link.schedule import Schedule
@@ -183,4 +183,4 @@ def warm_up_air(schedule: Schedule) -> None:
     start = math.ceil(medium.crystals["relay"].local(0))
     medium.hear("relay", start, start + CHUNK)
     medium.crystals["relay"].true(start)
-    trained_response(schedule, "robot", medium.alone_at_relay("robot", start, CHUNK))
+    warm_up_meter(schedule, medium.alone_at_relay("robot", start, CHUNK))

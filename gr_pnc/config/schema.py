@@ -8,11 +8,12 @@ from gr_pnc.config.air import Air
 from gr_pnc.config.radio import Radio
 from gr_pnc.lattice.coding import Coding
 from gr_pnc.phy.numerology import Numerology
+from gr_pnc.phy.precoding import find_precoder
 from gr_pnc.settings import AnyCase, Count, Milliseconds, Seconds, Section
 
 VERSION = 1
 
-Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing"]
+Scheme = Literal["alem", "slem", "dlem", "stem", "xor", "routing", "auto"]
 
 
 class Ofdm(Section):
@@ -39,6 +40,21 @@ class Link(Section):
     timeout_s: Seconds = Field(default=10, ge=0.5, le=1e6)
     express_bytes: Count = Field(default=256, ge=0, le=65535)
     queue_bytes: Count = Field(default=131072, ge=2048, le=1 << 24)
+    deadline_ms: Milliseconds | None = Field(default=None, gt=0, le=60_000)
+    precoder: str = "inversion"
+    rate_control: str = "learning"
+
+    @field_validator("precoder")
+    @classmethod
+    def _known_precoder(cls, name: str) -> str:
+        find_precoder(name := name.strip())
+        return name
+
+    @model_validator(mode="after")
+    def _has_a_choice(self) -> "Link":
+        if not self.adaptive and self.rate_control != "learning":
+            raise ValueError("a rate_control runs only on an adaptive link; set link.adaptive=true")
+        return self
 
 
 class Config(Section):

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,13 @@ ACK_RANGE = 6
 CYCLE_OVERHEAD = ACK_HEADER + 2
 """One acknowledgement, and the length of one record."""
 LANES = 3
+USUAL_BYTES = 256
+SIZES = (USUAL_BYTES, 128, 512, 1024)
+"""The frame sizes that an end may ask for."""
+EXPRESS_NUMBERS = 1 << 16
+EXPRESS_HEADER, FRAGMENT_HEADER = 5, 9
 
-_PADDING, _DATA, _ACK, _STATUS, _HELLO = range(5)
+_PADDING, _DATA, _ACK, _STATUS, _HELLO, _EXPRESS, _EXPRESS_ACK = range(7)
 _MORE_RANGES = 0x80
 
 
@@ -54,9 +60,11 @@ class Status(NamedTuple):
     """Send no more of the stream for now."""
     done: bool = False
     """Both streams have ended, and are acknowledged here."""
+    frame_size: int = 0
+    """The index in SIZES of the frames that this end would like to get."""
 
     def pack(self) -> bytes:
-        return bytes([_STATUS << 4 | self.hold << 1 | self.done])
+        return bytes([_STATUS << 4 | self.frame_size << 2 | self.hold << 1 | self.done])
 
 
 class Hello(NamedTuple):
@@ -68,13 +76,46 @@ class Hello(NamedTuple):
         return struct.pack("!BII", _HELLO << 4, *self)
 
 
-Chunk = Data | Ack | Status | Hello
+class Express(NamedTuple):
+    """A datagram that has a deadline, or the part of it from `start` on."""
+
+    number: int
+    start: int
+    size: int
+    payload: bytes
+
+    def pack(self) -> bytes:
+        fragment = len(self.payload) < self.size
+        head = struct.pack("!BHH", _EXPRESS << 4 | fragment, self.number, len(self.payload))
+        return (
+            head + (struct.pack("!HH", self.start, self.size) if fragment else b"") + self.payload
+        )
+
+
+class ExpressAck(NamedTuple):
+    newest: int
+    bitmap: int
+    """Bit n stands for the number n before `newest`."""
+
+    @property
+    def numbers(self) -> list[int]:
+        behind = (n for n in range(self.bitmap.bit_length()) if self.bitmap >> n & 1)
+        return [(self.newest - n) % EXPRESS_NUMBERS for n in behind]
+
+    def pack(self) -> bytes:
+        size = -(-self.bitmap.bit_length() // 8)
+        head = struct.pack("!BH", _EXPRESS_ACK << 4 | size, self.newest)
+        return head + self.bitmap.to_bytes(size, "big")
+
+
+Chunk = Data | Ack | Status | Hello | Express | ExpressAck
 
 
 def _word(tag: int, offset: int) -> bytes:
     return (tag << 24 | offset % OFFSETS).to_bytes(4, "big")
 
 
+@lru_cache(maxsize=8)
 def salt_for(*context: int | str) -> int:
     """Starts the CRC, so that a frame counts only in the cycle and session it was made for."""
     return zlib.crc32(" ".join(map(str, context)).encode())
@@ -114,9 +155,16 @@ def _chunk_at(body: bytes, at: int) -> tuple[Chunk | None, int]:
         ranges = tuple((number(n, 3), number(n + 3, 3)) for n in range(ACK_HEADER, size, ACK_RANGE))
         return Ack(low, number(1, 3), ranges, not more), size
     if kind == _STATUS:
-        return Status(bool(low & 2), bool(low & 1)), 1
+        return Status(bool(low & 2), bool(low & 1), low >> 2), 1
     if kind == _HELLO:
         return Hello(number(1, 4), number(5, 4)), 9
+    if kind == _EXPRESS and low < 2:
+        first, length = FRAGMENT_HEADER if low else EXPRESS_HEADER, number(3, 2)
+        start, size = (number(5, 2), number(7, 2)) if low else (0, length)
+        part = Express(number(1, 2), start, size, body[at + first : at + first + length])
+        return part if start + length <= size else None, first + length
+    if kind == _EXPRESS_ACK:
+        return ExpressAck(number(1, 2), number(3, low)), 3 + low
     return None, 0
 
 

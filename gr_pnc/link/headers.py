@@ -1,143 +1,159 @@
-"""The two headers, to and from bytes. docs/air-format.md has the tables."""
+"""The two headers of air format 2, to and from bytes. docs/air-format.md has the tables."""
 
 import math
-from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
+from gr_pnc.link.bit_fields import Scale, gain_code, gain_value, pack, unpack
+from gr_pnc.link.modes import MODE_BITS, ModePlan
 from gr_pnc.phy import downlink, uplink
-from gr_pnc.phy.precoding import Feedback
+from gr_pnc.phy.calibration import Feedback
 from gr_pnc.roles import ENDS, End
 
+ADDRESS = 0
+"""Of the pair of ends that a burst is for or from. The others are kept for further robots."""
 
-class _Scale(NamedTuple):
-    """A real number in `width` bits."""
-
-    width: int
-    lowest: float
-    step: float
-
-    def code(self, value: float) -> int:
-        steps = (value - self.lowest) / self.step
-        return round(min(max(steps, 0), (1 << self.width) - 1)) if math.isfinite(steps) else 0
-
-    def value(self, code: int) -> float:
-        return self.lowest + code * self.step
-
-
-_GAIN_DB = _Scale(10, -90, 0.1)
-_PHASE = _Scale(8, -math.pi, math.tau / 256)
-_DELAY = _Scale(16, -512, 1 / 64)
-_TERM = _Scale(7, -0.5, 1 / 128)
-_SNR_DB = _Scale(7, -4, 0.5)
-_LOST = _Scale(4, 0, 1 / 14)
+_PHASE = Scale(8, -math.pi, math.tau / 256)
+_DELAY = Scale(16, -512, 1 / 64)
+_TERM = Scale(7, -0.5, 1 / 128)
+_NOISE_DB = Scale(7, -127, 1)
+_SNR_DB = Scale(7, -4.5, 0.5)
+_DIP_DB = Scale(4, 0, 2)
+_BACKOFF_DB = Scale(7, 0, 0.25)
+_LOST = Scale(4, 0, 1 / 14)
 _NOTHING_HEARD = 15
+_EXPRESS_STEP = 1.25
+_LEAST_EXPRESS = 32
 
-_FEEDBACK_WIDTHS = (_GAIN_DB.width, _PHASE.width, _DELAY.width, _TERM.width, _TERM.width)
-_RELAY_WIDTHS = (16, 16, 6, 1, 2, 2, 16, _GAIN_DB.width, *_FEEDBACK_WIDTHS, *_FEEDBACK_WIDTHS)
-_END_WIDTHS = (6, 1, _GAIN_DB.width, _SNR_DB.width, 1, _LOST.width)
-
-
-def _gain_code(gain: float) -> int:
-    """Zero stands for none."""
-    return max(1, _GAIN_DB.code(20 * math.log10(gain))) if gain > 0 else 0
+FEEDBACK_WIDTHS = (10, _PHASE.width, _DELAY.width, _TERM.width, _TERM.width)
+_RELAY_WIDTHS = (16, 4, 16, MODE_BITS, MODE_BITS, 12, 2, 2, 10, 7, 1, *2 * FEEDBACK_WIDTHS)
+_END_WIDTHS = (4, MODE_BITS, 1, 10, 7, 1, 7, 4, 4, 1, 1, 5)
 
 
-def _gain(code: int) -> float:
-    return float(10 ** (_GAIN_DB.value(code) / 20)) if code else 0.0
-
-
-def _pack(values: Iterable[int], widths: tuple[int, ...], size: int) -> bytes:
-    word = 0
-    for value, width in zip(values, widths, strict=True):
-        word = word << width | value & (1 << width) - 1
-    return (word << 8 * size - sum(widths)).to_bytes(size, "big")
-
-
-def _unpack(data: bytes, widths: tuple[int, ...]) -> Iterator[int]:
-    word, left = int.from_bytes(data, "big"), 8 * len(data)
-    for width in widths:
-        left -= width
-        yield word >> left & (1 << width) - 1
+def feedback_from(codes: list[int]) -> dict[End, Feedback]:
+    return {
+        end: Feedback(
+            gain_value(gain),
+            _PHASE.value(phase),
+            _DELAY.value(delay),
+            complex(_TERM.value(real), _TERM.value(imag)),
+        )
+        for end, (gain, phase, delay, real, imag) in zip(ENDS, (codes[:5], codes[5:]), strict=True)
+        if gain
+    }
 
 
 class RelayHeader(NamedTuple):
     digest: int
+    address: int
     cycle: int
-    mode: int
-    open: bool
-    """Whether the uplink that answers this burst may carry data."""
+    plan: ModePlan
     senders: int
     """Whose data this burst carries."""
     rotation: int
-    frames: int
-    """A bit for each frame that this burst carries."""
     target: float
-    """The gain, for a lattice step, that both ends should arrive with."""
+    """The gain, for a lattice step, that both ends should arrive with; 0 for full power."""
+    noise_db: float
+    """In a cell at the relay, against full scale."""
+    clipping: bool
     feedback: dict[End, Feedback]
 
     def pack(self) -> bytes:
-        values = [*self[:7], _gain_code(self.target)]
+        values = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
+        values += [gain_code(self.target), _NOISE_DB.code(self.noise_db), self.clipping]
         for end in ENDS:
             gain, phase, delay, term = self.feedback.get(end, Feedback(0, 0, 0, 0))
-            values += [_gain_code(gain), _PHASE.code(phase), _DELAY.code(delay)]
+            values += [gain_code(gain), _PHASE.code(phase), _DELAY.code(delay)]
             values += [_TERM.code(term.real), _TERM.code(term.imag)]
-        return _pack(values, _RELAY_WIDTHS, downlink.HEADER_BYTES)
+        return pack(values, _RELAY_WIDTHS, downlink.HEADER_BYTES)
 
     @classmethod
     def unpack(cls, data: bytes) -> "RelayHeader":
-        digest, cycle, mode, is_open, senders, rotation, frames, target, *rest = _unpack(
-            data, _RELAY_WIDTHS
-        )
-        feedback = {}
-        for end, (gain, phase, delay, real, imag) in zip(ENDS, (rest[:5], rest[5:]), strict=True):
-            if gain:
-                term = complex(_TERM.value(real), _TERM.value(imag))
-                feedback[end] = Feedback(
-                    _gain(gain), _PHASE.value(phase), _DELAY.value(delay), term
-                )
-        return cls(
-            digest, cycle, mode, bool(is_open), senders, rotation, frames, _gain(target), feedback
-        )
+        values = unpack(data, _RELAY_WIDTHS)
+        digest, address, cycle, mode, following, switch, senders, rotation = values[:8]
+        levels = gain_value(values[8]), _NOISE_DB.value(values[9]), bool(values[10])
+        plan, feedback = ModePlan(mode, following, switch), feedback_from(values[11:])
+        return cls(digest, address, cycle, plan, senders, rotation, *levels, feedback)
+
+    @property
+    def trailer(self) -> bytes:
+        return bytes([self.senders << 2 | self.rotation])
+
+    @property
+    def trailer_salt(self) -> int:
+        """A trailer counts only for an end that has guessed the rest of the header rightly."""
+        return (self.digest << 16 | self.cycle) ^ self.plan.mode << 7 ^ self.address
+
+    def with_trailer(self, trailer: bytes) -> "RelayHeader":
+        return self._replace(senders=trailer[0] >> 2 & 3, rotation=trailer[0] & 3)
 
 
 class EndHeader(NamedTuple):
-    mode: int
-    loaded: bool
-    """Whether payload rows came before these control rows."""
-    reach: float
-    snr_db: float
-    """Of the downlink."""
-    backlog: bool
-    lost: float | None
-    """The share of the peer's frames that the last downlink failed to bring."""
+    mode: int = 0
+    loaded: bool = False
+    """Whether a payload came before these control symbols."""
+    headroom: float = 0.0
+    """The gain at the relay that the end expects full power to give."""
+    backoff_db: float = 0.0
+    precoded: bool = False
+    snr_db: float | None = None
+    """Of the last downlink, in its median segment; None if the end missed it."""
+    dip_db: float = 0.0
+    """How far its worst segment lay below that."""
+    lost: float | None = None
+    """The share of the peer's frames that it failed to bring."""
+    backlog: bool = False
+    clipping: bool = False
+    express_bytes: int = 0
+    """What a cycle must hold for the datagrams that have a deadline."""
+    address: int = ADDRESS
 
     def pack(self) -> bytes:
+        snr = 0 if self.snr_db is None else max(1, _SNR_DB.code(self.snr_db))
         lost = _NOTHING_HEARD if self.lost is None else _LOST.code(self.lost)
-        reach, snr = _gain_code(self.reach), _SNR_DB.code(self.snr_db)
-        values = (self.mode, self.loaded, reach, snr, self.backlog, lost)
-        return _pack(values, _END_WIDTHS, uplink.HEADER_BYTES)
+        steps = math.log(max(self.express_bytes / _LEAST_EXPRESS, 1), _EXPRESS_STEP)
+        express = min(1 + math.ceil(steps), 31) if self.express_bytes else 0
+        power = gain_code(self.headroom), _BACKOFF_DB.code(self.backoff_db), self.precoded
+        heard = snr, _DIP_DB.code(self.dip_db), lost, self.backlog, self.clipping
+        values = self.address, self.mode, self.loaded, *power, *heard, express
+        return pack(values, _END_WIDTHS, uplink.HEADER_BYTES)
 
-    @classmethod
-    def unpack(cls, data: bytes) -> "EndHeader":
-        mode, loaded, reach, snr, backlog, lost = _unpack(data, _END_WIDTHS)
-        share = None if lost == _NOTHING_HEARD else _LOST.value(lost)
-        return cls(mode, bool(loaded), _gain(reach), _SNR_DB.value(snr), bool(backlog), share)
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def unpack(data: bytes) -> "EndHeader":
+        address, mode, loaded, headroom, backoff, precoded, *rest = unpack(data, _END_WIDTHS)
+        snr, dip, lost, backlog, clipping, express = rest
+        return EndHeader(
+            mode,
+            bool(loaded),
+            gain_value(headroom),
+            _BACKOFF_DB.value(backoff),
+            bool(precoded),
+            _SNR_DB.value(snr) if snr else None,
+            _DIP_DB.value(dip),
+            None if lost == _NOTHING_HEARD else _LOST.value(lost),
+            bool(backlog),
+            bool(clipping),
+            math.floor(_LEAST_EXPRESS * _EXPRESS_STEP ** (express - 1)) if express else 0,
+            address,
+        )
 
 
 class Arrival(NamedTuple):
-    """One end's control rows."""
+    """One end's control symbols, or its ranging probe."""
 
     header: EndHeader
     feedback: Feedback
     noise: float
 
     def as_numbers(self) -> list[float]:
+        """For a PDU. The header takes the first and the last, as neither float holds it whole."""
         gain, phase, delay, term = self.feedback
-        header = int.from_bytes(self.header.pack(), "big")
-        return [header, gain, phase, delay, term.real, term.imag, self.noise]
+        high, low = divmod(int.from_bytes(self.header.pack(), "big"), 1 << 32)
+        return [high, gain, phase, delay, term.real, term.imag, self.noise, low]
 
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> "Arrival":
-        word, gain, phase, delay, real, imag, noise = numbers
-        header = EndHeader.unpack(int(word).to_bytes(uplink.HEADER_BYTES, "big"))
+        high, gain, phase, delay, real, imag, noise, low = numbers
+        header = EndHeader.unpack((int(high) << 32 | int(low)).to_bytes(uplink.HEADER_BYTES, "big"))
         return cls(header, Feedback(gain, phase, delay, complex(real, imag)), noise)

@@ -28,21 +28,26 @@ class Mcs(NamedTuple):
 
 @lru_cache(maxsize=16)
 def mcs_table(base: Coding) -> tuple[Mcs, ...]:
-    """Rungs of rising `Coding.throughput`, with `base`'s block length and demapper.
+    """The rows, by rising `Coding.throughput`, with `base`'s block length and demapper.
 
     They decode without a list, so that the cost of a block does not rise when the link fades.
     """
     if base.code != "polar":
         raise BadInput(
-            f"link.adaptive: the ladder is designed for polar codes, not {base.code}; "
+            f"link.adaptive: the MCS table is designed for polar codes, not {base.code}; "
             "set coding.code to polar, or link.adaptive to false"
         )
     rows = yaml.safe_load(resources.files("gr_pnc.link").joinpath("mcs_table.yaml").read_bytes())
-    rungs = (_rung(base, row) for row in rows)
-    return tuple(sorted(rungs, key=lambda rung: rung.coding.throughput()))
+    table = (_mcs(base, row) for row in rows)
+    return tuple(sorted(table, key=lambda mcs: mcs.coding.throughput()))
 
 
-def _rung(base: Coding, row: dict[str, Any]) -> Mcs:
+def single_user_table(base: Coding) -> tuple[Mcs, ...]:
+    """The rows in which both ends use all levels, as one sender alone does."""
+    return tuple(mcs for mcs in mcs_table(base) if mcs.coding.robot_order == len(mcs.coding.rates))
+
+
+def _mcs(base: Coding, row: dict[str, Any]) -> Mcs:
     coding = Coding(
         block_length=base.block_length,
         rates=tuple(bits / _STORED_LENGTH for bits in row["bits"]),

@@ -4,15 +4,23 @@ from enum import IntEnum
 
 from gr_pnc.link import frames
 from gr_pnc.link.arq import MAX_RECORD, WINDOW, Inbox, Outbox
-from gr_pnc.link.frames import Ack, Chunk, Data, Hello, Status
-from gr_pnc.link.schedule import Mode, Schedule
+from gr_pnc.link.express import ExpressDemand, ExpressInbox, ExpressOutbox
+from gr_pnc.link.frame_size import FrameSizer
+from gr_pnc.link.frames import Ack, Chunk, Data, Express, ExpressAck, Hello, Status
+from gr_pnc.link.modes import Mode
+from gr_pnc.link.schedule import Schedule
 from gr_pnc.roles import End, peer_of
 
 _MOST_RANGES = 12
+_FRAME_OVERHEAD = frames.CRC_BYTES + 1 + 2 * frames.ACK_HEADER
+_USUAL_EXPRESS = 64
+"""Bytes that a link with a deadline makes room for, until it has seen its datagrams."""
+_REPEATS_YIELD_EVERY = 5
+"""In one cycle of so many, reliable data goes before repeats, which could else starve it."""
 
 
 class Lane(IntEnum):
-    """In order of priority. Each is reliable and ordered within itself."""
+    """In order of priority. Each is reliable and ordered, but EXPRESS if it has a deadline."""
 
     EXPRESS = 0
     DATAGRAM = 1
@@ -29,7 +37,17 @@ class EndSession:
         self._tick = 0
         self._session = self._peer_session = 0
         self._owes_hello = True
-        self._earlier_repeats = 0
+        self._earlier_repeats = self._earlier_expired = 0
+        self._express = ExpressOutbox()
+        self._sizer, self._heard_size = FrameSizer(schedule.cycle_seconds), 0
+        self._demand = ExpressDemand(schedule.cycle_seconds, _USUAL_EXPRESS)
+        self._slack_s: float | None = None
+        """With a deadline: how long a datagram may wait here, and still arrive in time."""
+        if (deadline_ms := self._settings.deadline_ms) is not None:
+            self._slack_s = deadline_ms / 1e3 - schedule.one_way * schedule.cycle_seconds
+        self.timed_offered: list[tuple[int, float]] = []
+        self.timed_delivered: list[int] = []
+        """The numbers of the datagrams with a deadline: offered, and when; and delivered."""
         self._outboxes: list[Outbox] = []
         self.hold = False
         """Set while the reader of the stream cannot take more."""
@@ -42,7 +60,8 @@ class EndSession:
         self._start_lanes()
 
     def _start_lanes(self) -> None:
-        self._earlier_repeats = self.repeats
+        self._earlier_repeats, self._earlier_expired = self.repeats, self.expired
+        self._express, self._express_in = ExpressOutbox(), ExpressInbox()
         self._outboxes = [Outbox(lane, 2 * self._schedule.one_way) for lane in Lane]
         self._inboxes = [Inbox(lane) for lane in Lane]
         self._peer = Status()
@@ -53,6 +72,17 @@ class EndSession:
     @property
     def repeats(self) -> int:
         return self._earlier_repeats + sum(outbox.repeats for outbox in self._outboxes)
+
+    @property
+    def expired(self) -> int:
+        """Datagrams whose deadline came before they could be sent."""
+        return self._earlier_expired + self._express.expired
+
+    @property
+    def express_bytes(self) -> int:
+        """What a cycle should hold for the datagrams that have a deadline."""
+        wanted = self._demand.bytes_a_cycle if self._slack_s is not None else 0
+        return wanted and wanted + _FRAME_OVERHEAD
 
     @property
     def backlog(self) -> int:
@@ -96,14 +126,22 @@ class EndSession:
         most = min(mode.payload_bytes(self._end) - stream.waiting, MAX_RECORD)
         return max(0, min(most, WINDOW - stream.unacknowledged))
 
-    def offer_datagram(self, datagram: bytes) -> Lane | None:
-        """The lane that took it, or None if it was dropped."""
+    def offer_datagram(self, datagram: bytes, made_s: float = 0.0) -> Lane | None:
+        """The reliable lane that took it. None if it has a deadline, or was dropped."""
         lane = Lane.EXPRESS if len(datagram) <= self._settings.express_bytes else Lane.DATAGRAM
+        if lane is Lane.EXPRESS and self._slack_s is not None:
+            self.timed_offered.append((self._express.put(datagram, made_s + self._slack_s), made_s))
+            self._demand.add(len(datagram))
+            return None
         if len(datagram) > MAX_RECORD or self._outboxes[lane].unsent >= self._settings.queue_bytes:
             self.dropped += 1
             return None
         self._outboxes[lane].put(datagram)
         return lane
+
+    def expire(self, now_s: float) -> None:
+        """Drop the datagrams that a burst sent now would bring too late."""
+        self._express.expire(now_s)
 
     def offer_stream(self, data: bytes) -> None:
         """Add to the stream, or end it with no bytes."""
@@ -118,24 +156,43 @@ class EndSession:
         """Take the peer's payload of uplink `cycle`, and return the records now in order."""
         self._tick += 1
         records: list[tuple[Lane, bytes]] = []
-        peer = peer_of(self._end)
-        spans = mode.frame_spans(peer) if payload else []
-        clear = frames.scramble(payload, peer, cycle)
-        lost = 0
-        for span in spans:
-            salt = frames.salt_for(peer, cycle, self._peer_session, self._session)
-            if self.connected and (chunks := frames.parse_frame(clear[span], salt)) is not None:
-                self._owes_hello = False
-                self._take(chunks, records)
-            elif greeting := frames.parse_frame(clear[span], frames.salt_for(peer, cycle)):
-                self._greet(greeting[0])
-            else:
-                lost += 1
-        self.lost_share = lost / len(spans) if spans else None
+        self.lost_share = None
+        self._demand.tick()
+        if payload:
+            self._read(frames.scramble(payload, peer_of(self._end), cycle), mode, cycle, records)
         for outbox in self._outboxes:
             outbox.expire(self._tick)
         self._note_close()
         return records
+
+    def _read(
+        self, clear: bytes, mode: Mode, cycle: int, records: list[tuple[Lane, bytes]]
+    ) -> None:
+        """The size of the frames is not sent. It is the last one, or the one whose CRCs pass."""
+        peer, tried = peer_of(self._end), list[list[slice]]()
+        for size in (self._heard_size, self._sizer.wanted, *range(len(frames.SIZES))):
+            if (spans := mode.frame_spans(peer, frames.SIZES[size])) in tried:
+                continue
+            tried.append(spans)
+            if any(arrived := [self._read_frame(clear[span], cycle, records) for span in spans]):
+                self._heard_size = size
+                break
+        else:
+            arrived = [False] * len(tried[0])
+        self.lost_share = 1 - sum(arrived) / len(arrived)
+        self._sizer.update(arrived, len(clear))
+
+    def _read_frame(self, frame: bytes, cycle: int, records: list[tuple[Lane, bytes]]) -> bool:
+        peer = peer_of(self._end)
+        salt = frames.salt_for(peer, cycle, self._peer_session, self._session)
+        if self.connected and (chunks := frames.parse_frame(frame, salt)) is not None:
+            self._owes_hello = False
+            self._take(chunks, records)
+        elif greeting := frames.parse_frame(frame, frames.salt_for(peer, cycle)):
+            self._greet(greeting[0])
+        else:
+            return False
+        return True
 
     def _greet(self, hello: Chunk) -> None:
         if not isinstance(hello, Hello) or not hello.session:
@@ -161,6 +218,12 @@ class EndSession:
                     records.append((lane, record))
             elif isinstance(chunk, Ack):
                 self._outboxes[chunk.lane].acknowledge(chunk, self._tick)
+            elif isinstance(chunk, Express):
+                if (datagram := self._express_in.put(chunk)) is not None:
+                    records.append((Lane.EXPRESS, datagram))
+                    self.timed_delivered.append(chunk.number)
+            elif isinstance(chunk, ExpressAck):
+                self._express.acknowledge(chunk)
             elif isinstance(chunk, Status):
                 status = chunk
         self._peer = status
@@ -175,7 +238,7 @@ class EndSession:
     def _note_close(self) -> None:
         sent = self._peer.done or not self._outboxes[Lane.STREAM].unacknowledged
         sent &= not any(outbox.unacknowledged for outbox in self._outboxes[: Lane.STREAM])
-        if self._stream_closed and self._peer_stream_closed and sent:
+        if self._stream_closed and self._peer_stream_closed and sent and not self._express:
             self._done_since = self._done_since or self._tick
             if self._peer.done:
                 self._both_done_since = self._both_done_since or self._tick
@@ -185,7 +248,7 @@ class EndSession:
         self._session = self._session or frames.salt_for(self._end, cycle, time) or 1
         payload = bytearray(mode.payload_bytes(self._end))
         salt = frames.salt_for(self._end, cycle, self._session, self._peer_session)
-        spans = mode.frame_spans(self._end)
+        spans = mode.frame_spans(self._end, frames.SIZES[self._peer.frame_size])
         # With one frame a cycle, hellos take turns with data: each proves the other end's session.
         greets = self._owes_hello and (len(spans) > 1 or cycle % 2 == 0)
         acks_due = True
@@ -201,7 +264,7 @@ class EndSession:
 
     def _fill(self, size: int, with_acks: bool) -> bytes:
         room = size - frames.CRC_BYTES
-        status = Status(self.hold, self._done_since is not None)
+        status = Status(self.hold, self._done_since is not None, self._sizer.wanted)
         body = status.pack() if any(status) else b""
         if with_acks:
             used = [inbox for inbox in self._inboxes if inbox.in_use]
@@ -211,6 +274,12 @@ class EndSession:
                 ack = inbox.ack(min(_MOST_RANGES, spare // frames.ACK_RANGE))
                 spare -= len(ack.ranges) * frames.ACK_RANGE
                 body += ack.pack()
+            body += self._express_ack(room - len(body))
+        if self._express:
+            repeats = self._tick % _REPEATS_YIELD_EVERY != 0 or not self.backlog
+            body += self._express.take(
+                room - len(body), size - _FRAME_OVERHEAD, self._tick, repeats
+            )
         for lane, outbox in zip(Lane, self._outboxes, strict=True):
             fresh = lane is not Lane.STREAM or not self._peer.hold
             while (most := min(room - len(body) - frames.DATA_HEADER, 0xFFFF)) > 0:
@@ -218,3 +287,10 @@ class EndSession:
                     break
                 body += data.pack()
         return body
+
+    def _express_ack(self, room: int) -> bytes:
+        """Worth sending only if it can be back before the datagram's last chance."""
+        round_trip_s = 2 * self._schedule.one_way * self._schedule.cycle_seconds
+        if (self._slack_s or 0) < round_trip_s or (ack := self._express_in.ack()) is None:
+            return b""
+        return packed if len(packed := ack.pack()) <= room // 2 else b""

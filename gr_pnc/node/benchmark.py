@@ -24,9 +24,10 @@ def noise(rng: np.random.Generator, count: int, size: float) -> Samples:
 
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
     rng, index = np.random.default_rng(1), schedule.first_mode
-    mode, header = schedule.modes[index], EndHeader(index, True, 1, 20, True, 0).pack()
+    mode, header = schedule.modes[index], EndHeader(index, True, 1, snr_db=30, lost=0).pack()
     power, samples = mode.codec.power, noise(rng, cycles * schedule.cycle, _NOISE_SIZE)
-    first = schedule.control_start - mode.payload_symbols * schedule.numerology.symbol_samples
+    symbols = schedule.uplink.lead_symbols + mode.payload_symbols
+    first = schedule.control_start - symbols * schedule.numerology.symbol_samples
     for cycle in range(cycles):
         for end in ENDS:
             level = (power[end] / max(power.values())) ** 0.5
@@ -49,5 +50,5 @@ def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
 def relay_cycles(schedule: Schedule, samples: Samples) -> Iterator[int]:
     """Takes one uplink to its broadcast at each step, and yields its count of blocks."""
     for burst in RelayChain(schedule, QuietObserver()).feed(0, samples):
-        if blocks := burst.get("blocks"):
-            yield blocks
+        if burst.get("blocks"):
+            yield schedule.mode(burst["mode"]).code_blocks

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.schedule import CycleLayout, Schedule
 from gr_pnc.node.packet import BOTH, NO_SAMPLES, Received, Result, gain_of, mode_of, noise_of
 from gr_pnc.roles import End, Role, peer_of
 from gr_pnc.schemes.burst_codec import Forward, Uplink
@@ -49,7 +49,7 @@ def uplink_in(received: Received) -> Uplink | None:
     return Uplink(received.samples, gains, noise_of(received))
 
 
-def decode_uplink(schedule: Schedule, received: Received) -> Result:
+def decode_uplink(schedule: CycleLayout, received: Received) -> Result:
     """The bytes that the relay broadcasts, from the symbols that it heard."""
     if (uplink := uplink_in(received)) is None:
         return Result(b"")
@@ -80,7 +80,7 @@ class DownlinkDecoding(Generic[Input]):
             yield from self._pair_in_order(self._own, own)
 
     def take_downlink(self, downlink: Input) -> Iterator[tuple[Input, Result]]:
-        senders = senders_in(downlink.get("senders", BOTH))
+        senders, first = senders_in(downlink.get("senders", BOTH)), self._schedule.first_mode
         own = self.own_by_cycle.pop(cycle := downlink.get("cycle"), None)
         if peer_of(self._end) not in senders:
             yield downlink, Result(b"")
@@ -88,7 +88,7 @@ class DownlinkDecoding(Generic[Input]):
             yield downlink, self._decode(downlink, None)
         elif cycle is None:
             yield from self._pair_in_order(self._downlinks, downlink)
-        elif own and mode_of(self._schedule, own) == mode_of(self._schedule, downlink):
+        elif own and own.get("mode", first) == downlink.get("mode", first):
             yield downlink, self._decode(downlink, own)
         else:  # an earlier process in this role sent it
             yield downlink, Result(b"")

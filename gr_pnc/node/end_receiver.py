@@ -1,178 +1,171 @@
-"""An end's receiver: finds the relay, follows it, and plans the uplink that answers it."""
+"""An end's receiver: finds the relay, follows it, and has the uplink planned that answers it."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from gr_pnc.arrays import Samples
-from gr_pnc.link.headers import RelayHeader
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.link.headers import ADDRESS, RelayHeader
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
-from gr_pnc.node.packet import NO_SAMPLES, Result
+from gr_pnc.node.packet import NO_SAMPLES, Result, origin_for
 from gr_pnc.node.receiver import Receiver
+from gr_pnc.node.uplink_planner import UplinkPlanner
 from gr_pnc.phy import ofdm
-from gr_pnc.phy.channel_estimation import SHAPE_TERMS
-from gr_pnc.phy.precoding import Plan, Precoder
-from gr_pnc.phy.tracking import RelayTracker, Sighting
+from gr_pnc.phy.downlink import Body, Head
+from gr_pnc.phy.ofdm import Timing
+from gr_pnc.phy.tracking import RelayTracker
 from gr_pnc.roles import End
 
-_MISSES_TO_LOSE_LOCK = 5
-_UNANSWERED_TO_FORGET = 10
+_COAST_S, _LEAST_COAST = 0.04, 2
+"""For so long after the last header, an end goes on sending. Then it also searches anew."""
+_LOCK_S = 0.5
 _MARGIN = 16
 
 
 class EndReceiver(Receiver):
     def __init__(self, schedule: Schedule, end: End) -> None:
-        super().__init__(schedule)
-        self._end = end
-        self._precoder = Precoder(schedule.numerology.used, schedule.config.link.precoding)
-        self._relay: RelayTracker | None = None
+        super().__init__(schedule, schedule.downlink.detector.span)
+        self._schedule, self._planner = schedule, UplinkPlanner(schedule, end)
+        self._coast = max(_LEAST_COAST, schedule.cycles_in(_COAST_S))
+        self._lock: tuple[RelayTracker, RelayHeader] | None = None
+        """The tracker, and what the next header should say if nothing changes."""
         self._trouble: str | None = conditions.NO_RELAY
-        self._sent: dict[int, Plan] = {}
-        self._seen: dict[int, tuple[Sighting, float]] = {}
-        self._count = self._first_cycle = self._rows = self._misses = self._unanswered = 0
-        self._promised = 0
+        self._count = self._misses = self._origin = self._promised = 0
 
     @property
     def trouble(self) -> str | None:
-        return conditions.CLIPPING if self.clipping else self._trouble
+        return conditions.CLIPPING if self.clipping else self._trouble or self._planner.trouble
 
     def _begin(self, time: int) -> Result:
-        self._relay = None
-        return self._report(time, time + self._schedule.cycle)
+        self._lock = None
+        return self._report(time, Result(NO_SAMPLES))
 
-    def _report(self, now: int, due: int, cells: Samples = NO_SAMPLES, **fields: Any) -> Result:
-        self._due = max(due, now)
-        self._promised = self._horizon
-        return Result(
-            cells,
-            {"time": now, "horizon": self._horizon, "trouble": self.trouble, "senders": 0} | fields,
+    def _report(self, now: int, heard: Result) -> Result:
+        self._due = (
+            max(self._window_end(*self._lock), now) if self._lock else now + self._schedule.cycle
         )
+        self._promised = self._horizon
+        always = {"time": now, "horizon": self._promised, "trouble": self.trouble, "senders": 0}
+        return Result(heard.data, {**always, **heard.fields})
 
     def _wake(self, now: int) -> Result:
-        if self._relay is None:
-            return self._search(now)
-        heard = self._listen(self._relay, now)
-        header, cells, fields = heard or (None, NO_SAMPLES, {})
-        fields |= self._answer(self._relay, header) if header else {}
-        self._misses = 0 if heard else self._misses + 1
-        self._count += 1
-        if self._misses >= _MISSES_TO_LOSE_LOCK:
-            self._trouble = conditions.NO_RELAY
-            return self._begin(now)
-        return self._report(now, self._window_end(self._relay), cells, **fields)
+        heard = Result(NO_SAMPLES)
+        if self._lock:
+            heard = self._follow(*self._lock, now)
+        if not self._lock or self._misses > self._coast:
+            self._search(now)
+        return self._report(now, heard)
 
-    def _search(self, now: int) -> Result:
-        schedule = self._schedule
-        start = now - schedule.cycle - schedule.detector.span
-        if found := schedule.downlink.find(schedule.detector, self._window(start, now)):
-            timing, header = found[0], RelayHeader.unpack(found[1].header)
-            if self._is_ours(header):
-                radio = schedule.config.radio
-                timing = timing._replace(start=timing.start + start)
-                self._relay = RelayTracker(timing, radio.center_freq / radio.sample_rate)
-                self._precoder.forget()
-                self._sent, self._seen = {}, {}
-                self._first_cycle, self._trouble = header.cycle, None
-                self._count = self._misses = self._unanswered = 0
-                self._rows = schedule.modes[header.mode].downlink_symbols
-                return self._report(now, self._window_end(self._relay))
-            self._trouble = conditions.CONFIGS_DIFFER
-        return self._report(now, now + schedule.cycle)
-
-    def _is_ours(self, header: RelayHeader) -> bool:
-        return header.digest == self._schedule.digest and header.mode < len(self._schedule.modes)
-
-    def _window_end(self, relay: RelayTracker) -> int:
-        position = (
-            self._count * self._schedule.cycle
-            + self._rows * self._schedule.numerology.symbol_samples
-        )
-        return math.floor(relay.timing(position).start) + _MARGIN
-
-    def _listen(
-        self, relay: RelayTracker, now: int
-    ) -> tuple[RelayHeader, Samples, dict[str, Any]] | None:
-        schedule, rows = self._schedule, self._rows
-        position, length = self._count * schedule.cycle, schedule.numerology.symbol_samples
-        timing = relay.timing(position)
-        start = math.floor(timing.start) - _MARGIN
-        local = timing._replace(start=timing.start - start)
-        grid = ofdm.demodulate(schedule.numerology, self._window(start, now), local, rows)
-        if (head := schedule.downlink.read_head(grid)) is None:
-            return None
-        header = RelayHeader.unpack(head.header)
-        expected = (self._first_cycle + self._count) % CYCLE_NUMBERS
-        if not self._is_ours(header) or header.cycle != expected:
-            return None
-        mode = schedule.modes[header.mode]
-        self._rows = mode.downlink_symbols
-        if self._rows > rows:
-            return None  # a new mode, whose burst goes on past this window
-
-        body = schedule.downlink.read_body(
-            grid[: self._rows], head, mode.codec.downlink_power**-0.5
-        )
-        sighting = relay.update(
-            position,
-            timing,
-            (schedule.downlink.head_centre * length, head.response),
-            ((self._rows - 0.5) * length, body.response),
-        )
-        self._seen[self._count - 1] = sighting, timing.cfo
-        self._calibrate(header)
-        return (
-            header,
-            body.cells,
-            {
-                "mode": header.mode,
-                "cycle": (header.cycle - schedule.depth - 1) % CYCLE_NUMBERS,
-                "senders": header.senders,
-                "rotation": header.rotation,
-                "kept": mode.blocks_of(header.frames),
-                "gain": body.gains,
-                "noise_var": head.noise / 2,
-                "snr_db": 10 * math.log10(head.snr),
-                "cfo_hz": timing.cfo * schedule.sample_rate / math.tau,
-                "arrived": np.array([each for fed in header.feedback.values() for each in fed[:2]]),
-            },
-        )
-
-    def _calibrate(self, header: RelayHeader) -> None:
-        about = self._count - 1 - self._schedule.depth
-        sent, seen = self._sent.get(about), self._seen.get(about)
-        self._sent = {count: plan for count, plan in self._sent.items() if count > about}
-        self._seen = {count: pair for count, pair in self._seen.items() if count > about}
-        if sent is None:
+    def _search(self, now: int) -> None:
+        schedule, radio = self._schedule, self._schedule.config.radio
+        start = now - schedule.cycle - schedule.downlink.detector.span
+        if (found := schedule.downlink.find(self._window(start, now))) is None:
             return
-        if (feedback := header.feedback.get(self._end)) is None:
-            self._unanswered += 1
-            if self._unanswered >= _UNANSWERED_TO_FORGET:
-                self._trouble = conditions.NOT_HEARD
-                self._precoder.forget()
-        elif seen:
-            self._unanswered, self._trouble = 0, None
-            term = (self._first_cycle + about) % CYCLE_NUMBERS % SHAPE_TERMS
-            self._precoder.calibrate(sent, *seen, feedback, term)
+        if (header := self._ours(found[1])) is None:
+            self._trouble = conditions.CONFIGS_DIFFER
+            return
+        self._origin, self._trouble = origin_for(start), None
+        timing = found[0]._replace(start=found[0].start + (start - self._origin))
+        tracker = RelayTracker(timing, radio.center_freq / radio.sample_rate, schedule.depth)
+        self._lock, self._count, self._misses = (tracker, header), 0, 0
+        self._planner.relock()
 
-    def _answer(self, relay: RelayTracker, header: RelayHeader) -> dict[str, Any]:
-        schedule, mode = self._schedule, self._schedule.modes[header.mode]
-        count, centre = self._count + schedule.depth, schedule.uplink.centre[self._end]
-        length = schedule.numerology.symbol_samples
-        position = count * schedule.cycle + schedule.control_start + centre * length
-        target = header.target * mode.codec.power[self._end] ** 0.5
-        plan = self._precoder.plan(relay, position, target)
-        loaded = header.open and self._precoder.calibrated
-        timing = plan.timing.after((-centre - mode.payload_symbols * loaded) * length)
-        if round(timing.start) < self._promised:
-            return {}
-        self._sent[count] = plan
-        cycle = (header.cycle + schedule.depth) % CYCLE_NUMBERS
-        return {
-            "answer_cycle": cycle,
-            "loaded": loaded,
-            "timing": np.array(timing),
-            "weights": plan.weights.astype(np.complex64),
-            "reach": plan.reach,
+    def _ours(self, head: Head) -> RelayHeader | None:
+        schedule, header = self._schedule, RelayHeader.unpack(head.header)
+        if (header.digest, header.address) != (schedule.digest, ADDRESS):
+            return None
+        return header if all(map(schedule.find_mode, header.plan[:2])) else None
+
+    def _window_end(self, relay: RelayTracker, expected: RelayHeader) -> int:
+        schedule = self._schedule
+        length = schedule.downlink_symbols(expected.plan) * schedule.numerology.symbol_samples
+        last = relay.timing(self._count * schedule.cycle + length).start
+        return self._origin + math.floor(last) + _MARGIN
+
+    def _follow(self, relay: RelayTracker, expected: RelayHeader, now: int) -> Result:
+        schedule = self._schedule
+        timing = relay.timing(self._count * schedule.cycle)
+        start = math.floor(timing.start) - _MARGIN
+        grid, noise = ofdm.demodulate_with_noise(
+            schedule.numerology,
+            self._window(self._origin + start, now),
+            timing._replace(start=timing.start - start),
+            schedule.downlink_symbols(expected.plan),
+        )
+        head = schedule.downlink.read_head(grid, noise)
+        header = self._ours(head) if head else None
+        cells, fields = NO_SAMPLES, dict[str, Any]()
+        if head and header and header.cycle == expected.cycle:
+            self._misses, self._trouble = 0, None
+            cells, fields = self._read(relay, header, timing, grid, noise, head)
+            self._planner.take_feedback(self._count, header)
+        else:
+            self._misses, header = self._misses + 1, expected
+            if trailer := schedule.downlink.read_trailer(grid, noise, header.trailer_salt):
+                cells, fields = self._read(
+                    relay, header.with_trailer(trailer), timing, grid, noise, None
+                )
+        if self._misses > self._coast:
+            self._trouble = self._trouble or conditions.NO_RELAY
+        elif relay.has_seen:
+            earliest = self._promised - self._origin
+            if answer := self._planner.plan(relay, self._count, header, earliest):
+                fields |= answer | {"origin": self._origin, "clipping": self.clipping}
+        self._count += 1
+        cycle, plan = (header.cycle + 1) % CYCLE_NUMBERS, header.plan.advanced()
+        lost = self._misses > self._coast and self._misses * schedule.cycle_seconds > _LOCK_S
+        self._lock = None if lost else (relay, header._replace(cycle=cycle, plan=plan, feedback={}))
+        return Result(cells, fields)
+
+    def _read(
+        self,
+        relay: RelayTracker,
+        header: RelayHeader,
+        timing: Timing,
+        grid: Samples,
+        noise: Array,
+        head: Head | None,
+    ) -> tuple[Samples, dict[str, Any]]:
+        schedule, burst = self._schedule, self._schedule.downlink
+        mode, symbols = schedule.mode(header.plan.mode), schedule.downlink_symbols(header.plan)
+        if symbols > len(grid):
+            return NO_SAMPLES, {}  # a change of mode that we had not heard of
+        body = burst.read_body(
+            grid[:symbols], noise[:symbols], head, mode.codec.downlink_power**-0.5
+        )
+        if head:
+            length = schedule.numerology.symbol_samples
+            seen = (
+                (burst.head_centre * length, head.response),
+                ((symbols - 0.5) * length, body.response),
+            )
+            sighting = relay.update(self._count * schedule.cycle, timing, *seen)
+            self._planner.take_sighting(self._count, sighting, timing.cfo)
+        cells, gains = _in_order(body, mode.downlink_cells, mode.downlink_order)
+        worst, low, high, _ = sorted(10 * math.log10(max(each, 0.1)) for each in body.snr.tolist())
+        return cells, {
+            "mode": header.plan.mode,
+            "cycle": (header.cycle - schedule.depth - 1) % CYCLE_NUMBERS,
+            "senders": header.senders,
+            "rotation": header.rotation,
+            "kept": np.full(mode.blocks, header.senders != 0, np.uint8),
+            "gain": gains,
+            "noise_var": body.noise / 2,
+            "snr_db": (low + high) / 2,
+            "dip_db": (low + high) / 2 - worst,
+            "cfo_hz": timing.cfo * schedule.sample_rate / math.tau,
+            "arrived": np.array(
+                [each for fed in header.feedback.values() for each in fed[:2]], float
+            ),
         }
+
+
+def _in_order(body: Body, count: int, order: Array | None) -> tuple[Samples, Samples]:
+    """The cells and gains, deinterleaved. What was cut off has no gain, which erases it."""
+    cells, gains = (
+        each[:count] if len(each) >= count else np.pad(each, (0, count - len(each)))
+        for each in (body.cells, body.gains)
+    )
+    return (cells, gains) if order is None else (cells.take(order), gains.take(order))

@@ -8,13 +8,15 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import Mode, Schedule
+from gr_pnc.link.modes import Mode
+from gr_pnc.link.schedule import CycleLayout
 from gr_pnc.schemes.single_user import Gain
 
 NO_SAMPLES: Samples = np.zeros(0, np.complex64)
 BOTH = 3
 """`senders` when the robot (1) and the controller (2) both sent."""
 
+_LARGE_TIME = 1 << 36
 _USUAL_NOISE_VAR = 0.03
 _LEAST_NOISE_VAR = 1e-20
 
@@ -65,11 +67,13 @@ class Packet:
         return self._fields[key]
 
 
-def mode_of(schedule: Schedule, received: Received) -> Mode:
-    index: int = received.get("mode", schedule.first_mode)
-    if not 0 <= index < len(modes := schedule.modes):
-        raise BadInput(f"a PDU's `mode` is {index}, and this config has {len(modes)} modes")
-    return modes[index]
+def origin_for(time: int) -> int:
+    """What a `timing` near this time counts from, so that a float still resolves it finely."""
+    return time if abs(time) >= _LARGE_TIME else 0
+
+
+def mode_of(schedule: CycleLayout, received: Received) -> Mode:
+    return schedule.mode(received.get("mode", schedule.first_mode))
 
 
 def gain_of(received: Received, key: str) -> Gain:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.schedule import CycleLayout
 from gr_pnc.node.packet import Result
 from gr_pnc.phy.buffer import SampleBuffer
 
@@ -14,9 +14,10 @@ _CLIPPING_SHARE = 1e-3
 class Receiver(ABC):
     """Gives one report a cycle, also when it heard nothing, however the samples are cut up."""
 
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
-        self._span = 3 * schedule.cycle + schedule.detector.span
+    def __init__(self, layout: CycleLayout, overlap: int) -> None:
+        """`overlap` is how far a search reaches back beyond one cycle."""
+        self._cycle, self._lead = layout.cycle, layout.lead
+        self._span = 3 * layout.cycle + overlap
         self._buffer = SampleBuffer(self._span)
         self._due: int | None = None
         self.clipping = False
@@ -25,15 +26,15 @@ class Receiver(ABC):
     def _horizon(self) -> int:
         """No later report can lead to a burst that starts before this."""
         assert self._due is not None
-        return self._due + self._schedule.lead
+        return self._due + self._lead
 
     def feed(self, time: int, samples: Samples) -> Iterator[Result]:
         """Take samples, the first of which was heard at `time`."""
         if self._due is None or not 0 <= time - self._buffer.end <= self._span:
             self._buffer.restart(time)
             yield self._begin(time)
-        for start in range(0, len(samples), self._schedule.cycle):
-            self._buffer.push(time + start, samples[start : start + self._schedule.cycle])
+        for start in range(0, len(samples), self._cycle):
+            self._buffer.push(time + start, samples[start : start + self._cycle])
             while self._due is not None and self._buffer.end >= self._due:
                 yield self._wake(self._due)
 

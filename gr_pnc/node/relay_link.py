@@ -1,17 +1,18 @@
 """The relay's link stage: between its decoder and its modulator."""
 
+from typing import Any
+
 import numpy as np
 
 from gr_pnc.link.headers import Arrival
-from gr_pnc.link.relay_link import Decoded, RelayLink
+from gr_pnc.link.levelling import Alignment
+from gr_pnc.link.relay_control import RelayControl, UplinkReport
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.observer import Observer
-from gr_pnc.node.packet import Received, Result, mode_of
-from gr_pnc.phy.ofdm import Timing
+from gr_pnc.node.packet import Received, Result, origin_for
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.burst_codec import Forward
-from gr_pnc.schemes.packing import senders_in, to_blocks, to_bytes
+from gr_pnc.schemes.packing import senders_in
 
 
 def arrivals_in(received: Received) -> dict[End, Arrival]:
@@ -22,48 +23,77 @@ def arrivals_in(received: Received) -> dict[End, Arrival]:
     }
 
 
+def _report_in(received: Received) -> UplinkReport:
+    alignment = None
+    if (numbers := received.get("alignment")) is not None:
+        rows = numbers.reshape(5, -1)
+        alignment = Alignment(rows[:2], rows[2], rows[3], sum(rows[4].tolist()) / len(rows[4]))
+    senders = received["senders"] if received.size else 0
+    return UplinkReport(
+        received["cycle"],
+        arrivals_in(received),
+        received.get("trouble") == conditions.CLIPPING,
+        received["mode"] if senders else None,
+        senders,
+        received.get("rotation", 0),
+        {end: snr for end in ENDS if (snr := received.get(f"{end}_snr")) is not None},
+        alignment,
+    )
+
+
 class RelayLinkStage:
     def __init__(self, schedule: Schedule, observer: Observer) -> None:
         self._schedule, self._observer = schedule, observer
-        self._link = RelayLink(schedule)
+        self._control, self._patience = RelayControl(schedule), schedule.cycles_in(1)
         self._cycles = self._forwarded = 0
 
     def answer(self, received: Received) -> Result:
-        """The bytes worth forwarding, with the header. No other field goes on."""
+        """The bytes to forward, with the header. No other field goes on."""
         schedule, horizon = self._schedule, received["horizon"]
-        if (cycle := received.get("cycle")) is None:
+        if received.get("cycle") is None:
             return Result(b"", {"horizon": horizon})
-        decoded = self._decoded(received) if received.size else None
-        header = self._link.answer(cycle, arrivals_in(received), decoded)
-        kept = np.zeros((0, 0), np.uint8)
-        if decoded and header.frames:
-            kept = decoded.forward.bits[schedule.modes[header.mode].blocks_of(header.frames)]
-        self._report(received, cycle, decoded, len(kept))
-        timing = np.array(Timing((cycle + 1 + schedule.depth) * schedule.cycle), float)
-        fields = {"horizon": horizon, "mode": header.mode, "blocks": len(kept)}
-        return Result(to_bytes(kept), fields | {"header": header.pack(), "timing": timing})
-
-    def _decoded(self, received: Received) -> Decoded:
-        mode = mode_of(self._schedule, received)
-        bits = to_blocks(received.payload, mode.codec.forward_bits, mode.blocks)
-        forward = Forward(bits, received["ok"].astype(bool), received["rotation"])
-        senders = senders_in(received["senders"])
-        return Decoded(received["mode"], senders, forward, received["mismatch"])
-
-    def _report(self, heard: Received, cycle: int, decoded: Decoded | None, kept: int) -> None:
-        observer, patience = self._observer, self._schedule.cycles_in(1)
-        self._cycles += 1
-        self._forwarded += kept
-        observer.counters |= {
-            "air_seconds": self._cycles * self._schedule.cycle_seconds,
-            "forwarded_blocks": self._forwarded,
+        heard = _report_in(received)
+        header = self._control.answer(heard)
+        mode, payload = schedule.mode(header.plan.mode), received.payload
+        self._forwarded += mode.code_blocks if header.senders else 0
+        self._report(heard, payload, received.get("trouble"))
+        start = (heard.cycle + 1 + schedule.depth) * schedule.cycle
+        origin = origin_for(start)
+        fields = {
+            "horizon": horizon,
+            "mode": header.plan.mode,
+            "blocks": mode.blocks if header.senders else 0,
+            "header": header.pack(),
+            "origin": origin,
+            "timing": np.array([start - origin, 0, 0, 0], float),
         }
-        missing = [end for end in ENDS if self._link.silent_cycles[end] > patience]
-        absent = conditions.absent(" or the ".join(missing)) if missing else None
-        observer.trouble("link", heard.get("trouble", absent))
+        return Result(payload if header.senders else b"", fields | _levels(heard.arrivals))
+
+    def _report(self, heard: UplinkReport, payload: bytes, trouble: str | None) -> None:
+        observer = self._observer
+        self._cycles += 1
+        observer.counters["air_seconds"] = self._cycles * self._schedule.cycle_seconds
+        observer.counters["forwarded_blocks"] = self._forwarded
+        missing = [end for end in ENDS if self._control.silent_cycles[end] > self._patience]
+        observer.trouble(
+            "link", trouble or (conditions.absent(" or the ".join(missing)) if missing else None)
+        )
         if observer.listener:
-            event: dict[str, object] = {"cycle": cycle}
-            if decoded:
-                rotation = decoded.forward.rotation
-                event["forward"] = decoded.mode, decoded.senders, rotation, heard.payload
+            event: dict[str, object] = {"cycle": heard.cycle}
+            if heard.senders:
+                event["forward"] = heard.mode, senders_in(heard.senders), heard.rotation, payload
             observer.listener(event)
+
+
+def _levels(arrivals: dict[End, Arrival]) -> dict[str, Any]:
+    """For the radio's gain control: how the worse end hears the relay, and is heard."""
+    headers = [arrival.header for arrival in arrivals.values()]
+    here = (20 * np.log10(fed.gain / noise**0.5) for _, fed, noise in arrivals.values())
+    return {
+        "far_snr_db": min(
+            (each.snr_db for each in headers if each.snr_db is not None), default=None
+        ),
+        "far_clipping": any(each.clipping for each in headers),
+        "backoff_db": 0.0,
+        "snr_db": min(map(float, here), default=None),
+    }

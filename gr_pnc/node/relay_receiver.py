@@ -5,89 +5,131 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.link.headers import Arrival, EndHeader
-from gr_pnc.link.schedule import CYCLE_NUMBERS, Mode
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.link.headers import ADDRESS, Arrival, EndHeader
+from gr_pnc.link.modes import Mode
+from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.packet import NO_SAMPLES, Result
 from gr_pnc.node.receiver import Receiver
-from gr_pnc.phy import channel_estimation, ofdm, uplink
-from gr_pnc.phy.channel_estimation import SHAPE_TERMS, TINY
+from gr_pnc.phy import equaliser, ofdm
+from gr_pnc.phy.alignment import compare_ends
+from gr_pnc.phy.calibration import Feedback
+from gr_pnc.phy.channel_estimation import SHAPE_TERMS
+from gr_pnc.phy.equaliser import Equalised
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.precoding import Feedback
+from gr_pnc.phy.uplink import Control
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.burst_codec import Uplink
 from gr_pnc.schemes.packing import sender_mask
-from gr_pnc.schemes.single_user import Gain
 
-_SPARSE = 7
+_TRUSTED_CYCLES = 3
+"""For so long after an end's last header, its payload is looked for without one."""
 
 
 class RelayReceiver(Receiver):
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__(schedule, 0)
+        self._schedule, self._mode = schedule, schedule.first_mode
+        self._loaded_at: dict[End, int] = {}
+
     def _begin(self, time: int) -> Result:
         schedule = self._schedule
         self._due = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack
         return Result(NO_SAMPLES, {"time": time, "horizon": self._horizon, "senders": 0})
 
     def _wake(self, now: int) -> Result:
-        schedule, slack = self._schedule, self._schedule.slack
-        self._due = now + schedule.cycle
-        cycle = now // schedule.cycle
-        number = cycle % CYCLE_NUMBERS
-        control_start = cycle * schedule.cycle + schedule.control_start
+        schedule, burst, slack = self._schedule, self._schedule.uplink, self._schedule.slack
+        self._due, cycle = now + schedule.cycle, now // schedule.cycle
+        number, control_start = (
+            cycle % CYCLE_NUMBERS,
+            cycle * schedule.cycle + schedule.control_start,
+        )
         samples = self._window(control_start - slack, now)
-        arrivals, loaded = {}, {}
-        for end in ENDS:
-            if control := schedule.uplink.read_control(end, number, samples, slack, slack):
-                header, response = EndHeader.unpack(control.header), control.response
-                term = response.term(number % SHAPE_TERMS)
-                feedback = Feedback(response.gain, response.phase, response.delay, term)
-                arrivals[end] = Arrival(header, feedback, control.noise)
-                if header.loaded and header.mode < len(schedule.modes):
-                    loaded[end] = control
+        control_grid = burst.demodulate_control(samples, slack)
         fields: dict[str, Any] = {
             "time": now,
             "horizon": self._horizon,
             "cycle": cycle,
             "senders": 0,
         }
-        fields["trouble"] = conditions.CLIPPING if self.clipping else None
-        fields |= {
-            f"{end}_arrival": np.array(each.as_numbers(), float) for end, each in arrivals.items()
-        }
-        modes = {arrivals[end].header.mode for end in loaded}
-        if len(modes) != 1:
-            return Result(NO_SAMPLES, fields)
-        (index,) = modes
-        heard = self._payload(schedule.modes[index], loaded, control_start)
-        fields |= {f"{end}_gain": gain for end, gain in heard.gains.items()}
-        fields |= {
-            "mode": index,
-            "blocks": schedule.modes[index].blocks,
-            "noise_var": heard.noise_var,
-        }
-        return Result(
-            heard.cells, fields | {"mismatch": _mismatch(heard), "senders": sender_mask(loaded)}
+        senders: dict[End, Control | None] = {}
+        modes = set()
+        for end in ENDS:
+            control = burst.read_control(end, number, *control_grid)
+            if not (on_time := burst.is_on_time(control)):
+                control = burst.search(end, number, samples, slack, slack) or control
+            if arrival := _arrival(control, number):
+                fields[f"{end}_arrival"] = np.array(arrival.as_numbers(), float)
+                if arrival.header.loaded and on_time and schedule.find_mode(arrival.header.mode):
+                    senders[end], self._loaded_at[end] = control, cycle
+                    modes.add(arrival.header.mode)
+            elif (
+                burst.lead_symbols
+                and 0 < cycle - self._loaded_at.get(end, cycle) <= _TRUSTED_CYCLES
+            ):
+                senders[end] = None
+        cells = NO_SAMPLES
+        if senders and len(modes) <= 1:
+            self._mode = modes.pop() if modes else self._mode
+            cells = self._payload(senders, control_start, control_grid, fields)
+        return Result(cells, fields | {"trouble": conditions.CLIPPING if self.clipping else None})
+
+    def _payload(
+        self,
+        senders: dict[End, Control | None],
+        stop: int,
+        control: tuple[Samples, Array],
+        fields: dict[str, Any],
+    ) -> Samples:
+        """The data cells before `stop`. Their channel goes into `fields`."""
+        burst, shape, mode = (
+            self._schedule.uplink,
+            self._schedule.numerology,
+            self._schedule.mode(self._mode),
         )
+        count = burst.lead_symbols + mode.payload_symbols
+        samples = self._window(stop - count * shape.symbol_samples, stop)
+        early = ofdm.demodulate_with_noise(shape, samples, Timing(0), count)
+        grid, noise = np.concatenate((early[0], control[0])), np.concatenate((early[1], control[1]))
+        channels = {
+            end: burst.equalise(end, grid, noise, found)
+            for end, found in senders.items()
+            if found or burst.has_lead(end, grid, noise)
+        }
+        if not channels:
+            return NO_SAMPLES
+        if len(channels) == len(ENDS):
+            fields |= _alignment(mode, *channels.values())
+        payload = slice(burst.lead_symbols, count)
+        cells = ofdm.data_cells(grid[payload], shape.data).reshape(-1, shape.cells)
+        by_symbol = noise[payload], sum(each.distortion for each in channels.values()) / 2
+        fields["noise_var"] = equaliser.whiten(cells, *by_symbol, 1.0) / 2
+        for end, channel in channels.items():
+            equaliser.whiten(channel.gains, *by_symbol, mode.codec.power[end] ** -0.5)
+            fields |= {f"{end}_gain": _in_order(mode, channel.gains), f"{end}_snr": channel.snr}
+        fields |= {"mode": self._mode, "blocks": mode.blocks, "senders": sender_mask(channels)}
+        return _in_order(mode, cells)
 
-    def _payload(self, mode: Mode, loaded: dict[End, uplink.Control], stop: int) -> Uplink:
-        numerology = self._schedule.numerology
-        samples = self._window(stop - mode.payload_symbols * numerology.symbol_samples, stop)
-        grid = ofdm.demodulate(numerology, samples, Timing(0), mode.payload_symbols)
-        count = mode.payload_cells
-        gains: dict[End, Gain] = {}
-        for end, control in loaded.items():
-            step = mode.codec.power[end] ** -0.5
-            gains[end] = self._schedule.uplink.cell_gains(
-                end, grid, control.response.frequency_response(), step
-            )[:count]
-        noise = sum(control.noise for control in loaded.values()) / len(loaded)
-        return Uplink(ofdm.data_cells(grid, numerology.data)[:count], gains, noise / 2)
+
+def _in_order(mode: Mode, on_air: Samples) -> Samples:
+    order = mode.uplink_order
+    return on_air.ravel()[: mode.payload_cells] if order is None else on_air.take(order)
 
 
-def _mismatch(heard: Uplink) -> float:
-    if len(heard.gains) < 2:
-        return 0.0
-    robot, controller = (np.asarray(heard.gains[end])[::_SPARSE] for end in ENDS)
-    return math.sqrt(
-        channel_estimation.power(robot - controller) / (channel_estimation.power(controller) + TINY)
+def _arrival(control: Control | None, cycle: int) -> Arrival | None:
+    if control is None:
+        return None
+    response, gain = control.response, control.response.gain
+    # A probe goes at full power, so its gain is the end's headroom.
+    header = EndHeader.unpack(control.header) if control.header else EndHeader(headroom=gain)
+    feedback = Feedback(gain, response.phase, response.delay, response.term(cycle % SHAPE_TERMS))
+    return Arrival(header, feedback, control.noise) if header.address == ADDRESS else None
+
+
+def _alignment(mode: Mode, robot: Equalised, controller: Equalised) -> dict[str, Any]:
+    """`mismatch` is the rms over the cells of (robot's lattice step / controller's − 1)."""
+    steps = math.sqrt(mode.codec.power["controller"] / mode.codec.power["robot"])
+    numbers, mismatch = compare_ends(
+        robot.gains, controller.gains, robot.snr, controller.snr, steps
     )
+    return {"alignment": numbers, "mismatch": mismatch}

@@ -1,34 +1,58 @@
 """The burst transmitter: from a header and lattice symbols to the timed samples of a burst."""
 
+import numpy as np
+
+from gr_pnc.arrays import Array, Samples
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.node.packet import NO_SAMPLES, Received, Result
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.roles import Role
+from gr_pnc.roles import End, Role
 
 
 def transmit(schedule: Schedule, role: Role, received: Received) -> Result:
     """The samples and their `start`; or, with no `header`, silence."""
     if (header := received.get("header")) is None:
         return Result(NO_SAMPLES)
-    header, symbols = bytes(header), received.samples
     if role == "relay":
-        mode = schedule.modes[RelayHeader.unpack(header).mode]
-        scale = mode.codec.downlink_power**-0.5
-        grid = schedule.downlink.build(header, symbols, mode.downlink_symbols, scale)
+        grid = _downlink(schedule, bytes(header), received.samples)
+    elif received.get("probe"):
+        grid = schedule.uplink.probe(role)
     else:
-        said = EndHeader.unpack(header)
-        mode = schedule.modes[said.mode]
-        count = mode.payload_symbols * said.loaded
-        grid = schedule.uplink.build(role, header, received["cycle"], count)
-        if said.loaded:
-            first = 0 if role == "robot" else mode.payload_cells - len(symbols)
-            scale = mode.codec.power[role] ** -0.5
-            ofdm.fill(grid[:count], schedule.numerology.data, first, symbols, scale)
-        grid *= received["weights"]
-    timing = Timing(*received["timing"].tolist())
-    start, samples = ofdm.modulate(
-        schedule.numerology, grid, timing, schedule.config.radio.amplitude
-    )
-    return Result(samples, {"start": start})
+        grid = _uplink(schedule, role, bytes(header), received)
+    timing, amplitude = Timing(*received["timing"].tolist()), schedule.config.radio.amplitude
+    start, samples = ofdm.modulate(schedule.numerology, grid, timing, amplitude)
+    return Result(samples, {"start": received.get("origin", 0) + start})
+
+
+def _interleaved(symbols: Samples, first: int, order: Array | None) -> Samples:
+    """`symbols` begin at the cell `first`, and are whole slots."""
+    if order is None or not len(symbols):
+        return symbols
+    on_air = np.empty_like(symbols)
+    on_air[order[first : first + len(symbols)] - first] = symbols
+    return on_air
+
+
+def _downlink(schedule: Schedule, header: bytes, symbols: Samples) -> Samples:
+    said = RelayHeader.unpack(header)
+    mode, length = schedule.mode(said.plan.mode), schedule.downlink_symbols(said.plan)
+    payload, scale = _interleaved(symbols, 0, mode.downlink_order), mode.codec.downlink_power**-0.5
+    return schedule.downlink.build(header, said.trailer, said.trailer_salt, payload, length, scale)
+
+
+def _uplink(schedule: Schedule, end: End, header: bytes, received: Received) -> Samples:
+    said, burst, symbols = EndHeader.unpack(header), schedule.uplink, received.samples
+    mode = schedule.mode(said.mode)
+    grid = burst.build(end, header, received["cycle"], mode.payload_symbols * said.loaded)
+    if said.loaded:
+        first = 0 if end == "robot" else mode.payload_cells - len(symbols)
+        payload = grid[burst.lead_symbols : -burst.control_symbols]
+        symbols, scale = (
+            _interleaved(symbols, first, mode.uplink_order),
+            mode.codec.power[end] ** -0.5,
+        )
+        ofdm.fill(payload, schedule.numerology.data, first, symbols, scale)
+    grid *= received["weights"]
+    return grid

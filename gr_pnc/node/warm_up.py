@@ -9,11 +9,14 @@ import numpy as np
 from numba.core import event
 
 from gr_pnc.files import cache_dir
+from gr_pnc.link.block_loss import OuterLoop
+from gr_pnc.link.modes import ModeSpec
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.node.benchmark import aligned_uplinks, noise
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
+from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.burst_codec import BurstCodec, Forward, Uplink
 
@@ -85,3 +88,7 @@ def warm_up_phy(schedule: Schedule) -> None:
         start = burst.get("start", 0) % (_CYCLES * schedule.cycle) + schedule.guard
         downlinks[start:][: burst.size] += burst.samples
     list(EndReceiver(schedule, "robot").feed(0, downlinks))
+    list(RelayReceiver(schedule).feed(0, noise(rng, 2 * schedule.cycle, 1e-3)))  # it searches
+    if schedule.config.link.adaptive:
+        OuterLoop().learn(np.zeros((1, 1)), 0.0)
+        schedule.space.build(ModeSpec(schedule.space.schemes[-1]))

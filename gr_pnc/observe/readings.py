@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.schedule import CycleLayout
 from gr_pnc.node.coding import uplink_in
 from gr_pnc.node.packet import Received, mode_of
 from gr_pnc.node.relay_link import arrivals_in
@@ -21,7 +21,7 @@ Readings = dict[str, float]
 _SYMBOLS_SHOWN = 2048
 
 
-def at_relay(schedule: Schedule, heard: Received) -> Readings:
+def at_relay(schedule: CycleLayout, heard: Received) -> Readings:
     """The relay cannot read the data, so loss is what the ends' headers report."""
     readings: Readings = {}
     mode, arrivals, uplink = mode_of(schedule, heard), arrivals_in(heard), uplink_in(heard)
@@ -41,19 +41,19 @@ def at_relay(schedule: Schedule, heard: Received) -> Readings:
             drift = np.vdot(gain[: half * cells], gain[half * cells : 2 * half * cells])
             seconds = half * schedule.numerology.symbol_samples / schedule.sample_rate
             readings[f"{end}_cfo_hz"] = cmath.phase(drift) / math.tau / seconds
-    if len(gains) == len(ENDS):
+    if len(gains) == len(ENDS) and mode.codec.sums:
         robot, controller = gains["robot"], gains["controller"]
         readings |= _alignment(np.vdot(controller, robot), np.vdot(controller, controller).real)
     return readings
 
 
-def at_end(schedule: Schedule, end: End, heard: Received) -> Readings:
+def at_end(schedule: CycleLayout, end: End, heard: Received) -> Readings:
     if heard.get("snr_db") is None:
         return {}
     readings = {f"{end}_snr_db": heard["snr_db"], f"{end}_cfo_hz": heard["cfo_hz"]}
     # The relay's feedback: the robot's gain and phase, then the controller's.
     mode, arrived = mode_of(schedule, heard), heard["arrived"].tolist()
-    if len(arrived) == 2 * len(ENDS):
+    if len(arrived) == 2 * len(ENDS) and mode.codec.sums:
         robot, controller = (
             cmath.rect(gain / mode.codec.power[each] ** 0.5, phase)
             for each, gain, phase in zip(ENDS, arrived[::2], arrived[1::2], strict=True)
@@ -70,7 +70,7 @@ def _alignment(product: complex, controller_power: float) -> Readings:
     return {"phase_error_pi": cmath.phase(ratio) / math.pi, "gain_error": abs(ratio) - 1}
 
 
-def uplink_symbols(schedule: Schedule, heard: Received) -> Samples:
+def uplink_symbols(schedule: CycleLayout, heard: Received) -> Samples:
     """Some of the cells that the ends share, if the scheme has any, at lattice spacing 1."""
     mode, uplink = mode_of(schedule, heard), uplink_in(heard)
     assert uplink
@@ -82,7 +82,7 @@ def uplink_symbols(schedule: Schedule, heard: Received) -> Samples:
     return _equalised(uplink.cells[where], gain[where])
 
 
-def downlink_symbols(schedule: Schedule, heard: Received) -> Samples:
+def downlink_symbols(schedule: CycleLayout, heard: Received) -> Samples:
     count = mode_of(schedule, heard).codec.downlink_cells(int(heard["kept"].sum()))
     return _equalised(heard.samples[:count], heard["gain"][:count])
 

@@ -1,1 +1,1 @@
-"""OFDM bursts, synchronisation, channel estimation and precoding."""
+"""OFDM bursts, synchronisation, channel estimation, equalisation and precoding."""

@@ -1,43 +1,35 @@
-"""The relay's burst: a preamble of short and long training, header, payload, a last training."""
+"""The relay's burst: preamble (short and long training), header, payload, trailer, training.
 
-import cmath
+The trailer repeats the few fields without which the payload is no use, far from the header, so
+that one hit cannot take both.
+"""
+
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy import ofdm
-from gr_pnc.phy.channel_estimation import (
-    TINY,
-    Response,
-    delay_prior,
-    frequency_response,
-    inner,
-    lmmse_smooth,
-    ls_estimate,
-    power,
-    split,
-    wrap,
-)
-from gr_pnc.phy.common_phase import pilot_gains, track_common_phase
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.phy import equaliser, ofdm
+from gr_pnc.phy.channel_estimation import Response, delay_prior, power, split, wrap
+from gr_pnc.phy.equaliser import Equalised
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.sequences import known_cells
 from gr_pnc.phy.sync import PacketDetector, short_training
 
-HEADER_BYTES = 21
-_PILOT_REACH = 8
+HEADER_BYTES = 27
+_HEADER_CELLS = 288
 
 
 class Head(NamedTuple):
     header: bytes
+    known: Samples
+    """The cells of the long training and the header, as they were sent."""
     response: Response
     noise: float
     """Power in a cell."""
-    residual_cfo: float
-    """In radians an OFDM symbol."""
 
     @property
     def snr(self) -> float:
@@ -45,108 +37,108 @@ class Head(NamedTuple):
 
 
 class Body(NamedTuple):
+    """A payload's cells and the channel at each, scaled so that all have one `noise` power."""
+
     cells: Samples
     gains: Samples
-    """The channel at each cell."""
+    noise: float
+    snr: Array
+    """In each segment."""
     response: Response
     """At the last OFDM symbol. Its phase is unwrapped from the head's."""
 
 
 class DownlinkBurst:
-    def __init__(self, numerology: Numerology) -> None:
-        self.numerology, self._prior = numerology, delay_prior(numerology)
-        header_symbols = numerology.symbols_for(288)
-        self._header = HeaderCode(HEADER_BYTES, 3, 512, header_symbols * numerology.cells)
-        self.head_symbols = 3 + header_symbols
-        """OFDM symbols before the payload."""
-        self.head_centre = (1 + self.head_symbols) / 2
-        """The time, in OFDM symbols, that the head's estimate holds for."""
-        self.overhead = self.head_symbols + 1
-        self.training = known_cells("relay training", 2, numerology.used)
-        self._known_cells = lru_cache(maxsize=128)(self._make_known_cells)
+    """Builds and reads the bursts of one numerology. Lengths are in OFDM symbols."""
 
-    def _pilots(self, symbols: int) -> Samples:
-        return known_cells("relay pilots", symbols, len(self.numerology.pilots))
+    def __init__(self, numerology: Numerology, with_trailer: bool) -> None:
+        self.numerology, self._prior = numerology, delay_prior(numerology)
+        header_symbols = numerology.symbols_for(_HEADER_CELLS)
+        self._header = HeaderCode(HEADER_BYTES, 3, 512, header_symbols * numerology.cells)
+        self._trailer = HeaderCode(1, 3, 64, numerology.cells) if with_trailer else None
+        self._training = known_cells("relay training", 1 + (numerology.used < 100), numerology.used)
+        self._header_start = 1 + len(self._training)
+        self.head_symbols = self._header_start + header_symbols
+        """Before the payload."""
+        self.head_centre = (1 + self.head_symbols) / 2
+        """The time that the head's estimate holds for."""
+        self._tail_symbols = 1 + with_trailer
+        self.overhead = self.head_symbols + self._tail_symbols
+        self.detector = PacketDetector(numerology, self._training, self.head_symbols)
+        self._known_cells = lru_cache(maxsize=8)(self._make_known_cells)
 
     def _make_known_cells(self, symbols: int) -> Samples:
+        pilots = self.numerology.pilots
         grid = np.zeros((symbols, self.numerology.used), np.complex64)
-        grid[:, self.numerology.pilots] = self._pilots(symbols)
-        grid[0], grid[1:3] = short_training(self.numerology), self.training
-        grid[-1] = self.training[0]
+        grid[:, pilots] = known_cells("relay pilots", symbols, len(pilots))
+        grid[0], grid[1 : self._header_start] = short_training(self.numerology), self._training
+        grid[-1] = self._training[0]
         return grid
 
-    def build(self, header: bytes, payload: Samples, symbols: int, scale: float = 1.0) -> Samples:
+    def build(
+        self, header: bytes, trailer: bytes, salt: int, payload: Samples, symbols: int, scale: float
+    ) -> Samples:
         """The grid of a burst. Cells beyond the payload stay empty, but pilots run to the end."""
         grid, data = self._known_cells(symbols).copy(), self.numerology.data
-        ofdm.fill(grid[3:], data, 0, self._header.encode(header), 1.0)
-        ofdm.fill(grid[self.head_symbols : -1], data, 0, payload, scale)
+        ofdm.fill(grid[self._header_start :], data, 0, self._header.encode(header), 1.0)
+        room = (symbols - self.overhead) * len(data)
+        ofdm.fill(grid[self.head_symbols :], data, 0, payload[:room], scale)
+        if self._trailer:
+            ofdm.fill(grid[-2:], data, 0, self._trailer.encode(trailer, salt), 1.0)
         return grid
 
-    def find(self, detector: PacketDetector, samples: Samples) -> tuple[Timing, Head] | None:
+    def find(self, samples: Samples) -> tuple[Timing, Head] | None:
         """The timing and the head of a burst whose header decodes, if there is one."""
-        for timing in detector.candidates(samples):
-            grid = ofdm.demodulate(self.numerology, samples, timing, self.head_symbols)
-            if head := self.read_head(grid):
-                cfo = timing.cfo + head.residual_cfo / self.numerology.symbol_samples
-                phase = head.response.phase - head.residual_cfo * self.head_centre
-                return Timing(timing.start + head.response.delay, 0, cfo, phase), head
+        for timing in self.detector.candidates(samples):
+            heard = ofdm.demodulate_with_noise(self.numerology, samples, timing, self.head_symbols)
+            if head := self.read_head(*heard):
+                start = timing.start + head.response.delay
+                return Timing(start, 0, timing.cfo, head.response.phase), head
         return None
 
-    def read_head(self, grid: Samples) -> Head | None:
+    def _decode(
+        self, code: HeaderCode, salt: int, grid: Samples, noise: Array, training: slice, at: slice
+    ) -> bytes | None:
+        known = self._known_cells(self.overhead)[training]
+        trained = grid[training], known, noise[training]
+        heard = grid[at], noise[at], self.numerology.data
+        return code.decode(equaliser.match_header(*trained, *heard, *self._prior)[0], salt)
+
+    def read_head(self, grid: Samples, noise: Array) -> Head | None:
         """Decode the header, then use it as further training. None if its CRC fails."""
-        numerology, count = self.numerology, self.head_symbols
-        raw, noise = ls_estimate(grid[1:3], self.training)
-        rough = frequency_response(*lmmse_smooth(raw, noise, *self._prior))
-        gains = pilot_gains(grid[1:count], self._pilots(count)[1:], rough, numerology.pilots)
-        gains[:2] = 1  # the training anchors the start
-        phases = track_common_phase(gains, 3)[1][2:, None]
-        matched = (grid[3:count] * np.exp(-1j * phases) * rough.conj()).astype(np.complex64)
-        if (header := self._header.decode(ofdm.data_cells(matched, numerology.data))) is None:
+        first, stop = self._header_start, self.head_symbols
+        header = self._decode(self._header, 0, grid, noise, slice(1, first), slice(first, stop))
+        if header is None:
             return None
-        known = self.build(header, matched[0, :0], self.overhead)[1:count]
-        raw, noise, cfo = _retrain(grid[1:count], known, rough)
-        return Head(
-            header, Response(*lmmse_smooth(raw, noise / len(known), *self._prior)), noise, cfo
+        known = self._known_cells(self.overhead)[1:stop].copy()
+        ofdm.fill(known[first - 1 :], self.numerology.data, 0, self._header.encode(header), 1.0)
+        response, variance, _ = equaliser.train(grid[1:stop], known, noise[1:stop], *self._prior)
+        return Head(header, known, Response(*response), variance * len(known))
+
+    def read_trailer(self, grid: Samples, noise: Array, salt: int) -> bytes | None:
+        if not self._trailer:
+            return None
+        return self._decode(self._trailer, salt, grid, noise, slice(-1, None), slice(-2, -1))
+
+    def read_body(self, grid: Samples, noise: Array, head: Head | None, scale: float) -> Body:
+        """Equalise a whole burst. `scale` is the one given to `build`."""
+        symbols, first = len(grid), self.head_symbols
+        known, stop = self._known_cells(symbols).copy(), symbols - self._tail_symbols
+        known[:first] = 0
+        if head:
+            known[1:first] = head.known
+        spans = np.array([[1, first if head else 1], [first, stop], [symbols - 1, symbols]])
+        pilots, data = self.numerology.pilots, self.numerology.data
+        found = Equalised(
+            *equaliser.equalise(grid, known, noise, spans, pilots, data, *self._prior)
         )
-
-    def read_body(self, grid: Samples, head: Head, scale: float) -> Body:
-        """Track the channel from the head to the end. `scale` is the one given to `build`."""
-        numerology, first = self.numerology, head.response.frequency_response()
-        gains = pilot_gains(grid, self._pilots(len(grid)), first, numerology.pilots)
-        measured = grid[-1].astype(np.complex128) * np.conj(self.training[0])
-        gains[:3], gains[-1] = 1, inner(first, measured) / (inner(first, first) + TINY)
-        phases = track_common_phase(gains, _PILOT_REACH)[1]
-
-        # How the response moved over the burst, shrunk by the share that noise explains.
-        last = lmmse_smooth(measured * cmath.exp(-1j * phases[-1]), head.noise, *self._prior)
-        change = frequency_response(*last) - first
-        from_noise = 0.35 * head.noise  # what smoothing leaves of one symbol's, with a margin
-        change *= max(0.0, 1 - from_noise / (power(change) + TINY))
-
-        payload = slice(self.head_symbols, len(grid) - 1)
-        elapsed = np.arange(len(grid)) + 0.5 - self.head_centre
-        progress = (elapsed[payload, None] / elapsed[-1]).astype(np.float32)
-        start, slope = (each[numerology.data].astype(np.complex64) for each in (first, change))
-        phasors = (scale * np.exp(1j * phases[payload, None])).astype(np.complex64)
-        shape, phase, delay = split(first + change)
-        phase = head.response.phase + wrap(phase - head.response.phase) + phases[-1]
-        cells = ofdm.data_cells(grid[payload], numerology.data)
-        return Body(
-            cells, ((start + progress * slope) * phasors).ravel(), Response(shape, phase, delay)
+        shape, phase, delay = split(found.last)
+        expected = (head.response.phase if head else 0.0) + found.drift
+        last = Response(shape, expected + wrap(phase - expected), delay)
+        cells, by_symbol = (
+            ofdm.data_cells(grid[first:stop], data),
+            (noise[first:stop], found.distortion),
         )
-
-
-@kernel
-def _retrain(grid: Samples, known: Samples, rough: Array) -> tuple[Array, float, float]:
-    """The raw response, the noise and the residual CFO, from the whole head."""
-    each, half = np.zeros(len(known), np.complex128), len(known) // 2
-    for symbol in range(len(known)):
-        for k in range(len(rough)):
-            each[symbol] += grid[symbol, k] * (known[symbol, k] * rough[k]).conjugate()
-    cfo = cmath.phase(inner(each[:half], each[half:])) / half
-    for symbol in range(len(known)):
-        steady = cmath.exp(1j * cfo * (symbol - (len(known) - 1) / 2))
-        for k in range(len(rough)):
-            known[symbol, k] *= steady
-    raw, noise = ls_estimate(grid, known)
-    return raw, noise, cfo
+        level = equaliser.whiten(cells.reshape(found.gains.shape), *by_symbol, 1.0)
+        equaliser.whiten(found.gains, *by_symbol, scale)
+        return Body(cells, found.gains.ravel(), level, found.snr, last)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.fft
 
 from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.phy.noise_estimation import symbol_noise
 from gr_pnc.phy.numerology import Numerology
 
 PEAK = 0.7
@@ -47,13 +48,23 @@ def modulate(
     return first, _add_prefixes(symbols, numerology.prefix, start - first, period, cfo, phase)
 
 
-def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols: int) -> Samples:
-    """A grid (symbols, used). `timing.start` counts from `samples[0]`; missing samples are 0."""
+def demodulate_with_noise(
+    numerology: Numerology, samples: Samples, timing: Timing, symbols: int
+) -> tuple[Samples, Array]:
+    """A grid (symbols, used), and the noise power in a cell of each OFDM symbol.
+
+    `timing.start` counts from `samples[0]`, and samples that are missing read as zero.
+    """
     start, sfo, cfo, phase = map(float, timing)
     period, skip = numerology.symbol_samples * (1 + sfo), numerology.prefix - numerology.early
     windows = _drop_prefixes(samples, symbols, numerology.fft_size, skip, start, period, cfo, phase)
     bins = scipy.fft.fft(windows, overwrite_x=True)
-    return _from_bins(bins, numerology.used, numerology.early, start, period)
+    grid = _from_bins(bins, numerology.used, numerology.early, start, period)
+    return grid, symbol_noise(bins, numerology.used)
+
+
+def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols: int) -> Samples:
+    return demodulate_with_noise(numerology, samples, timing, symbols)[0]
 
 
 @kernel

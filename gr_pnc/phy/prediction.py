@@ -19,10 +19,14 @@ DRIFTING: Gains = ((0.3, 0.02), (0.6, 0.1), (1, 0.4))
 STILL_OR_MOVING: Gains = ((0.15, 0), (0.5, 0), (1, 0), (0.7, 0.3), (1, 0.6), (1, 1))
 
 _MEMORY = 0.93
+_LONGEST_LAG = 16
 
 
 class Predictor:
     """Follows a vector that is measured from time to time.
+
+    Its filters are judged by what they predicted `lag` updates before, since that is how far
+    ahead they are used.
 
     >>> ramp = Predictor(STILL_OR_MOVING, 0, 0.0)
     >>> for time in range(1, 20):
@@ -31,11 +35,16 @@ class Predictor:
     75
     """
 
-    def __init__(self, gains: Gains, time: float, value: Array | float, rate: float = 0.0) -> None:
+    def __init__(
+        self, gains: Gains, time: float, value: Array | float, rate: float = 0.0, lag: int = 1
+    ) -> None:
         self._gains = np.array(gains, float)
         self._time = time
         self._values = np.tile(np.asarray(value, complex), (len(gains), 1))
         self._rates = np.full_like(self._values, rate)
+        self._lag = min(lag, _LONGEST_LAG)
+        self._past = np.tile((self._values, self._rates), (self._lag, 1, 1, 1))
+        self._past_times = np.full(self._lag, float(time))
         self._errors = np.zeros(len(gains))
         self._updates = 0
         self._best = 0
@@ -43,8 +52,11 @@ class Predictor:
     def update(self, time: float, value: Array | float) -> None:
         self._updates += 1
         measured = np.array(value, complex, ndmin=1)
-        state = (self._values, self._rates, self._errors)
-        self._best = _update(self._gains, *state, measured, float(time - self._time), self._updates)
+        slot = self._updates % self._lag
+        age, self._past_times[slot] = time - self._past_times[slot], time
+        state = self._values, self._rates, self._errors, self._past[slot]
+        steps = float(time - self._time), float(age), self._updates, _MEMORY ** (1 / self._lag)
+        self._best = _update(self._gains, *state, measured, *steps)
         self._time = time
 
     def at(self, time: float) -> Array:
@@ -66,20 +78,25 @@ def _update(
     values: Array,
     rates: Array,
     errors: Array,
+    past: Array,
     measured: Array,
     elapsed: float,
+    age: float,
     updates: int,
+    memory: float,
 ) -> int:
     # Until a filter's memory has filled, it takes the plain mean of what it has seen.
     least = 1 / (updates + 1)
     for index in range(len(gains)):
         to_value = max(gains[index, 0], least)
         to_rate = max(gains[index, 1], least * gains[index, 0]) if gains[index, 1] else 0.0
-        errors[index] *= _MEMORY
+        errors[index] *= memory
         for k in range(len(measured)):
             predicted = values[index, k] + rates[index, k] * elapsed
             error = measured[k] - predicted
-            errors[index] += error.real**2 + error.imag**2
+            missed = measured[k] - (past[0, index, k] + past[1, index, k] * age)
+            errors[index] += missed.real**2 + missed.imag**2
             values[index, k] = predicted + to_value * error
             rates[index, k] += to_rate * error / elapsed
+            past[0, index, k], past[1, index, k] = values[index, k], rates[index, k]
     return int(errors.argmin())

@@ -94,3 +94,20 @@ def schmidl_cox_metric(samples: Samples, window: int) -> tuple[Array, Array]:
             metric[n - window + 1] = (pairs.real**2 + pairs.imag**2) / energy**2
             correlation[n - window + 1] = pairs
     return metric, correlation
+
+
+@kernel
+def best_match(samples: Samples, template: Samples, earliest: int, latest: int) -> int:
+    """The start at which `samples` are most like `template`, however strong they are there."""
+    best, most = max(earliest, 0), 0.0
+    for start in range(max(earliest, 0), min(latest, len(samples) - len(template)) + 1):
+        match, energy = np.complex64(0), np.float32(1e-20)
+        for n in range(len(template)):
+            sample = samples[start + n]
+            match += sample * template[n].conjugate()
+            energy += sample.real**2 + sample.imag**2
+        likeness = float((match.real**2 + match.imag**2) / energy)
+        if likeness > most:
+            best = start
+            most = likeness
+    return best

@@ -29,10 +29,13 @@ def _sighting(position: int, timing: Timing, offset: float, response: Response) 
 
 
 class RelayTracker:
-    """`carrier_ratio` is the carrier frequency over the sample rate."""
+    """`carrier_ratio` is the carrier frequency over the sample rate.
 
-    def __init__(self, found: Timing, carrier_ratio: float) -> None:
-        self._carrier_ratio = carrier_ratio
+    `lag` is how many bursts ahead its predictions are used.
+    """
+
+    def __init__(self, found: Timing, carrier_ratio: float, lag: int = 1) -> None:
+        self._carrier_ratio, self._lag = carrier_ratio, lag
         self._first = found._replace(sfo=self._sfo_for(found.cfo))
         self._state: tuple[Predictor, Predictor, Predictor] | None = None
 
@@ -51,6 +54,10 @@ class RelayTracker:
             phase.rate / (1 + offset.rate),
             phase.number_at(position),
         )
+
+    @property
+    def has_seen(self) -> bool:
+        return self._state is not None
 
     def shape(self, position: float) -> Array:
         assert self._state is not None
@@ -71,12 +78,15 @@ class RelayTracker:
         final = _sighting(position, timing, *last)
         if self._state is None:
             rate = (final.phase - first.phase) / (final.position - first.position)
+            at, lag = final.position, self._lag
+            # With short cycles the rates have more updates, and so take less from each.
+            drifting, wandering = (
+                [(a, b / lag) for a, b in each] for each in (DRIFTING, WANDERING)
+            )
             self._state = (
-                Predictor(
-                    DRIFTING, final.position, final.time - final.position, self._sfo_for(rate)
-                ),
-                Predictor(WANDERING, final.position, final.phase, rate),
-                Predictor(STILL_OR_MOVING, final.position, final.shape),
+                Predictor(drifting, at, final.time - at, self._sfo_for(rate), lag),
+                Predictor(wandering, at, final.phase, rate, lag),
+                Predictor(STILL_OR_MOVING, at, final.shape, lag=lag),
             )
         else:
             offset, phase, shape = self._state

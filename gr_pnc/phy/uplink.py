@@ -1,47 +1,47 @@
-"""The ends' bursts: a shared payload with pilots, then each end's own control symbols.
+"""The ends' bursts: a leading training each, a payload with pilots, and the control symbols.
 
-The control symbols close the uplink in this order: the robot's header, the robot's training, the
-controller's training, the controller's header. The two trainings lie side by side, so that
-the relay compares the channels at nearly one instant.
+The control symbols are the robot's header and training, then the controller's training and
+header. The two trainings lie side by side, so that the relay compares the channels at nearly
+one instant.
+
+An end that does not know its round trip sends only a *ranging probe*: one OFDM symbol at the
+start of its own control symbols. It may come three symbols late and still harm nobody.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
-from gr_pnc.phy import ofdm
-from gr_pnc.phy.channel_estimation import (
-    Response,
-    delay_prior,
-    frequency_response,
-    lmmse_smooth,
-    ls_estimate,
-    power,
-)
-from gr_pnc.phy.common_phase import pilot_gains, track_common_phase
+from gr_pnc.phy import equaliser, ofdm
+from gr_pnc.phy.channel_estimation import Response, delay_prior
+from gr_pnc.phy.equaliser import Equalised
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.sequences import known_cells
-from gr_pnc.phy.sync import strongest_match
+from gr_pnc.phy.sync import best_match
 from gr_pnc.roles import ENDS, End
 
-HEADER_BYTES = 4
-_PILOT_REACH = 10
-_WITHIN_PREFIX = 4
-# Noise alone seldom gives two training symbols this alike, so a CRC of 16 bits is enough.
-_LEAST_SNR = 0.5
+HEADER_BYTES = 9
+_HEADER_CELLS = 144
+_ON_TIME = 4
+# Noise alone puts n / used of its power into one path about once in e^n tries.
+_WORTH_DECODING, _SURELY_THERE = 5, 16
 
 
 class Control(NamedTuple):
     """What the relay reads from one end's control symbols."""
 
-    header: bytes
+    header: bytes | None
+    """None for a ranging probe."""
     response: Response
     """To a cell of unit power. Its delay is how late the end is."""
     noise: float
+    known: Samples
+    """The cells as they were sent."""
 
 
 def _salt(end: End, cycle: int) -> int:
@@ -49,75 +49,116 @@ def _salt(end: End, cycle: int) -> int:
 
 
 class UplinkBurst:
-    def __init__(self, numerology: Numerology) -> None:
+    """Builds and reads the bursts of one numerology. Lengths are in OFDM symbols."""
+
+    def __init__(self, numerology: Numerology, with_lead: bool) -> None:
         self.numerology, self._prior = numerology, delay_prior(numerology)
-        count = numerology.symbols_for(96)
-        self._header = HeaderCode(HEADER_BYTES, 2, 128, count * numerology.cells)
-        own = count + 2
-        self.control_symbols = 2 * own
-        self.training = {end: known_cells(f"{end} training", 2, numerology.used) for end in ENDS}
-        self.training_at = {"robot": slice(count, own), "controller": slice(own, own + 2)}
-        self.centre = {"robot": own / 2, "controller": 3 * own / 2}
-        """The time, in symbols from the first of control, that an end's estimate holds for."""
-        self._header_at = {"robot": slice(0, count), "controller": slice(own + 2, 2 * own)}
-        self._own = {"robot": slice(0, own), "controller": slice(own, 2 * own)}
+        count, used = numerology.symbols_for(_HEADER_CELLS), numerology.used
+        self._header = HeaderCode(HEADER_BYTES, 3, 256, count * numerology.cells)
+        self.own_symbols = own = count + 1
+        self.control_symbols, self.lead_symbols = 2 * own, len(ENDS) * with_lead
+        self.overhead = self.control_symbols + self.lead_symbols
+        self.own = {"robot": slice(0, own), "controller": slice(own, 2 * own)}
+        """Each end's part of the control symbols."""
+        self._training_at = {"robot": slice(count, own), "controller": slice(own, own + 1)}
+        self._header_at = {"robot": slice(0, count), "controller": slice(own + 1, 2 * own)}
+        self._training = {end: known_cells(f"{end} training", 1, used).copy() for end in ENDS}
+        self._probes = {end: known_cells(f"{end} probe", 1, used).copy() for end in ENDS}
         self._templates = {
-            end: ofdm.modulate(numerology, self.training[end], Timing(0), 0.1)[1] for end in ENDS
+            (end, cells is self._probes): ofdm.modulate(numerology, cells[end], Timing(0), 0.1)[1]
+            for end in ENDS
+            for cells in (self._training, self._probes)
         }
-        self._pilots = lru_cache(maxsize=256)(self._make_pilots)
+        self._known_cells = lru_cache(maxsize=16)(self._make_known_cells)
 
-    def _make_pilots(self, end: End, symbols: int) -> Samples:
-        """Each end has every other pilot, and they swap in every OFDM symbol."""
-        count = len(self.numerology.pilots)
-        own = (np.arange(symbols)[:, None] + np.arange(count)) % 2 == ENDS.index(end)
-        return np.asarray(known_cells(f"{end} pilots", symbols, count) * own)
-
-    def build(self, end: End, header: bytes, cycle: int, symbols: int) -> Samples:
-        """The grid of a burst: `symbols` for the payload, still empty, and the control symbols."""
-        numerology, pilots = self.numerology, self.numerology.pilots
-        grid = np.zeros((symbols + self.control_symbols, numerology.used), np.complex64)
-        grid[:symbols, pilots], control = self._pilots(end, symbols), grid[symbols:]
-        control[self.training_at[end]], heading = self.training[end], control[self._header_at[end]]
-        heading[:, pilots] = known_cells(f"{end} pilots", len(heading), len(pilots))
-        ofdm.fill(heading, numerology.data, 0, self._header.encode(header, _salt(end, cycle)), 1.0)
+    def _make_known_cells(self, end: End, payload: int) -> Samples:
+        pilots, lead = self.numerology.pilots, self.lead_symbols if payload else 0
+        grid = np.zeros((lead + payload + self.control_symbols, self.numerology.used), np.complex64)
+        if lead:
+            grid[ENDS.index(end)] = self._training[end][0]
+        # Each end has every other pilot, at twice the power, and they swap in every symbol.
+        own = (np.arange(payload)[:, None] + np.arange(len(pilots))) % 2 == ENDS.index(end)
+        sequence = known_cells(f"{end} pilots", payload + self.own_symbols, len(pilots))
+        grid[lead : lead + payload, pilots] = sequence[self.own_symbols :] * own * math.sqrt(2)
+        control = grid[lead + payload :]
+        control[self._training_at[end]] = self._training[end]
+        control[self._header_at[end], pilots] = sequence[: self.own_symbols - 1]
         return grid
 
-    def read_control(
+    def build(self, end: End, header: bytes, cycle: int, payload: int) -> Samples:
+        """The grid of a burst with `payload` symbols, which are still empty, or with none."""
+        grid, cells = (
+            self._known_cells(end, payload).copy(),
+            self._header.encode(header, _salt(end, cycle)),
+        )
+        heading = grid[-self.control_symbols :][self._header_at[end]]
+        ofdm.fill(heading, self.numerology.data, 0, cells, 1.0)
+        return grid
+
+    def probe(self, end: End) -> Samples:
+        """The grid of a ranging probe."""
+        return self._probes[end].copy()
+
+    def demodulate_control(self, samples: Samples, start: int) -> tuple[Samples, Array]:
+        timing = Timing(start)
+        return ofdm.demodulate_with_noise(self.numerology, samples, timing, self.control_symbols)
+
+    def read_control(self, end: End, cycle: int, grid: Samples, noise: Array) -> Control | None:
+        """Decode an end's header, then use it as further training."""
+        training, at, own = self._training_at[end], self._header_at[end], self.own[end]
+        trained = grid[training], self._training[end], noise[training]
+        heard = grid[at], noise[at], self.numerology.data
+        matched, coherence = equaliser.match_header(*trained, *heard, *self._prior)
+        if coherence * self.numerology.used < _WORTH_DECODING:
+            return None
+        if (header := self._header.decode(matched, _salt(end, cycle))) is None:
+            return None
+        known = self.build(end, header, cycle, 0)[own]
+        response, variance, _ = equaliser.train(grid[own], known, noise[own], *self._prior)
+        return Control(header, Response(*response), variance * len(known), known)
+
+    def is_on_time(self, control: Control | None) -> bool:
+        return control is not None and abs(control.response.delay) < _ON_TIME
+
+    def search(
         self, end: End, cycle: int, samples: Samples, start: int, reach: int
     ) -> Control | None:
-        """Read the control symbols due at `start`, or up to `reach` samples away from it."""
-        found = self._read_at(end, cycle, samples, start, 0)
-        if found and (abs(found.response.delay) < _WITHIN_PREFIX or not reach):
-            return found
-        due = start + self.training_at[end].start * self.numerology.symbol_samples
-        near = samples[due - reach : due + len(self._templates[end]) + reach]
-        late = strongest_match(near, self._templates[end])[0] - reach
-        return (self._read_at(end, cycle, samples, start, late) if late else None) or found
-
-    def _read_at(
-        self, end: End, cycle: int, samples: Samples, start: int, late: int
-    ) -> Control | None:
-        grid = ofdm.demodulate(self.numerology, samples, Timing(start + late), self.control_symbols)
-        raw, noise = ls_estimate(grid[self.training_at[end]], self.training[end])
-        rough = frequency_response(*lmmse_smooth(raw, noise / 2, *self._prior))
-        if not power(rough) / noise >= _LEAST_SNR:
+        """An end's ranging probe, or its control symbols up to `reach` samples from `start`."""
+        length = self.numerology.symbol_samples
+        due = start + self.own[end].start * length
+        latest = max(reach, (self.own_symbols - 1) * length)
+        late = (
+            best_match(samples, self._templates[end, True], due - 2 * _ON_TIME, due + latest) - due
+        )
+        grid, noise = ofdm.demodulate_with_noise(self.numerology, samples, Timing(due + late), 1)
+        response, variance, coherence = equaliser.train(
+            grid, self._probes[end], noise, *self._prior
+        )
+        found: Control | None = Control(None, Response(*response), variance, self._probes[end])
+        if coherence * self.numerology.used < _SURELY_THERE:
+            due = start + self._training_at[end].start * length
+            late = best_match(samples, self._templates[end, False], due - reach, due + reach) - due
+            found = self.read_control(end, cycle, *self.demodulate_control(samples, start + late))
+        if found is None:
             return None
-        matched = (grid[self._header_at[end]] * rough.conj()).astype(np.complex64)
-        cells = ofdm.data_cells(matched, self.numerology.data)
-        if (header := self._header.decode(cells, _salt(end, cycle))) is None:
-            return None
-        own = self._own[end]
-        raw, noise = ls_estimate(grid[own], self.build(end, header, cycle, 0)[own])
-        shape, phase, delay = lmmse_smooth(raw, noise / len(grid[own]), *self._prior)
-        return Control(header, Response(shape, phase, delay + late), noise)
+        return found._replace(response=found.response._replace(delay=found.response.delay + late))
 
-    def cell_gains(self, end: End, payload: Samples, response: Array, scale: float) -> Samples:
-        """An end's channel at every data cell: its trained response, moved as its pilots move."""
-        sent = self._pilots(end, len(payload))
-        measured = pilot_gains(payload, sent, response, self.numerology.pilots)
-        sizes, phases = track_common_phase(measured, _PILOT_REACH)
-        # So few pilots tell the size too coarsely to follow, so it gets a straight line to 1.
-        age = np.arange(len(sizes), 0, -1) / len(sizes)
-        slope = ((sizes - 1) * age).sum() / ((age * age).sum() + 2)
-        moved = (scale * (1 + age * slope) * np.exp(1j * phases)).astype(np.complex64)
-        return np.outer(moved, response[self.numerology.data].astype(np.complex64)).ravel()
+    def has_lead(self, end: End, grid: Samples, noise: Array) -> bool:
+        """Whether an end's leading training is there, which shows that it sent a payload."""
+        at = slice(ENDS.index(end), ENDS.index(end) + 1)
+        coherence = equaliser.train(grid[at], self._training[end], noise[at], *self._prior)[2]
+        return bool(self.lead_symbols) and coherence * self.numerology.used >= _SURELY_THERE
+
+    def equalise(self, end: End, grid: Samples, noise: Array, control: Control | None) -> Equalised:
+        """One end's channel over a whole burst. Without its control, the lead has to serve."""
+        lead, stop = self.lead_symbols, len(grid) - self.control_symbols
+        known, own = self._known_cells(end, stop - lead).copy(), self.own[end]
+        late = stop + own.start, stop + (own.stop if control else own.start)
+        known[stop:] = 0
+        if control:
+            known[late[0] : late[1]] = control.known
+        early = ENDS.index(end), ENDS.index(end) + bool(lead)
+        spans, shape = np.array([early, (lead, stop), late]), self.numerology
+        return Equalised(
+            *equaliser.equalise(grid, known, noise, spans, shape.pilots, shape.data, *self._prior)
+        )

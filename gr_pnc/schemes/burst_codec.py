@@ -82,11 +82,15 @@ class BurstCodec:
         sums: Whether the ends ever send at once.
     """
 
-    def __init__(self, scheme: str, coding: Coding, hops: Hops, bits: tuple[int, int]) -> None:
+    def __init__(
+        self, scheme: str, coding: Coding, hops: Hops, bits: tuple[int, int], fast: bool = True
+    ) -> None:
+        """Without `fast`, it decodes a lone sender exactly as air format 1 did."""
+        links = [single_user_link(each, fast) for each in hops]
         self.scheme, self.coding, self.hops = scheme, coding, hops
         self.bits: dict[End, int] = dict(zip(ENDS, bits, strict=True))
-        self._up = dict(zip(ENDS, map(single_user_link, hops[:2]), strict=True))
-        self._down = dict(zip(ENDS, map(single_user_link, hops[2:]), strict=True))
+        self._up = dict(zip(ENDS, links[:2], strict=True))
+        self._down = dict(zip(ENDS, links[2:], strict=True))
         self._codec: PncCodec | None = None
         self._alone: dict[End, _Part] = {}
         self._heard_by: dict[End, slice] = {}
@@ -118,6 +122,14 @@ class BurstCodec:
             correction = self._up["robot"].cells(codec.correction_capacity(blocks))
             shared = blocks * codec.block_length
         return Slots(correction, alone["robot"], shared, alone["controller"])
+
+    def uplink_cells(self, blocks: Array) -> Array:
+        """The sum of `slots`, for many counts at once. A correction must be of a fixed length."""
+        length, codec = self.coding.block_length, self._codec
+        alone = [(end, own.stop - own.start) for end, (own, _) in self._alone.items()]
+        alone += [("robot", codec.correction_capacity(1))] if codec else []
+        taken = sum(-(-blocks * bits // self._up[end].bits) for end, bits in alone)
+        return np.asarray((blocks * self.sums + taken) * length)
 
     def modulate(self, end: End, bits: Bits) -> Samples:
         """An end's symbols, without the correction."""
@@ -257,7 +269,7 @@ def _nearest_rotation(robot: Gain, controller: Gain) -> int:
 
 
 @lru_cache(maxsize=256)
-def burst_codec(coding: Coding, scheme: str) -> BurstCodec:
+def burst_codec(coding: Coding, scheme: str, fast: bool) -> BurstCodec:
     """A scheme at one coding's rates, on every hop."""
     if scheme == "stem":
         raise BadInput(
@@ -265,4 +277,4 @@ def burst_codec(coding: Coding, scheme: str) -> BurstCodec:
             "on the radio use dlem, alem, slem, xor, routing or auto"
         )
     robot, controller = (point_to_point(coding, end).bits for end in ENDS)
-    return BurstCodec(scheme, coding, Hops.of(coding), (robot, controller))
+    return BurstCodec(scheme, coding, Hops.of(coding), (robot, controller), fast)

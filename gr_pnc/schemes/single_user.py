@@ -18,7 +18,9 @@ def gain_in(gain: Gain, where: slice, block_length: int) -> Gain:
 class SingleUserLink:
     """Any number of bits over a one-user lattice, whitened so that padding makes no spike."""
 
-    def __init__(self, coding: Coding) -> None:
+    def __init__(self, coding: Coding, fast: bool) -> None:
+        """`fast` is as in `PointToPoint.decode`."""
+        self._fast = fast
         self.coding, self._lattice = coding, point_to_point(coding, "controller")
         self.bits = self._lattice.bits
         """In a code block."""
@@ -45,7 +47,9 @@ class SingleUserLink:
         size, length = self._lattice.bits, self._lattice.block_length
         where = slice(start, start + self.cells(rows * width))
         blocks = cells[where].reshape(-1, length)
-        decoded = self._lattice.decode(blocks, noise_var, gain=gain_in(gain, where, length))
+        decoded = self._lattice.decode(
+            blocks, noise_var, gain=gain_in(gain, where, length), fast=self._fast
+        )
         bits = decoded.bits.ravel()[: rows * width] ^ self._whitening(rows * width)
         if decoded.ok.all():
             return bits.reshape(shape), np.ones(rows, bool)
@@ -57,4 +61,4 @@ class SingleUserLink:
         return self.receive(symbols, 1, 0.01, 0, shape)[0]
 
 
-single_user_link = lru_cache(maxsize=128)(SingleUserLink)
+single_user_link = lru_cache(maxsize=256)(SingleUserLink)

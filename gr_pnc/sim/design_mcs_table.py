@@ -1,4 +1,4 @@
-"""Designs the adaptive link's ladder. To store it again, from the top of the checkout:
+"""Designs the adaptive link's MCS table. To store it again, from the top of the checkout:
 
 python -m gr_pnc.sim.design_mcs_table > gr_pnc/link/mcs_table.yaml
 """
@@ -50,7 +50,7 @@ def _correction(coding: Coding) -> float:
 
 
 def stored_form(coding: Coding) -> dict[str, Any]:
-    """A rung's rates, and the robot's SNR that they need by demapper, at each block length."""
+    """An MCS's rates, and the robot's SNR that they need by demapper, at each block length."""
     row: dict[str, Any] = {"robot_order": coding.robot_order, "bits": list(coding.level_bits)}
     for demapper in ("joint", "modulo"):
         row[demapper] = []

@@ -57,7 +57,7 @@ class Simulation:
 
     def __init__(self, experiment: Experiment) -> None:
         coding, scheme = experiment.coding, experiment.scheme
-        self.scheme = dlem_choice(coding) if scheme == "dlem" else scheme
+        self.scheme = dlem_choice(coding) if scheme in ("dlem", "auto") else scheme
         self.bits = {end: point_to_point(coding, end).bits for end in ENDS}
         self.power = {end: point_to_point(coding, end).power for end in ENDS}
         self._coding = coding

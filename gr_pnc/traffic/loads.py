@@ -1,6 +1,7 @@
 """Test traffic that the other end can check, byte for byte."""
 
 import random
+from collections import deque
 
 from gr_pnc.errors import RunFailed
 from gr_pnc.phy.sequences import sequence_bytes
@@ -8,6 +9,7 @@ from gr_pnc.phy.sequences import sequence_bytes
 LEAST_MESSAGE_BYTES = 8
 MESSAGES_A_SECOND = 100
 
+_REMEMBERED = 256
 _PERIOD = 65521
 """A prime, so that no lost or repeated frame leaves the pattern in step."""
 
@@ -37,14 +39,15 @@ class Pattern:
 class Messages:
     """Numbered messages of one size, made at times that bear no relation to the cycle."""
 
-    def __init__(self, size: int, sender: str) -> None:
-        self._size = size
+    def __init__(self, size: int, sender: str, ordered: bool = True) -> None:
+        self._size, self._ordered = size, ordered
         self._rng = random.Random(sender)
         self._due: float | None = None
-        self._made, self._last_heard = 0, -1
+        self._made = 0
+        self._heard = deque[int](maxlen=_REMEMBERED)
 
     def _message(self, number: int) -> bytes:
-        return number.to_bytes(4, "big") + random.Random(number).randbytes(self._size - 4)
+        return number.to_bytes(4, "big") + sequence_bytes(f"message {number}", self._size - 4)
 
     def take(self, now: float) -> list[tuple[bytes, float]]:
         """The messages that have come due, and the time in seconds at which each was made."""
@@ -58,12 +61,13 @@ class Messages:
 
     def check(self, message: bytes) -> None:
         number = int.from_bytes(message[:4], "big")
-        if number <= self._last_heard or message != self._message(number):
+        overtaken = self._ordered and self._heard and number < self._heard[-1]
+        if overtaken or number in self._heard or message != self._message(number):
             raise RunFailed(
-                f"test message {number} arrived changed or out of order; "
+                f"test message {number} arrived changed, twice or out of order; "
                 "do both ends have the same --message-bytes?"
             )
-        self._last_heard = number
+        self._heard.append(number)
 
     def rewind(self) -> None:
-        self._last_heard = -1
+        self._heard.clear()

@@ -24,8 +24,10 @@ class Offer(NamedTuple):
 class Session:
     """Times are in seconds on the radio's clock."""
 
-    def __init__(self, request: Request, end: End, bulk: bool = False) -> None:
-        """`bulk` sends the test load beside test messages too."""
+    def __init__(
+        self, request: Request, end: End, bulk: bool = False, ordered: bool = True
+    ) -> None:
+        """`bulk` sends the test load beside test messages too; those must arrive `ordered`."""
         self._full_load = request.full_load or bulk
         self.request, self._peer = request, peer_of(end)
         self._network: Udp | Tun | None = None
@@ -33,9 +35,11 @@ class Session:
         self._reader = Reader(request.send) if request.send else None
         self._writer = open_writer(request.receive) if request.receive else None
         self._load, self._peers_load = Pattern(end), Pattern(self._peer)
-        self._messages = Messages(request.message_bytes, end) if request.message_bytes else None
+        self._messages = (
+            Messages(request.message_bytes, end, ordered) if request.message_bytes else None
+        )
         self._began: float | None = None
-        self.expired = False
+        self.expired, self._looked_at = False, 0.0
         self._datagram_bytes = self._unwanted = self._datagrams = 0
         self._start_streams()
 
@@ -79,13 +83,15 @@ class Session:
 
     def offer(self, now: float, room: int, established: bool) -> Offer:
         """What there is to send, with at most `room` bytes of the stream."""
+        # A datagram from the host may have waited since the last look.
+        last_look, self._looked_at = min(self._looked_at, now), now
         self._began = now if self._began is None else self._began
         self.expired = 0 < self.request.duration <= now - self._began
         if self._writer:
             self._writer.flush()
         datagrams = []
         if self._network and not self.expired:
-            datagrams = [(datagram, now) for datagram in self._network.take()]
+            datagrams = [(datagram, last_look) for datagram in self._network.take()]
         transferred = self.request.has_files and self._sent_all and self._received_all
         if self._messages and established and not (self.expired or transferred):
             datagrams = self._messages.take(now)

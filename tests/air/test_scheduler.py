@@ -3,7 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gr_pnc.air import wire
-from gr_pnc.air.audit import BlockAudit, Latencies
+from gr_pnc.air.audit import BlockAudit
+from gr_pnc.air.latency import Latencies
 from gr_pnc.air.scheduler import Scheduler
 from gr_pnc.config import load
 from gr_pnc.link.schedule import schedule_for

@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 
 from gr_pnc.config import load
 from gr_pnc.link import frames
-from gr_pnc.link.frames import Ack, Data, Hello, Status
+from gr_pnc.link.frames import Ack, Data, Express, ExpressAck, Hello, Status
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.link.session import EndSession
@@ -13,7 +13,11 @@ lanes, offsets = st.integers(0, 2), st.integers(0, frames.OFFSETS - 1)
 chunks = st.one_of(
     st.builds(Data, lanes, offsets, st.binary(max_size=20)),
     st.builds(Ack, lanes, offsets, st.tuples(st.tuples(offsets, offsets)), st.booleans()),
-    st.builds(Status, st.booleans(), st.booleans()),
+    st.builds(Status, st.booleans(), st.booleans(), st.integers(0, 3)),
+    st.builds(
+        Express, st.integers(0, 65535), st.integers(0, 9), st.just(20), st.binary(max_size=9)
+    ),
+    st.builds(ExpressAck, st.integers(0, 65535), st.integers(0, 2**120 - 1)),
     st.builds(Hello, offsets, offsets),
 )
 
@@ -37,7 +41,7 @@ def test_any_body_with_a_good_crc_parses_to_itself_or_not_at_all(body):
 
 
 @quick
-@given(st.binary(min_size=21, max_size=21), st.binary(min_size=4, max_size=4))
+@given(st.binary(min_size=27, max_size=27), st.binary(min_size=9, max_size=9))
 def test_any_header_unpacks_to_values_that_pack_again(relays, ends):
     for kind, data in ((RelayHeader, relays), (EndHeader, ends)):
         header = kind.unpack(data)

@@ -183,7 +183,15 @@ assert before and loaded() == before, loaded() - before
 """
 
 
-@pytest.mark.parametrize("overrides", [[], ["coding.list_size=4", "air.robot.snr_db=9"]], ids=str)
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        [],
+        ["coding.list_size=4", "air.robot.snr_db=9"],
+        ["link.adaptive=true", "link.scheme=auto", "air.robot.doppler_hz=8"],
+    ],
+    ids=str,
+)
 def test_warming_up_leaves_nothing_to_compile_on_the_air(overrides):
     command = [sys.executable, "-c", NOTHING_LEFT_TO_COMPILE, *overrides]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)

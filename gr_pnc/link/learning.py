@@ -1,0 +1,221 @@
+"""The built-in rate control: it learns each hop's SNRs, and from outcomes what they are worth.
+
+For each hop it keeps a histogram of the recent SNRs, and for PNC one of the equivalent SNRs of
+each MCS. They give every mode's chance of delivering a frame. An outer loop for each direction
+corrects those chances until they explain the losses that the ends report.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array, kernel
+from gr_pnc.link import frames
+from gr_pnc.link.block_loss import LOGITS_A_DB, OuterLoop, block_success
+from gr_pnc.link.mode_search import WORTHLESS, best_in_turn, worth_in_turn, worths_summed
+from gr_pnc.link.mode_space import ModeSpace
+from gr_pnc.link.modes import SHARES, ModeSpec
+from gr_pnc.link.rate_control import Observation
+from gr_pnc.roles import ENDS, End, peer_of
+from gr_pnc.schemes.burst_codec import Hops
+from gr_pnc.schemes.catalogue import PNC_SCHEMES
+
+_HOPS = Hops._fields
+_BINS_DB = np.arange(-6, 50, 0.25)
+_SNR_MEMORY_S, _OUTCOME_MEMORY_S, _BACKLOG_MEMORY_S = 0.4, 5.0, 0.15
+_CHOOSE_EVERY_S = 0.04
+_MOST_REMEMBERED = 4096
+_AVERSION_BUSY, _AVERSION_IDLE = 1.2, 20.0
+"""Above 1, since a lost frame holds up those behind it. With no backlog, only loss matters."""
+_WORTH_A_CHANGE = 0.025
+_FADE_UNSEEN_DB, _FADE_FORGOTTEN_DB_A_SECOND = 20.0, 3.0
+
+
+class _Chances(NamedTuple):
+    """Logarithms of a frame's chance: on each hop (4, MCS), and in the sum (rows,)."""
+
+    hops: Array
+    sums: Array
+
+
+class LearningRateControl:
+    def __init__(self, space: ModeSpace) -> None:
+        self._space, self._cycle_s = space, space.cycle_seconds
+        self._single_db, self._summed_db = (
+            np.array(
+                [mcs.robot_snr_db + _for_a_frame_db(sum(mcs.coding.level_bits)) for mcs in table]
+            )
+            for table in (space.single_user, space.pnc)
+        )
+        rows = len(_HOPS) + len(space.pnc)
+        self._histograms = np.zeros((rows, len(_BINS_DB)))
+        self._deepest_db = np.zeros(rows)
+        """The deepest fade of each, which is slowly forgotten."""
+        self._loops = {(sums, end): OuterLoop() for sums in (False, True) for end in ENDS}
+        self._past: dict[int, Observation] = {}
+        self._backlog, self._express = dict.fromkeys(ENDS, 1.0), dict.fromkeys(ENDS, 0)
+        self._can_sum = any(scheme in PNC_SCHEMES for scheme in space.schemes)
+        self._held = space.summed_bytes if self._can_sum else None
+        self._unknown = {*_HOPS}
+        self._period, self._waited = math.ceil(_CHOOSE_EVERY_S / self._cycle_s), math.inf
+        self._chosen: ModeSpec | None = None
+
+    def choose(self, seen: Observation) -> ModeSpec | None:
+        self._measure(seen)
+        for end, lost in seen.lost.items():
+            self._learn(end, lost, self._past.get(seen.lost_cycle), seen)
+        self._past.pop(seen.lost_cycle, None)
+        self._past[seen.cycle] = seen
+        if len(self._past) > _MOST_REMEMBERED:
+            self._past.clear()
+        self._waited += 1
+        if self._waited >= self._period and not self._unknown:
+            self._chosen, self._waited = self._best(), 0
+            self._age(self._period * self._cycle_s)
+        return self._chosen
+
+    def _measure(self, seen: Observation) -> None:
+        for hop, snr_db in seen.snr_db.items():
+            _count(self._histograms, self._deepest_db, _HOPS.index(hop), snr_db[None])
+            self._unknown.discard(hop)
+        if seen.sum_snr_db is not None:
+            _count(self._histograms, self._deepest_db, len(_HOPS), seen.sum_snr_db)
+        for end, backlog in seen.backlog.items():
+            step = min(1, self._cycle_s / _BACKLOG_MEMORY_S)
+            self._backlog[end] += step * (backlog - self._backlog[end])
+        self._express |= seen.express_bytes
+
+    def _age(self, seconds: float) -> None:
+        self._histograms *= math.exp(-seconds / _SNR_MEMORY_S)
+        self._deepest_db += _FADE_FORGOTTEN_DB_A_SECOND * seconds
+        for loop in self._loops.values():
+            loop.forget(min(1, seconds / _OUTCOME_MEMORY_S))
+
+    def _learn(self, end: End, lost: float, then: Observation | None, now: Observation) -> None:
+        """The downlink's SNR comes with its outcome, and the uplink's came before."""
+        if then is None or (mode := then.mode) is None:
+            return
+        down = (
+            mode.to_controller if (mode.scheme, end) == ("routing", "controller") else mode.to_robot
+        )
+        hops = [(now.snr_db.get(f"to_{end}"), self._single_db[down])]
+        if sums := mode.scheme in PNC_SCHEMES:
+            heard = None if then.sum_snr_db is None else then.sum_snr_db[mode.summed]
+            hops.append((heard, self._summed_db[mode.summed]))
+        else:
+            for sender in ENDS if mode.scheme == "xor" else (peer_of(end),):
+                hop = f"from_{sender}"
+                hops.append((then.snr_db.get(hop), self._single_db[getattr(mode, hop)]))
+        margins = [snr_db - needed for snr_db, needed in hops if snr_db is not None]
+        if len(margins) == len(hops):
+            self._loops[sums, end].learn(np.array(margins), lost)
+
+    def _chances(self, sums: bool) -> _Chances:
+        (to_robot, robot_floor), (to_controller, controller_floor) = (
+            self._loops[sums, end].estimate() for end in ENDS
+        )
+        offsets = to_controller, to_robot, to_robot, to_controller
+        timed = any(self._express.values())
+        hops = np.array(
+            [
+                _log_chances(
+                    self._histograms[hop], self._deepest_db[hop], self._single_db + offset, timed
+                )
+                for hop, offset in enumerate(offsets)
+            ]
+        )
+        hops[2] += math.log(1 - robot_floor)
+        hops[3] += math.log(1 - controller_floor)
+        rows, needed_db = slice(len(_HOPS), None), self._summed_db + (to_robot + to_controller) / 2
+        if not sums:
+            return _Chances(hops, needed_db[:0])
+        return _Chances(
+            hops,
+            _log_chance_of_each(self._histograms[rows], self._deepest_db[rows], needed_db, timed),
+        )
+
+    def _best(self) -> ModeSpec | None:
+        robot, controller = (self._backlog[end] > 0.3 for end in ENDS)
+        share = {(False, True): 0, (True, True): 1, (False, False): 2, (True, False): 3}[
+            robot, controller
+        ]
+        aversion = _AVERSION_BUSY if robot or controller else _AVERSION_IDLE
+        overhead = frames.DATA_OVERHEAD + frames.CYCLE_OVERHEAD
+        demand = np.array([SHARES[share], aversion, *self._express.values(), overhead])
+        # Deadlines may call for another share than the backlogs do.
+        shares = range(len(SHARES)) if any(self._express.values()) else range(share, share + 1)
+        worths = self._worths_in_turn(demand, shares) | self._worths_summed(demand)
+        best = max(worths, key=worths.__getitem__)
+        kept = worths.get(self._chosen, WORTHLESS) if self._chosen else WORTHLESS
+        return best if worths[best] > kept + _WORTH_A_CHANGE * aversion else self._chosen
+
+    def _worths_in_turn(self, demand: Array, shares: range) -> dict[ModeSpec, float]:
+        """Of the best modes without PNC, and of the one in use if it is such."""
+        space, worths, now = self._space, {}, self._chosen
+        if not (schemes := [each for each in space.schemes if each not in PNC_SCHEMES]):
+            return {}
+        given = self._chances(False).hops, space.single_user_bits, space.code_blocks, demand
+        for scheme in schemes:
+            for share in shares:
+                worth, rows = best_in_turn(float(SHARES[share]), scheme == "xor", *given)
+                worths[ModeSpec(scheme, 0, *rows.tolist(), share=share)] = worth  # type: ignore[misc]
+        if now and now.scheme in schemes:
+            rows, xor = np.array(now[2:6]), now.scheme == "xor"
+            worths[now] = worth_in_turn(rows, float(SHARES[now.share]), xor, *given, True)
+        return worths
+
+    def _worths_summed(self, demand: Array) -> dict[ModeSpec, float]:
+        if self._held is None:
+            return {}
+        hops, sums = self._chances(True)
+        table = worths_summed(self._held, sums, hops, demand)
+        places = [divmod(int(table.argmax()), table.shape[1])]
+        if (now := self._chosen) and now.scheme in PNC_SCHEMES:
+            places.append((now.summed, now.to_robot))
+        scheme = self._space.pnc_scheme
+        return {ModeSpec(scheme(row), row, to_robot=down): table[row, down] for row, down in places}
+
+
+def _for_a_frame_db(block_bits: int) -> float:
+    """A frame needs all its blocks, and so a little more SNR than one block does."""
+    return math.log(1 + 8 * frames.USUAL_BYTES / block_bits) / LOGITS_A_DB
+
+
+@kernel
+def _count(histograms: Array, deepest_db: Array, first: int, snr_db: Array) -> None:
+    for index in range(len(snr_db)):
+        row, unseen = first + index, histograms[first + index].max() == 0
+        for value in snr_db[index]:
+            place = (value - _BINS_DB[0]) / (_BINS_DB[1] - _BINS_DB[0]) + 0.5
+            histograms[row, int(min(max(place, 0.0), len(_BINS_DB) - 1.0))] += 1
+        least = snr_db[index].min()
+        deepest_db[row] = least - _FADE_UNSEEN_DB if unseen else min(deepest_db[row], least)
+
+
+@kernel
+def _log_chance(histogram: Array, deepest_db: float, needed_db: float, timed: bool) -> float:
+    """A deadline is about the rare fade, so then it is as if the deepest one were the mean."""
+    total = histogram.sum()
+    if total == 0:
+        return -30.0
+    if timed:
+        return float(-(10 ** ((needed_db - max(deepest_db, 10.0)) / 10)))
+    success = 0.0
+    for place in range(len(histogram)):
+        if histogram[place] > 1e-4 * total:
+            success += histogram[place] * block_success(_BINS_DB[place] - needed_db)
+    return math.log(success / total + 1e-13)
+
+
+@kernel
+def _log_chances(histogram: Array, deepest_db: float, needed_db: Array, timed: bool) -> Array:
+    return np.array([_log_chance(histogram, deepest_db, each, timed) for each in needed_db])
+
+
+@kernel
+def _log_chance_of_each(
+    histograms: Array, deepest_db: Array, needed_db: Array, timed: bool
+) -> Array:
+    rows = range(len(needed_db))
+    return np.array([_log_chance(histograms[r], deepest_db[r], needed_db[r], timed) for r in rows])

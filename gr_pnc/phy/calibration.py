@@ -1,0 +1,130 @@
+"""Reciprocity calibration and timing advance: the uplink, predicted from the downlink.
+
+The air is reciprocal, but the front ends are not, and an oscillator's phase enters the two
+directions with opposite signs. So
+
+    uplink shape = downlink shape × chain response,
+    uplink phase = round-trip phase − downlink phase,
+    uplink time  = downlink time − timing advance,
+
+where the three unknowns hold no phase noise and no clock drift. They move slowly enough for
+the relay's feedback, which is some cycles old when it comes, to follow them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.phy.channel_estimation import SHAPE_TERMS, shape_basis, split, wrap
+from gr_pnc.phy.ofdm import Timing
+from gr_pnc.phy.prediction import STILL_OR_MOVING, Predictor
+from gr_pnc.phy.tracking import RelayTracker, Sighting
+
+_STEP = 0.25
+_TERM_STEP = 0.3
+
+
+class Feedback(NamedTuple):
+    """The relay's measurement of one uplink burst."""
+
+    gain: float
+    phase: float
+    delay: float
+    term: complex
+    """One term of the shape. They take turns, by cycle number."""
+
+
+class Sent(NamedTuple):
+    """How a burst was sent. `timing` holds at `position`, where the relay measures it."""
+
+    position: float
+    timing: Timing
+    weights: Samples
+
+
+class _Steady:
+    """A number that is averaged, but may step. One reading far off is a fluke; two are a step."""
+
+    def __init__(self, far: float) -> None:
+        self._far, self.value, self.readings = far, 0.0, 0
+        self._doubted: float | None = None
+
+    def update(self, reading: float) -> None:
+        doubted, self._doubted = self._doubted, None
+        if self.readings and abs(reading - self.value) > self._far:
+            if doubted is None or abs(reading - doubted) > self._far:
+                self._doubted = reading
+                return
+            self.readings = 0
+        self.readings += 1
+        self.value += max(_STEP, 1 / self.readings) * (reading - self.value)
+
+
+class Calibration:
+    """One end's. `lag` is the cycles from a burst to the first that its feedback can change."""
+
+    def __init__(self, used: int, lag: int) -> None:
+        self._basis, self._lag = shape_basis(used), lag
+        self._terms, self._term_updates = np.zeros(SHAPE_TERMS, complex), [0] * SHAPE_TERMS
+        self._chain: Array = np.ones(used, complex)
+        self._log_gain, self._timing_advance = _Steady(0.3), _Steady(2)
+        self._round_trip_phase: Predictor | None = None
+
+    @property
+    def ranged(self) -> bool:
+        """Whether the timing advance is known."""
+        return self._timing_advance.readings > 0
+
+    @property
+    def phased(self) -> bool:
+        return self._round_trip_phase is not None
+
+    def forget_phase(self) -> None:
+        """A new lock counts time and phase afresh. The round trip and the chain still hold."""
+        self._round_trip_phase = None
+
+    def forget_range(self) -> None:
+        self._log_gain, self._timing_advance = _Steady(0.3), _Steady(2)
+        self.forget_phase()
+
+    def timing(self, relay: RelayTracker, position: float, with_phase: bool) -> Timing:
+        """When to send, and on what carrier, to reach the relay's `position` with no phase."""
+        heard = relay.timing(position - self._timing_advance.value)
+        if not with_phase or (loop := self._round_trip_phase) is None:
+            return heard
+        phase = heard.phase - loop.number_at(position)
+        return Timing(heard.start, heard.sfo, heard.cfo - loop.rate, phase)
+
+    def channel(self, downlink_shape: Array) -> Array:
+        """The uplink's shape, with its gain."""
+        return np.asarray(downlink_shape * self._chain * math.exp(self._log_gain.value))
+
+    def update(self, sent: Sent, after: Sighting, cfo: float, fed: Feedback, term: int) -> None:
+        """Learn from the relay's report on `sent`.
+
+        `after` is the downlink just after that burst, and `cfo` its carrier. Comparing with it,
+        and not with what was predicted, keeps prediction errors out of the calibration.
+        """
+        expected = split(sent.weights * self.channel(after.shape))
+        self._log_gain.update(self._log_gain.value + math.log(fed.gain / expected.gain))
+        arrival = after.time - (after.position - sent.position) * (1 + sent.timing.sfo)
+        self._timing_advance.update(fed.delay - expected.delay + arrival - sent.timing.start)
+
+        downlink_phase = after.phase - cfo * (after.time - sent.timing.start)
+        phase = fed.phase - expected.phase - sent.timing.phase + downlink_phase
+        if (loop := self._round_trip_phase) is None:
+            self._round_trip_phase = Predictor(STILL_OR_MOVING, sent.position, phase, lag=self._lag)
+        else:
+            predicted = loop.number_at(sent.position)
+            loop.update(sent.position, predicted + wrap(phase - predicted))
+        self._learn_term(term, fed.term - expected.term(term))
+
+    def _learn_term(self, term: int, error: complex) -> None:
+        if term == 0:
+            error = error.real  # a tilt of the phase is a delay, which has its own loop
+        self._term_updates[term] += 1
+        value = self._terms[term] + max(_TERM_STEP, 1 / self._term_updates[term]) * error
+        self._terms[term] = value / max(1.0, abs(value))
+        self._chain = np.exp(self._terms @ self._basis)
