@@ -1,13 +1,14 @@
 VENV := .venv/bin
 
 .PHONY: demo test lint setup
+# From a read-only installation, the demo's files go to a new temporary folder.
 demo: setup
-	@mkdir -p demo
-	@test -f demo/orders.bin || head -c 1000000 /dev/urandom > demo/orders.bin
-	@test -f demo/telemetry.bin || head -c 300000 /dev/urandom > demo/telemetry.bin
-	$(VENV)/pnc loopback \
-	    --controller-in demo/orders.bin --robot-out demo/orders.at-robot.bin \
-	    --robot-in demo/telemetry.bin --controller-out demo/telemetry.at-controller.bin
+	@dir=demo; { mkdir -p demo && test -w demo; } 2>/dev/null || dir=$$(mktemp -d) || exit; \
+	test -f "$$dir/orders.bin" || head -c 1000000 /dev/urandom > "$$dir/orders.bin"; \
+	test -f "$$dir/telemetry.bin" || head -c 300000 /dev/urandom > "$$dir/telemetry.bin"; \
+	set -x; $(VENV)/pnc loopback \
+	    --controller-in "$$dir/orders.bin" --robot-out "$$dir/orders.at-robot.bin" \
+	    --robot-in "$$dir/telemetry.bin" --controller-out "$$dir/telemetry.at-controller.bin"
 
 test: lint
 	$(VENV)/pytest -q -n 2 --dist worksteal
