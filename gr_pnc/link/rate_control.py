@@ -8,7 +8,7 @@ from gr_pnc.link.modes import ModeSpec
 from gr_pnc.plugins import load_plugin
 from gr_pnc.roles import End
 
-_BUILT_IN = {"learning": "gr_pnc.link.learning:LearningRateControl"}
+_BUILT_IN = {"learning": "gr_pnc.link.adaptation.learning:LearningRateControl"}
 
 
 class Observation(NamedTuple):

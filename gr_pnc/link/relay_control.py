@@ -8,8 +8,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
+from gr_pnc.link.adaptation.levelling import Alignment, Levelling, nearest_mcs
 from gr_pnc.link.headers import ADDRESS, Arrival, EndHeader, RelayHeader
-from gr_pnc.link.levelling import Alignment, Levelling, nearest_mcs
 from gr_pnc.link.modes import ModePlan, ModeSpec
 from gr_pnc.link.rate_control import Observation, find_rate_control
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule

@@ -3,9 +3,9 @@
 from enum import IntEnum
 
 from gr_pnc.link import frames
+from gr_pnc.link.adaptation.frame_size import FrameSizer
 from gr_pnc.link.arq import MAX_RECORD, WINDOW, Inbox, Outbox
 from gr_pnc.link.express import ExpressDemand, ExpressInbox, ExpressOutbox
-from gr_pnc.link.frame_size import FrameSizer
 from gr_pnc.link.frames import Ack, Chunk, Data, Express, ExpressAck, Hello, Status
 from gr_pnc.link.modes import Mode
 from gr_pnc.link.schedule import Schedule

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gr_pnc.link.adaptation.levelling import Alignment
 from gr_pnc.link.headers import Arrival
-from gr_pnc.link.levelling import Alignment
 from gr_pnc.link.relay_control import RelayControl, UplinkReport
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.node import conditions

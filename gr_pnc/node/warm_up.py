@@ -9,7 +9,7 @@ import numpy as np
 from numba.core import event
 
 from gr_pnc.files import cache_dir
-from gr_pnc.link.block_loss import OuterLoop
+from gr_pnc.link.adaptation.block_loss import OuterLoop
 from gr_pnc.link.modes import ModeSpec
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.node.benchmark import aligned_uplinks, noise

@@ -1,6 +1,6 @@
 """Measures what misalignment costs each MCS under the joint demapper. To store it again:
 
-python -m gr_pnc.sim.design_misalignment > gr_pnc/link/misalignment.txt
+python -m gr_pnc.sim.design_misalignment > gr_pnc/link/adaptation/misalignment.txt
 """
 
 import cmath
@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from gr_pnc.lattice import Coding, pnc_codec
+from gr_pnc.link.adaptation.misalignment import MOST_PENALTY_DB, PHASES_DEG, RATIOS_DB, STEP_DB
 from gr_pnc.link.mcs_table import Mcs, mcs_table
-from gr_pnc.link.misalignment import MOST_PENALTY_DB, PHASES_DEG, RATIOS_DB, STEP_DB
 from gr_pnc.roles import ENDS
 
 _BLOCKS = 48

@@ -12,8 +12,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array, kernel
 from gr_pnc.link import frames
-from gr_pnc.link.block_loss import LOGITS_A_DB, OuterLoop, block_success
-from gr_pnc.link.mode_search import WORTHLESS, best_in_turn, worth_in_turn, worths_summed
+from gr_pnc.link.adaptation.block_loss import LOGITS_A_DB, OuterLoop, block_success
+from gr_pnc.link.adaptation.mode_search import WORTHLESS, best_in_turn, worth_in_turn, worths_summed
 from gr_pnc.link.mode_space import ModeSpace
 from gr_pnc.link.modes import SHARES, ModeSpec
 from gr_pnc.link.rate_control import Observation

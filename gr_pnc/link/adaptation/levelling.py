@@ -15,10 +15,10 @@ import numpy as np
 from gr_pnc.arrays import Array, kernel
 from gr_pnc.lattice import Coding
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.link.block_loss import block_success
+from gr_pnc.link.adaptation.block_loss import block_success
+from gr_pnc.link.adaptation.misalignment import equivalent_snr_db, penalties_db
 from gr_pnc.link.headers import EndHeader
 from gr_pnc.link.mcs_table import Mcs, mcs_table
-from gr_pnc.link.misalignment import equivalent_snr_db, penalties_db
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.roles import ENDS, End
 

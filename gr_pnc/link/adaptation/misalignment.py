@@ -25,7 +25,10 @@ MOST_PENALTY_DB = 26
 
 @cache
 def _stored() -> dict[tuple[object, ...], Array]:
-    table, text = mcs_table(Coding()), resources.files("gr_pnc.link") / "misalignment.txt"
+    table, text = (
+        mcs_table(Coding()),
+        resources.files("gr_pnc.link.adaptation") / "misalignment.txt",
+    )
     rows = np.loadtxt(text.read_text().splitlines(), ndmin=2)
     shape = len(RATIOS_DB), len(PHASES_DEG)
     return {_key(table[int(row[0])]): STEP_DB * row[1:].reshape(shape) for row in rows}
