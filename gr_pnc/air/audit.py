@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gr_pnc.air.clock_face import ClockFace
 from gr_pnc.air.latency import Latencies
-from gr_pnc.air.medium import crystal_of
 from gr_pnc.link.modes import Mode
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.roles import ENDS, End, peer_of
@@ -76,7 +76,7 @@ class Audit:
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self._crystals = {end: crystal_of(schedule.config, end) for end in ENDS}
+        self._clocks = {end: ClockFace(schedule.config, end) for end in ENDS}
         self._blocks = BlockAudit(schedule)
         self._to = {end: Latencies(schedule.config.link.deadline_ms) for end in ENDS}
         self._reached = dict.fromkeys(ENDS, 0.0)
@@ -87,7 +87,7 @@ class Audit:
         self.air_seconds = 0.0
 
     def _seconds(self, end: End, local: float) -> float:
-        return float(self._crystals[end].true(local)) / self._schedule.sample_rate
+        return self._clocks[end].seconds(local)
 
     def take_from_relay(self, event: dict[str, Any]) -> None:
         self._blocks.decoded(event["cycle"], event.get("forward"))

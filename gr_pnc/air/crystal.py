@@ -39,13 +39,17 @@ class Crystal:
         origin, turn = rng.uniform(0.1, 1.0) * rate, math.tau / (DRIFT_PERIOD_S * rate)
         drift = node.drift_ppm * 1e-6 / turn, turn, rng.uniform(0, math.tau)
         self.clock: Clock = origin, node.ppm * 1e-6, *drift
-        self._radians_per_sample = math.tau * radio.center_freq / rate
+        self.radians_per_sample = math.tau * radio.center_freq / rate
         step = math.radians(node.phase_noise_deg) * math.sqrt(_KNOT / (rate * 1e-3))
         apart = node.phase_noise_separate
-        self._common, self._sending, self._hearing = (
-            Walk(step * math.sqrt(share), _KNOT, each)
+        common, sending, hearing = (
+            Walk(step * math.sqrt(share), _KNOT, each) if step * share else None
             for share, each in zip((1 - apart, apart, apart), rngs, strict=True)
         )
+        self._walks = {
+            way: [walk for walk in (common, own) if walk]
+            for way, own in ((True, sending), (False, hearing))
+        }
         self._jumps = [(event.at_s * rate, math.radians(event.phase_deg)) for event in jumps]
 
     def local(self, true: Any) -> Any:
@@ -55,23 +59,23 @@ class Crystal:
     def true(self, local: Any) -> Any:
         return to_true(self.clock, local * 1.0)
 
-    def phase(self, true: Array, sending: bool) -> Array:
-        """The transmit or receive carrier's phase, against a perfect one, at rising true times."""
-        phase = _phase(self.clock, self._radians_per_sample, true)
-        self._common.add_to(phase, true)
-        (self._sending if sending else self._hearing).add_to(phase, true)
+    def add_wander(self, phase: Array, true: Array, sending: bool) -> None:
+        """Add the transmit carrier's walk and jumps at rising true times, or take away the
+        receive carrier's. The crystal's own share is `radians_per_sample` × `gained`."""
+        sign = 1 if sending else -1
+        for walk in self._walks[sending]:
+            walk.add_to(phase, true, sign)
         for time, size in self._jumps:
             if time <= true[-1]:
-                phase += size * (true >= time)
-        return phase
+                phase += sign * size * (true >= time)
 
     def forget(self, before: float) -> None:
-        for walk in (self._common, self._sending, self._hearing):
+        for walk in {*self._walks[True], *self._walks[False]}:
             walk.forget(before)
 
 
 @kernel
-def _gained(clock: Clock, true: Any) -> Any:
+def gained(clock: Clock, true: Any) -> Any:
     """Samples by which the clock has run ahead."""
     _, error, size, turn, phase = clock
     return error * true + size * (math.sin(phase) - np.sin(turn * true + phase))
@@ -79,18 +83,10 @@ def _gained(clock: Clock, true: Any) -> Any:
 
 @kernel
 def to_local(clock: Clock, true: Any) -> Any:
-    return clock[0] + true + _gained(clock, true)
+    return clock[0] + true + gained(clock, true)
 
 
 @kernel
 def to_true(clock: Clock, local: Any) -> Any:
     elapsed = local - clock[0]
-    return elapsed - _gained(clock, elapsed - _gained(clock, elapsed / (1 + clock[1])))
-
-
-@kernel
-def _phase(clock: Clock, radians: float, true: Array) -> Array:
-    phase = np.empty(len(true))
-    for n in range(len(true)):
-        phase[n] = radians * _gained(clock, true[n])
-    return phase
+    return elapsed - gained(clock, elapsed - gained(clock, elapsed / (1 + clock[1])))

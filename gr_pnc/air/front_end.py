@@ -19,10 +19,14 @@ def band_gain(gains: Array, delays: Array) -> float:
 
 
 class FrontEnd:
-    def __init__(self, node: Node, rng: np.random.Generator) -> None:
+    """`droop_db` is its filters' loss at the band's edge, against the centre."""
+
+    def __init__(self, node: Node, rng: np.random.Generator, droop_db: float = 0) -> None:
         early, late, oscillator, offset = np.exp(2j * np.pi * rng.random(4))
         echo = (10 ** (node.ripple_db / 20) - 1) / 2
-        taps = np.array([echo * early, 1, echo * late]) * oscillator
+        edge = 10 ** (-droop_db / 20)
+        side = (1 - edge) / (2 * (edge - math.cos(BAND.max())))
+        taps = np.array([echo * early + side, 1, echo * late + side]) * oscillator
         self.taps: Array = taps / band_gain(taps, np.arange(3))
         """The chain's response and its oscillator's phase, at delays of −1, 0 and 1 sample."""
         self._offset = complex(offset * 10 ** (node.dc_offset_db / 20))

@@ -1,5 +1,6 @@
 """The sum over the air. What a node hears depends on the seed and the bursts alone."""
 
+import cmath
 import math
 from collections import deque
 
@@ -8,8 +9,11 @@ import numpy as np
 from gr_pnc.air import interference
 from gr_pnc.air.crystal import Crystal
 from gr_pnc.air.front_end import FrontEnd
+from gr_pnc.air.habits import habits_of, through_uhd
 from gr_pnc.air.multipath import Multipath
+from gr_pnc.air.noise import add_noise
 from gr_pnc.air.propagation import CHUNK, Burst, Propagation
+from gr_pnc.air.transmitter import Transmitter
 from gr_pnc.air.walk import Walk
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
@@ -19,6 +23,10 @@ from gr_pnc.roles import ENDS, ROLES, End, Role
 HEARS: dict[Role, tuple[Role, ...]] = {"robot": ("relay",), "controller": ("relay",), "relay": ENDS}
 
 _LEVEL_SPREAD_DB = 3
+_LATE_NOISE = 0.1
+"""The share of the noise, at the rated gain, that enters after the receive amplifier."""
+_RADIANS_A_DB = math.radians(1)
+"""An amplifier's phase moves with its gain."""
 _SHADOWING_KNOTS = 64
 """In one correlation time."""
 
@@ -68,14 +76,37 @@ def _backgrounds(config: Config) -> dict[Role, interference.Background]:
     return backgrounds
 
 
+def _amplifier(gain_db: float) -> complex:
+    return cmath.rect(10 ** (gain_db / 20), _RADIANS_A_DB * gain_db)
+
+
 class Medium:
     """Times are in the clock of the node that is named with them."""
 
     def __init__(self, config: Config) -> None:
         air, rate = config.air, config.radio.sample_rate
         self.crystals = {role: crystal_of(config, role) for role in ROLES}
-        self._senders = {role: FrontEnd(air.node(role), _rng(config, 1, role)) for role in ROLES}
-        self._hearers = {role: FrontEnd(air.node(role), _rng(config, 2, role)) for role in ROLES}
+        self._config = config
+        self._senders: dict[Role, Transmitter] = {}
+        self._hearers: dict[Role, FrontEnd] = {}
+        self._lags: dict[Role, float] = {}
+        """Of each node's transmit filters, and as much again of its receive filters."""
+        self._rx_gains: dict[Role, complex] = {}
+        self._slips = dict.fromkeys(ROLES, 0.0)
+        self._rx_turns = dict.fromkeys(ROLES, 1 + 0j)
+        self._restarts = {role: _rng(config, 11, role) for role in ROLES}
+        self._late_noise_keys = {r: int(_rng(config, 12, r).integers(1 << 62)) for r in ROLES}
+        for role in ROLES:
+            habits = habits_of(config, role)
+            sending, self._hearers[role] = (
+                FrontEnd(air.node(role), _rng(config, purpose, role), habits.filter_droop_db / 2)
+                for purpose in (1, 2)
+            )
+            self._senders[role] = Transmitter(sending, habits, config.radio, through_uhd(config))
+            self._lags[role] = habits.filter_delay_samples / 2
+            self.set_gains(
+                role, config.radio.node(role).tx_gain_db, config.radio.node(role).rx_gain_db
+            )
         self._backgrounds = _backgrounds(config)
         self._shadowing = {end: shadowing_of(config, end) for end in ENDS}
         self.bursts = {role: deque[Burst]() for role in ROLES}
@@ -92,22 +123,35 @@ class Medium:
             events = events_of(config, ("outage", "gain_step"), end, "relay")
             directions: tuple[tuple[Role, Role], ...] = ((end, "relay"), ("relay", end))
             for sender, hearer in directions:
-                chain = gain * np.convolve(self._senders[sender].taps, self._hearers[hearer].taps)
+                taps = self._senders[sender].front_end.taps, self._hearers[hearer].taps
+                chain = gain * np.convolve(*taps)
                 crystals = self.crystals[sender], self.crystals[hearer]
-                delay = link.delay_ns * 1e-9 * rate
+                delay = link.delay_ns * 1e-9 * rate + self._lags[sender] + self._lags[hearer]
                 self._links[sender, hearer] = Propagation(
                     *crystals, multipath, self._shadowing[end], chain, delay, events, rate
                 )
         self._memory = max(link.memory for link in self._links.values())
 
+    def set_gains(self, role: Role, tx_gain_db: float, rx_gain_db: float) -> None:
+        """The radio's gains from now on. Against the rated ones, they move its levels."""
+        node, start = self._config.air.node(role), self._config.radio.node(role)
+        rated_tx = start.tx_gain_db if node.rated_tx_gain_db is None else node.rated_tx_gain_db
+        rated_rx = start.rx_gain_db if node.rated_rx_gain_db is None else node.rated_rx_gain_db
+        self._senders[role].gain = _amplifier(tx_gain_db - rated_tx)
+        self._rx_gains[role] = _amplifier(rx_gain_db - rated_rx)
+
+    def slip(self, role: Role, samples: float) -> None:
+        """From now on the node samples this much later than its times say."""
+        self._slips[role] = samples
+
+    def restart_receiver(self, role: Role) -> None:
+        """As after an overflow: the sampling grid and the oscillator start anywhere."""
+        slip, turn = self._restarts[role].uniform(-0.5, 0.5, 2)
+        self._slips[role], self._rx_turns[role] = slip, cmath.rect(1, math.tau * turn)
+
     def send(self, role: Role, start: int, samples: Samples) -> None:
         """Put a burst on the air, later than any of this node's before it."""
-        copy = np.array(samples, np.complex64)
-        parts = copy.view(np.float32)
-        if not np.isfinite(parts).all():
-            np.nan_to_num(parts, copy=False, posinf=1, neginf=-1)
-        self._senders[role].distort(copy)
-        self.bursts[role].append(Burst(start, copy))
+        self.bursts[role].append(Burst(start, self._senders[role].send(start, samples)))
 
     def hear(self, role: Role, start: int, stop: int) -> Samples:
         """What a node receives. Calls for one node move forward in time, and may skip."""
@@ -115,26 +159,35 @@ class Medium:
         if start > ready.stop:
             ready = Burst(start - start % CHUNK, ready.samples[:0])
         if stop > ready.stop:
-            fresh = self._render(role, ready.stop, math.ceil((stop - ready.stop) / CHUNK) * CHUNK)
-            ready = Burst(ready.start, np.concatenate((ready.samples, fresh)))
+            kept, count = len(ready.samples), math.ceil((stop - ready.stop) / CHUNK) * CHUNK
+            samples = np.zeros(kept + count, np.complex64)
+            samples[:kept] = ready.samples
+            self._render(role, ready.stop, samples[kept:])
+            ready = Burst(ready.start, samples)
         self._ready[role] = Burst(stop, ready.samples[stop - ready.start :])
         return ready.samples[start - ready.start : stop - ready.start]
 
-    def _render(self, role: Role, start: int, count: int) -> Samples:
-        received = np.zeros(count, np.complex64)
+    def _render(self, role: Role, start: int, received: Samples) -> None:
         for sender in HEARS[role]:
-            self._links[sender, role].add(self.bursts[sender], start, received)
+            self._links[sender, role].add(self.bursts[sender], start, received, self._slips[role])
+        deaf = start - round(self._lags[role])
         for own in self.bursts[role]:
-            received[max(0, own.start - start) : max(0, own.stop - start)] = 0
+            received[max(0, own.start - deaf) : max(0, own.stop - deaf)] = 0
         self._backgrounds[role].add(received, start, self.noise_power)
+        if (gain := self._rx_gains[role] * self._rx_turns[role]) != 1:
+            received *= np.complex64(gain)
+            if (exposed := 1 - abs(self._rx_gains[role]) ** 2) > 0:
+                power = _LATE_NOISE * exposed * self.noise_power
+                add_noise(received, power, self._late_noise_keys[role], start)
         self._hearers[role].distort(received)
-        return received
 
     def alone_at_relay(self, sender: Role, start: int, count: int) -> Samples:
         """One end's share of what the relay hears, with no noise."""
         early = start % CHUNK
         received = np.zeros(math.ceil((early + count) / CHUNK) * CHUNK, np.complex64)
-        self._links[sender, "relay"].add(self.bursts[sender], start - early, received)
+        self._links[sender, "relay"].add(
+            self.bursts[sender], start - early, received, self._slips["relay"]
+        )
         return received[early : early + count]
 
     def forget(self, before: float) -> None:

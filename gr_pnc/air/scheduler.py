@@ -3,6 +3,8 @@
 Each node has a *horizon*: the time before which it has promised to start no further burst.
 In lock-step a node is handed samples only up to its horizon less the lead time. That is how
 the lead is enforced: a burst cannot depend on samples that its node has not been given.
+
+Times come and go as the nodes' clocks read them. Inside, they are the crystals' counts.
 """
 
 import math
@@ -12,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from gr_pnc.air.clock_face import ClockFace
 from gr_pnc.air.medium import HEARS, Medium, events_of
 from gr_pnc.air.meter import AlignmentMeter, warm_up_meter
 from gr_pnc.air.propagation import CHUNK, REACH
@@ -27,6 +30,8 @@ _AHEAD = CHUNK + REACH + 2
 _MOST_BURSTS_QUEUED = 4096
 _LONGEST_DELIVERY = 1 << 18
 _LONGEST_BACKLOG_S = 0.5
+_FORGET_EVERY = 2
+"""Cycles."""
 
 
 @dataclass
@@ -35,35 +40,40 @@ class _NodeState:
     horizon: int
     busy_until: int = 0
     promises: bool = False
+    stepped_at: float = -math.inf
+    """When its clock last stepped."""
 
 
 class Scheduler:
     def __init__(self, schedule: Schedule) -> None:
         config = schedule.config
         self._schedule, self._lead = schedule, schedule.lead
-        self._medium = Medium(config)
-        self._crystals = self._medium.crystals
-        self._meter = AlignmentMeter(schedule, self._medium)
+        self.medium = Medium(config)
+        self._crystals = self.medium.crystals
+        self._meter = AlignmentMeter(schedule, self.medium)
+        self._clocks = {role: ClockFace(config, role) for role in ROLES}
         self._nodes: dict[Role, _NodeState] = {}
-        self._gaps: dict[Role, list[tuple[int, int]]] = {role: [] for role in ROLES}
+        self._gaps: dict[Role, list[tuple[int, int, bool]]] = {role: [] for role in ROLES}
         for role in ROLES:
-            for event in sorted(events_of(config, ("lost_samples",), role), key=lambda e: e.at_s):
+            losses = events_of(config, ("lost_samples", "overflow"), role)
+            for event in sorted(losses, key=lambda event: event.at_s):
                 start = int(self._crystals[role].local(event.at_s * schedule.sample_rate))
-                self._gaps[role].append((start, start + event.samples))
+                self._gaps[role].append((start, start + event.samples, event.kind == "overflow"))
         self.now = 0.0
         """The latest true time that anyone has heard."""
         self.bursts = self.late_bursts = 0
-        self._last_word = 0.0
+        self._last_word = self._forgotten = 0.0
 
     def join(self, role: Role) -> int:
         """Admit a node, perhaps in place of a dead one; return the time of its first sample."""
         start = math.ceil(self._crystals[role].local(self.now))
         old = self._nodes.get(role, _NodeState(start, 0))
         start = max(start, old.heard)
-        queued = self._medium.bursts[role]
+        queued = self.medium.bursts[role]
         horizon = max(old.horizon, start + CHUNK + self._lead)
         self._nodes[role] = _NodeState(start, horizon, queued[-1].stop if queued else 0)
-        return start
+        self._clocks[role].step_to(start)
+        return start + self._clocks[role].offset
 
     def leave(self, role: Role) -> None:
         if (node := self._nodes.pop(role, None)) and role != "relay":
@@ -86,20 +96,26 @@ class Scheduler:
         self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
     ) -> bool:
         """Take a burst, or silence. False if it is late: by the true time `wall`, if given."""
-        node = self._nodes[role]
+        node, offset = self._nodes[role], self._clocks[role].offset
+        promises, start, horizon = horizon != 0, start - offset, horizon - offset
+        # What was timed on a clock that has since been set back would hold up all that follows.
+        reach = self._lead + 4 * self._schedule.cycle
+        latest = node.heard + reach if node.heard < node.stepped_at + 10 * reach else math.inf
         earliest = node.horizon if wall is None else self._crystals[role].local(wall) + _AHEAD
-        node.horizon, node.promises = max(node.horizon, horizon), horizon > 0
+        node.promises = promises
+        if promises and (wall is None or horizon <= latest):
+            node.horizon = max(node.horizon, horizon)
         if not len(samples):
             return True
         self.bursts += 1
         if (
-            start < max(earliest, node.busy_until)
-            or len(self._medium.bursts[role]) >= _MOST_BURSTS_QUEUED
+            not max(earliest, node.busy_until) <= start <= latest
+            or len(self.medium.bursts[role]) >= _MOST_BURSTS_QUEUED
         ):
             self.late_bursts += 1
             return False
         node.busy_until = start + len(samples)
-        self._medium.send(role, start, samples)
+        self.medium.send(role, start, samples)
         if role == "relay":
             self._meter.note_downlink(start, samples)
         return True
@@ -114,14 +130,16 @@ class Scheduler:
     def step_in_lock(self) -> Iterator[Delivery]:
         """Give each node what it waits for, if all whom it hears have promised that far."""
         for role, node in self._nodes.items():
-            for start, stop in self._gaps[role]:
+            for start, stop, _ in self._gaps[role]:
                 # It cannot answer for samples that it never gets, so its silence is assumed.
                 if start < self._wanted(role) <= stop:
                     node.horizon = stop + 1 + self._lead
         for role, node in self._nodes.items():
             wanted = min(self._wanted(role), node.heard + _LONGEST_DELIVERY)
+            if wanted <= node.heard:
+                continue
             needed = self._crystals[role].true(wanted + _AHEAD)
-            if wanted > node.heard and all(
+            if all(
                 self._crystals[other].true(self._nodes[other].horizon) >= needed
                 for other in HEARS[role]
                 if other in self._nodes
@@ -153,21 +171,25 @@ class Scheduler:
 
     def _deliver(self, role: Role, stop: int) -> Iterator[Delivery]:
         node, gaps = self._nodes[role], self._gaps[role]
+        # Only between deliveries, when in lock-step the node has answered all on the old clock.
+        if (clock := self._clocks[role]).step_to(node.heard):
+            node.stepped_at = node.heard
         while node.heard < stop:
             if gaps and gaps[0][0] <= node.heard:
                 node.heard = max(node.heard, min(gaps[0][1], stop))
-                if node.heard >= gaps[0][1]:
-                    del gaps[0]
+                if node.heard >= gaps[0][1] and gaps.pop(0)[2]:
+                    self.medium.restart_receiver(role)
                 continue
             until = min(stop, node.heard + _LONGEST_DELIVERY, gaps[0][0] if gaps else stop)
-            yield role, node.heard, self._medium.hear(role, node.heard, until)
+            yield role, node.heard + clock.offset, self.medium.hear(role, node.heard, until)
             node.heard = until
         self.now = max(self.now, self._crystals[role].true(stop))
         if role == "relay":
             self._meter.read_until(stop)
-        if role == "relay" or "relay" not in self._nodes:
+        if self.now > self._forgotten + _FORGET_EVERY * self._schedule.cycle:
+            self._forgotten = self.now
             slowest = min(self._crystals[each].true(s.heard) for each, s in self._nodes.items())
-            self._medium.forget(slowest - self._schedule.cycle)
+            self.medium.forget(slowest - self._schedule.cycle)
 
     def report(self) -> dict[str, Any]:
         return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()

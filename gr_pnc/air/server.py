@@ -20,6 +20,8 @@ _QUEUED_MESSAGES = 256
 _REMINDER_S = 1.0
 _SUSPENDED_S = 1.5
 _MESSAGES_A_TURN = 64
+# As plain integers, since combining pyzmq's flags takes microseconds.
+_NO_WAIT, _NO_WAIT_MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
 class AirServer:
@@ -37,6 +39,8 @@ class AirServer:
         self.foreign_messages = 0
         self._socket = sockets.open_socket(zmq.ROUTER, _QUEUED_MESSAGES, wire.MAX_BYTES)
         self._socket.router_mandatory = 1
+        self._poller = zmq.Poller()
+        self._poller.register(self._socket, zmq.POLLIN)
         sockets.bind(self._socket, self._config.radio.address, "radio.address")
 
     def run(self) -> None:
@@ -95,16 +99,20 @@ class AirServer:
                 time.sleep(min((self._scheduler.now - before) / self._rate, _REMINDER_S))
         if 0 < wait < 1e-3:
             time.sleep(wait)  # finer than poll's milliseconds
-        if self._socket.poll(int(1e3 * min(max(wait, 0), _REMINDER_S / 4))):
+        if wait < 1e-3 or self._poller.poll(int(1e3 * min(wait, _REMINDER_S / 4))):
             self._read()
 
     def _read(self) -> None:
         for _ in range(_MESSAGES_A_TURN):
+            # Frame by frame, so that no samples are copied.
             try:
-                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
+                identity = self._socket.recv(_NO_WAIT)
             except zmq.Again:
                 return
-            message = wire.parse(frames[0]) if len(frames) == 1 else None
+            frame = self._socket.recv(copy=False)
+            message = None if frame.more else wire.parse(frame.buffer)
+            while frame.more:
+                frame = self._socket.recv(copy=False)
             if not (message and self._take(identity, message)):
                 self.foreign_messages += 1
 
@@ -118,6 +126,12 @@ class AirServer:
             burst = message.time, message.samples, message.horizon
             if not self._scheduler.hand_in(role, *burst, self._wall()):
                 self._tell(role, Kind.LATE, message.time)
+        elif message.kind is Kind.RADIO:
+            tx_gain_db, rx_gain_db, slip = wire.RADIO.unpack(message.body)
+            if not (abs(tx_gain_db) <= 100 and abs(rx_gain_db) <= 100 and abs(slip) <= 1):
+                return False
+            self._scheduler.medium.set_gains(role, tx_gain_db, rx_gain_db)
+            self._scheduler.medium.slip(role, slip)
         elif message.kind is Kind.BYE:
             self._remove(role)
             if self._began is not None:
@@ -194,7 +208,8 @@ class AirServer:
 
     def _send(self, identity: bytes, message: Message) -> None:
         try:
-            self._socket.send_multipart((identity, message.pack()), zmq.NOBLOCK)
+            self._socket.send(identity, _NO_WAIT_MORE)
+            self._socket.send(message.pack(), _NO_WAIT, copy=False)
         except zmq.ZMQError as error:
             if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
                 raise

@@ -21,17 +21,15 @@ class Walk:
         first = rng.normal(0, step / math.sqrt(1 - pole**2)) if pole < 1 else 0.0
         self._values, self._start = np.array([first]), _EARLIEST
 
-    def add_to(self, sums: Array, true: Array) -> None:
-        """Add its values at rising true times to `sums`."""
-        if not self._step:
-            return
+    def add_to(self, sums: Array, true: Array, sign: int = 1) -> None:
+        """Add its values at rising true times to `sums`, or take them away."""
         last = float(true[-1])
         # Always in steps of one size, so that the walk does not depend on who asks, or when.
         while self._start + (len(self._values) - 2) * self._knot < last:
             steps = self._rng.normal(0, self._step, _KNOTS_AT_A_TIME)
             fresh = _continued(self._values[-1], self._pole, steps)
             self._values = np.concatenate((self._values, fresh))
-        _interpolate(self._values, self._start, self._knot, true, sums)
+        _interpolate(self._values, self._start, self._knot, true, sign, sums)
 
     def forget(self, before: float) -> None:
         knots = min(int(before - self._start) // self._knot, len(self._values) - 1)
@@ -51,8 +49,10 @@ def _continued(last: float, pole: float, steps: Array) -> Array:
 
 
 @kernel
-def _interpolate(values: Array, start: int, spacing: int, true: Array, sums: Array) -> None:
+def _interpolate(
+    values: Array, start: int, spacing: int, true: Array, sign: int, sums: Array
+) -> None:
     for n in range(len(true)):
         where = (true[n] - start) / spacing
         knot = max(int(where), 0)
-        sums[n] += values[knot] + (where - knot) * (values[knot + 1] - values[knot])
+        sums[n] += sign * (values[knot] + (where - knot) * (values[knot + 1] - values[knot]))

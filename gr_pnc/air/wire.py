@@ -16,6 +16,8 @@ TUNING = struct.Struct("<dd")
 """The body of HELLO: sample rate and centre frequency."""
 PACE = struct.Struct("<d")
 """The body of WELCOME: air seconds in a wall second, or zero in lock-step."""
+RADIO = struct.Struct("<ddd")
+"""The body of RADIO: transmit and receive gain in dB, and the receive grid's slip in samples."""
 
 _HEAD = struct.Struct("<3sBBBxxQqq")
 _LATEST = 1 << 62
@@ -31,6 +33,12 @@ class Kind(IntEnum):
     WAITING = 7
     CLOSED = 8
     FAILED = 9
+    RADIO = 10
+
+
+_SIZES = {Kind.HELLO: TUNING.size, Kind.WELCOME: PACE.size, Kind.RADIO: RADIO.size}
+_OF_SAMPLES = Kind.BURST, Kind.SAMPLES
+_KINDS = tuple(Kind)
 
 
 class Message(NamedTuple):
@@ -66,13 +74,10 @@ def parse(frame: bytes | memoryview) -> Message | None:
         return None
     magic, version, kind, role, token, time, horizon = _HEAD.unpack_from(frame)
     size = len(frame) - _HEAD.size
-    sized = {
-        Kind.HELLO: size == TUNING.size,
-        Kind.WELCOME: size == PACE.size,
-        Kind.BURST: size % 8 == 0,
-        Kind.SAMPLES: size % 8 == 0,
-    }
-    known = (magic, version) == (b"PNC", VERSION) and 1 <= kind <= len(Kind) and role < len(ROLES)
-    if not known or not sized.get(kind, True) or max(abs(time), abs(horizon)) > _LATEST:
+    sized = size % 8 == 0 if kind in _OF_SAMPLES else size == _SIZES.get(kind, size)
+    known = (magic, version) == (b"PNC", VERSION) and 1 <= kind <= len(_KINDS) and role < len(ROLES)
+    if not known or not sized or max(abs(time), abs(horizon)) > _LATEST:
         return None
-    return Message(Kind(kind), ROLES[role], token, time, horizon, memoryview(frame)[_HEAD.size :])
+    return Message(
+        _KINDS[kind - 1], ROLES[role], token, time, horizon, memoryview(frame)[_HEAD.size :]
+    )

@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool, model_validator
 
-from gr_pnc.roles import End, Role
+from gr_pnc.config.models import Model
+from gr_pnc.roles import ROLES, End, Role
 from gr_pnc.settings import (
     AnyCase,
     Count,
@@ -12,6 +13,7 @@ from gr_pnc.settings import (
     Degrees,
     Fraction,
     Hertz,
+    Microseconds,
     Milliseconds,
     Nanoseconds,
     Ppm,
@@ -19,6 +21,7 @@ from gr_pnc.settings import (
     Section,
 )
 
+EventKind = Literal["outage", "phase_jump", "gain_step", "lost_samples", "overflow", "clock_step"]
 Channel = Literal["rician", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"]
 
 
@@ -36,6 +39,18 @@ class Node(Section):
     iq_gain_db: Decibels = Field(default=0.1, ge=-3, le=3)
     iq_phase_deg: Degrees = Field(default=0.5, ge=-20, le=20)
     converter_bits: Count = Field(default=12, ge=2, le=24)
+    clock_origin_s: Seconds = Field(default=0, ge=0, le=1e10)
+    rated_tx_gain_db: Decibels | None = Field(default=None, ge=-30, le=100)
+    rated_rx_gain_db: Decibels | None = Field(default=None, ge=-30, le=100)
+    """The radio's gains at which `snr_db` and `level_db` hold; by default, those it starts with."""
+    model: Annotated[Literal[Model, "ideal"], AnyCase] | None = None
+    """Gives the keys below their defaults. None takes a virtual USRP's `model`."""
+    filter_delay_samples: Fraction | None = Field(default=None, ge=0, le=1000)
+    filter_droop_db: Decibels | None = Field(default=None, ge=0, le=30)
+    lost_tail_samples: Count | None = Field(default=None, ge=0, le=1000)
+    switch_on_us: Microseconds | None = Field(default=None, ge=0, le=2000)
+    lo_leakage_db: Decibels | None = Field(default=None, ge=-200, le=0)
+    compression_db: Decibels | None = Field(default=None, ge=-20, le=200)
 
 
 class Robot(Node):
@@ -65,13 +80,14 @@ class Controller(Robot):
 class Event(Section):
     """Something that befalls one node at a set air time."""
 
-    kind: Annotated[Literal["outage", "phase_jump", "gain_step", "lost_samples"], AnyCase]
+    kind: Annotated[EventKind, AnyCase]
     at_s: Seconds = Field(ge=0, le=1e6)
     node: Annotated[Role, AnyCase] = "robot"
     duration_ms: Milliseconds = Field(default=200, gt=0, le=1e9)
     phase_deg: Degrees = Field(default=90, ge=-360, le=360)
     gain_db: Decibels = Field(default=-6, ge=-100, le=60)
     samples: Count = Field(default=1000, ge=1, le=10**9)
+    step_s: Seconds = Field(default=1, ge=-1e10, le=1e10)
 
     @model_validator(mode="after")
     def _only_its_own_size(self) -> "Event":
@@ -80,10 +96,12 @@ class Event(Section):
             "phase_jump": "phase_deg",
             "gain_step": "gain_db",
             "lost_samples": "samples",
+            "overflow": "samples",
+            "clock_step": "step_s",
         }
-        own = sizes.pop(self.kind)
+        own = sizes[self.kind]
         for key in sizes.values():
-            if getattr(self, key) != Event.model_fields[key].default:
+            if key != own and getattr(self, key) != Event.model_fields[key].default:
                 raise ValueError(f"{key} has no effect on {self.kind}; give {own}")
         return self
 
@@ -116,6 +134,19 @@ class Air(Section):
     controller: Controller = Field(default_factory=Controller)
     interference: Interference = Field(default_factory=Interference)
     events: tuple[Event, ...] = Field(default=(), max_length=2000)
+
+    @model_validator(mode="after")
+    def _clocks_stay_in_range(self) -> "Air":
+        for role in ROLES:
+            offset = self.node(role).clock_origin_s
+            for event in sorted(self.events, key=lambda event: event.at_s):
+                offset += event.step_s * (event.kind == "clock_step" and event.node == role)
+                if not 0 <= offset + event.at_s <= 2e10:
+                    raise ValueError(
+                        f"the clock_step at {event.at_s:g} s takes the {role}'s clock out of 0 to "
+                        f"2e10 s; change step_s, or {role}.clock_origin_s"
+                    )
+        return self
 
     def node(self, role: Role) -> Node:
         return self.relay if role == "relay" else self.link(role)

@@ -177,7 +177,10 @@ class Radio(Section):
         if self.backend != "uhd":
             return self
         if (self.usrp.pad_us or 0) > self.guard_us / 2:
-            raise ValueError("usrp.pad_us may be at most half of guard_us; lower it, or raise that")
+            raise ValueError(
+                "usrp.pad_us may be at most half of guard_us; lower it, or raise that to "
+                f"{2 * (self.usrp.pad_us or 0):g}"
+            )
         for role in ROLES:
             if not (arguments := self.device_args(role)):
                 raise ValueError(

@@ -58,5 +58,8 @@ def test_shadowing_has_its_deviation_and_correlation_time():
 def test_separate_synthesisers_share_only_the_rest_of_the_wander(share):
     keys = ["air.robot.phase_noise_deg=3", f"air.robot.phase_noise_separate={share}"]
     crystal, true = crystal_of(load("ideal", keys), "robot"), np.arange(4000) * 1e-3 * RATE
-    steps = [np.degrees(np.diff(crystal.phase(true, sending))) for sending in (True, False)]
+    sent, heard = np.zeros((2, len(true)))
+    crystal.add_wander(sent, true, sending=True)
+    crystal.add_wander(heard, true, sending=False)
+    steps = np.degrees(np.diff([sent, -heard]))
     assert np.cov(steps) / 9 == pytest.approx(np.array([[1, 1 - share], [1 - share, 1]]), abs=0.07)
