@@ -1,0 +1,86 @@
+"""Gain control against a link in closed form."""
+
+import numpy as np
+import pytest
+
+from gr_pnc.config import load
+from gr_pnc.errors import BadInput
+from gr_pnc.link.schedule import schedule_for
+from gr_pnc.usrp.gain_control import GainControl, Range
+from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
+
+
+def compressed_snr(db):
+    """Noise falls by a decibel for each of gain, and distortion rises by two. The best is at 40."""
+    return -10 * np.log10(10 ** (-(db - 10) / 10) + 10 ** (2 * (db - 56.5) / 10))
+
+
+def climb(start, ceiling, snr_at, **feedback):
+    search, gains = TransmitGain(start, 0, ceiling), []
+    for _ in range(18):
+        snr = snr_at(search.db)
+        search.adjust(Feedback(True, snr if snr > 0 else None, **feedback))
+        gains.append(search.db)
+    return gains
+
+
+@pytest.mark.parametrize("start", [0, 25, 40, 47, 55])
+def test_the_transmit_gain_finds_the_knee_and_stays(start):
+    gains = climb(start, 55, compressed_snr)
+    assert compressed_snr(gains[-1]) > compressed_snr(40) - 1.5
+    assert len(set(gains[-3:])) == 1
+
+
+@pytest.mark.parametrize("snr_at", [lambda db: db - 10, lambda db: -1])
+def test_the_transmit_gain_never_passes_its_ceiling(snr_at):
+    gains = climb(12, 21.5, snr_at)
+    assert max(gains) == gains[-1] == 21.5
+
+
+def test_a_fading_link_is_not_probed_downwards():
+    assert set(climb(20, 20, lambda db: db, scatter_db=5)) == {20}
+
+
+def test_gain_that_is_of_no_use_is_given_up():
+    assert climb(60, 60, lambda db: db)[-1] == 38
+    assert climb(30, 30, lambda db: 25, far_clips=True)[-1] < 20
+
+
+def control_after(level_at_30_db, fields, *keys):
+    schedule = schedule_for(load("b200", ["radio.robot.rx_gain_db=30", *keys]))
+    control, cycle = GainControl(schedule, "robot", Range(0, 89), Range(0, 76)), schedule.cycle
+    for time in range(0, 3_000_000, cycle):
+        samples = np.zeros(cycle, np.complex64)
+        samples[:3000] = min(1, 10 ** ((level_at_30_db + control.rx_db - 30) / 20))
+        samples[9000:12_000] = 1  # its own burst
+        control.note_burst(time + 9000, 3000, fields)
+        control.hear(time, samples)
+    return control
+
+
+@pytest.mark.parametrize("level", [-50, -20, 10])
+def test_the_receive_gain_levels_what_others_send(level):
+    control = control_after(level, {"snr_db": 20}, "radio.usrp.auto_gain=true")
+    assert -25 <= level + control.rx_db - 30 <= -14
+    assert control.tx_db == 30
+
+
+@pytest.mark.parametrize(
+    ("level", "fields", "words"),
+    [
+        (-45, {}, "raise radio.robot.rx_gain_db by 25 dB"),
+        (-8, {}, "lower radio.robot.rx_gain_db by 12 dB"),
+        (-20, {"far_snr_db": 9}, "raise radio.robot.tx_gain_db by 15 dB"),
+        (-20, {"far_snr_db": 35, "backoff_db": 16}, "lower radio.robot.tx_gain_db by 10 dB"),
+        (-20, {"far_snr_db": 25}, None),
+    ],
+)
+def test_without_automatic_gain_it_says_how_far_to_turn_which(level, fields, words):
+    control = control_after(level, {"snr_db": 20} | fields)
+    assert (control.tx_db, control.rx_db) == (30, 30)
+    assert words in control.advice if words else control.advice is None
+
+
+def test_a_gain_that_starts_above_its_ceiling_is_refused():
+    with pytest.raises(BadInput, match="above max_tx_gain_db"):
+        load("b200", ["radio.robot.max_tx_gain_db=20"])
