@@ -20,6 +20,7 @@ BURSTS = 200
 _SPACING_S = 0.004
 _ZEROS = np.zeros(64, np.complex64)
 _REPORTS_S = 0.25  # gr-uhd may sleep for a tenth of a second between them
+_STRAGGLERS_S = 3.0  # a busy host may hold some up for longer
 _POLL_S = 0.02
 _LONGEST_TRIAL_S = 10.0
 
@@ -66,7 +67,7 @@ def least_lead_ms(config: Config, usrp: Usrp) -> int | None:
 
 def _trial(radio: UsrpRadio, answerer: _Answerer, lead_ms: int) -> bool:
     watch, deadline = radio.watch, time.monotonic() + _LONGEST_TRIAL_S
-    late, acknowledged = watch.counts["late_bursts"], watch.acknowledged
+    late, reports, sent = watch.counts["late_bursts"], watch.reports, answerer.sent
     answerer.lead = round(lead_ms * answerer.schedule.sample_rate / 1e3)
     answerer.wanted = answerer.sent + BURSTS
     while answerer.sent < answerer.wanted and watch.counts["late_bursts"] == late:
@@ -75,8 +76,11 @@ def _trial(radio: UsrpRadio, answerer: _Answerer, lead_ms: int) -> bool:
         time.sleep(_POLL_S)
     answerer.wanted = 0
     time.sleep(_REPORTS_S + lead_ms / 1e3)
+    deadline = time.monotonic() + _STRAGGLERS_S
+    while watch.reports - reports < answerer.sent - sent and time.monotonic() < deadline:
+        time.sleep(_POLL_S)
     if watch.counts["late_bursts"] > late:
         return False
-    if watch.acknowledged == acknowledged:
+    if watch.reports == reports:
         raise RunFailed("the USRP reports no burst as sent or as late: check the firewall")
     return True

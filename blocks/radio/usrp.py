@@ -1,5 +1,6 @@
 """Opening one node's USRP through gr-uhd, and checking that it does what was asked."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -7,15 +8,19 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+import pmt
+
 from gr_pnc.config.radio import Radio
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.roles import ROLES, Role
+from gr_pnc.usrp.gain_control import Range
 from gr_pnc.usrp.virtual import load_module
 
 LENGTH_TAG = "packet_len"
 
 _RATE_TOLERANCE = 1e-9
 _FREQUENCY_TOLERANCE_HZ = 10.0
+_FILTER_MARGIN = 1.25
 _POLL_S = 0.02
 _REFERENCES = {
     "internal": ((), ""),
@@ -48,7 +53,7 @@ class Usrp:
         self, radio: Radio, role: Role, say: Callable[[str], None], on_air: bool = True
     ) -> None:
         """`on_air` false keeps a virtual USRP from joining the ZMQ air."""
-        self._radio, self._role, self._say = radio, role, say
+        self._radio, self.role, self._say = radio, role, say
         self._uhd = uhd = import_uhd()
         self._name = f"the {role}'s USRP"
         self.clock_source = radio.node(role).clock_source or radio.usrp.clock_source
@@ -65,7 +70,12 @@ class Usrp:
             self._tune(self.source, request, "receive")
             self.dsp_hz = self._tune(self.sink, request, "transmit")
             """The part of the transmit frequency that is made digitally."""
+            self._narrow_receiver()
             node = radio.node(role)
+            self.tx_range, self.rx_range = (
+                Range(span.start(), span.stop())
+                for span in (self.sink.get_gain_range(0), self.source.get_gain_range(0))
+            )
             self.rx_gain_db = self._set_gain(self.source, node.rx_gain_db, "rx_gain_db")
             self.tx_gain_db = self._set_gain(self.sink, node.tx_gain_db, "tx_gain_db")
             self.locks = [*self._reference_sensors, *self._wait_for_oscillators()]
@@ -95,6 +105,23 @@ class Usrp:
         _, state, *reason = str(self.source.get_mboard_sensor("air", 0)).split(": ", 2)
         return state.strip(), "".join(reason).strip()
 
+    def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
+        """While it streams. A transmit gain between two of the radio's steps is rounded down."""
+        with self._asking("change its gains"):
+            self.tx_gain_db = self._apply_gain(self.sink, tx_gain_db)
+            self.rx_gain_db = self._apply_gain(self.source, rx_gain_db)
+
+    def ask_for_time(self) -> None:
+        """Have the next samples tagged. Unasked, gr-uhd does not tell that the clock was set."""
+        command = pmt.dict_add(pmt.make_dict(), pmt.intern("tag"), pmt.PMT_T)
+        self.source.to_basic_block()._post(pmt.intern("command"), command)
+
+    def set_clock_past(self, seconds: float) -> None:
+        """Set the clock forward, to a whole second that is after this time and after its own."""
+        with self._asking("have its clock set"):
+            later = math.ceil(max(seconds, self.source.get_time_now(0).get_real_secs())) + 1
+            self.source.set_time_now(self._uhd.time_spec(float(later)), 0)
+
     def stop_streaming(self) -> None:
         stop = self._uhd.stream_mode_t.STREAM_MODE_STOP_CONTINUOUS
         with self._asking("be stopped"):
@@ -110,11 +137,11 @@ class Usrp:
             raise RunFailed(f"{self._name} cannot {what}: {' '.join(str(error).split())}") from None
 
     def _open(self, on_air: bool) -> tuple[Any, Any]:
-        uhd, arguments = self._uhd, self._radio.device_args(self._role)
+        uhd, arguments = self._uhd, self._radio.device_args(self.role)
         named = text = ",".join(f"{key}={value}" for key, value in arguments.items())
         if self.is_virtual:
             load_module(uhd.get_version_string(), self._say)
-            text += f",role={ROLES.index(self._role)}"
+            text += f",role={ROLES.index(self.role)}"
             text += f",air={os.fsencode(self._radio.address).hex()}" if on_air else ""
         # The rest of a late burst is dropped with it, and does not go out at the wrong time.
         sending = uhd.stream_args("fc32", "sc16", "underflow_policy=next_burst", [0])
@@ -125,8 +152,8 @@ class Usrp:
                 if "No devices found" not in str(error):
                     raise
                 raise RunFailed(
-                    f"no USRP found for the {self._role} with {named}: check its power and cable, "
-                    f"and that radio.{self._role}.args matches what uhd_find_devices lists"
+                    f"no USRP found for the {self.role} with {named}: check its power and cable, "
+                    f"and that radio.{self.role}.args matches what uhd_find_devices lists"
                 ) from None
             return source, uhd.usrp_sink(text, sending, LENGTH_TAG)
 
@@ -189,11 +216,25 @@ class Usrp:
         span = block.get_gain_range(0)
         if not span.start() <= wanted <= span.stop():
             raise BadInput(
-                f"radio.{self._role}.{key}: {self._name} cannot do {wanted:g} dB; "
+                f"radio.{self.role}.{key}: {self._name} cannot do {wanted:g} dB; "
                 f"choose from {span.start():g} to {span.stop():g}"
             )
+        return self._apply_gain(block, wanted)
+
+    def _apply_gain(self, block: Any, wanted: float) -> float:
+        span = block.get_gain_range(0)
+        if block is self.sink and span.step():  # UHD would round to the nearest, past the ceiling
+            wanted -= (wanted - span.start() + 1e-9) % span.step() - 1e-9
         block.set_gain(float(wanted), 0)
         return float(block.get_gain(0))
+
+    def _narrow_receiver(self) -> None:
+        """Only the receiver: a narrow transmit filter has been seen to raise the LO's leakage."""
+        usrp = self._radio.usrp
+        if usrp.rx_bandwidth is not None:
+            # The analogue filter is centred on the LO, so it must reach the signal's far edge.
+            needed = _FILTER_MARGIN * (2 * abs(usrp.lo_offset) + self._radio.sample_rate)
+            self.source.set_bandwidth(max(usrp.rx_bandwidth, needed), 0)
 
     def _wait_for_oscillators(self) -> list[str]:
         ways = {"receive": self.source, "transmit": self.sink}
@@ -202,10 +243,11 @@ class Usrp:
         }
 
         def fault() -> str | None:
-            for way, block in sensed.items():
-                if not block.get_sensor("lo_locked", 0).to_bool():
-                    return f"the {way} LO is not locked: check the reference and the daughterboard"
-            return None
+            loose = [
+                w for w, each in sensed.items() if not each.get_sensor("lo_locked", 0).to_bool()
+            ]
+            cure = "check the reference and the daughterboard"
+            return f"the {loose[0]} LO is not locked: {cure}" if loose else None
 
         self._wait_out(fault)
         return [f"{way} lo_locked" for way in sensed]

@@ -1,5 +1,6 @@
 """The Radio block's UHD back end: what stands before `usrp_sink`, and beside `usrp_source`."""
 
+import math
 import threading
 import time
 from typing import Any
@@ -18,6 +19,7 @@ from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.node import conditions
 from gr_pnc.node.conditions import Recent
 from gr_pnc.usrp.bursts import BurstShaper
+from gr_pnc.usrp.gain_control import GainControl, warm_up_gain_control
 
 _LEAST_BUFFER = 1 << 20
 _READS_A_LEAD = 16
@@ -40,7 +42,7 @@ _TROUBLES = {
 
 
 class UsrpWatch(SampleSink):
-    """Follows the radio's clock, counts its faults, and notices a stream that has stopped."""
+    """Follows the radio's clock, counts its faults, minds its gains, and notices a stop."""
 
     def __init__(self, config: Config, usrp: Usrp) -> None:
         super().__init__("USRP Watch", config, ())
@@ -48,7 +50,12 @@ class UsrpWatch(SampleSink):
         self._usrp = usrp
         self.counts = dict.fromkeys(_TROUBLES, 0)
         self.supervisor.counters |= self.counts
-        self.acknowledged = 0
+        self.reports = 0
+        """Of bursts as sent or as late."""
+        self.busy_until = 0
+        """The end of the last burst that the radio was given."""
+        self.gains = GainControl(self.schedule, usrp.role, usrp.tx_range, usrp.rx_range)
+        warm_up_gain_control()
         self._recent = {name: Recent(self.schedule.sample_rate) for name in _TROUBLES}
         self._heard: int | None = None
         self.done_at: int | None = None
@@ -58,8 +65,18 @@ class UsrpWatch(SampleSink):
     def take(self, time: int, samples: Samples) -> None:
         # gr-uhd's overflow message is rate-limited; the jump in `rx_time` is not.
         self.counts["overflows"] += self._heard not in (None, time)
+        usrp, gains = self._usrp, self.gains
+        if self._heard is not None and time < self._heard:
+            # Bursts leave in order, so those timed on the old clock would hold up all others.
+            usrp.set_clock_past(max(self._heard, self.busy_until) / self.schedule.sample_rate)
+            usrp.ask_for_time()
+            self.supervisor.say("the USRP's clock was set back; it has been set forward again")
         self._heard = time + len(samples)
-        self.supervisor.counters |= self.counts
+        if gains.hear(time, samples):
+            usrp.set_gains(gains.tx_db, gains.rx_db)
+        self.supervisor.trouble("gain", gains.advice)
+        in_use = {"tx_gain_db": usrp.tx_gain_db, "rx_gain_db": usrp.rx_gain_db}
+        self.supervisor.counters |= self.counts | in_use
         for name, text in _TROUBLES.items():
             often = self._recent[name].often(self.counts[name], time)
             self.supervisor.trouble(name, text if often else None)
@@ -80,6 +97,7 @@ class UsrpWatch(SampleSink):
             now = time.monotonic()
             if heard != self._heard:
                 heard, heard_at = self._heard, now
+                self._usrp.ask_for_time()
             if now - sensed_at > _REFERENCE_S:
                 sensed_at = now
                 self.supervisor.trouble("reference", self._usrp.reference_fault())
@@ -121,34 +139,49 @@ class UsrpFeed(PduBlock):
         self._longest = max(_LEAST_BUFFER // 4, self.schedule.cycle)
         self.stream = pdu.pdu_to_tagged_stream(gr.types.complex_t, LENGTH_TAG)
         self.stream.set_min_output_buffer(0, 4 * self._longest)
-        self._busy_until = 0
+        self._late_at = -math.inf
         self.listen("in", self._send)
         self.message_port_register_in(symbol("events"))
         self.set_msg_handler(symbol("events"), self._count)
 
     def _send(self, burst: Pdu) -> None:
+        watch, start, samples = self._watch, 0, burst.samples
         if burst.size:
             start, samples = self._shaper.shape(int(burst["start"]), burst.samples)
             if len(samples) > self._longest:
                 raise BadInput(f"a burst has {burst.size} samples; keep it under {self._longest}")
             # Bursts leave in order, so one that begins inside the last can only be late.
-            if start < self._busy_until or self.stream.nmsgs(symbol("pdus")) >= _MOST_QUEUED:
-                self._watch.counts["late_bursts"] += 1
+            if start < watch.busy_until or self.stream.nmsgs(symbol("pdus")) >= _MOST_QUEUED:
+                watch.counts["late_bursts"] += 1
             else:
-                self._busy_until = start + len(samples)
+                watch.busy_until = start + len(samples)
                 when = time_tag(start, self.schedule.sample_rate)
                 meta = pmt.dict_add(pmt.make_dict(), symbol("tx_time"), when)
                 self.message_port_pub(symbol("out"), pmt.cons(meta, to_pmt(samples)))
-        if self._watch.done_at is None and burst.get("last"):
-            self._watch.done_at = self._busy_until
+        watch.gains.note_burst(start, len(samples), burst)
+        if watch.done_at is None and burst.get("last"):
+            watch.done_at = watch.busy_until
 
     def _count(self, message: Any) -> None:
         codes = pmt.dict_ref(pmt.cdr(message), symbol("event_code"), pmt.PMT_NIL)
         for index in range(pmt.length(codes)):
             code = pmt.symbol_to_string(pmt.nth(index, codes))
-            self._watch.acknowledged += code == "burst_ack"
+            self._watch.reports += code in ("burst_ack", "time_error")
+            if code == "time_error" and self._is_of_the_last_late_burst(message):
+                continue
             if counter := _COUNTERS.get(code):
                 self._watch.counts[counter] += 1
+
+    def _is_of_the_last_late_burst(self, message: Any) -> bool:
+        """An X310 reports each late packet."""
+        when = pmt.dict_ref(pmt.cdr(message), symbol("time_spec"), pmt.PMT_NIL)
+        if not pmt.is_pair(when):
+            return False
+        seconds = pmt.to_python(pmt.car(when)) + pmt.to_double(pmt.cdr(when))
+        if 0 <= seconds - self._late_at < self.schedule.cycle_seconds / 2:
+            return True
+        self._late_at = seconds
+        return False
 
 
 class UsrpRadio(gr.hier_block2):

@@ -48,8 +48,10 @@ class SampleSink(gr.sync_block, Ports):
         samples, done = input_items[0], 0
         for tag in self.get_tags_in_window(0, 0, len(samples), symbol("rx_time")):
             index = tag.offset - self.nitems_read(0)
-            self._advance(samples[done:index])
-            self._time, done = sample_at(tag.value, self.schedule.sample_rate), index
+            time = sample_at(tag.value, self.schedule.sample_rate)
+            if time != self._time + index - done:
+                self._advance(samples[done:index])
+                self._time, done = time, index
         self._advance(samples[done:])
         return len(samples)
 

@@ -16,7 +16,9 @@ namespace pnc {
 
 using Samples = std::vector<std::complex<float>>;
 
-enum class Kind : uint8_t { hello = 1, burst, bye, welcome, samples, late, waiting, closed, failed };
+enum class Kind : uint8_t {
+    hello = 1, burst, bye, welcome, samples, late, waiting, closed, failed, radio
+};
 
 struct Message {
     Kind kind;
@@ -55,6 +57,13 @@ public:
     {
         const size_t size = samples.size() * sizeof(Samples::value_type);
         return send(_outward, Kind::burst, start, samples.data(), size);
+    }
+
+    // `slip` is how much later than its times the receiver samples.
+    void send_radio(double tx_gain_db, double rx_gain_db, double slip)
+    {
+        const double state[] = {tx_gain_db, rx_gain_db, slip};
+        send(_outward, Kind::radio, 0, state, sizeof state);
     }
 
     std::optional<Message> receive(long timeout_ms)

@@ -1,6 +1,6 @@
-// The virtual USRP as UHD sees it: `type=virtual`, its settings, and its two streamers.
+// The virtual USRP as UHD sees it: `type=virtual`, and its settings.
 // docs/hardware.md lists its arguments.
-#include "transceiver.hpp"
+#include "streamers.hpp"
 
 #include <uhd/device.hpp>
 #include <uhd/exception.hpp>
@@ -26,19 +26,20 @@ struct Model {
     meta_range_t frequencies, tx_gains, rx_gains;
     std::string frontend;
     Names clock_sources;
+    meta_range_t bandwidths;
+    Habits habits;
 };
 
 // The N210 has an SBX and the X310 a UBX.
 const std::map<std::string, Model> MODELS = {
     {"b200", {0, 61.44e6, {50e6, 6e9}, {0, 89.75, 0.25}, {0, 76, 1}, "A",
-                 {"internal", "external", "gpsdo"}}},
+                 {"internal", "external", "gpsdo"}, {200e3, 56e6}, {true}}},
     {"n210", {100e6, 100e6, {400e6, 4.4e9}, {0, 31.5, 0.5}, {0, 31.5, 0.5}, "0",
-                 {"internal", "external", "mimo", "gpsdo"}}},
+                 {"internal", "external", "mimo", "gpsdo"}, {40e6, 40e6}, {true}}},
     {"x310", {200e6, 200e6, {10e6, 6e9}, {0, 31.5, 0.5}, {0, 31.5, 0.5}, "0",
-                 {"internal", "external", "gpsdo"}}},
+                 {"internal", "external", "gpsdo"}, {40e6, 40e6}, {true, 0.05, 364}}},
 };
 constexpr double LO_STEP = 6007; // a prime, so that round frequencies leave a residual
-constexpr double BANDWIDTH = 40e6;
 constexpr double MOST_DECIMATION = 512;
 constexpr int READINGS_TO_LOCK = 2;
 const fs_path BOARD = "/mboards/0";
@@ -52,56 +53,6 @@ std::string from_hex(const std::string& digits)
     }
     return text;
 }
-
-class RxStreamer : public uhd::rx_streamer {
-public:
-    explicit RxStreamer(std::shared_ptr<Transceiver> radio) : _radio(std::move(radio)) {}
-    size_t get_num_channels() const override { return 1; }
-    size_t get_max_num_samps() const override { return Transceiver::PACKET; }
-
-    size_t recv(const buffs_type& buffers, size_t count, uhd::rx_metadata_t& md, double timeout,
-        bool one_packet) override
-    {
-        const size_t wanted = one_packet ? std::min(count, Transceiver::PACKET) : count;
-        return _radio->receive(static_cast<std::complex<float>*>(buffers[0]), wanted, md, timeout);
-    }
-
-    void issue_stream_cmd(const uhd::stream_cmd_t& command) override
-    {
-        if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_START_CONTINUOUS) {
-            _radio->start();
-        } else if (command.stream_mode == uhd::stream_cmd_t::STREAM_MODE_STOP_CONTINUOUS) {
-            _radio->stop();
-        } else {
-            throw uhd::not_implemented_error("the virtual USRP only streams continuously");
-        }
-    }
-
-private:
-    std::shared_ptr<Transceiver> _radio;
-};
-
-class TxStreamer : public uhd::tx_streamer {
-public:
-    explicit TxStreamer(std::shared_ptr<Transceiver> radio) : _radio(std::move(radio)) {}
-    size_t get_num_channels() const override { return 1; }
-    size_t get_max_num_samps() const override { return Transceiver::PACKET; }
-
-    size_t send(
-        const buffs_type& buffers, size_t count, const uhd::tx_metadata_t& md, double) override
-    {
-        _radio->send(static_cast<const std::complex<float>*>(buffers[0]), count, md);
-        return count;
-    }
-
-    bool recv_async_msg(uhd::async_metadata_t& event, double timeout) override
-    {
-        return _radio->next_event(event, timeout);
-    }
-
-private:
-    std::shared_ptr<Transceiver> _radio;
-};
 
 class VirtualUsrp : public uhd::device {
 public:
@@ -117,7 +68,9 @@ public:
         const Faults faults{args.cast<int64_t>("late_every", 0),
             args.cast<int64_t>("underflow_every", 0), args.cast<int64_t>("overflow_every", 0),
             args.cast<double>("latency_ms", 0) / 1e3};
-        _radio = std::make_shared<Transceiver>(from_hex(args.get("air", "")), role, faults);
+        const Habits habits = args.has_key("model") ? _model.habits : Habits();
+        const std::string air = from_hex(args.get("air", ""));
+        _radio = std::make_shared<Transceiver>(air, role, faults, habits, _random());
         _type = USRP;
         _tree = uhd::property_tree::make();
         add_board();
@@ -185,9 +138,9 @@ private:
         eeprom["serial"] = "none";
         _tree->create<uhd::usrp::mboard_eeprom_t>(BOARD / "eeprom").set(eeprom);
         _tree->create<double>(BOARD / "tick_rate").set_publisher([this] { return _clock; });
-        _tree->create<uhd::time_spec_t>(BOARD / "time/now").set_publisher([this] {
-            return _radio->time();
-        });
+        _tree->create<uhd::time_spec_t>(BOARD / "time/now")
+            .set_publisher([this] { return _radio->time(); })
+            .add_coerced_subscriber([this](const uhd::time_spec_t& t) { _radio->set_time(t); });
         add_choice(BOARD / "clock_source", _model.clock_sources);
         add_choice(BOARD / "time_source", {"none"});
         for (const std::string name : {"ref_locked", "mimo_locked", "gps_locked"}) {
@@ -215,12 +168,14 @@ private:
         const double slowest = (_fixed_clock ? _fixed_clock : 5e6) / MOST_DECIMATION;
         add_number(dsp / "rate", {slowest, fastest}, chain.rate, [this, &chain](double rate) {
             _clock = _fixed_clock ? _fixed_clock : rate * std::floor(_model.fastest_clock / rate);
-            return chain.rate = _clock / std::round(_clock / rate);
+            chain.ticks = std::llround(_clock / rate);
+            return chain.rate = _clock / chain.ticks;
         });
         const double sign = way == "tx" ? 1 : -1;
         add_number(dsp / "freq", {-fastest / 2, fastest / 2}, 0, [this, &chain, sign](double f) {
             const double step = std::ldexp(_clock, -32);
-            chain.shift = sign * step * std::round(f / step);
+            chain.tuning_word = std::llround(sign * f / step);
+            chain.shift = step * chain.tuning_word;
             return sign * chain.shift;
         });
 
@@ -236,8 +191,11 @@ private:
             return (*readings = std::min(*readings + 1, READINGS_TO_LOCK)) == READINGS_TO_LOCK;
         });
         const auto unchanged = [](double value) { return value; };
-        add_number(front / "bandwidth", {BANDWIDTH, BANDWIDTH}, BANDWIDTH, unchanged);
-        add_number(front / "gains/PGA", gains, 0, unchanged);
+        add_number(front / "bandwidth", _model.bandwidths, _model.bandwidths.stop(), unchanged);
+        add_number(front / "gains/PGA", gains, 0, [this, &chain](double db) {
+            _radio->set_gain(chain, db);
+            return db;
+        });
         add_choice(front / "antenna", antennas);
     }
 

@@ -2,6 +2,8 @@
 #pragma once
 
 #include "air_port.hpp"
+#include "rx_buffer.hpp"
+#include "settings.hpp"
 
 #include <uhd/stream.hpp>
 
@@ -17,30 +19,14 @@
 
 namespace pnc {
 
-// One direction's settings. They must not change while the device streams.
-struct Chain {
-    double rate = 1e6;
-    double lo = 0;
-    double lo_phase = 0;
-    double shift = 0; // the DSP's share of the centre frequency
-};
-
-// Zero means never.
-struct Faults {
-    int64_t late_every = 0;      // bursts
-    int64_t underflow_every = 0; // bursts
-    int64_t overflow_every = 0;  // packets
-    double latency_s = 0;        // from the host to the device, when there is no air
-};
-
 // With no air address it hears silence, on the wall's clock. Times are in samples.
 class Transceiver {
 public:
-    static constexpr size_t PACKET = 2000;
     Chain rx, tx;
 
-    Transceiver(std::string air, uint8_t role, Faults faults)
-        : _address(std::move(air)), _role(role), _faults(faults)
+    Transceiver(std::string air, uint8_t role, Faults faults, Habits habits, unsigned seed)
+        : _address(std::move(air)), _role(role), _faults(faults), _habits(habits)
+        , _heard(faults.overflow_every, habits, seed)
     {
     }
 
@@ -57,8 +43,6 @@ public:
             _air = std::make_unique<AirPort>(_address, _role, rx.rate, rx.lo + rx.shift);
         }
         _heard.clear();
-        _queued = 0;
-        _next.reset();
         _streaming = true;
         _pump = std::thread([this] { _air ? hear_the_air() : hear_silence(); });
     }
@@ -76,6 +60,22 @@ public:
 
     uhd::time_spec_t time() const { return uhd::time_spec_t::from_ticks(now(), rx.rate); }
 
+    // The clock keeps its grid of samples. Bursts that it has now passed are dropped.
+    void set_time(const uhd::time_spec_t& time)
+    {
+        std::lock_guard lock(_mutex);
+        _set_by += time.to_ticks(rx.rate) - now();
+    }
+
+    void set_gain(Chain& chain, double db)
+    {
+        std::lock_guard lock(_mutex);
+        chain.gain_db = db;
+        if (_air_state == "open") {
+            tell_the_air();
+        }
+    }
+
     // "joining", "open", "waiting: WHY", "closed" or "failed: WHY".
     std::string air_state()
     {
@@ -89,28 +89,12 @@ public:
         const auto deadline = after(timeout);
         std::unique_lock lock(_mutex);
         size_t count = 0;
-        while (count < wanted && _changed.wait_until(lock, deadline, [&] { return _queued; })) {
-            Packet& packet = _heard.front();
-            const int64_t first = packet.time + packet.read;
-            if (first != _next.value_or(first)) {
-                if (!count) { // otherwise the next call reports it
-                    _next = first;
-                    md.error_code = uhd::rx_metadata_t::ERROR_CODE_OVERFLOW;
-                }
+        while (count < wanted && _changed.wait_until(lock, deadline, [&] { return _heard.size(); })) {
+            const size_t taken = _heard.read(out + count, wanted - count, rx.rate, md);
+            if (!taken) {
                 return count;
             }
-            if (!count) {
-                md.has_time_spec = true;
-                md.time_spec = uhd::time_spec_t::from_ticks(first, rx.rate);
-            }
-            const size_t taken = std::min(wanted - count, packet.samples.size() - packet.read);
-            std::copy_n(packet.samples.begin() + packet.read, taken, out + count);
             count += taken;
-            _queued -= taken;
-            _next = first + taken;
-            if ((packet.read += taken) == packet.samples.size()) {
-                _heard.pop_front();
-            }
         }
         if (!count) {
             md.error_code = uhd::rx_metadata_t::ERROR_CODE_TIMEOUT;
@@ -145,46 +129,35 @@ public:
 private:
     using Clock = std::chrono::steady_clock;
     using Event = uhd::async_metadata_t;
-    static constexpr size_t BUFFER = 1 << 20;
     static constexpr size_t LONGEST_BURST = 1 << 24;
     static constexpr size_t MOST_EVENTS = 1000;
     static constexpr double LONGEST_STALL_S = 5;
-
-    struct Packet {
-        int64_t time;
-        Samples samples;
-        size_t read = 0;
-    };
+    static constexpr double CATCH_UP_S = 0.002;
 
     static Clock::time_point after(double seconds)
     {
         return Clock::now() + std::chrono::microseconds(int64_t(1e6 * seconds));
     }
 
-    static bool strikes(int64_t every, int64_t count) { return every && count % every == 0; }
-
-    static void turn(Samples& samples, double radians)
-    {
-        const auto factor = std::complex<float>(std::polar(1.0, radians));
-        for (auto& sample : samples) {
-            sample *= factor;
-        }
-    }
-
     int64_t now() const
     {
         const std::chrono::duration<double> age = Clock::now() - _made;
-        return _address.empty() ? int64_t(age.count() * rx.rate) : _air_time.load();
+        return _set_by + (_address.empty() ? int64_t(age.count() * rx.rate) : _air_time.load());
     }
 
     void launch()
     {
         // The DSP's oscillator starts each burst at zero; a steady one would have turned so far.
-        const long double missed = static_cast<long double>(tx.shift) * _start / tx.rate;
-        turn(_burst, tx.lo_phase - 2 * M_PI * double(std::fmod(missed, 1.0L)));
+        // It has 32 bits, so the product may wrap, and stays exact on a clock at Unix time.
+        const uint32_t missed = uint64_t(tx.tuning_word) * uint64_t(tx.ticks) * uint64_t(_start);
+        turn(_burst, tx.lo_phase - 2 * M_PI * std::ldexp(missed, -32));
 
         std::unique_lock lock(_mutex);
         ++_bursts;
+        if (_start < _last_start && now() < _last_start) {
+            return; // bursts leave in order, so it waits behind one for a time yet to come
+        }
+        _last_start = _start;
         if (strikes(_faults.late_every, _bursts)) { // as if the host had stalled
             _changed.wait_until(lock, after(LONGEST_STALL_S), [&] {
                 return now() > _start || !_streaming;
@@ -196,9 +169,30 @@ private:
         if (_address.empty()) {
             const bool late = _start < now() + _faults.latency_s * tx.rate;
             post(late ? Event::EVENT_CODE_TIME_ERROR : Event::EVENT_CODE_BURST_ACK);
-        } else if (_air && !_air->send_burst(_start, _burst)) { // the air judges what is late
+        } else if (_air && !_air->send_burst(_start - _set_by, _burst)) { // the air judges lateness
             post(Event::EVENT_CODE_SEQ_ERROR);
+        } else if (_habits.judged_packet) {
+            _last_burst = _burst;
         }
+    }
+
+    // An X310 drops only the packets that are late, reports each, and sends the rest.
+    void report_late(int64_t start)
+    {
+        post(Event::EVENT_CODE_TIME_ERROR);
+        if (start != _last_start || _last_burst.empty()) {
+            return;
+        }
+        const int64_t packet = _habits.judged_packet, size = _last_burst.size();
+        int64_t dropped = packet;
+        for (; dropped < size && start + dropped < now() + CATCH_UP_S * tx.rate; dropped += packet) {
+            post(Event::EVENT_CODE_TIME_ERROR);
+        }
+        if (dropped < size) {
+            const Samples rest(_last_burst.begin() + dropped, _last_burst.end());
+            _air->send_burst(start + dropped - _set_by, rest);
+        }
+        _last_burst.clear();
     }
 
     void post(Event::event_code_t code)
@@ -223,13 +217,14 @@ private:
                 Samples samples(body.size() / sizeof(Samples::value_type));
                 body.copy(reinterpret_cast<char*>(samples.data()), body.size() & ~size_t(7));
                 _air_time = message->time + samples.size();
-                queue(message->time, samples);
+                queue(message->time + _set_by, samples);
             } else if (message->kind == Kind::late) {
-                post(Event::EVENT_CODE_TIME_ERROR);
+                report_late(message->time + _set_by);
             } else if (message->kind == Kind::welcome) {
                 const bool paced = body != std::string(sizeof(double), '\0');
                 _air_state = paced ? "open" : "failed: the air is in lock-step; give it --realtime";
                 _air_time = message->time;
+                tell_the_air();
             } else if (message->kind == Kind::waiting) {
                 _air_state = "waiting: " + printable(body);
             } else if (message->kind == Kind::failed) {
@@ -251,36 +246,41 @@ private:
     {
         for (int64_t heard = now(); _streaming;) {
             std::this_thread::sleep_for(std::chrono::microseconds(250));
-            const int64_t until = now(), count = std::min<int64_t>(until - heard, BUFFER);
+            const int64_t until = now();
+            const int64_t count = std::clamp<int64_t>(until - heard, 0, BUFFER);
             std::lock_guard lock(_mutex);
             queue(until - count, Samples(count));
             heard = until;
         }
     }
 
-    // A packet that finds the buffer full is lost, and the host sees an overflow.
     void queue(int64_t time, const Samples& samples)
     {
-        for (size_t first = 0; first < samples.size(); first += PACKET) {
-            const size_t count = std::min(PACKET, samples.size() - first);
-            if (!strikes(_faults.overflow_every, ++_packets) && _queued + count <= BUFFER) {
-                Samples part(samples.begin() + first, samples.begin() + first + count);
-                turn(part, -rx.lo_phase);
-                _heard.push_back({time + int64_t(first), std::move(part)});
-                _queued += count;
-            }
+        const double slip = _heard.slip();
+        _heard.push(time, samples, rx);
+        if (_heard.slip() != slip) {
+            tell_the_air();
         }
         _changed.notify_all();
+    }
+
+    void tell_the_air()
+    {
+        if (_air) {
+            _air->send_radio(tx.gain_db, rx.gain_db, _heard.slip());
+        }
     }
 
     const std::string _address;
     const uint8_t _role;
     const Faults _faults;
+    const Habits _habits;
     const Clock::time_point _made = Clock::now();
 
     std::mutex _switching;
     std::atomic<bool> _streaming = false;
     std::atomic<int64_t> _air_time = 0;
+    std::atomic<int64_t> _set_by = 0; // how far the host has set the clock ahead of the air's
     std::thread _pump;
 
     Samples _burst; // these two belong to the sending thread
@@ -290,11 +290,10 @@ private:
     std::condition_variable _changed;
     std::unique_ptr<AirPort> _air;
     std::string _air_state = "joining";
-    std::deque<Packet> _heard;
+    RxBuffer _heard;
     std::deque<Event> _events;
-    std::optional<int64_t> _next;
-    size_t _queued = 0;
-    int64_t _bursts = 0, _packets = 0;
+    Samples _last_burst;
+    int64_t _bursts = 0, _last_start = INT64_MIN;
 };
 
 } // namespace pnc

@@ -1,5 +1,7 @@
 """The UHD back end, with the real gr-uhd blocks on the virtual USRP."""
 
+import itertools
+import json
 import shutil
 import subprocess
 import time
@@ -13,7 +15,9 @@ from in_process import pnc
 
 from gr_pnc.air import wire
 from gr_pnc.air.wire import Kind, Message
+from gr_pnc.apps.measure import diagnostics
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
+from gr_pnc.blocks.radio import latency_probe
 from gr_pnc.blocks.radio.usrp import Usrp
 from gr_pnc.blocks.radio.usrp_radio import UsrpRadio
 from gr_pnc.blocks.runtime import pdu, supervision
@@ -108,12 +112,14 @@ def folder(tmp_path_factory):
     ("setting", "steady"),
     [("lo_offset=0", True), ("lo_offset=5M", True), ("dsp_restarts=false", False)],
 )
-def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, setting, steady):
+@pytest.mark.parametrize("origin", [0, 3_600_000_000_000_000])
+def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, origin, setting, steady):
     samples = 0.3 * np.exp(1j * np.arange(5000) ** 2).astype(np.complex64)
     phases = []
     with bench(folder, f"radio.usrp.{setting}", "radio.usrp.pad_us=10") as air:
         assert abs(air.usrp.dsp_hz) > 1000
         for start in (100_001, 120_777, 2_000_000, 120_000_013):
+            start += origin
             air.send(start, samples)
             burst = air.next_of(Kind.BURST)
             assert burst.time == start - 20
@@ -145,6 +151,70 @@ def test_faults_are_counted_and_samples_keep_their_times(folder):
     times, samples = zip(*air.listener.heard.items(), strict=True)
     assert np.allclose(np.abs(samples) * 2**20, times, atol=0.1)
     assert 500 + 19 * 2000 not in times
+
+
+def feed_until(air, start, condition):
+    """Play the air's samples from `start` on, as they come from a radio that streams."""
+    times = itertools.count(start, 1000)
+    wait_until(lambda: air.tell(Kind.SAMPLES, next(times), bytes(8000)) or condition())
+
+
+@pytest.mark.parametrize("step_s", [-100, 100])
+def test_bursts_follow_a_clock_that_steps_without_a_word(folder, step_s):
+    old, new = 400_000_000, 400_000_000 + step_s * 2_000_000
+    with bench(folder, "link.cycle_ms=1") as air:
+        feed_until(air, old, lambda: air.listener.heard)
+        air.send(old + 100_000, np.full(100, 0.1, np.complex64))
+        air.next_of(Kind.BURST)
+        feed_until(
+            air,
+            new,
+            lambda: (
+                max(air.listener.heard) > old + 2_000_000
+                and (step_s > 0 or min(air.listener.heard) < old)
+            ),
+        )
+        air.send(max(air.listener.heard) + 100_000, np.full(100, 0.1, np.complex64))
+        assert 0 < air.next_of(Kind.BURST).time - new < 10_000_000
+
+
+def test_an_x310_sends_the_rest_of_a_late_burst_and_it_is_counted_once(folder):
+    with bench(folder, "radio.relay.args=model=x310") as air:
+        air.send(10_000, np.full(9000, 0.1, np.complex64))
+        whole = air.next_of(Kind.BURST)
+        air.tell(Kind.SAMPLES, whole.time, bytes(8))
+        air.tell(Kind.LATE, whole.time)
+        rest = air.next_of(Kind.BURST)
+        assert np.array_equal(rest.samples, whole.samples[rest.time - whole.time :])
+        wait_until(lambda: air.radio.watch.reports == (rest.time - whole.time) // 364 > 10)
+        assert air.radio.watch.counts["late_bursts"] == 1
+
+
+def test_an_x310_is_deaf_for_50_ms_after_an_overflow_and_comes_back_on_another_grid(folder):
+    keys = "radio.relay.args=model=x310,overflow_every=30,seed=1", "link.cycle_ms=1"
+    with bench(folder, *keys) as air:
+        assert wire.RADIO.unpack(air.next_of(Kind.RADIO).body) == (0, 0, 0)
+        air.tell(Kind.SAMPLES, 0, wire.body_of(np.full(170_000, 0.1)))
+        assert 0 < abs(wire.RADIO.unpack(air.next_of(Kind.RADIO).body)[2]) <= 0.5
+        wait_until(lambda: len(air.listener.heard) == 68_000)
+    heard = air.listener.heard
+    assert min(time for time in heard if time >= 58_000) == 160_000
+    assert abs(heard[160_000] / heard[0] - 1) > 0.05
+
+
+def test_gains_reach_the_air_and_the_transmit_gain_is_never_rounded_up(folder):
+    with bench(folder) as air:
+        air.next_of(Kind.RADIO)
+        air.usrp.set_gains(10.4, 20)
+        air.next_of(Kind.RADIO)
+        assert wire.RADIO.unpack(air.next_of(Kind.RADIO).body) == (10, 20, 0)
+
+
+@pytest.mark.parametrize(("offset", "width"), [("2.5M", 10e6), ("9M", 25e6)])
+def test_only_the_receiver_is_narrowed_and_never_onto_the_signal(offset, width):
+    keys = "radio.robot.args=model=b200", "radio.usrp.rx_bandwidth=10M"
+    usrp = usrp_with(*keys, f"radio.usrp.lo_offset={offset}")
+    assert (usrp.source.get_bandwidth(0), usrp.sink.get_bandwidth(0)) == (width, 56e6)
 
 
 @pytest.mark.parametrize(
@@ -195,10 +265,12 @@ def test_files_cross_virtual_usrps_that_are_late_and_overflow(tmp_path):
     for name, size in (("orders", 30_000), ("telemetry", 10_000)):
         (tmp_path / name).write_bytes(random.bytes(size))
     report = pnc_json(
-        *("loopback", "--radio", "virtual-usrp"),
+        *("loopback", "ideal", "--radio", "virtual-usrp"),
         *("--controller-in", "orders", "--robot-out", "at-robot"),
         *("--robot-in", "telemetry", "--controller-out", "at-controller"),
-        *sets("radio.usrp.args=type=virtual,late_every=23,overflow_every=250"),
+        *sets("radio.usrp.args=type=virtual,model=b200,late_every=23,overflow_every=250"),
+        # A host may stall for 0.2 s and cost nothing, and longer stalls cost only repeats.
+        *sets("link.lead_ms=20", "air.speed=0.08", "radio.guard_us=200"),
         cwd=tmp_path,
     )
     assert (tmp_path / "at-robot").read_bytes() == (tmp_path / "orders").read_bytes()
@@ -212,12 +284,24 @@ def test_doctor_passes_this_installation():
     assert {checks[name] for name in ("GNU Radio", "NumPy", "UHD", "GRC path", "Qt")} == {"ok"}
 
 
-def test_doctor_advises_a_longer_lead_for_a_slow_path():
-    slow = sets(*VIRTUAL, "radio.robot.args=latency_ms=10")
-    report = pnc_json("doctor", "--role", "robot", *slow, code=1)
+def test_the_probe_passes_over_leads_that_the_path_cannot_meet(monkeypatch):
+    """The first two are late on any host, and the last is in time on a very busy one."""
+    monkeypatch.setattr(latency_probe, "LEADS_MS", (2, 8, 3000))
+    monkeypatch.setattr(latency_probe, "BURSTS", 20)
+    config = load(None, [*VIRTUAL, "radio.robot.args=latency_ms=10"])
+    usrp = Usrp(config.radio, "robot", print, on_air=False)
+    assert latency_probe.least_lead_ms(config, usrp) == 3000
+
+
+def test_doctor_advises_a_longer_lead_for_a_slow_path(monkeypatch):
+    monkeypatch.setattr(latency_probe, "least_lead_ms", lambda *_: 12)
+    monkeypatch.setattr(diagnostics, "cycle_work_ms", lambda _: 2.0)
+    outcome = pnc("doctor", "--role", "robot", "--json", *sets(*VIRTUAL))
+    assert outcome.code == 1
+    report = json.loads(outcome.stdout)
     assert report["checks"][-1]["state"] == "failed"
     assert f"set link.lead_ms to {report['advised_lead_ms']}" in report["checks"][-1]["text"]
-    assert report["advised_lead_ms"] > 10
+    assert report["advised_lead_ms"] == 23
 
 
 def test_doctor_gives_the_cure_for_an_unlocked_reference():
