@@ -1,6 +1,9 @@
 """Transfers of random files, under random faults, until enough air time has passed.
 
-PYTHONPATH=tests/support python benchmarks/soak.py [--minutes 10] [--seed 1]
+PYTHONPATH=tests/support python benchmarks/soak.py [CONFIG] [--minutes 10] [--journal FILE]
+
+Each transfer has a seed of its own. With --journal, a run goes on where the last one stopped.
+It exits 1 at the first wrong or missing file, failed node or hang, and shows the nodes' logs.
 """
 
 import argparse
@@ -10,6 +13,8 @@ import signal
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
 
 from separate_nodes import SeparateNodes
 
@@ -22,7 +27,12 @@ FLAGS = {
     "robot": ("--send", "b", "--receive", "a.out"),
 }
 BYTES_A_SECOND = 80_000
-LONGEST_S = 120
+STILL_S = 600
+"""A hang: so long, by the wall clock, with no output growing and no node ending."""
+
+
+class Fault(Exception):
+    """What the soak looks for."""
 
 
 def air_events(rng: random.Random, seconds: float) -> list[dict[str, object]]:
@@ -43,11 +53,30 @@ def air_events(rng: random.Random, seconds: float) -> list[dict[str, object]]:
     return events
 
 
+def wait(bed: SeparateNodes, condition: Callable[[], bool]) -> None:
+    """Until `condition` holds or every node has ended. A slow host is not a hang."""
+    last, since = None, time.monotonic()
+    while not condition():
+        codes = [node.poll() for node in bed.nodes.values()]
+        if any(codes):
+            raise Fault(f"a node failed: {dict(zip(bed.nodes, codes, strict=True))}")
+        if None not in codes:
+            return
+        if (state := (bed.partial_size("a"), bed.partial_size("b"), codes)) != last:
+            last, since = state, time.monotonic()
+        if time.monotonic() - since > STILL_S:
+            raise Fault(f"a hang: {dict(zip(bed.nodes, codes, strict=True))}")
+        time.sleep(0.05)
+
+
 def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[str]) -> None:
     """Kills or freezes random nodes, each once the transfer has come a random way."""
+    done = (bed.folder / "a.out").exists
     for _ in range(rng.randrange(4)):
         goal, role = rng.uniform(0.05, 0.5) * size, rng.choice(ROLES)
-        bed.wait_for(lambda goal=goal: bed.partial_size("a") > goal)
+        wait(bed, lambda goal=goal: done() or bed.partial_size("a") > goal)  # type: ignore[misc]
+        if done():
+            return
         if rng.random() < 0.3:
             bed.nodes[role].send_signal(signal.SIGSTOP)
             time.sleep(rng.uniform(0.1, 2))
@@ -59,40 +88,53 @@ def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[s
             counts["kills"] += 1
 
 
-def transfer(rng: random.Random, counts: Counter[str]) -> float:
-    """Returns the air time. A hang raises TimeoutExpired, and a wrong file ends the program."""
+def transfer(rng: random.Random, config: str, overrides: list[str]) -> Counter[str]:
+    """One file each way. Returns what was done, and the air time in milliseconds."""
     seconds = rng.uniform(10, 60)
     size, events = round(seconds * BYTES_A_SECOND), air_events(rng, seconds)
     files = {"a": rng.randbytes(size), "b": rng.randbytes(rng.randrange(size // 2))}
-    with SeparateNodes(
-        f"air.seed={rng.randrange(10**6)}", f"air.events={json.dumps(events)}"
-    ) as bed:
+    counts = Counter(transfers=1, events=len(events), bytes=sum(map(len, files.values())))
+    air = f"air.seed={rng.randrange(10**6)}", f"air.events={json.dumps(events)}"
+    with SeparateNodes(*overrides, *air, config=config) as bed:
         for name, data in files.items():
             (bed.folder / name).write_bytes(data)
         for role in rng.sample(list(FLAGS), len(FLAGS)):
             bed.start(role, *FLAGS[role])
-        disturb(bed, rng, size, counts)
-        reports = {
-            role: json.loads(node.communicate(timeout=LONGEST_S)[0])
-            for role, node in bed.nodes.items()
-        }
-        errors = [report["error"] for report in reports.values() if report["error"]]
-        for name, data in files.items():
-            output = bed.folder / f"{name}.out"
-            if output.read_bytes() != data if output.exists() else not errors:
-                sys.exit(f"file {name} is wrong or missing: {reports}")
-    counts.update({"failed" if errors else "completed": 1, "air events": len(events)})
-    counts["bytes"] += 0 if errors else sum(map(len, files.values()))
-    print(dict(counts), *errors, flush=True)
-    return float(reports["air"]["air_seconds"])
+        try:
+            disturb(bed, rng, size, counts)
+            wait(bed, lambda: False)
+            for name, data in files.items():
+                output = bed.folder / f"{name}.out"
+                if not output.exists() or output.read_bytes() != data:
+                    raise Fault(f"file {name} is {'wrong' if output.exists() else 'missing'}")
+        except Fault as fault:
+            sys.exit("\n".join([str(fault), *(f"{role}: {bed.log(role)}" for role in FLAGS)]))
+        counts["air_ms"] = round(1e3 * bed.result("air")["air_seconds"])
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Transfer files under random faults.")
+    parser.add_argument("config", nargs="?", default="loopback")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--minutes", type=float, default=10, help="of air")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--journal", type=Path, help="one line for each transfer that passed")
+    asked = parser.parse_args()
+    config = str(Path(asked.config).resolve()) if Path(asked.config).is_file() else asked.config
+    total = Counter[str]()
+    if asked.journal and asked.journal.exists():
+        for line in asked.journal.read_text().splitlines():
+            total.update(json.loads(line))
+    while total["air_ms"] < 60_000 * asked.minutes:
+        counts = transfer(random.Random(f"{asked.seed}/{total['transfers']}"), config, asked.set)
+        if asked.journal:
+            with asked.journal.open("a") as journal:
+                print(json.dumps(counts), file=journal)
+        total.update(counts)
+        print(dict(total), flush=True)
+    print(f"{total['air_ms'] / 1e3:.0f} s of air, with no wrong byte and no hang")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Transfer files under random faults.")
-    parser.add_argument("--minutes", type=float, default=10, help="of air")
-    parser.add_argument("--seed", type=int, default=1)
-    asked = parser.parse_args()
-    chance, tally, air_seconds = random.Random(asked.seed), Counter[str](), 0.0
-    while air_seconds < 60 * asked.minutes:
-        air_seconds += transfer(chance, tally)
-    print(f"{air_seconds:.0f} s of air, with no wrong byte and no hang")
+    main()

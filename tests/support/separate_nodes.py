@@ -4,6 +4,7 @@ import json
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from commands import LONGEST_S, PNC, sets
@@ -18,11 +19,11 @@ def wait_until(condition):
 
 
 class SeparateNodes:
-    def __init__(self, *overrides):
+    def __init__(self, *overrides, config="loopback"):
         self._temporary = tempfile.TemporaryDirectory(prefix="pnc-", dir="/tmp")
         self.folder = Path(self._temporary.name)
         self.address = f"ipc://{self.folder}/air"
-        self._settings = sets(f"radio.address={self.address}", *overrides)
+        self._settings = [config, *sets(f"radio.address={self.address}", *overrides)]
         self.nodes, self._all = {}, []
 
     def __enter__(self):
@@ -56,7 +57,11 @@ class SeparateNodes:
         return wait_until(checked)
 
     def partial_size(self, stem):
-        return sum(path.stat().st_size for path in self.folder.glob(f".{stem}.*partial*"))
+        size = 0
+        for path in self.folder.glob(f".{stem}.*partial*"):
+            with suppress(FileNotFoundError):  # it has just been renamed
+                size += path.stat().st_size
+        return size
 
     def kill(self, role):
         process = self.nodes.pop(role)
