@@ -2,7 +2,8 @@
 
 import importlib
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from gr_pnc.errors import BadInput
@@ -25,11 +26,23 @@ def load_class(name: str, kind: str, built_in: Sequence[str] = ()) -> Any:
         )
     module, _, attribute = name.partition(":")
     try:
-        found = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise BadInput(f"cannot load the {kind} {name}: {error}; is it on PYTHONPATH?") from None
+        members = importlib.import_module(module)
     except (Exception, SystemExit) as error:
-        raise BadInput(f"cannot load the {kind} {name}: {type(error).__name__}: {error}") from None
+        if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+            fault = f": {error}; is it on PYTHONPATH?"
+        else:
+            fault = _fault(error, name)
+        raise BadInput(f"cannot load the {kind} {name}{fault}") from None
+    if (found := getattr(members, attribute, None)) is None:
+        own = [
+            each
+            for each, value in vars(members).items()
+            if isinstance(value, type) and value.__module__ == module
+        ]
+        raise BadInput(
+            f"cannot load the {kind} {name}: {getattr(members, '__file__', None) or module} "
+            f"has no {attribute}; its classes are: {', '.join(own[:12]) or 'none'}"
+        )
     if not isinstance(found, type):
         raise BadInput(f"{name} is not a class; name the {kind}'s class, as module:Class")
     return found
@@ -51,6 +64,40 @@ def load_plugin(name: str, kind: str, interface: type, built_in: Sequence[str] =
                 f"as {interface.__module__}.{interface.__name__} describes"
             )
     return found
+
+
+def load_guarded(name: str, kind: str, interface: type, built_in: Sequence[str] = ()) -> Any:
+    """Like `load_plugin`, but whatever the class raises later is BadInput that names it."""
+    return partial(_Guarded, name, kind, load_plugin(name, kind, interface, built_in))
+
+
+class _Guarded:
+    def __init__(self, name: str, kind: str, found: type, *arguments: Any) -> None:
+        self._call = partial(call_plugin, name, kind)
+        self._own = self._call(found, *arguments)
+
+    def __getattr__(self, method: str) -> Any:
+        if method.startswith("_"):
+            raise AttributeError(method)
+        return partial(self._call, getattr(self._own, method))
+
+
+def call_plugin(name: str, kind: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call into the user's class `name`. A failure says where in its module it happened."""
+    try:
+        return function(*arguments)
+    except (Exception, SystemExit) as error:
+        raise BadInput(f"the {kind} {name} failed{_fault(error, name)}") from error
+
+
+def _fault(error: BaseException, name: str) -> str:
+    """In one line, with the last line of the user's module that the error passed through."""
+    place, trace = "", error.__traceback__
+    while trace:
+        if trace.tb_frame.f_globals.get("__name__") == name.partition(":")[0]:
+            place = f" at line {trace.tb_lineno} of {trace.tb_frame.f_code.co_filename}"
+        trace = trace.tb_next
+    return f"{place}: {type(error).__name__}: {' '.join(str(error).split()):.400}"
 
 
 def _takes(owner: type, method: str, arguments: list[str]) -> bool:

@@ -9,7 +9,7 @@ from gr_pnc.arrays import Array, Samples
 from gr_pnc.codes.lanes import LANES
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.plugins import load_plugin
+from gr_pnc.plugins import call_plugin, load_plugin
 
 BUILT_IN = ("modulo", "joint")
 _PAIRS_A_CALL = 1 << 18  # symbols × pairs: keeps a plain NumPy demapper's arrays small
@@ -100,20 +100,4 @@ class UserDemapper:
         return finite
 
     def _guarded(self, function: Any, *arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except Exception as error:
-            raise BadInput(
-                f"the demapper {self._name} failed{_place(error, self._name)}: "
-                f"{type(error).__name__}: {error}"
-            ) from error
-
-
-def _place(error: Exception, name: str) -> str:
-    """The last line of the user's module that the error passed through."""
-    place, trace = "", error.__traceback__
-    while trace:
-        if trace.tb_frame.f_globals.get("__name__") == name.partition(":")[0]:
-            place = f" at line {trace.tb_lineno} of {trace.tb_frame.f_code.co_filename}"
-        trace = trace.tb_next
-    return place
+        return call_plugin(self._name, "demapper", function, *arguments)

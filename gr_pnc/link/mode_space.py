@@ -42,7 +42,8 @@ class ModeSpace:
         """Whether the config allows its scheme, and its rows are in the tables."""
         sizes = len(self.pnc), *4 * [len(self.single_user)], len(SHARES)
         rows = zip(spec[1:], sizes, strict=True)
-        return spec.scheme in self.schemes and all(row in range(size) for row, size in rows)
+        fit = all(isinstance(row, int | np.integer) and 0 <= row < size for row, size in rows)
+        return fit and isinstance(spec.scheme, str) and spec.scheme in self.schemes
 
     def build(self, spec: ModeSpec) -> Mode | None:
         """The mode, or None if it is not allowed or a cycle is too short for it."""

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from gr_pnc.arrays import Array
 from gr_pnc.link.mode_space import ModeSpace
 from gr_pnc.link.modes import ModeSpec
-from gr_pnc.plugins import load_plugin
+from gr_pnc.plugins import load_guarded, load_plugin
 from gr_pnc.roles import End
 
 _BUILT_IN = {"learning": "gr_pnc.link.adaptation.learning:LearningRateControl"}
@@ -45,7 +45,8 @@ class RateControl(Protocol):
 
 
 def find_rate_control(name: str) -> type[RateControl]:
-    found: type[RateControl] = load_plugin(
+    load = load_plugin if name in _BUILT_IN else load_guarded
+    found: type[RateControl] = load(
         _BUILT_IN.get(name, name), "rate control", RateControl, [*_BUILT_IN]
     )
     return found

@@ -134,12 +134,13 @@ class RelayControl:
 
     def _change_to(self, spec: ModeSpec | None) -> None:
         """The ends learn of it one downlink before the first that it can cut short."""
-        if spec is None or self._plan.switch_in or spec == ModeSpec.numbered(self._plan.mode):
+        if spec is None or self._plan.switch_in:
             return
         if not isinstance(spec, ModeSpec) or not self._schedule.space.allows(spec):
             raise BadInput(
-                f"link.rate_control chose {spec!r:.200}; return None, or a ModeSpec with rows of "
-                f"the space's tables, and a scheme of {self._schedule.space.schemes}"
+                f"link.rate_control chose {' '.join(repr(spec).split()):.200}; return None, or a "
+                "ModeSpec with rows of the space's tables, and a scheme of "
+                f"{self._schedule.space.schemes}"
             )
         if spec.number != self._plan.mode and self._schedule.find_mode(spec.number):
             self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way + 1)

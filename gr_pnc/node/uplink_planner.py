@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.errors import BadInput
 from gr_pnc.link.headers import RelayHeader
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.phy.calibration import Calibration, Sent
 from gr_pnc.phy.channel_estimation import SHAPE_TERMS
 from gr_pnc.phy.power_control import scale_to_target
-from gr_pnc.phy.precoding import ChannelInversion, find_precoder
+from gr_pnc.phy.precoding import ChannelInversion, checked_weights, find_precoder
 from gr_pnc.phy.tracking import RelayTracker, Sighting
 from gr_pnc.roles import End
 
@@ -109,9 +108,5 @@ class UplinkPlanner:
     def _weights(self, channel: Array) -> Array:
         if type(self._precoder) is ChannelInversion:
             return self._precoder.weights(channel)
-        weights = np.array(self._precoder.weights(channel.copy()), complex)
-        if weights.shape != channel.shape or not np.isfinite(weights).all():
-            raise BadInput(
-                f"link.precoder must return {len(channel)} finite weights, one a subcarrier"
-            )
-        return weights
+        name = self._schedule.config.link.precoder
+        return checked_weights(self._precoder.weights(channel.copy()), len(channel), name)

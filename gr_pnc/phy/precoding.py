@@ -1,14 +1,16 @@
 """Precoders: the weight that an end puts on each subcarrier, given the predicted uplink."""
 
 import math
-from typing import Protocol
+from contextlib import suppress
+from typing import Any, Protocol
 
 import numpy as np
 
 from gr_pnc.arrays import Array, kernel
+from gr_pnc.errors import BadInput
 from gr_pnc.phy.channel_estimation import TINY
 from gr_pnc.phy.numerology import Numerology
-from gr_pnc.plugins import load_plugin
+from gr_pnc.plugins import load_guarded
 
 _DEEPEST_FADE = 0.3
 """A subcarrier below this share of the rms gain is not lifted all the way."""
@@ -47,8 +49,20 @@ def _inverse(channel: Array) -> Array:
     return weights
 
 
+def checked_weights(given: Any, count: int, name: str) -> Array:
+    """What the user's precoder `name` returned, as complex (count,) with a peak of 1."""
+    with suppress(TypeError, ValueError):
+        weights = np.array(given, complex)
+        if weights.shape == (count,) and 0 < (peak := np.abs(weights).max()) < math.inf:
+            return np.asarray(weights / peak)
+    raise BadInput(
+        f"the precoder {name} must return {count} finite weights, one a subcarrier and not all "
+        f"zero, but returned {' '.join(repr(given).split()):.80}"
+    )
+
+
 def find_precoder(name: str) -> type[Precoder]:
     if name == "inversion":
         return ChannelInversion
-    found: type[Precoder] = load_plugin(name, "precoder", Precoder, ["inversion"])
+    found: type[Precoder] = load_guarded(name, "precoder", Precoder, ["inversion"])
     return found
