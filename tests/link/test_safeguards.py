@@ -1,0 +1,128 @@
+"""Parts of the link whose absence an ordinary run would not show."""
+
+import numpy as np
+import pytest
+
+from gr_pnc.config import load
+from gr_pnc.link import arq, frames
+from gr_pnc.link.rate_control import Observation, find_rate_control
+from gr_pnc.link.schedule import CYCLE_NUMBERS, schedule_for
+from gr_pnc.link.session import EndSession
+from gr_pnc.node.chains import RelayChain
+from gr_pnc.phy.ofdm import Timing
+from gr_pnc.phy.tracking import RelayTracker
+from gr_pnc.roles import ENDS
+from gr_pnc.testbed import Testbed
+
+HOPS = ("from_robot", "from_controller", "to_robot", "to_controller")
+
+
+@pytest.mark.parametrize("overrides", [[], ["link.lead_ms=4", "link.cycle_ms=2"]], ids=str)
+def test_no_frame_is_lost_where_the_cycle_number_wraps(overrides, monkeypatch):
+    """The relay's clock starts 40 cycles short of the wrap, as after some minutes on the air."""
+    schedule, feed = schedule_for(load("ideal", overrides)), RelayChain.feed
+    ahead = (CYCLE_NUMBERS - 40) * schedule.cycle
+
+    def on_a_late_clock(self, time, samples):
+        for burst in feed(self, time + ahead, samples):
+            for key in burst._fields.keys() & {"start", "horizon"}:
+                burst._fields[key] -= ahead
+            yield burst
+
+    def run():
+        return Testbed("ideal", overrides, duration=70 * schedule.cycle_seconds).run(2)
+
+    usual = run()
+    monkeypatch.setattr(RelayChain, "feed", on_a_late_clock)
+    wrapped = run()
+    assert wrapped["ok"] and wrapped["retransmissions"] == usual["retransmissions"]
+    assert wrapped["to_robot"]["bytes"] == usual["to_robot"]["bytes"] > 0
+
+
+def test_a_payload_of_zeros_goes_out_as_noise_that_no_other_end_or_cycle_repeats():
+    schedule = schedule_for(load())
+    size, sent = schedule.modes[0].payload_bytes("robot"), []
+    for end in ENDS:
+        for cycle in (7, 8):
+            payload = EndSession(schedule, end).transmit(schedule.modes[0], cycle, 0)
+            sent.append(np.unpackbits(np.frombuffer(payload[:size], np.uint8)))
+    for index, bits in enumerate(sent):
+        assert bits.mean() == pytest.approx(0.5, abs=0.04)
+        for other in sent[:index]:
+            assert (bits ^ other).mean() == pytest.approx(0.5, abs=0.04)
+
+
+def test_a_sender_that_is_never_acknowledged_stops_at_the_window():
+    outbox, sent = arq.Outbox(0, 2), 0
+    for _ in range(2 * arq.WINDOW // 60_000):
+        outbox.put(bytes(60_000))
+    while data := outbox.take(50_000, 0):
+        sent += len(data.payload)
+    assert sent == arq.WINDOW < frames.OFFSETS // 2
+    outbox.acknowledge(frames.Ack(0, 100), 1)
+    assert len(outbox.take(50_000, 1).payload) == 100
+
+
+def test_a_receiver_keeps_nothing_from_beyond_the_window():
+    inbox = arq.Inbox(0)
+    inbox.put(frames.Data(0, arq.WINDOW, b"x"))
+    assert inbox.ack(4).ranges == ()
+    inbox.put(frames.Data(0, arq.WINDOW - 1, b"x"))
+    assert inbox.ack(4).ranges == ((arq.WINDOW - 1, arq.WINDOW),)
+
+
+def test_an_end_takes_no_more_of_the_stream_than_the_window_holds():
+    schedule = schedule_for(load())
+    mode, (link, peer) = schedule.modes[0], (EndSession(schedule, end) for end in ENDS)
+    link.receive(peer.transmit(mode, 0, 0), mode, 0)
+    taken = 0
+    for cycle in range(1, 2 * arq.WINDOW // mode.payload_bytes(ENDS[0])):
+        if room := link.room(mode):
+            link.offer_stream(bytes(room))
+        taken += room
+        link.transmit(mode, cycle, cycle)
+    assert 0.9 * arq.WINDOW < taken <= arq.WINDOW
+
+
+@pytest.mark.parametrize("ppm", [-20, 20])
+def test_the_sample_clock_is_seeded_from_the_carrier_offset(ppm):
+    """One crystal drives both: if ours is fast, the carrier looks low and the burst long."""
+    carrier, rate = 2.45e9, 2e6
+    cfo = 2 * np.pi * (carrier - carrier * (1 + ppm * 1e-6)) / rate
+    tracker = RelayTracker(Timing(0, cfo=cfo), carrier / rate)
+    assert tracker.timing(1e6).start == pytest.approx(1e6 + ppm, abs=0.01)
+
+
+def settled_mode(scheme, flattery_db):
+    """The mode after 4 s on hops that are `flattery_db` worse than the 22 dB that they show."""
+    config = load(None, ["link.adaptive=true", f"link.scheme={scheme}"])
+    space = schedule_for(config).space
+    control, modes, lost = find_rate_control(config.link.rate_control)(space), [None], []
+    for cycle in range(round(4 / space.cycle_seconds)):
+        then = modes[max(0, cycle - 3)]
+        lost.append(float(bool(then) and needed_db(space, then) > 22 - flattery_db))
+        seen = Observation(
+            cycle=cycle,
+            mode=modes[cycle],
+            snr_db=dict.fromkeys(HOPS, np.full(4, 22.0)),
+            sum_snr_db=np.full((len(space.pnc), 4), 22.0) if scheme == "dlem" else None,
+            lost=dict.fromkeys(ENDS, lost[-1]) if then else {},
+            lost_cycle=cycle - 3,
+            backlog=dict.fromkeys(ENDS, True),
+            express_bytes=dict.fromkeys(ENDS, 0),
+        )
+        modes.append(control.choose(seen) or modes[-1])
+    return needed_db(space, modes[-1]), np.mean(lost[len(lost) // 2 :])
+
+
+def needed_db(space, mode):
+    if mode.scheme == "routing":
+        return max(space.single_user[getattr(mode, hop)].robot_snr_db for hop in HOPS)
+    return max(space.pnc[mode.summed].robot_snr_db, space.single_user[mode.to_robot].robot_snr_db)
+
+
+@pytest.mark.parametrize("scheme", ["dlem", "routing"])
+def test_the_outer_loop_backs_off_from_an_snr_that_flatters(scheme):
+    (honest_db, _), (flattered_db, lost) = settled_mode(scheme, 0), settled_mode(scheme, 7)
+    assert 15 < honest_db <= 22
+    assert 8 < flattered_db <= 15 and lost < 0.25
