@@ -50,7 +50,8 @@ documentation: |-
   in: from the Downlink Decoder.
   out: to the Lattice Modulator.
   send: any PDU of up to 65,535 bytes is a datagram. It is dropped, and counted, if
-    link.queue_bytes are waiting.
+    link.queue_bytes are waiting. With link.deadline_ms, one of up to link.express_bytes
+    arrives once and in time or not at all, and perhaps out of order.
   received: the other end's datagrams, whole.
   pull: only for the Traffic block, which must answer it on `send`.
 

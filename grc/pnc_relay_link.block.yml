@@ -34,7 +34,7 @@ documentation: |-
   Chooses the mode, and writes each downlink's header with the ends' feedback.
 
   in: from the Relay PNC Decoder.
-  out: to the relay's Lattice Modulator; frames that are known to have failed are left out.
+  out: to the relay's Lattice Modulator; empty, but for the header, if no end sent data.
 
   Config: a YAML file, or the name of a packaged one.
   Overrides: a list such as ['coding.robot_order=2'].

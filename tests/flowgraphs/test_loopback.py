@@ -41,6 +41,13 @@ def test_files_cross_profile_t_at_the_promised_rate(tmp_path):
     assert report["late_bursts"] == 0
 
 
+@pytest.mark.parametrize(
+    ("size", "prefix"), [(64, 4), (64, 32), (128, 6), (128, 64), (256, 8), (256, 128)]
+)
+def test_files_cross_with_every_numerology(size, prefix, tmp_path):
+    exchange(tmp_path, some(12_000), some(5000), f"ofdm.fft_size={size}", f"ofdm.prefix={prefix}")
+
+
 def test_an_empty_file_and_one_byte_replace_what_was_there(tmp_path):
     (tmp_path / "a.out").write_text("old")
     exchange(tmp_path, b"", b"\0")

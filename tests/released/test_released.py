@@ -11,6 +11,7 @@ import pytest
 from commands import pnc_json
 from in_process import pnc
 from surface import key_paths, surface
+from taps import keys_seen, tapped
 
 from gr_pnc.air import wire
 from gr_pnc.apps.flowgraph import compiled
@@ -58,6 +59,13 @@ def test_released_flowgraphs_carry_a_load():
     report = pnc_json("loopback", "--duration=0.4", *own)
     assert report["to_robot"]["bytes"] > 15_000
     assert_has_released_keys("loopback", report)
+
+
+def test_a_users_blocks_on_every_wire_find_the_released_keys_and_types(tmp_path, monkeypatch):
+    monkeypatch.setenv("TAP_LOG", str(tmp_path / "log"))
+    report = pnc_json("loopback", "--duration=0.3", *tapped(V1, tmp_path))
+    assert report["to_robot"]["bytes"] > 10_000
+    assert set(stored("pdu_keys.json")) - set(keys_seen(tmp_path / "log")) == set()
 
 
 @pytest.mark.parametrize("name", ["monitor", "playground"])

@@ -8,6 +8,7 @@ From a checkout of that commit, with THIS as the path of this checkout:
 import hashlib
 import json
 import lzma
+import os
 import re
 import shutil
 import subprocess
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 from surface import key_paths, surface
+from taps import keys_seen, tapped
 
 from gr_pnc.air import wire
 from gr_pnc.config import load
@@ -104,12 +106,20 @@ def vectors():
     save("vectors.json", {"digests": digests, **others})
 
 
+def pdu_keys():
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["TAP_LOG"] = str(log := Path(folder, "log"))
+        pnc("loopback", "--duration=0.3", *tapped(Path("flowgraphs"), Path(folder)))
+        save("pdu_keys.json", keys_seen(log))
+
+
 def main():
     for source, name in (("hw_configs", "*.yaml"), ("flowgraphs", "*.grc")):
         for file in Path(source).glob(name):
             shutil.copy(file, OUT)
     save("configs.json", {file.name: pnc("check", file)["config"] for file in OUT.glob("*.yaml")})
     vectors()
+    pdu_keys()
     with tempfile.TemporaryDirectory() as folder:
         reports = recordings(Path(folder))
     reports["check"] = pnc("check")
