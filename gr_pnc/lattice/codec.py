@@ -118,7 +118,7 @@ class PncCodec:
 
     @property
     def mean_correction_bits(self) -> float:
-        """For one block."""
+        """The mean length of one block's correction, in bits."""
         return self._correction.mean_bits
 
     def correction_capacity(self, blocks: int) -> int:
@@ -126,7 +126,7 @@ class PncCodec:
         return self._correction.capacity(blocks)
 
     def modulate(self, end: End, bits: Bits) -> Samples:
-        """Bits (blocks, bits[end]) to symbols."""
+        """Bits (blocks, bits[end]) to symbols (blocks, block_length)."""
         bits = _rows(bits, self.bits[end], np.uint8, f"the {end}'s bits")
         symbols = np.empty((len(bits), self.block_length), np.complex64)
         for part in _batches(*symbols.shape):
@@ -139,7 +139,7 @@ class PncCodec:
         return symbols
 
     def correction(self, robot_symbols: Samples) -> Bits:
-        """What the relay needs before it can decode these blocks, as one row of bits."""
+        """What the relay needs to decode these (blocks, block_length) symbols, as a row of bits."""
         symbols = _rows(robot_symbols, self.block_length, np.complex64, "symbols")
         if not len(symbols) or type(self._correction) is Correction:
             return np.zeros(0, np.uint8)
@@ -157,9 +157,18 @@ class PncCodec:
     ) -> Decoded:
         """Decode the sum j^rotation·x_robot + x_controller.
 
-        `received` is robot_gain·x_robot + controller_gain·x_controller + noise, and the best
-        rotation puts j^rotation nearest to robot_gain / controller_gain. Bits after the end of
-        `correction` are ignored; if it is damaged or missing, blocks come out wrong.
+        Args:
+            received: (blocks, block_length) of robot_gain·x_robot + controller_gain·x_controller
+                + noise.
+            noise_var: The noise's variance in each real dimension.
+            robot_gain: One complex number, or one for each symbol.
+            controller_gain: Likewise.
+            correction: The robot's, for these blocks. Bits after its end are ignored; if it is
+                damaged or missing, blocks come out wrong.
+            rotation: Best such that j^rotation is nearest to robot_gain / controller_gain.
+
+        Returns:
+            Bits (blocks, sum_bits), and which blocks pass their checks.
         """
         received = _rows(received, self.block_length, np.complex64, "received")
         rotation = int(rotation) % 4
@@ -177,7 +186,7 @@ class PncCodec:
     def decode_alone(
         self, end: End, received: Samples, noise_var: float, *, gain: Gain = 1, fast: bool = False
     ) -> Decoded:
-        """Decode the bits of `end` when the other end is silent. This needs no correction.
+        """Decode (blocks, block_length) symbols that `end` sent alone, with no correction.
 
         With `fast`, the joint demapper takes a large constellation one axis at a time. It errs no
         more often, but rounds otherwise, so a block at the edge of failing may come out otherwise.
@@ -197,7 +206,11 @@ class PncCodec:
         return self._decode(end, self._demappers[key], received, (gains, gains), noise_var, None)
 
     def recover(self, end: End, sum_bits: Bits, own_symbols: Samples, *, rotation: int = 0) -> Bits:
-        """The other end's bits, from the decoded sum and the symbols that `end` put into it."""
+        """The other end's bits (blocks, its bits), from the decoded sum.
+
+        `sum_bits` is (blocks, sum_bits), and `own_symbols` the (blocks, block_length) that `end`
+        put into the sum. `rotation` is the one that the relay decoded with.
+        """
         sums = _rows(sum_bits, self.sum_bits, np.uint8, "the sum's bits")
         symbols = _rows(own_symbols, self.block_length, np.complex64, "symbols")
         if len(sums) != len(symbols):
@@ -263,7 +276,7 @@ class PointToPoint:
         self.power = self._codec.power["controller"]
 
     def modulate(self, bits: Bits) -> Samples:
-        """Bits (blocks, bits) to symbols."""
+        """Bits (blocks, bits) to symbols (blocks, block_length)."""
         return self._codec.modulate("controller", bits)
 
     def decode(

@@ -13,8 +13,11 @@ _BATCH_SYMBOLS = 128_000
 
 @dataclass(frozen=True)
 class Point:
+    """One experiment at one noise level."""
+
     experiment: Experiment
     noise_var: float
+    """In each real dimension, at lattice spacing 1."""
     frames: int
     """The most exchanges to try."""
     errors: int | None = None

@@ -37,7 +37,10 @@ class Pool(Protocol):
 
 
 class LocalPool:
-    """Starting workers takes longer than a few batches do, so `in_process` many run without."""
+    """`jobs` processes on this machine; by default, one a core.
+
+    Starting them takes longer than a few batches do, so the first `in_process` run without.
+    """
 
     def __init__(self, jobs: int | None = None, in_process: int | None = None) -> None:
         self._in_process = _FEW_BATCHES if in_process is None else in_process

@@ -31,6 +31,7 @@ class Sweeper:
     def measure(
         self, points: Sequence[Point], on_progress: Callable[[Point, Tally], None] | None = None
     ) -> list[Tally]:
+        """Each point's counts. `on_progress` is told them whenever they grow."""
         report = on_progress or (lambda point, tally: None)
         for point in points:
             if point not in self._tallies:
