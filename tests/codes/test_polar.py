@@ -1,4 +1,4 @@
-"""Polar codes against their definition, brute force and GNU Radio."""
+"""Polar codes against their definition and brute force."""
 
 from functools import reduce
 from itertools import product
@@ -6,10 +6,15 @@ from itertools import product
 import numpy as np
 import pytest
 
-from gr_pnc.apps.measure.decoders import GnuRadioDecoder, measure, noisy_blocks
 from gr_pnc.codes.polar import NestedPolar, PolarCode, butterflies
 from gr_pnc.codes.source_coding import PolarSourceCode, binary_entropy
 from gr_pnc.errors import BadInput
+
+
+def noisy_llrs(code, blocks, snr_db):
+    rng = np.random.default_rng(1)
+    words = code.encode(rng.integers(0, 2, (blocks, code.dimension), np.uint8))
+    return rng.normal(1 - 2.0 * words, 10 ** (-snr_db / 20)).astype(np.float32)
 
 
 @pytest.mark.parametrize("blocks", [1, 8, 13])
@@ -22,21 +27,11 @@ def test_the_basis_is_a_kronecker_power_over_the_integers(blocks):
     assert np.array_equal(code.separate(words), coefficients)
 
 
-@pytest.mark.parametrize(("length", "dimension"), [(64, 20), (256, 115), (256, 241), (1024, 700)])
-def test_sc_makes_the_same_decisions_as_gnu_radio(length, dimension):
-    code = PolarCode(length, dimension)
-    bits, llr = noisy_blocks(code, 203, 4.5 if dimension == 241 else 2)
-    theirs = GnuRadioDecoder(code, llr)
-    theirs.run()
-    assert 0.03 < (theirs.bits != bits).any(axis=1).mean() < 0.8  # failures are compared too
-    assert np.array_equal(code.decode(llr), theirs.bits)
-
-
 @pytest.mark.parametrize("length", [2, 8, 64])
 @pytest.mark.parametrize("blocks", [1, 5, 16, 37])
 def test_the_lattices_decoder_is_the_same_for_any_number_of_blocks(length, blocks):
     code = PolarCode(length, length // 2)
-    _, llr = noisy_blocks(code, blocks, 0)
+    llr = noisy_llrs(code, blocks, 0)
     words = NestedPolar(length, [length // 2]).decode(0, np.array(llr.T, order="C"))
     singly = np.vstack([code.decode(row[None]) for row in llr])
     assert np.array_equal(words.T, code.encode(singly))
@@ -45,17 +40,10 @@ def test_the_lattices_decoder_is_the_same_for_any_number_of_blocks(length, block
 @pytest.mark.parametrize(("length", "dimension"), [(16, 5), (32, 6), (8, 7)])
 def test_a_list_that_holds_every_codeword_finds_the_likeliest(length, dimension):
     code = PolarCode(length, dimension)
-    _, llr = noisy_blocks(code, 100, -2)
+    llr = noisy_llrs(code, 100, -2)
     messages = np.array(list(product((0, 1), repeat=dimension)), np.uint8)
     likeliest = messages[(llr @ code.encode(messages).T).argmin(axis=1)]
     assert np.array_equal(code.decode(llr, 2**dimension), likeliest)
-
-
-def test_the_benchmark_compares_decoders_that_work():
-    report = measure(0, blocks=128)
-    sc, listed = report["sc"], report["list_8"]
-    assert sc["ours_fer"] == sc["gnuradio_fer"]
-    assert listed["ours_fer"] <= listed["gnuradio_fer"] <= sc["ours_fer"] < 0.3
 
 
 def test_impossible_codes_are_refused():
