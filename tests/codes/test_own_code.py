@@ -1,4 +1,4 @@
-"""The example in docs/codes.md, used as a reader would use it."""
+"""The example in docs/experiments.md, used as a reader would use it."""
 
 import re
 import sys
@@ -7,13 +7,14 @@ from pathlib import Path
 import pytest
 from in_process import pnc
 
-PAGE = Path(__file__).parents[2] / "docs" / "codes.md"
+PAGE = Path(__file__).parents[2] / "docs" / "experiments.md"
 
 
 @pytest.fixture(scope="module", autouse=True)
 def saved_example(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own_code")
-    (example,) = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    text = PAGE.read_text(encoding="utf-8")
+    (example,) = re.findall(r"`parity.py`:\n\n```python\n(.*?)```", text, re.DOTALL)
     (folder / "parity.py").write_text(example)
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder)
