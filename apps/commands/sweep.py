@@ -99,7 +99,7 @@ def command(
         report = {
             "format": RESULTS_FORMAT,
             "version": __version__,
-            "over": [{"keys": list(axis.keys), "values": list(axis.values)} for axis in axes],
+            "over": [axis._asdict() for axis in axes],
             "seeds": count,
             "first_seed": first,
             "duration_s": duration,

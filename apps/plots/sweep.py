@@ -53,7 +53,7 @@ def plot_sweep(report: Report) -> Any:
     for index, axis in enumerate(over):
         along = np.moveaxis(places, index, 0).reshape(len(axis["values"]), -1)[:, 0]
         values = [points[at]["settings"][axis["keys"][0]] for at in along]
-        axes.append(_Axis(textwrap.fill(", ".join(axis["keys"]), 50), values))
+        axes.append(_Axis(textwrap.fill(_label(axis["keys"], axis["offsets"]), 50), values))
     seeds = f"{report['seeds']} seed{'s' * (report['seeds'] > 1)}"
     runs = f"{seeds} of {report['duration_s']:g} s"
     if len(axes) == 3:
@@ -64,6 +64,12 @@ def plot_sweep(report: Report) -> Any:
     if len(axes) == 2:
         return _maps(points, axes, quantities, runs)
     return _curves(points, axes[0] if axes else _Axis("", [""]), quantities, runs)
+
+
+def _label(keys: list[str], offsets: list[str]) -> str:
+    """The ticks are the first key's values, so the others are given against it."""
+    apart = [float(offset or 0) - float(offsets[0] or 0) for offset in offsets]
+    return ", ".join(f"{key} ({by:+g})" if by else key for key, by in zip(keys, apart, strict=True))
 
 
 def _text(value: Any) -> str:

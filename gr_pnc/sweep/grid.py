@@ -20,6 +20,7 @@ from gr_pnc.link.schedule import schedule_for
 MAX_RUNS = 100_000
 _FORMS = "write KEY=A,B,C or KEY=FIRST:LAST:STEP, such as air.robot.snr_db=10:30:5"
 _FIELD = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*([^\d\s:]*)\s*")
+_KEY = re.compile(r"\s*(\w+(?:\.\w+)*)\s*([-+]\d{1,9}(?:\.\d{1,9})?)?\s*")
 _RANGE = re.compile(r"[-+.\d][^:]*:.*", re.DOTALL)
 
 
@@ -28,6 +29,25 @@ class Axis(NamedTuple):
 
     keys: tuple[str, ...]
     values: tuple[str, ...]
+    offsets: tuple[str, ...]
+    """For each key, what it adds to the value, such as +6; empty for nothing."""
+
+    def typed(self, value: str) -> dict[str, str]:
+        """What each key is set to.
+
+        >>> parse_axis("air.robot.snr_db,air.controller.snr_db+6=10").typed("10")
+        {'air.robot.snr_db': '10', 'air.controller.snr_db': '16'}
+        """
+        return {
+            key: _shifted(key, value, offset) if offset else value
+            for key, offset in zip(self.keys, self.offsets, strict=True)
+        }
+
+
+def _shifted(key: str, value: str, offset: str) -> str:
+    if not (number := _FIELD.fullmatch(value)):
+        raise BadInput(f"--over {key}{offset} needs numbers, and {value!r:.40} is not one")
+    return f"{(Decimal(number[1]) + Decimal(offset)).normalize():f}{number[2]}"
 
 
 class GridPoint(NamedTuple):
@@ -44,17 +64,17 @@ def parse_axis(text: str) -> Axis:
     >>> parse_axis("coding.rates=[0.5, 1],[0.6, 1]").values
     ('[0.5, 1]', '[0.6, 1]')
     """
-    names, equals, listed = text.partition("=")
-    keys = tuple(name.strip() for name in names.split(","))
-    items = _split(listed.replace("−", "-"))
-    if not equals or not all(items) or not all(re.fullmatch(r"\w+(\.\w+)*", key) for key in keys):
+    names, equals, listed = text.replace("−", "-").partition("=")
+    keys = [match for name in names.split(",") if (match := _KEY.fullmatch(name))]
+    items = _split(listed)
+    if not equals or not all(items) or len(keys) != names.count(",") + 1:
         raise BadInput(f"--over {text:.80}: {_FORMS}")
     values: dict[str, None] = {}
     for item in items:
         values |= dict.fromkeys(_expand(item) if _RANGE.fullmatch(item) else [item])
         if len(values) > MAX_RUNS:
             raise BadInput(f"--over {names:.80} has over {MAX_RUNS:,} values; give fewer")
-    return Axis(keys, tuple(values))
+    return Axis(tuple(key[1] for key in keys), tuple(values), tuple(key[2] or "" for key in keys))
 
 
 def _split(text: str) -> list[str]:
@@ -109,7 +129,9 @@ def grid(base: Config, axes: Sequence[Axis]) -> list[GridPoint]:
 
 
 def _point(base: Config, axes: Sequence[Axis], values: Sequence[str]) -> GridPoint:
-    typed = {key: value for axis, value in zip(axes, values, strict=True) for key in axis.keys}
+    typed: dict[str, str] = {}
+    for axis, value in zip(axes, values, strict=True):
+        typed |= axis.typed(value)
     overrides = tuple(f"{key}={value}" for key, value in typed.items())
     try:
         config = load(base, overrides)

@@ -99,7 +99,7 @@ def test_an_interrupted_sweep_repeats_no_run_unless_it_differs(tried, journal, m
     "keys",
     [
         [],
-        ["link.adaptive=false,true", "air.robot.ppm,air.relay.ppm=1:2"],
+        ["link.adaptive=false,true", "air.robot.ppm,air.relay.ppm-0.5=1:2"],
         ["air.robot.ppm=1,2", "link.scheme=alem,routing", "air={robot: {snr_db: 9}},{level_db: 0}"],
     ],
 )
@@ -165,6 +165,7 @@ def test_values_as_people_type_them(typed, values):
         ("--over air.robot.snr_db=10,1000", "at air.robot.snr_db=1000"),
         ("--over ofdm.fft_size=128,64 --over ofdm.prefix=16,64", "fft_size=64, ofdm.prefix=64"),
         ("--over link.scheme=alem,stem", "at link.scheme=stem"),
+        ("--over link.scheme+1=alem", "needs numbers"),
         ("--over air.seed=1,2", "--first-seed"),
         ("--over air.robot.ppm=1 --over air.robot.ppm=2", "twice"),
         ("--over air.robot.ppm=0:99 --over air.relay.ppm=0:99 --seeds 11", "110,000 runs"),
