@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.node.chains import EndChain, RelayChain
 from gr_pnc.node.observer import QuietObserver
+from gr_pnc.observe.recorder import Recorder
 from gr_pnc.roles import ENDS, ROLES, Role
 from gr_pnc.traffic.request import Request
 from gr_pnc.traffic.session import Session
@@ -36,10 +38,12 @@ class Testbed:
         duration: Seconds of air for which both ends offer traffic.
         message_bytes: If not 0, each end sends 100 messages a second of this size, and no load.
         bulk: Whether both ends send at full load beside those messages.
+        record: A folder in which to keep what each node hears, as `--record` does.
 
-    >>> report = Testbed("ideal", ["link.scheme=xor"], duration=0.3).run()
-    >>> report["ok"], report["modes"][0]["scheme"]
-    (True, 'xor')
+    Examples:
+        >>> report = Testbed("ideal", ["link.scheme=xor"], duration=0.3).run()
+        >>> report["ok"], report["modes"][0]["scheme"]
+        (True, 'xor')
     """
 
     __test__ = False  # pytest would take it for a test, by its name
@@ -51,6 +55,7 @@ class Testbed:
         duration: float = 3.0,
         message_bytes: int = 0,
         bulk: bool = False,
+        record: Path | str | None = None,
     ) -> None:
         if not duration > 0:
             raise BadInput(f"a duration of {duration:g} will not do; give a time above zero")
@@ -69,6 +74,9 @@ class Testbed:
             self._nodes[end] = EndChain(schedule, end, observer, traffic)
         self._nodes["relay"] = RelayChain(schedule, QuietObserver(audit.take_from_relay))
         self._running = set(ENDS)
+        self._recorders = {}
+        for role in ROLES if record else ():
+            self._recorders[role] = Recorder(Path(record or ""), role, schedule.config)
         for role in ROLES:
             self._air.join(role)
 
@@ -79,10 +87,13 @@ class Testbed:
         fails, `ok` is false and `error` says why.
         """
         air = self._air
-        while not self._error and air.now < until * self._rate:
-            if not self._running and air.settled:
-                break
-            self._step()
+        with ExitStack() as stack:
+            for recorder in self._recorders.values():
+                stack.enter_context(closing(recorder)).open()
+            while not self._error and air.now < until * self._rate:
+                if not self._running and air.settled:
+                    break
+                self._step()
         on_air = air.report()
         head = {"version": REPORT_VERSION, "gr_pnc": __version__, "seed": self._config.air.seed}
         repeats = sum(self._nodes[e].observer.counters.get("retransmissions", 0) for e in ENDS)
@@ -99,6 +110,8 @@ class Testbed:
         if not deliveries and air.now == before:
             self._error = f"the air waits in vain for the {' and the '.join(air.holding_up())}"
         for role, time, samples in deliveries:
+            if self._recorders:
+                self._recorders[role].take(time, samples)
             try:
                 for burst in self._nodes[role].feed(time, samples):
                     air.hand_in(role, burst.get("start", 0), burst.samples, burst["horizon"])

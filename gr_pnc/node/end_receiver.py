@@ -1,7 +1,7 @@
 """An end's receiver: finds the relay, follows it, and has the uplink planned that answers it."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,15 @@ _LOCK_S = 0.5
 _MARGIN = 16
 
 
+class Followed(NamedTuple):
+    """A downlink whose header decoded. `cycles` and `timing` run from the lock's `origin`."""
+
+    origin: int
+    cycles: int
+    timing: Timing
+    header: RelayHeader
+
+
 class EndReceiver(Receiver):
     def __init__(self, schedule: Schedule, end: End) -> None:
         super().__init__(schedule, schedule.downlink.detector.span)
@@ -33,6 +42,8 @@ class EndReceiver(Receiver):
         """The tracker, and what the next header should say if nothing changes."""
         self._trouble: str | None = conditions.NO_RELAY
         self._count = self._misses = self._origin = self._promised = 0
+        self.followed: Followed | None = None
+        """The newest, for those who measure the channel."""
 
     @property
     def trouble(self) -> str | None:
@@ -99,6 +110,7 @@ class EndReceiver(Receiver):
         cells, fields = NO_SAMPLES, dict[str, Any]()
         if head and header and header.cycle == expected.cycle:
             self._misses, self._trouble = 0, None
+            self.followed = Followed(self._origin, self._count, timing, header)
             cells, fields = self._read(relay, header, timing, grid, noise, head)
             self._planner.take_feedback(self._count, header)
         else:
