@@ -32,13 +32,13 @@ lint:
 
 # The reference is read from the source, so this venv needs neither gr-pnc nor NumPy.
 docs: build/docs/bin/mkdocs
-	build/docs/bin/mkdocs build
+	NO_MKDOCS_2_WARNING=1 build/docs/bin/mkdocs build
 	@echo "The manual is in build/site/index.html"
 
 build/docs/bin/mkdocs: Makefile
 	$(or $(PYTHON),python3) -m venv build/docs
 	build/docs/bin/pip install -q --disable-pip-version-check \
-	    'mkdocs>=1.6,<2' 'mkdocs-material>=9.5,<10' 'mkdocstrings-python>=1.12' ruff
+	    'mkdocs>=1.6,<2' 'mkdocs-material>=9.5,<10' 'mkdocstrings-python>=1.12' markdown-pycon ruff
 	@touch $@
 
 setup:

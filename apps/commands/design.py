@@ -154,7 +154,7 @@ def _warnings(report: dict[str, Any], config: Config) -> Iterator[str]:
             "throughput, raise --robot-order or lower --levels"
         )
     if config.link.adaptive:
-        yield "link.adaptive takes its rates from the ladder; set it to false to use these"
+        yield "link.adaptive takes its rates from the MCS table; set it to false to use these"
 
 
 def _print(report: dict[str, Any], config: Config, out: Path | None) -> None:
