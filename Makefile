@@ -38,7 +38,7 @@ docs: build/docs/bin/mkdocs
 build/docs/bin/mkdocs: Makefile
 	$(or $(PYTHON),python3) -m venv build/docs
 	build/docs/bin/pip install -q --disable-pip-version-check \
-	    'mkdocs>=1.6,<2' 'mkdocs-material>=9.5,<10' 'mkdocstrings-python>=1.12' markdown-pycon ruff
+	    'mkdocs>=1.6,<2' 'mkdocs-material>=9.5,<10' 'mkdocstrings-python>=1.12' ruff
 	@touch $@
 
 setup:

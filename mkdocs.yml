@@ -13,7 +13,6 @@ validation:
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
-  - pycon # doctests in docstrings
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:
