@@ -23,10 +23,11 @@ LANES = 3
 USUAL_BYTES = 256
 SIZES = (USUAL_BYTES, 128, 512, 1024)
 """The frame sizes that an end may ask for."""
+CYCLE_NUMBERS = 1 << 16
 EXPRESS_NUMBERS = 1 << 16
 EXPRESS_HEADER, FRAGMENT_HEADER = 5, 9
 
-_PADDING, _DATA, _ACK, _STATUS, _HELLO, _EXPRESS, _EXPRESS_ACK = range(7)
+_PADDING, _DATA, _ACK, _STATUS, _HELLO, _EXPRESS, _EXPRESS_ACK, _RECEIPT = range(8)
 _MORE_RANGES = 0x80
 
 
@@ -53,6 +54,27 @@ class Ack(NamedTuple):
         count = len(self.ranges) | (0 if self.complete else _MORE_RANGES)
         edges = b"".join(edge.to_bytes(3, "big") for pair in self.ranges for edge in pair)
         return _word(_ACK << 4 | self.lane, self.offset) + bytes([count]) + edges
+
+
+class Receipt(NamedTuple):
+    """Which frames arrived, of the latest cycles in which any did."""
+
+    cycles: tuple[tuple[int, int], ...]
+    """1 to 4 pairs, the oldest first: a cycle's number, and a bit for each of up to 32 frames."""
+
+    def tells(self, cycle: int, frame: int) -> bool | None:
+        """Whether that frame arrived; None if its cycle is not within these."""
+        for number, bitmap in self.cycles:
+            if number == cycle:
+                return bool(bitmap >> frame & 1)
+        oldest, newest = self.cycles[0][0], self.cycles[-1][0]
+        span = (newest - oldest) % CYCLE_NUMBERS
+        return False if (cycle - oldest) % CYCLE_NUMBERS < span else None
+
+    def pack(self) -> bytes:
+        size = max(1, *(-(-bitmap.bit_length() // 8) for _, bitmap in self.cycles))
+        pairs = (n.to_bytes(2, "big") + bitmap.to_bytes(size, "big") for n, bitmap in self.cycles)
+        return bytes([_RECEIPT << 4 | len(self.cycles) - 1 << 2 | size - 1]) + b"".join(pairs)
 
 
 class Status(NamedTuple):
@@ -108,7 +130,7 @@ class ExpressAck(NamedTuple):
         return head + self.bitmap.to_bytes(size, "big")
 
 
-Chunk = Data | Ack | Status | Hello | Express | ExpressAck
+Chunk = Data | Ack | Receipt | Status | Hello | Express | ExpressAck
 
 
 def _word(tag: int, offset: int) -> bytes:
@@ -154,6 +176,11 @@ def _chunk_at(body: bytes, at: int) -> tuple[Chunk | None, int]:
         size = ACK_HEADER + ACK_RANGE * count
         ranges = tuple((number(n, 3), number(n + 3, 3)) for n in range(ACK_HEADER, size, ACK_RANGE))
         return Ack(low, number(1, 3), ranges, not more), size
+    if kind == _RECEIPT:
+        width = 1 + low % 4
+        size = 1 + (1 + low // 4) * (2 + width)
+        pairs = ((number(n, 2), number(n + 2, width)) for n in range(1, size, 2 + width))
+        return Receipt(tuple(pairs)), size
     if kind == _STATUS:
         return Status(bool(low & 2), bool(low & 1), low >> 2), 1
     if kind == _HELLO:

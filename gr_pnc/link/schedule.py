@@ -26,7 +26,7 @@ from gr_pnc.schemes.burst_codec import BurstCodec, burst_codec
 from gr_pnc.schemes.catalogue import dlem_choice
 
 AIR_FORMAT = 2
-CYCLE_NUMBERS = 1 << 16
+CYCLE_NUMBERS = frames.CYCLE_NUMBERS
 MAX_CYCLE_SECONDS = 0.5
 
 _LEAST_LEAD = 256

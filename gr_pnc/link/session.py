@@ -1,18 +1,20 @@
 """An end's side of the link: sessions, three lanes, and the close of a transfer."""
 
+from collections import deque
 from enum import IntEnum
 
 from gr_pnc.link import frames
 from gr_pnc.link.adaptation.frame_size import FrameSizer
 from gr_pnc.link.arq import MAX_RECORD, WINDOW, Inbox, Outbox
 from gr_pnc.link.express import ExpressDemand, ExpressInbox, ExpressOutbox
-from gr_pnc.link.frames import Ack, Chunk, Data, Express, ExpressAck, Hello, Status
+from gr_pnc.link.frames import Ack, Chunk, Data, Express, ExpressAck, Hello, Receipt, Status
 from gr_pnc.link.modes import Mode
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.roles import End, peer_of
 
-_MOST_RANGES = 12
+_MOST_RANGES, _CYCLES_A_RECEIPT = 3, 3
 _FRAME_OVERHEAD = frames.CRC_BYTES + 1 + 2 * frames.ACK_HEADER
+_LEAST_COPY = 16
 _USUAL_EXPRESS = 64
 """Bytes that a link with a deadline makes room for, until it has seen its datagrams."""
 _REPEATS_YIELD_EVERY = 5
@@ -65,6 +67,7 @@ class EndSession:
         self._outboxes = [Outbox(lane, 2 * self._schedule.one_way) for lane in Lane]
         self._inboxes = [Inbox(lane) for lane in Lane]
         self._peer = Status()
+        self._heard = deque[tuple[int, int]](maxlen=_CYCLES_A_RECEIPT)
         self._stream_closed = self._peer_stream_closed = False
         self._done_since: int | None = None
         self._both_done_since: int | None = None
@@ -168,34 +171,42 @@ class EndSession:
     def _read(
         self, clear: bytes, mode: Mode, cycle: int, records: list[tuple[Lane, bytes]]
     ) -> None:
-        """The size of the frames is not sent. It is the last one, or the one whose CRCs pass."""
+        parsed, bitmap = self._parse(clear, mode, cycle), 0
+        for index, chunks in enumerate(parsed):
+            if chunks and isinstance(chunks[0], Hello):
+                self._greet(chunks[0])
+            elif chunks is not None and self.connected:
+                self._owes_hello, bitmap = False, bitmap | 1 << index
+                self._take(chunks, records)
+        if bitmap:
+            self._heard.append((cycle, bitmap))
+        self.lost_share = parsed.count(None) / len(parsed)
+        self._sizer.update([chunks is not None for chunks in parsed], len(clear))
+
+    def _parse(self, clear: bytes, mode: Mode, cycle: int) -> list[list[Chunk] | None]:
+        """The size of the frames is not sent. It is the one whose CRCs pass best."""
         peer, tried = peer_of(self._end), list[list[slice]]()
-        for size in (self._heard_size, self._sizer.wanted, *range(len(frames.SIZES))):
-            if (spans := mode.frame_spans(peer, frames.SIZES[size])) in tried:
-                continue
-            tried.append(spans)
-            if any(arrived := [self._read_frame(clear[span], cycle, records) for span in spans]):
-                self._heard_size = size
-                break
-        else:
-            arrived = [False] * len(tried[0])
-        self.lost_share = 1 - sum(arrived) / len(arrived)
-        self._sizer.update(arrived, len(clear))
-
-    def _read_frame(self, frame: bytes, cycle: int, records: list[tuple[Lane, bytes]]) -> bool:
-        peer = peer_of(self._end)
         salt = frames.salt_for(peer, cycle, self._peer_session, self._session)
-        if self.connected and (chunks := frames.parse_frame(frame, salt)) is not None:
-            self._owes_hello = False
-            self._take(chunks, records)
-        elif greeting := frames.parse_frame(frame, frames.salt_for(peer, cycle)):
-            self._greet(greeting[0])
-        else:
-            return False
-        return True
 
-    def _greet(self, hello: Chunk) -> None:
-        if not isinstance(hello, Hello) or not hello.session:
+        def parse(frame: bytes) -> list[Chunk] | None:
+            if (chunks := frames.parse_frame(frame, salt)) is not None:
+                return chunks
+            greeting = frames.parse_frame(frame, frames.salt_for(peer, cycle))
+            return greeting if greeting and isinstance(greeting[0], Hello) else None
+
+        best, least = list[list[Chunk] | None](), 2.0
+        for attempt, size in enumerate((self._heard_size, self._sizer.wanted, 0, 1, 2, 3)):
+            if least == 0 or (attempt > 1 and least < 1):
+                break
+            if (spans := mode.frame_spans(peer, frames.SIZES[size])) not in tried:
+                tried.append(spans)
+                parsed = [parse(clear[span]) for span in spans]
+                if (lost := parsed.count(None) / len(parsed)) < least:
+                    best, least, self._heard_size = parsed, lost, size
+        return best
+
+    def _greet(self, hello: Hello) -> None:
+        if not hello.session:
             return
         if hello.session != self._peer_session:
             if self.connected:
@@ -218,6 +229,9 @@ class EndSession:
                     records.append((lane, record))
             elif isinstance(chunk, Ack):
                 self._outboxes[chunk.lane].acknowledge(chunk, self._tick)
+            elif isinstance(chunk, Receipt):
+                for outbox in self._outboxes:
+                    outbox.take_receipt(chunk)
             elif isinstance(chunk, Express):
                 if (datagram := self._express_in.put(chunk)) is not None:
                     records.append((Lane.EXPRESS, datagram))
@@ -258,35 +272,51 @@ class EndSession:
                 hello = Hello(self._session, self._peer_session).pack()
                 payload[span] = frames.append_crc(hello, size, frames.salt_for(self._end, cycle))
             else:
-                payload[span] = frames.append_crc(self._fill(size, acks_due), size, salt)
+                payload[span] = frames.append_crc(
+                    self._fill(size, (cycle, index), acks_due), size, salt
+                )
                 acks_due = False
         return frames.scramble(bytes(payload), self._end, cycle)
 
-    def _fill(self, size: int, with_acks: bool) -> bytes:
+    def _fill(self, size: int, frame: tuple[int, int], with_acks: bool) -> bytes:
         room = size - frames.CRC_BYTES
         status = Status(self.hold, self._done_since is not None, self._sizer.wanted)
         body = status.pack() if any(status) else b""
         if with_acks:
-            used = [inbox for inbox in self._inboxes if inbox.in_use]
-            # Ranges may take half of the frame, but never the room for a byte of data.
-            spare = min(room // 2, room - frames.DATA_HEADER - 2 - len(used) * frames.ACK_HEADER)
-            for inbox in used:
-                ack = inbox.ack(min(_MOST_RANGES, spare // frames.ACK_RANGE))
-                spare -= len(ack.ranges) * frames.ACK_RANGE
-                body += ack.pack()
+            body += self._acks(room)
             body += self._express_ack(room - len(body))
         if self._express:
             repeats = self._tick % _REPEATS_YIELD_EVERY != 0 or not self.backlog
             body += self._express.take(
                 room - len(body), size - _FRAME_OVERHEAD, self._tick, repeats
             )
-        for lane, outbox in zip(Lane, self._outboxes, strict=True):
-            fresh = lane is not Lane.STREAM or not self._peer.hold
-            while (most := min(room - len(body) - frames.DATA_HEADER, 0xFFFF)) > 0:
-                if (data := outbox.take(most, self._tick, fresh)) is None:
-                    break
-                body += data.pack()
+        busy = [each for each in enumerate(self._outboxes) if each[1].unacknowledged]
+        for copies in (False, True):
+            for lane, outbox in busy:
+                fresh = lane != Lane.STREAM or not self._peer.hold
+                while (most := min(room - len(body) - frames.DATA_HEADER, 0xFFFF)) > 0:
+                    if copies:
+                        data = outbox.take_copy(most, self._tick) if most >= _LEAST_COPY else None
+                    else:
+                        data = outbox.take(most, self._tick, fresh, frame)
+                    if data is None:
+                        break
+                    body += data.pack()
         return body
+
+    def _acks(self, room: int) -> bytes:
+        """They may take half of the frame, but never the room for a byte of data."""
+        used = [inbox for inbox in self._inboxes if inbox.in_use]
+        spare = min(room // 2, room - frames.DATA_HEADER - 2 - len(used) * frames.ACK_HEADER)
+        body = receipt = b""
+        if any(inbox.holes > min(_MOST_RANGES, spare // frames.ACK_RANGE) for inbox in used):
+            receipt = packed if len(packed := Receipt((*self._heard,)).pack()) <= spare else b""
+            spare -= len(receipt)
+        for inbox in used:
+            ack = inbox.ack(min(_MOST_RANGES, spare // frames.ACK_RANGE))
+            spare -= len(ack.ranges) * frames.ACK_RANGE
+            body += ack.pack()
+        return body + receipt
 
     def _express_ack(self, room: int) -> bytes:
         """Worth sending only if it can be back before the datagram's last chance."""

@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 
 from gr_pnc.config import load
 from gr_pnc.link import frames
-from gr_pnc.link.frames import Ack, Data, Express, ExpressAck, Hello, Status
+from gr_pnc.link.frames import Ack, Data, Express, ExpressAck, Hello, Receipt, Status
 from gr_pnc.link.headers import EndHeader, RelayHeader
 from gr_pnc.link.schedule import schedule_for
 from gr_pnc.link.session import EndSession
@@ -18,6 +18,9 @@ chunks = st.one_of(
         Express, st.integers(0, 65535), st.integers(0, 9), st.just(20), st.binary(max_size=9)
     ),
     st.builds(ExpressAck, st.integers(0, 65535), st.integers(0, 2**120 - 1)),
+    st.lists(st.tuples(st.integers(0, 65535), st.integers(0, 2**32 - 1)), min_size=1, max_size=4)
+    .map(tuple)
+    .map(Receipt),
     st.builds(Hello, offsets, offsets),
 )
 

@@ -67,6 +67,24 @@ def test_only_what_was_lost_is_sent_again():
     assert lossy.cycle == pytest.approx(clean.cycle / 0.8, rel=0.1)
 
 
+@pytest.mark.parametrize("cycle_ms", [2, 10, 40])
+def test_many_holes_cost_no_more_than_the_frames_that_made_them(cycle_ms):
+    clean, lossy = (Pair(loss, 1, f"link.cycle_ms={cycle_ms}") for loss in (0, 0.4))
+    for pair in (clean, lossy):
+        pair.transfer(b"", bytes(20_000 * cycle_ms))
+    assert lossy.cycle < 1.3 * clean.cycle / 0.6
+
+
+def test_a_false_receipt_loses_no_byte():
+    outbox, inbox = arq.Outbox(0, 2), arq.Inbox(0)
+    outbox.put(b"abcdefgh")
+    outbox.take(4, 0, frame=(7, 0))
+    inbox.put(outbox.take(99, 0, frame=(7, 1)))
+    outbox.take_receipt(frames.Receipt(((7, 0b11),)))
+    outbox.acknowledge(inbox.ack(0), 2)
+    assert inbox.put(outbox.take(99, 2)) == [b"abcdefgh"]
+
+
 def test_a_change_of_mode_loses_no_byte():
     pair = Pair(0.3, 1, "link.adaptive=true")
 

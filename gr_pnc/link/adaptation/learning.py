@@ -12,7 +12,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, kernel
 from gr_pnc.link import frames
-from gr_pnc.link.adaptation.block_loss import LOGITS_A_DB, OuterLoop, block_success
+from gr_pnc.link.adaptation.block_loss import LOGITS_A_DB, STEP_DB, OuterLoop, margin_index
 from gr_pnc.link.adaptation.mode_search import WORTHLESS, best_in_turn, worth_in_turn, worths_summed
 from gr_pnc.link.mode_space import ModeSpace
 from gr_pnc.link.modes import SHARES, ModeSpec
@@ -22,7 +22,7 @@ from gr_pnc.schemes.burst_codec import Hops
 from gr_pnc.schemes.catalogue import PNC_SCHEMES
 
 _HOPS = Hops._fields
-_BINS_DB = np.arange(-6, 50, 0.25)
+_BINS_DB = np.arange(-6, 50, STEP_DB)
 _SNR_MEMORY_S, _OUTCOME_MEMORY_S, _BACKLOG_MEMORY_S = 0.4, 5.0, 0.15
 _CHOOSE_EVERY_S = 0.04
 _MOST_REMEMBERED = 4096
@@ -115,25 +115,22 @@ class LearningRateControl:
         (to_robot, robot_floor), (to_controller, controller_floor) = (
             self._loops[sums, end].estimate() for end in ENDS
         )
-        offsets = to_controller, to_robot, to_robot, to_controller
-        timed = any(self._express.values())
-        hops = np.array(
+        waterfalls = to_controller, to_robot, to_robot, to_controller
+        timed, needed_db = any(self._express.values()), self._single_db[None]
+        hops = np.concatenate(
             [
-                _log_chances(
-                    self._histograms[hop], self._deepest_db[hop], self._single_db + offset, timed
-                )
-                for hop, offset in enumerate(offsets)
+                _log_chances(self._histograms, self._deepest_db, hop, needed_db, waterfall, timed)
+                for hop, waterfall in enumerate(waterfalls)
             ]
         )
         hops[2] += math.log(1 - robot_floor)
         hops[3] += math.log(1 - controller_floor)
-        rows, needed_db = slice(len(_HOPS), None), self._summed_db + (to_robot + to_controller) / 2
-        if not sums:
-            return _Chances(hops, needed_db[:0])
-        return _Chances(
-            hops,
-            _log_chance_of_each(self._histograms[rows], self._deepest_db[rows], needed_db, timed),
+        needed_db, waterfall = (
+            self._summed_db[: None if sums else 0, None],
+            to_robot + to_controller,
         )
+        seen = self._histograms, self._deepest_db, len(_HOPS)
+        return _Chances(hops, _log_chances(*seen, needed_db, waterfall / 2, timed).ravel())
 
     def _best(self) -> ModeSpec | None:
         robot, controller = (self._backlog[end] > 0.3 for end in ENDS)
@@ -194,28 +191,28 @@ def _count(histograms: Array, deepest_db: Array, first: int, snr_db: Array) -> N
 
 
 @kernel
-def _log_chance(histogram: Array, deepest_db: float, needed_db: float, timed: bool) -> float:
-    """A deadline is about the rare fade, so then it is as if the deepest one were the mean."""
-    total = histogram.sum()
-    if total == 0:
-        return -30.0
-    if timed:
-        return float(-(10 ** ((needed_db - max(deepest_db, 10.0)) / 10)))
-    success = 0.0
-    for place in range(len(histogram)):
-        if histogram[place] > 1e-4 * total:
-            success += histogram[place] * block_success(_BINS_DB[place] - needed_db)
-    return math.log(success / total + 1e-13)
-
-
-@kernel
-def _log_chances(histogram: Array, deepest_db: float, needed_db: Array, timed: bool) -> Array:
-    return np.array([_log_chance(histogram, deepest_db, each, timed) for each in needed_db])
-
-
-@kernel
-def _log_chance_of_each(
-    histograms: Array, deepest_db: Array, needed_db: Array, timed: bool
+def _log_chances(
+    histograms: Array,
+    deepest_db: Array,
+    first: int,
+    needed_db: Array,
+    waterfall: Array,
+    timed: bool,
 ) -> Array:
-    rows = range(len(needed_db))
-    return np.array([_log_chance(histograms[r], deepest_db[r], needed_db[r], timed) for r in rows])
+    """For histograms from `first` on, a row of `needed_db` each.
+
+    A deadline is about the rare fade, so then it is as if the deepest one were the mean.
+    """
+    chances = np.full(needed_db.shape, -30.0)
+    for row in range(len(needed_db)):
+        histogram = histograms[first + row]
+        total = histogram.sum()
+        places = np.flatnonzero(histogram > 1e-4 * total)
+        for column in range(needed_db.shape[1] if total else 0):
+            needed, success = needed_db[row, column], 0.0
+            for place in places:
+                success += histogram[place] * waterfall[margin_index(_BINS_DB[place] - needed)]
+            chances[row, column] = math.log(success / total + 1e-13)
+            if timed:
+                chances[row, column] -= 10 ** ((needed - max(deepest_db[first + row], 10.0)) / 10)
+    return chances
