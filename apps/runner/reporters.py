@@ -56,6 +56,7 @@ def _summary(counters: dict[str, Any]) -> str:
         "retransmissions": "{:,} retransmissions",
         "queue_drops": "{:,} datagrams dropped at the link's queue",
         "host_drops": "{:,} dropped at the host",
+        "deadline_drops": "{:,} dropped at their deadline",
         "late_bursts": "{:,} late bursts",
         "overflows": "{:,} overflows",
     }
