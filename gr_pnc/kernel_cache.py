@@ -136,7 +136,7 @@ def _describe_object(value: Any, seen: dict[int, Any]) -> Iterator[object]:
         yield from _describe_function(value.py_func, seen)
     elif home is None or home.__name__.partition(".")[0] in _LIBRARIES:
         yield str(value) if isinstance(value, numba.types.Type) else getattr(value, "__name__", "")
-    elif len(seen) == 1:  # the kernel itself
+    elif len(seen) == 1 or hasattr(value, "is_inlined"):  # the kernel itself, or a part of it
         yield from _describe_function(value, seen)
     elif value is not home:
         # An intrinsic, an overload or a type, whose meaning may lie anywhere in its module.

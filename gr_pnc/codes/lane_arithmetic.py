@@ -1,7 +1,7 @@
 """Arithmetic on lanes, so that a kernel's formula reads the same for one float or sixteen.
 
-Importing this lets a kernel use +, −, * and `min` on lanes, with a float32 on either side
-standing for all sixteen. The functions here take either, too.
+Importing this lets a kernel use +, −, *, /, `min` and `max` on lanes, with a float32 on either
+side standing for all sixteen. The functions here take either, too.
 """
 
 import operator
@@ -44,12 +44,17 @@ def _binary(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
 _binary(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FLAGS))
 _binary(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FLAGS))
 _binary(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FLAGS))
-_binary(
-    min,
-    lambda builder, a, b: builder.select(
-        builder.fcmp_ordered("<", a, b, flags=_FLAGS), a, b, flags=_FLAGS
-    ),
-)
+_binary(operator.truediv, lambda builder, a, b: builder.fdiv(a, b, flags=_FLAGS))
+
+
+def _whichever(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(
+        builder.fcmp_ordered(comparison, a, b, flags=_FLAGS), a, b, flags=_FLAGS
+    )
+
+
+_binary(min, _whichever("<"))
+_binary(max, _whichever(">"))
 
 
 def _unary(emit: Callable[..., Any]) -> Any:
@@ -66,11 +71,16 @@ def _unary(emit: Callable[..., Any]) -> Any:
     )
 
 
-@_unary
-def floor(builder: Any, value: Any, integers: Any) -> Any:
-    name = f"llvm.floor.v{LANES}f32" if integers == WORDS else "llvm.floor.f32"
-    kind = ir.FunctionType(value.type, [value.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+def _llvm_function(name: str) -> Any:
+    def emit(builder: Any, value: Any, integers: Any) -> Any:
+        full = f"llvm.{name}.v{LANES}f32" if integers == WORDS else f"llvm.{name}.f32"
+        kind = ir.FunctionType(value.type, [value.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [value])
+
+    return _unary(emit)
+
+
+floor, square_root = _llvm_function("floor"), _llvm_function("sqrt")
 
 
 @_unary

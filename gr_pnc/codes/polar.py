@@ -6,6 +6,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Bits, kernel
 from gr_pnc.codes.base import NO_PATH, NestedCode
+from gr_pnc.codes.polar_block import LEAST_LENGTH, decode_blocks
 from gr_pnc.codes.polar_list import list_decode
 from gr_pnc.codes.polar_sc import decode_columns, decode_rows
 from gr_pnc.codes.polar_tree import decoding_steps
@@ -13,6 +14,8 @@ from gr_pnc.errors import BadInput
 
 _COLUMNS = 64  # paths decoded side by side: enough to vectorise, few enough to stay in cache
 _FEW_BLOCKS = 40
+ONE_BY_ONE = 4
+"""Up to this many blocks are decoded sooner one after another than side by side."""
 
 
 def reliability_order(length: int) -> Array:
@@ -84,6 +87,11 @@ def butterflies(columns: Array, sign: int) -> Array:
     return result
 
 
+def _decode_rows(steps: Array, llr: Array, wanted: Array) -> Bits:
+    few = len(llr) <= ONE_BY_ONE and llr.shape[1] >= LEAST_LENGTH
+    return (decode_blocks if few else decode_rows)(steps, llr, wanted)
+
+
 class NestedPolar(NestedCode):
     """Polar codes that take up their rows in order of polarization weight."""
 
@@ -94,7 +102,7 @@ class NestedPolar(NestedCode):
             raise BadInput(f"a polar code of length {length} carries 1 to {length} bits")
         super().__init__(length, dimensions)
         self.rows = reliability_order(length)
-        rank = np.argsort(self.rows)
+        rank, self._every_row = np.argsort(self.rows), np.arange(length)
         self._steps, self._list_steps = (
             [decoding_steps(rank < dimension, into_frozen=listing) for dimension in dimensions]
             for listing in (False, True)
@@ -108,6 +116,10 @@ class NestedPolar(NestedCode):
 
     def decode(self, level: int, llr: Array) -> Bits:
         return decode_columns(self._steps[level], llr)
+
+    def decode_rows(self, level: int, llr: Array) -> Bits:
+        """From LLRs (blocks, length), the binary u of what `decode` finds, in that shape."""
+        return _decode_rows(self._steps[level], llr, self._every_row)
 
     def decode_list(self, level: int, llr: Array, costs: Array) -> tuple[Bits, Array, Array]:
         return list_decode(self._list_steps[level], llr, costs)
@@ -123,6 +135,7 @@ class PolarCode:
 
     Attributes:
         information_rows: The rows that carry the bits, in rising order. The rest are frozen at 0.
+        steps: The decoder's walk, for kernels.
     """
 
     def __init__(self, length: int, dimension: int) -> None:
@@ -131,7 +144,7 @@ class PolarCode:
         self._code = NestedPolar(length, [dimension])
         self.information_rows = np.sort(self._code.rows[:dimension])
         used = np.isin(np.arange(length), self.information_rows)
-        self._steps = decoding_steps(used, into_frozen=False)
+        self.steps = decoding_steps(used, into_frozen=False)
 
     def encode(self, bits: Bits) -> Bits:
         """(blocks, dimension) to (blocks, length)."""
@@ -147,7 +160,7 @@ class PolarCode:
             raise BadInput(f"a list cannot hold {list_size} paths; use 1 or more")
         llr = np.ascontiguousarray(llr, np.float32)
         if list_size == 1:
-            return decode_rows(self._steps, llr, self.information_rows)
+            return _decode_rows(self.steps, llr, self.information_rows)
         bits = np.empty((len(llr), self.dimension), np.uint8)
         step = max(1, _COLUMNS // list_size)
         for first in range(0, len(llr), step):

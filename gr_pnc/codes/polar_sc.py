@@ -6,22 +6,15 @@ n..2n. An element of `word` holds one bit for each.
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits, inlined, kernel
 from gr_pnc.codes import lanes
-from gr_pnc.codes.lanes import LANES, add, box_plus, load, negative, store
+from gr_pnc.codes.lanes import LANES, add, box_plus, load, negative, new_rows, store
 from gr_pnc.codes.polar_tree import FREE, FROZEN, JOIN, LEFT, REPEAT, RIGHT
 
 _U = np.uint64  # an unsigned index needs no check for a negative one
 
 
-@kernel
-def _new_tree(length: int) -> Array:
-    """With every row on a cache line of its own."""
-    room = np.empty((2 * length + 1) * LANES, np.float32)
-    return room[(LANES - np.int64(room.ctypes.data) // 4 % LANES) % LANES :]
-
-
-@kernel
+@inlined
 def _walk(steps: Array, tree: Array, word: Array) -> None:
     for index in range(len(steps)):
         step, start, size = steps[index, 0], steps[index, 1], steps[index, 2]
@@ -66,7 +59,7 @@ def _walk(steps: Array, tree: Array, word: Array) -> None:
 def decode_columns(steps: Array, llr: Array) -> Bits:
     """LLRs (length, blocks) to codewords of that shape."""
     length, blocks = llr.shape
-    tree, word = _new_tree(length), np.empty(length, np.uint16)
+    tree, word = new_rows(2 * length), np.empty(length, np.uint16)
     flat = llr.reshape(-1)
     words = np.empty(flat.size + LANES, np.uint8)
     # A short group spills into the next row. It goes first, so the others write over its spill.
@@ -88,14 +81,15 @@ def decode_columns(steps: Array, llr: Array) -> Bits:
 def decode_rows(steps: Array, llr: Array, wanted: Array) -> Bits:
     """LLRs (blocks, length) to the `wanted` rows of each block's u, as bits (blocks, wanted)."""
     blocks, length = llr.shape
-    tree, word = _new_tree(length), np.empty(length, np.uint16)
+    tree, word = new_rows(2 * length), np.empty(length, np.uint16)
     other, kept = np.empty_like(word), np.empty(len(wanted), np.uint16)
     bits = np.empty((blocks, len(wanted)), np.uint8)
     for first in range(0, blocks, LANES):
         group = min(LANES, blocks - first)
         if group == LANES and length >= LANES:
             for row in range(0, length, LANES):
-                lanes.store_transposed(tree[(length + row) * LANES :], llr[first, row:], length)
+                into, at = (length + row) * LANES, first * length + row
+                lanes.transpose(tree, (into, LANES), llr, (at, length))
         else:
             for lane in range(group):
                 for row in range(length):

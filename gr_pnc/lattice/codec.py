@@ -23,10 +23,12 @@ from gr_pnc.lattice.correction import (
     PolarCorrection,
     SyndromeCorrection,
     constrained_levels,
+    padded,
 )
 from gr_pnc.lattice.decoder import decode_checked
 from gr_pnc.lattice.demappers import Demap, make_demapper
 from gr_pnc.lattice.levels import Lattice
+from gr_pnc.lattice.polar_rows import PolarRows
 from gr_pnc.lattice.shaping import Shaper
 from gr_pnc.roles import ENDS, End, peer_of
 
@@ -112,6 +114,10 @@ class PncCodec:
                 self._correction = PolarCorrection(lattice, self._constellations["robot"])
             else:
                 self._correction = SyndromeCorrection(lattice)
+        self._fast: PolarRows | None = None
+        plain = not self._shaper and not isinstance(self._correction, PolarCorrection)
+        if plain and PolarRows.fits(lattice):
+            self._fast = PolarRows(lattice, self._constellations)
         self.bits = {end: lattice.data.below(order) for end, order in self._orders.items()}
         self.power = {end: self._constellations[end].power for end in ENDS}
         self.sum_bits = self.bits["controller"]
@@ -128,6 +134,8 @@ class PncCodec:
     def modulate(self, end: End, bits: Bits) -> Samples:
         """Bits (blocks, bits[end]) to symbols (blocks, block_length)."""
         bits = _rows(bits, self.bits[end], np.uint8, f"the {end}'s bits")
+        if self._fast:
+            return self._fast.modulate(end, bits)
         symbols = np.empty((len(bits), self.block_length), np.complex64)
         for part in _batches(*symbols.shape):
             points = self._lattice.combine(
@@ -143,6 +151,8 @@ class PncCodec:
         symbols = _rows(robot_symbols, self.block_length, np.complex64, "symbols")
         if not len(symbols) or type(self._correction) is Correction:
             return np.zeros(0, np.uint8)
+        if self._fast:
+            return self._fast.syndrome(symbols).ravel()
         return self._correction.describe(self._constellations["robot"].digits_of(symbols))
 
     def decode(
@@ -178,7 +188,11 @@ class PncCodec:
         offset = None
         if correction is not None and len(received):
             stream = np.asarray(correction, np.uint8).ravel()
-            offset = ring.turn(self._correction.offset(stream, len(received)), rotation)
+            if self._fast:
+                offset = self._fast.offset(padded(stream, len(received), self._lattice.unfit.size))
+            else:
+                offset = self._correction.offset(stream, len(received))
+            offset = ring.turn(offset, rotation)
         gains = _gains(robot_gain, received), _gains(controller_gain, received)
         demapper = self._demappers[rotation]
         return self._decode("controller", demapper, received, gains, noise_var, offset)
@@ -216,6 +230,8 @@ class PncCodec:
         if len(sums) != len(symbols):
             raise BadInput(f"there are {len(sums)} blocks of the sum, but {len(symbols)} of {end}")
         lattice, count = self._lattice, self.bits[peer_of(end)]
+        if self._fast:
+            return self._fast.recover(end, sums, symbols, int(rotation), count)
         bits = np.empty((len(sums), count), np.uint8)
         for part in _batches(*symbols.shape):
             total = lattice.coefficients(sums[part], lattice.order)
@@ -244,6 +260,10 @@ class PncCodec:
     ) -> Decoded:
         noise_var = 1e36 if math.isnan(noise_var) else min(max(float(noise_var), 1e-36), 1e36)
         blocks, count, order = len(received), self.bits[levels_of], self._orders[levels_of]
+        if self._fast:
+            known = np.zeros(received.shape, np.uint8) if offset is None else offset
+            bits = self._fast.decode(demapper, (received, *gains), noise_var, order, known, count)
+            return Decoded(bits, ~np.zeros(blocks, np.bool_))
         if offset is None:
             offset = np.zeros((self.block_length, blocks), np.uint8)
         decoded = Decoded(np.empty((blocks, count), np.uint8), np.empty(blocks, np.bool_))

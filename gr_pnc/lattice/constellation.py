@@ -81,6 +81,12 @@ class Constellation:
     def _by_digits(self) -> Samples:
         return np.resize(self.symbols, 256)
 
+    @cached_property
+    def by_parts(self) -> Samples:
+        """The symbol for 16·(real part) + (imaginary part), each modulo 16."""
+        symbols: Samples = self._by_digits[ring.DIGITS]
+        return symbols
+
     def modulate(self, digits: Array) -> Samples:
         """Digits (length, blocks) to symbols (blocks, length)."""
         return _look_up(self._by_digits, digits)

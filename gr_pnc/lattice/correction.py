@@ -13,7 +13,7 @@ from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.source_coding import PolarSourceCode, flip_probability
 from gr_pnc.lattice import ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.levels import Lattice, Places
+from gr_pnc.lattice.levels import Lattice
 
 
 def constrained_levels(lattice: Lattice) -> list[int]:
@@ -47,7 +47,8 @@ def sample_points(lattice: Lattice, batches: int) -> list[Array]:
     ]
 
 
-def _padded(stream: Bits, blocks: int, width: int) -> Bits:
+def padded(stream: Bits, blocks: int, width: int) -> Bits:
+    """The start of `stream` as (blocks, width), with zeros for what it lacks."""
     bits = np.zeros(blocks * width, np.uint8)
     bits[: len(stream)] = stream[: len(bits)]
     return bits.reshape(blocks, width)
@@ -84,10 +85,7 @@ class SyndromeCorrection(Correction):
 
     def __init__(self, lattice: Lattice) -> None:
         super().__init__(lattice)
-        rows = np.asarray(lattice.code.rows)
-        unfit = Places(rows, [(first, lattice.length) for first in lattice.data_bits])
-        self._places = unfit.from_level(lattice.robot_order)
-        self._frozen = ((1 << lattice.first_level.astype(int)) - 1).astype(np.uint8)[:, None]
+        self._places, self._frozen = lattice.unfit, lattice.frozen_digits[:, None]
 
     @property
     def mean_bits(self) -> float:
@@ -104,7 +102,7 @@ class SyndromeCorrection(Correction):
         return self._places.gather(self._excess(self.lattice.separate(points))).ravel()
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        bits = _padded(stream, blocks, self._places.size)
+        bits = padded(stream, blocks, self._places.size)
         return self.lattice.combine(self._places.scatter(bits))
 
     def fitted(self, points: Array) -> Array:
@@ -180,7 +178,7 @@ class PolarCorrection(Correction):
         return np.concatenate([self._checks.gather(failed).ravel(), *compressed])
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        failed = _padded(stream, blocks, self._checks.size)
+        failed = padded(stream, blocks, self._checks.size)
         at = failed.size
         offset = super().offset(stream, blocks)
         for level, code in self._sources.items():

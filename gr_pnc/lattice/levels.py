@@ -76,12 +76,13 @@ class Places:
     Attributes:
         size: How many there are.
         rows: The row of each.
+        tables: The ranking and the spans, for kernels.
     """
 
     def __init__(self, ranking: Array, spans: Sequence[tuple[int, int]]) -> None:
         self._ranking, self._spans = ranking.astype(np.uint16), np.array(spans, np.int64)
         self.rows = np.concatenate([self._ranking[first:end] for first, end in spans])
-        self.size = len(self.rows)
+        self.size, self.tables = len(self.rows), (self._ranking, self._spans)
 
     def below(self, order: int) -> int:
         """How many lie in the first `order` levels."""
@@ -122,6 +123,11 @@ class Lattice:
         self.data_bits = bits
         self.data = Places(rows, [(0, own) for own in bits])
         self.checks = Places(rows, list(zip(bits, self.dimensions, strict=True)))
+        unfit = Places(rows, [(first, self.length) for first in bits])
+        self.unfit = unfit.from_level(self.robot_order)
+        """The digits above the robot's levels that carry no data: its syndrome."""
+        self.frozen_digits = ((1 << self.first_level.astype(int)) - 1).astype(np.uint8)
+        """A mask for each row."""
         self._frozen = [np.sort(rows[used:]).astype(np.uint16) for used in self.dimensions]
         self.checks_below = [self.checks.below(order) for order in range(self.order + 1)]
         self.taps = self._draw_taps()

@@ -2,7 +2,8 @@
 
 They work on an *observation*: float32 (6, symbols), the real and imaginary parts of what was
 received, of the robot's gain and of the controller's, all divided by the noise, so that a
-point's likelihood is 2^−(squared distance). Symbols run over (length, blocks).
+point's likelihood is 2^−(squared distance). Symbols run over (length, blocks), or on the
+fast path over (blocks, length).
 """
 
 import math
@@ -10,9 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.codes.lane_arithmetic import all_lanes, bits_above_one, floor, with_bits
-from gr_pnc.codes.lanes import LANES, load, store, store_transposed
+from gr_pnc.arrays import Array, Samples, inlined, kernel
+from gr_pnc.codes.lane_arithmetic import all_lanes, bits_above_one, floor, square_root, with_bits
+from gr_pnc.codes.lanes import (
+    LANES,
+    at_least,
+    choose,
+    load,
+    load_alternate,
+    load_bytes,
+    matches,
+    negate,
+    store,
+)
 from gr_pnc.lattice import ring
 
 _F = np.float32
@@ -20,11 +31,12 @@ _U = np.uint64  # an unsigned index needs no check for a negative one
 _LN2 = _F(math.log(2))
 _BEND = _F(0.344)  # 2^f = 1 + f − 0.344·f·(1 − f) on 0..1, within 0.3%
 _STRETCH = 1024  # symbols that stay in the nearest cache from one short loop to the next
-_UNSOUND = np.uint32(187 << 24)
+_UNSOUND = 187 << 23
+_MOST_BLENDED = 3  # up to this level, reading every row is quicker than picking one by one
 _CLEAR_OFFSET = _F(0.47)  # up to here, an LLR surely has the sign that rounding gives
 
 
-@kernel
+@inlined
 def _weight(distance: Any) -> Any:
     """2^−distance, for a float32 or lanes.
 
@@ -35,14 +47,14 @@ def _weight(distance: Any) -> Any:
     return with_bits((exponent - _BEND * fraction * (_F(1) - fraction)) * _F(2**23))
 
 
-@kernel
+@inlined
 def _log2(value: np.float32) -> np.float32:
     exponent = bits_above_one(value) * _F(2**-23)
     fraction = exponent - floor(exponent)
     return _F(exponent + _BEND * fraction * (_F(1) - fraction))
 
 
-@kernel
+@inlined
 def _log_ratio(above: Any, below: Any) -> Any:
     """ln(above / below) for lanes, by the approximation of `_log2`."""
     first, second = bits_above_one(above) * _F(2**-23), bits_above_one(below) * _F(2**-23)
@@ -74,61 +86,62 @@ def box_plus(first: Array, second: Array) -> Array:
 
 
 @kernel
-def _to_columns(symbols: Samples, real: Array, imaginary: Array) -> None:
-    """The parts of (blocks, length) symbols, over (length, blocks). A lone one fills them all."""
-    if symbols.size == 1:
-        real[:], imaginary[:] = symbols[0, 0].real, symbols[0, 0].imag
-        return
+def _turned_over(symbols: Samples) -> Samples:
+    """(blocks, length) as one row over (length, blocks), padded to a multiple of 16."""
     blocks, length = symbols.shape
-    floats, tile = symbols.view(np.float32), np.empty(LANES * LANES, np.float32)
-    tiled = 0 if 2 * length % LANES or blocks < LANES else blocks
-    for step in range(0, tiled, LANES):
-        first = min(step, blocks - LANES)  # the last tile overlaps the one before
-        for start in range(0, length, LANES // 2):
-            store_transposed(tile, floats[first, 2 * start :], 2 * length)
-            for i in range(LANES // 2):
-                store(real, (start + i) * blocks + first, load(tile, 2 * i * LANES))
-                store(imaginary, (start + i) * blocks + first, load(tile, (2 * i + 1) * LANES))
-    for block in range(tiled, blocks):
-        row = symbols[block]
-        for i in range(length):
-            at = _U(i * blocks + block)
-            real[at], imaginary[at] = row[i].real, row[i].imag
+    row = np.zeros((1, -(-symbols.size // LANES) * LANES), np.complex64)
+    for first in range(0, length, 8):  # a cache line of each block at a time
+        for block in range(blocks):
+            for i in range(first, min(first + 8, length)):
+                row[0, _U(i * blocks + block)] = symbols[block, _U(i)]
+    return row
+
+
+@inlined
+def _part_rows(symbols: Samples, at: int) -> tuple[Any, Any]:
+    """The real and the imaginary parts of sixteen symbols. A lone symbol stands for all."""
+    if symbols.size == 1:
+        return all_lanes(symbols[0, 0].real), all_lanes(symbols[0, 0].imag)
+    return load_alternate(symbols, at, 0), load_alternate(symbols, at, 1)
+
+
+@inlined
+def _scale(seen: Array, at: int, parts: tuple[Any, ...], noise: np.float32) -> None:
+    """Put sixteen symbols into an observation, from their six parts."""
+    # Only the bits can tell a NaN under fast maths. The bound, 2^60, keeps squares finite too.
+    zeros, unsound = all_lanes(_F(0)), 0
+    for part in parts:
+        unsound |= at_least(part, _UNSOUND)
+    a, b, c, d = parts[2:]
+    gain = choose(unsound, zeros, a * a + b * b + c * c + d * d)
+    # Beyond an SNR of 1000, rounding would outweigh the noise.
+    scale = _F(1) / square_root(max(noise, _F(1e-3) * gain))
+    for row, part in enumerate(parts):
+        value = choose(unsound, zeros, part) * scale
+        store(seen, row * seen.shape[1] + at, max(min(value, _F(1e4)), _F(-1e4)))
 
 
 @kernel
-def observe(received: Samples, robot: Samples, controller: Samples, noise_var: float) -> Array:
+def observe_rows(received: Samples, robot: Samples, controller: Samples, noise_var: float) -> Array:
     """The observation of three arrays (blocks, length), of which a gain may also be (1, 1).
 
-    A symbol with a NaN in it is erased.
+    The symbols keep their order, and are a multiple of 16. One with a NaN in it is erased.
     """
-    seen = np.empty((6, received.size), np.float32)
-    for pair, source in enumerate((received, robot, controller)):
-        _to_columns(source, seen[2 * pair], seen[2 * pair + 1])
-    raw, noise = seen.view(np.uint32), _F(2 * math.log(2) * noise_var)
-    sizes, scale = np.empty(_STRETCH, np.uint32), np.empty(_STRETCH, np.float32)
-    for start in range(0, received.size, _STRETCH):
-        count = min(_STRETCH, received.size - start)
-        # Only the bits can tell a NaN under fast maths. The bound, 2^60, keeps squares finite too.
-        sizes[:] = 0
-        for part in range(6):
-            line = raw[part, start:]
-            for i in range(count):
-                sizes[i] = max(sizes[i], np.uint32(line[i] << 1))
-        if sizes.max() >= _UNSOUND:
-            for i in range(count):
-                if sizes[i] >= _UNSOUND:
-                    raw[:, start + i] = 0
-        a, b, c, d = seen[2, start:], seen[3, start:], seen[4, start:], seen[5, start:]
-        for i in range(count):
-            gain = a[i] ** 2 + b[i] ** 2 + c[i] ** 2 + d[i] ** 2
-            # Beyond this SNR, rounding would outweigh the noise.
-            scale[i] = _F(1) / np.sqrt(max(noise, _F(1e-3) * gain))
-        for part in range(6):
-            values = seen[part, start:]
-            for i in range(count):
-                values[i] = max(min(values[i] * scale[i], _F(1e4)), _F(-1e4))
+    seen, noise = np.empty((6, received.size), np.float32), _F(2 * math.log(2) * noise_var)
+    for at in range(0, received.size, LANES):
+        parts = _part_rows(received, at) + _part_rows(robot, at) + _part_rows(controller, at)
+        _scale(seen, at, parts, noise)
     return seen
+
+
+def observe(received: Samples, robot: Samples, controller: Samples, noise_var: float) -> Array:
+    """As `observe_rows`, for any number of symbols, which then run over (length, blocks)."""
+    turned = [
+        each if each.size == 1 < received.size else _turned_over(each)
+        for each in (received, robot, controller)
+    ]
+    seen = observe_rows(turned[0], turned[1], turned[2], noise_var)
+    return np.ascontiguousarray(seen[:, : received.size])
 
 
 @kernel
@@ -159,7 +172,7 @@ def misalignment(seen: Array, unit: complex, power: float) -> Array:
     return result
 
 
-@kernel
+@inlined
 def _odds(offset: np.float32, snr: np.float32) -> np.float32:
     """The odds that a value `offset` from its nearest integer came from the other parity."""
     twice = _F(2) * abs(offset) * snr
@@ -265,6 +278,15 @@ def pick_llr(llrs: Array, known: Array, level: int, symbols: Array | None) -> Ar
     """From `pair_llrs`, the LLRs that go with `known`, whose elements belong to `symbols`."""
     digits, table = known.reshape(-1), llrs.reshape(-1)
     llr = np.empty(len(digits), np.float32)
+    if symbols is None and level <= _MOST_BLENDED and len(digits) % LANES == 0:
+        for at in range(0, len(digits), LANES):
+            own, first = load_bytes(digits, at), at * llrs.shape[1] + (LANES << level)
+            picked = load(table, first)
+            for lower in range(1, 1 << level):
+                here = matches(own, (1 << level) - 1, lower)
+                picked = choose(here, load(table, first + lower * LANES), picked)
+            store(llr, at, negate(picked, matches(own, 1 << level, 1 << level)))
+        return llr.reshape(known.shape)
     bit, rows = _U(1 << level), _U(llrs.shape[1])
     for i in range(len(digits)):
         symbol = _U(i) if symbols is None else _U(symbols[i])

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
+from gr_pnc.arrays import Array, inlined, kernel
 
 PHI_POWERS = np.cumprod([1] + [1 + 1j] * 8)
 UNITS = np.array([1, 1j, -1, -1j])
@@ -22,13 +22,14 @@ VALUES = (((np.arange(256)[:, None] >> np.arange(8)) & 1) * PHI_POWERS[:8]).sum(
 
 _REAL = (VALUES.real.astype(int) & 15).astype(np.uint8)
 _IMAGINARY = (VALUES.imag.astype(int) & 15).astype(np.uint8)
-_DIGITS = np.argsort(16 * _REAL.astype(int) + _IMAGINARY).astype(np.uint8)
+DIGITS = np.argsort(16 * _REAL.astype(int) + _IMAGINARY).astype(np.uint8)
+"""For each 16·(real part) + (imaginary part)."""
 
 
 def digits_of(values: Array) -> Array:
     """The digits of Gaussian integers, given as complex numbers."""
     real, imaginary = np.rint(values.real).astype(int), np.rint(values.imag).astype(int)
-    digits: Array = _DIGITS[16 * (real & 15) + (imaginary & 15)]
+    digits: Array = DIGITS[16 * (real & 15) + (imaginary & 15)]
     return digits
 
 
@@ -37,7 +38,7 @@ _POWERS_REAL, _POWERS_IMAGINARY = (
 )
 
 
-@kernel
+@inlined
 def parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
     """The real and imaginary parts of `VALUES[digits]`. Unlike a look-up, this vectorises."""
     real = imaginary = np.int8(0)
@@ -48,8 +49,8 @@ def parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
     return real, imaginary
 
 
-@kernel
-def _digits(real: np.int8, imaginary: np.int8) -> np.uint8:
+@inlined
+def from_parts(real: np.int8, imaginary: np.int8) -> np.uint8:
     """The inverse of `parts`: take off each power of φ, from the lowest, that the rest lacks."""
     digits = np.uint8(0)
     for place in range(8):
@@ -61,17 +62,31 @@ def _digits(real: np.int8, imaginary: np.int8) -> np.uint8:
     return digits
 
 
+@inlined
+def turned(real: np.int8, imaginary: np.int8, turns: int) -> tuple[np.int8, np.int8]:
+    """The parts of j^turns times a number."""
+    if turns & 1:
+        real, imaginary = np.int8(-imaginary), real
+    if turns & 2:
+        real, imaginary = np.int8(-real), np.int8(-imaginary)
+    return real, imaginary
+
+
+@inlined
+def plus_at_level(digits: np.uint8, integer: np.uint8, level: int) -> np.uint8:
+    """digits + φ^level·integer."""
+    real, imaginary = parts(digits)
+    real = np.int8(real + _POWERS_REAL[level] * integer)
+    return from_parts(real, np.int8(imaginary + _POWERS_IMAGINARY[level] * integer))
+
+
 @kernel
 def _add_turned(left: Array, right: Array, turns: int) -> Array:
     result = np.empty_like(left)
     a, b, out = left.reshape(-1), right.reshape(-1), result.reshape(-1)
     for i in range(out.size):
-        (p, q), (x, y) = parts(a[i]), parts(b[i])
-        if turns & 1:
-            x, y = np.int8(-y), x
-        if turns & 2:
-            x, y = np.int8(-x), np.int8(-y)
-        out[i] = _digits(np.int8(p + x), np.int8(q + y))
+        (p, q), (x, y) = parts(a[i]), turned(*parts(b[i]), turns)
+        out[i] = from_parts(np.int8(p + x), np.int8(q + y))
     return result
 
 
@@ -85,10 +100,8 @@ def add_at_level(digits: Array, integers: Array, level: int) -> Array:
     """digits + φ^level·integers, where `integers` are real and uint8."""
     result = np.empty_like(digits)
     a, b, out = digits.reshape(-1), integers.reshape(-1), result.reshape(-1)
-    real, imaginary = _POWERS_REAL[level], _POWERS_IMAGINARY[level]
     for i in range(out.size):
-        p, q = parts(a[i])
-        out[i] = _digits(np.int8(p + real * b[i]), np.int8(q + imaginary * b[i]))
+        out[i] = plus_at_level(a[i], b[i], level)
     return result
 
 
@@ -111,7 +124,7 @@ def _split(digits: Array) -> Array:
 def _merge(pairs: Array) -> Array:
     source, digits = pairs.reshape(-1), np.empty(pairs.size // 2, np.uint8)
     for i in range(digits.size):
-        digits[i] = _digits(np.int8(source[2 * i]), np.int8(source[2 * i + 1]))
+        digits[i] = from_parts(np.int8(source[2 * i]), np.int8(source[2 * i + 1]))
     return digits.reshape(len(pairs), pairs.shape[1] // 2)
 
 
@@ -120,11 +133,28 @@ def apply(linear: Callable[[Array], Array], digits: Array) -> Array:
     return _merge(np.ascontiguousarray(linear(_split(digits)), np.uint8))
 
 
-@kernel
+@inlined
 def _bounded(bits: np.uint32) -> np.float32:
     """The float with these bits, or 0 beyond 2^23. Only the bits tell a NaN under fast maths."""
     sound = np.uint32(bits << 1) < np.uint32(150 << 24)
     return np.uint32(bits if sound else np.uint32(0)).view(np.float32)
+
+
+@inlined
+def nearest_parts(
+    real: np.uint32, imaginary: np.uint32, factor: complex, shift: complex
+) -> tuple[np.int32, np.int32]:
+    """symbol·factor + shift, rounded. The symbol is given by the bits of its two floats."""
+    x, y, a, b = (
+        _bounded(real),
+        _bounded(imaginary),
+        np.float32(factor.real),
+        np.float32(factor.imag),
+    )
+    return (
+        np.int32(np.rint(x * a - y * b + np.float32(shift.real))),
+        np.int32(np.rint(x * b + y * a + np.float32(shift.imag))),
+    )
 
 
 @kernel
@@ -133,14 +163,11 @@ def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
     blocks, length = symbols.shape
     raw = symbols.reshape(-1).view(np.uint32)
     cells, digits = np.empty(length, np.uint8), np.empty((length, blocks), np.uint8)
-    a, b = np.float32(factor.real), np.float32(factor.imag)
     for block in range(blocks):
         row = raw[2 * length * block :]
         for i in range(length):
-            x, y = _bounded(row[2 * i]), _bounded(row[2 * i + 1])
-            real = np.rint(x * a - y * b + np.float32(shift.real))
-            imaginary = np.rint(x * b + y * a + np.float32(shift.imag))
-            cells[i] = 16 * (np.int32(real) & 15) + (np.int32(imaginary) & 15)
+            real, imaginary = nearest_parts(row[2 * i], row[2 * i + 1], factor, shift)
+            cells[i] = 16 * (real & 15) + (imaginary & 15)
         for i in range(length):
-            digits[i, block] = _DIGITS[cells[i]]
+            digits[i, block] = DIGITS[cells[i]]
     return digits

@@ -9,6 +9,8 @@ from gr_pnc.node.packet import Result
 from gr_pnc.phy.buffer import SampleBuffer
 
 _CLIPPING_SHARE = 1e-3
+_MARGIN = 64
+"""A window may open this much before the search that found its burst."""
 
 
 class Receiver(ABC):
@@ -18,7 +20,8 @@ class Receiver(ABC):
         """`overlap` is how far a search reaches back beyond one cycle."""
         self._cycle, self._lead = layout.cycle, layout.lead
         self._span = 3 * layout.cycle + overlap
-        self._buffer = SampleBuffer(self._span)
+        self._reach = layout.cycle + overlap + _MARGIN
+        self._buffer = SampleBuffer(self._reach)
         self._due: int | None = None
         self.clipping = False
 
@@ -33,10 +36,13 @@ class Receiver(ABC):
         if self._due is None or not 0 <= time - self._buffer.end <= self._span:
             self._buffer.restart(time)
             yield self._begin(time)
-        for start in range(0, len(samples), self._cycle):
-            self._buffer.push(time + start, samples[start : start + self._cycle])
-            while self._due is not None and self._buffer.end >= self._due:
+        buffer = self._buffer
+        buffer.push(time, samples)
+        try:
+            while self._due is not None and buffer.end >= self._due:
                 yield self._wake(self._due)
+        finally:
+            buffer.keep(max(self._horizon - self._lead, buffer.end) - self._reach)
 
     def _window(self, start: int, stop: int) -> Samples:
         samples, clipped = self._buffer.window(start, stop)

@@ -2,73 +2,123 @@
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.arrays import Array, Samples, inlined, kernel
 
-_CLIPPED = 0.98
+_CLIPPED = np.float32(0.98).view(np.uint32)
+_UNSOUND = np.float32(16).view(np.uint32)
+_SIZE = np.uint32(0x7FFFFFFF)
 _DC_MEMORY = 100_000
 
 
-class SampleBuffer:
-    """Holds at least the last `span` samples before the newest push. Gaps read as zeros."""
+def _raw(samples: Samples) -> Array:
+    """In the one form that the kernel is compiled for, whoever owns the memory."""
+    raw = np.ascontiguousarray(samples, np.complex64).view(np.uint32)
+    raw.setflags(write=False)
+    return raw
 
-    def __init__(self, span: int) -> None:
-        self._span = span
-        self._samples = np.zeros(4 * span, np.complex64)
-        self._first = 0
-        self._offset = 0j
-        self._averaged = 0
-        self.end = 0
-        """The time just after the newest sample."""
+
+class SampleBuffer:
+    """Gives windows that reach back `reach` samples at most. Gaps read as zeros.
+
+    Most samples are used, or passed over, in the call that brings them. So `push` only borrows
+    them, and `keep` copies those that are still wanted.
+    """
+
+    def __init__(self, reach: int) -> None:
+        self._held = np.zeros(4 * reach, np.uint32)
+        self._held_raw = _raw(self._held.view(np.complex64))
+        self._none = self._held_raw[:0]
+        self._offset, self._averaged = 0j, 0
+        self.restart(0)
 
     def restart(self, time: int) -> None:
-        self._first = self.end = time
+        self._first = self._held_end = self._lent_first = time
+        self._lent = self._none
+        self.end = time
+        """The time just after the newest sample."""
 
     def push(self, time: int, samples: Samples) -> None:
-        """Add at most `span` samples, at or after `end`."""
-        if time - self.end > self._span:
-            self.restart(time)
-        if time + len(samples) - self._first > len(self._samples):
-            first = max(self._first, self.end - self._span)
-            kept = self._samples[first - self._first : self.end - self._first]
-            self._samples[: len(kept)] = kept
-            self._first = first
-        self._samples[self.end - self._first : time - self._first] = 0
-        self.end = time + len(samples)
-        self._samples[time - self._first : self.end - self._first] = samples
+        """Borrow samples, at or after `end`, until `keep`."""
+        self._lent, self._lent_first, self.end = _raw(samples), time, time + len(samples)
+
+    def keep(self, since: int) -> None:
+        """Give the borrowed samples back. `since` is no more than `reach` before `end`."""
+        held, since = self._held, min(since, self.end)
+        if since >= self._held_end:
+            self._first = self._held_end = since
+        elif 2 * (self.end - self._first) > len(held):
+            kept = held[2 * (since - self._first) : 2 * (self._held_end - self._first)]
+            held[: len(kept)], self._first = kept, since
+        start = max(since, self._lent_first)
+        at, lent = 2 * (start - self._first), self._lent[2 * (start - self._lent_first) :]
+        if start > self._held_end:
+            held[2 * (self._held_end - self._first) : at] = 0
+        held[at : at + len(lent)] = lent
+        self._lent, self._held_end, self._lent_first = self._none, self.end, self.end
 
     def window(self, start: int, stop: int) -> tuple[Samples, float]:
         """A copy, without its DC offset or any NaN, and the share of it that was clipped."""
-        begin, end = max(start, self._first), min(stop, self.end)
-        held = self._samples[begin - self._first : max(begin, end) - self._first]
-        total, clipped = _clean(held.view(np.float32), held.view(np.uint32))
         # One short window's mean holds some signal too, so the offset is averaged over many.
         size = stop - start
         self._averaged = min(self._averaged + size, max(_DC_MEMORY, size))
-        self._offset += (total - self._offset * size) / self._averaged
-        return _shifted(held, begin - start, size, self._offset), clipped / size
+        window, self._offset, clipped = _window(
+            self._held_raw,
+            self._first - start,
+            self._held_end - start,
+            self._lent,
+            self._lent_first - start,
+            size,
+            self._offset,
+            self._averaged,
+        )
+        return window, clipped / size
+
+
+@inlined
+def _copy_sound(target: Array, source: Array) -> np.uint32:
+    """Zero what is no sample, and return the bits of the largest size.
+
+    By the bits, as fast maths assumes that there are no NaNs.
+    """
+    most = np.uint32(0)
+    for n in range(len(target)):
+        word = source[n] if np.uint32(source[n] & _SIZE) < _UNSOUND else np.uint32(0)
+        target[n], most = word, max(most, np.uint32(word & _SIZE))
+    return most
 
 
 @kernel
-def _shifted(held: Samples, first: int, size: int, offset: complex) -> Samples:
+def _window(
+    held: Array,
+    held_first: int,
+    held_end: int,
+    lent: Array,
+    lent_first: int,
+    size: int,
+    offset: complex,
+    averaged: int,
+) -> tuple[Samples, complex, int]:
+    """Times count from the window's start. Returns it, the new offset and the clipped samples."""
     window = np.empty(size, np.complex64)
-    window[:first], window[first + len(held) :] = 0, 0
-    inside = window[first:]
-    for n in range(len(held)):
-        inside[n] = held[n] - np.complex64(offset)
-    return window
-
-
-@kernel
-def _clean(parts: Array, raw: Array) -> tuple[complex, int]:
-    """Zero what is no sample; return the sum of the samples, and how many were clipped."""
-    for n in range(len(raw)):
-        # By its bits, as fast maths assumes that there are no NaNs: 0x41800000 is 16.
-        if raw[n] & 0x7FFFFFFF >= 0x41800000:
-            raw[n] = 0
-    real = imag = np.float32(0)
+    raw, most, done = window.view(np.uint32), np.uint32(0), 0
+    lent_end = lent_first + len(lent) // 2
+    for source, first, end in ((held, held_first, held_end), (lent, lent_first, lent_end)):
+        begin, stop = min(max(first, done), size), min(end, size)
+        if stop > begin:
+            window[done:begin], done = 0, stop
+            most = max(most, _copy_sound(raw[2 * begin : 2 * stop], source[2 * (begin - first) :]))
+    window[done:] = 0
     clipped = 0
+    for n in range(size if most > _CLIPPED else 0):
+        clipped += max(raw[2 * n] & _SIZE, raw[2 * n + 1] & _SIZE) > _CLIPPED
+    parts = window[max(held_first, 0) : max(lent_end, 0)].view(np.float32)
+    real = imag = np.float32(0)
     for n in range(len(parts) // 2):
         real += parts[2 * n]
         imag += parts[2 * n + 1]
-        clipped += (abs(parts[2 * n]) > _CLIPPED) | (abs(parts[2 * n + 1]) > _CLIPPED)
-    return complex(real, imag), clipped
+    offset += (complex(real, imag) - offset * size) / averaged
+    real, imag = np.float32(offset.real), np.float32(offset.imag)
+    for n in range(len(parts) // 2):
+        parts[2 * n] -= real
+        parts[2 * n + 1] -= imag
+    return window, offset, clipped

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_pnc.arrays import Array
+from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
 
 FFT_SIZES = (64, 128, 256)
@@ -66,6 +66,11 @@ class Numerology:
     def data(self) -> Array:
         """The data's columns in a grid."""
         return np.setdiff1d(np.arange(self.used), self.pilots)
+
+    @cached_property
+    def flat(self) -> Samples:
+        """A weight of 1 for each used subcarrier."""
+        return np.ones(self.used, np.complex64)
 
     @cached_property
     def early(self) -> int:

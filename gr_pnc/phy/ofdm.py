@@ -8,14 +8,33 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.arrays import Array, Samples, inlined, kernel
+from gr_pnc.codes.lane_arithmetic import all_lanes, square_root
+from gr_pnc.codes.lanes import LANES, negative, store
+from gr_pnc.errors import BadInput
+from gr_pnc.phy.channel_estimation import TINY
+from gr_pnc.phy.fft import (
+    ROW,
+    conjugate,
+    fft,
+    from_tile,
+    get,
+    new_tile,
+    put,
+    row_of,
+    spread,
+    times,
+    to_tile,
+)
 from gr_pnc.phy.noise_estimation import symbol_noise
 from gr_pnc.phy.numerology import Numerology
 
 PEAK = 0.7
 """No sample that we send is larger, so that the radio's own filters have room."""
+
+_F = np.float32
+_U = np.uint64  # an unsigned index needs no check for a negative one
 
 
 class Timing(NamedTuple):
@@ -37,15 +56,25 @@ class Timing(NamedTuple):
 
 
 def modulate(
-    numerology: Numerology, grid: Samples, timing: Timing, amplitude: float
+    numerology: Numerology,
+    grid: Samples,
+    timing: Timing,
+    amplitude: float,
+    weights: Samples | None = None,
 ) -> tuple[int, Samples]:
-    """The time of the first sample, and the samples, of a grid (OFDM symbols, used)."""
-    start, sfo, cfo, phase = map(float, timing)
-    first, period = round(start), numerology.symbol_samples * (1 + sfo)
-    scale = amplitude / math.sqrt(numerology.used)
-    bins = _to_bins(grid, numerology.fft_size, start - first, period, scale)
-    symbols = scipy.fft.ifft(bins, norm="forward", overwrite_x=True)
-    return first, _add_prefixes(symbols, numerology.prefix, start - first, period, cfo, phase)
+    """The time of the first sample, and the samples, of a grid (OFDM symbols, used).
+
+    `weights` (used,) multiplies each subcarrier.
+    """
+    start, sfo, cfo, phase = timing
+    first, used = round(start), numerology.used
+    if weights is None:
+        weights = numerology.flat
+    if grid.shape[1] != used or len(weights) != used:
+        raise BadInput(f"a burst has {used} subcarriers, and needs a cell and a weight for each")
+    clock = float(start - first), numerology.symbol_samples * (1.0 + sfo), float(cfo), float(phase)
+    size, prefix = numerology.fft_size, numerology.prefix
+    return first, _modulate(grid, weights, size, prefix, *clock, amplitude / math.sqrt(used))
 
 
 def demodulate_with_noise(
@@ -55,12 +84,10 @@ def demodulate_with_noise(
 
     `timing.start` counts from `samples[0]`, and samples that are missing read as zero.
     """
-    start, sfo, cfo, phase = map(float, timing)
-    period, skip = numerology.symbol_samples * (1 + sfo), numerology.prefix - numerology.early
-    windows = _drop_prefixes(samples, symbols, numerology.fft_size, skip, start, period, cfo, phase)
-    bins = scipy.fft.fft(windows, overwrite_x=True)
-    grid = _from_bins(bins, numerology.used, numerology.early, start, period)
-    return grid, symbol_noise(bins, numerology.used)
+    start, sfo, cfo, phase = timing
+    clock = float(start), numerology.symbol_samples * (1.0 + sfo), float(cfo), float(phase)
+    size, prefix, early = numerology.fft_size, numerology.prefix, numerology.early
+    return _demodulate(samples, symbols, size, prefix, early, *clock)
 
 
 def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols: int) -> Samples:
@@ -89,7 +116,7 @@ def data_cells(grid: Samples, data: Array) -> Samples:
     return cells.ravel()
 
 
-@kernel
+@inlined
 def _place(start: float, period: float, symbol: int) -> tuple[int, float]:
     """The sample nearest to an OFDM symbol's start, and the fraction that is left."""
     exact = start + symbol * period
@@ -97,7 +124,7 @@ def _place(start: float, period: float, symbol: int) -> tuple[int, float]:
     return whole, exact - whole
 
 
-@kernel
+@inlined
 def _phasors(radians: float, count: int) -> Samples:
     phasors = np.empty(count, np.complex64)
     step, phasor = cmath.exp(1j * radians), 1 + 0j
@@ -107,67 +134,112 @@ def _phasors(radians: float, count: int) -> Samples:
     return phasors
 
 
-@kernel
-def _to_bins(grid: Samples, size: int, start: float, period: float, scale: float) -> Samples:
-    bins, edge = np.zeros((len(grid), size), np.complex64), grid.shape[1] // 2
-    for symbol in range(len(grid)):
-        step = cmath.exp(-2j * math.pi * _place(start, period, symbol)[1] / size)
-        slope = scale + 0j
-        for k in range(1, edge + 1):
-            slope *= step
-            bins[symbol, k] = grid[symbol, edge - 1 + k] * slope
-            bins[symbol, size - k] = grid[symbol, edge - k] * slope.conjugate()
-    return bins
+@inlined
+def _set_ramps(ramps: Array, lane: int, carrier: complex, slope: float) -> None:
+    """Row 0 of the tile `ramps` takes a symbol's carrier, and row 1 its turn a subcarrier."""
+    ramps[lane], ramps[LANES + lane] = carrier.real, carrier.imag
+    ramps[ROW + lane], ramps[ROW + LANES + lane] = math.cos(slope), math.sin(slope)
 
 
 @kernel
-def _add_prefixes(
-    symbols: Samples, prefix: int, start: float, period: float, cfo: float, phase: float
-) -> Samples:
-    size = symbols.shape[1]
-    samples = np.zeros(_place(start, period, len(symbols))[0], np.complex64)
-    phasors = _phasors(cfo, int(period) + 2)
-    for symbol in range(len(symbols)):
-        begin = _place(start, period, symbol)[0]
-        carrier = np.complex64(cmath.exp(1j * (phase + cfo * (begin - start))))
-        for n in range(_place(start, period, symbol + 1)[0] - begin):
-            sample = symbols[symbol, (n - prefix) & (size - 1)] * carrier * phasors[n]
-            power = sample.real**2 + sample.imag**2
-            if power > PEAK**2:
-                sample *= np.float32(PEAK / math.sqrt(power))
-            samples[begin + n] = sample
-    return samples
-
-
-@kernel
-def _drop_prefixes(
-    samples: Samples,
-    symbols: int,
+def _modulate(
+    grid: Samples,
+    weights: Samples,
     size: int,
-    skip: int,
+    prefix: int,
     start: float,
     period: float,
     cfo: float,
     phase: float,
+    scale: float,
 ) -> Samples:
-    windows = np.zeros((symbols, size), np.complex64)
-    phasors = _phasors(-cfo, size)
-    for symbol in range(symbols):
-        begin = _place(start, period, symbol)[0] + skip
-        carrier = np.complex64(cmath.exp(-1j * (phase + cfo * (begin - start))))
-        for n in range(max(0, -begin), min(size, len(samples) - begin)):
-            windows[symbol, n] = samples[begin + n] * carrier * phasors[n]
-    return windows
+    """A symbol that starts between two samples gets that delay as a slope over its subcarriers."""
+    symbols, used = grid.shape
+    edge, longest = used // 2, (int(period) + 9) // 8 * 8
+    samples, phasors = (
+        np.empty(_place(start, period, symbols)[0], np.complex64),
+        _phasors(cfo, longest),
+    )
+    bins, tile, ramps = new_tile(size), new_tile(max(size, longest)), new_tile(2)
+    rows = np.empty((LANES, max(size, longest)), np.complex64)
+    for first in range(0, symbols, LANES):
+        group = min(LANES, symbols - first)
+        for lane in range(LANES):
+            symbol = first + min(lane, group - 1)
+            begin, fraction = _place(start, period, symbol)
+            carrier = cmath.rect(scale, phase + cfo * (begin - start))
+            _set_ramps(ramps, lane, carrier, -math.tau * fraction / size)
+            for k in range(used):
+                rows[lane, k] = grid[symbol, k]
+        to_tile(tile, rows, used)
+        for index in range(size * ROW):
+            bins[index] = 0
+        # The inverse transform is the forward one with the bins mirrored.
+        up, down, step = get(ramps, 0), get(ramps, 0), get(ramps, 1)
+        for k in range(1, edge + 1):
+            up, down = times(up, step), times(down, conjugate(step))
+            above, below = edge - 1 + k, edge - k
+            put(bins, size - k, times(times(get(tile, above), spread(weights[above])), up))
+            put(bins, k, times(times(get(tile, below), spread(weights[below])), down))
+        fft(bins, size)
+        for n in range(longest):
+            real, imag = times(get(bins, row_of(n - prefix, size)), spread(phasors[n]))
+            power = real * real + imag * imag
+            if negative(_F(PEAK**2) - power):
+                limit = min(_F(1), _F(PEAK) / square_root(power + _F(TINY)))
+                real, imag = real * limit, imag * limit
+            put(tile, n, (real, imag))
+        from_tile(rows, 0, tile, longest)
+        for lane in range(group):
+            begin = _place(start, period, first + lane)[0]
+            out = samples[begin : _place(start, period, first + lane + 1)[0]]
+            for n in range(min(len(out), longest)):
+                out[n] = rows[lane, n]
+    return samples
 
 
 @kernel
-def _from_bins(bins: Samples, used: int, early: int, start: float, period: float) -> Samples:
-    grid, size, edge = np.empty((len(bins), used), np.complex64), bins.shape[1], used // 2
-    for symbol in range(len(bins)):
-        step = cmath.exp(2j * math.pi * (_place(start, period, symbol)[1] + early) / size)
-        slope = math.sqrt(used) / size + 0j
+def _demodulate(
+    samples: Samples,
+    symbols: int,
+    size: int,
+    prefix: int,
+    early: int,
+    start: float,
+    period: float,
+    cfo: float,
+    phase: float,
+) -> tuple[Samples, Array]:
+    used, padded = size * 13 // 16, -(-symbols // LANES) * LANES
+    edge, phasors = used // 2, _phasors(-cfo, size)
+    grid, empty = np.empty((padded, used), np.complex64), np.empty(padded, np.float32)
+    bins, tile, ramps = new_tile(size), new_tile(used), new_tile(2)
+    rows = np.empty((LANES, size), np.complex64)
+    for first in range(0, symbols, LANES):
+        for lane in range(LANES):
+            begin, fraction = _place(start, period, min(first + lane, symbols - 1))
+            begin += prefix - early
+            carrier = cmath.rect(math.sqrt(used) / size, -phase - cfo * (begin - start))
+            _set_ramps(ramps, lane, carrier, math.tau * (fraction + early) / size)
+            if begin >= 0 and begin <= len(samples) - size:
+                for n in range(size):
+                    rows[lane, n] = samples[_U(begin + n)]
+            else:
+                for n in range(size):
+                    rows[lane, n] = samples[begin + n] if 0 <= begin + n < len(samples) else 0
+        to_tile(bins, rows, size)
+        for n in range(size):
+            put(bins, n, times(get(bins, n), spread(phasors[n])))
+        fft(bins, size)
+        up, down, step = get(ramps, 0), get(ramps, 0), get(ramps, 1)
         for k in range(1, edge + 1):
-            slope *= step
-            grid[symbol, edge - 1 + k] = bins[symbol, k] * slope
-            grid[symbol, edge - k] = bins[symbol, size - k] * slope.conjugate()
-    return grid
+            up, down = times(up, step), times(down, conjugate(step))
+            put(tile, edge - 1 + k, times(get(bins, row_of(k, size)), up))
+            put(tile, edge - k, times(get(bins, row_of(-k, size)), down))
+        from_tile(grid, first, tile, used)
+        power = all_lanes(_F(0))
+        for k in range(edge + 1, size - edge):
+            real, imag = get(bins, row_of(k, size))
+            power = power + real * real + imag * imag
+        store(empty, first, power * _F(used / (size * size * (size - used - 1))))
+    return grid[:symbols], symbol_noise(empty[:symbols])

@@ -77,3 +77,12 @@ def test_butterflies_are_the_kronecker_power_for_any_batch(blocks):
     words = butterflies(columns, 1)
     assert np.array_equal(words, basis.T @ columns % 16)
     assert np.array_equal(butterflies(words, -1), columns % 16)
+
+
+@pytest.mark.parametrize(("length", "dimension"), [(64, 1), (64, 32), (256, 115), (512, 511)])
+def test_a_block_alone_decodes_as_it_does_in_a_batch_even_with_ties(length, dimension):
+    code = PolarCode(length, dimension)
+    llr = np.random.default_rng(8).normal(0.5, 2, (32, length)).astype(np.float32)
+    llr[16:] = llr[16:].round()
+    alone = np.concatenate([code.decode(row[None]) for row in llr])
+    assert (alone == code.decode(llr)).all()
