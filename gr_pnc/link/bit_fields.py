@@ -13,8 +13,11 @@ class Scale(NamedTuple):
     step: float
 
     def code(self, value: float) -> int:
-        steps = (value - self.lowest) / self.step
-        return round(min(max(steps, 0), (1 << self.width) - 1)) if math.isfinite(steps) else 0
+        width, lowest, step = self
+        steps, most = float(value - lowest) / step, (1 << width) - 1
+        if 0 <= steps <= most:
+            return round(steps)
+        return most if most < steps < math.inf else 0
 
     def value(self, code: int) -> float:
         return self.lowest + code * self.step

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from operator import attrgetter
 
 from gr_pnc.link.frames import EXPRESS_HEADER, EXPRESS_NUMBERS, FRAGMENT_HEADER, Express, ExpressAck
 
@@ -51,9 +52,13 @@ class ExpressOutbox:
             self._waiting.pop(number, None)
 
     def take(self, room: int, frame_room: int, tick: int, repeats: bool) -> bytes:
-        """Chunks of at most `room` bytes: first those sent least often, each once in a tick."""
+        """Chunks of at most `room` bytes, each datagram once in a tick.
+
+        New ones go first, and then those that have rested longest: a fade that spoilt one try
+        would spoil the next, if that came at once.
+        """
         body = b""
-        for each in sorted(self._waiting.values(), key=lambda each: each.sent):
+        for each in sorted(self._waiting.values(), key=attrgetter("sent_at")):
             size, left = len(each.payload), room - len(body)
             if each.sent_at == tick or (each.sent and not repeats):
                 continue

@@ -5,8 +5,6 @@ import zlib
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-
 from gr_pnc.phy.sequences import sequence_bytes
 
 OFFSETS = 1 << 24
@@ -198,4 +196,5 @@ def _chunk_at(body: bytes, at: int) -> tuple[Chunk | None, int]:
 def scramble(payload: bytes, sender: str, cycle: int) -> bytes:
     """Its own inverse. Each cycle has a new sequence, so a repeat never meets the same pattern."""
     mask = sequence_bytes(f"scrambler {sender} {cycle}", len(payload))
-    return bytes(np.frombuffer(payload, np.uint8) ^ np.frombuffer(mask, np.uint8))
+    mixed = int.from_bytes(payload, "little") ^ int.from_bytes(mask, "little")
+    return mixed.to_bytes(len(payload), "little")

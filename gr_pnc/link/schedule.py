@@ -137,6 +137,7 @@ class Schedule(CycleLayout):
         self._payload_symbols = (self.cycle - self._fixed_samples) // length
         self._spare_symbols = (self.depth * self.cycle - self.lead) // length
         self._composed = lru_cache(maxsize=32)(self._compose)
+        self.downlink_symbols = lru_cache(maxsize=32)(self._downlink_symbols)
         self._check_deadline()
         if config.link.adaptive:
             find_rate_control(config.link.rate_control)
@@ -175,7 +176,7 @@ class Schedule(CycleLayout):
         spec = ModeSpec.numbered(number)
         return self.space.build(spec) if spec else None
 
-    def downlink_symbols(self, plan: ModePlan) -> int:
+    def _downlink_symbols(self, plan: ModePlan) -> int:
         """The length of a downlink. During a change of mode its payload may be cut short.
 
         It must end before this cycle's uplink begins, and a lead time before the one that answers.

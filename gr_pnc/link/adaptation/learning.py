@@ -26,10 +26,11 @@ _BINS_DB = np.arange(-6, 50, STEP_DB)
 _SNR_MEMORY_S, _OUTCOME_MEMORY_S, _BACKLOG_MEMORY_S = 0.4, 5.0, 0.15
 _CHOOSE_EVERY_S = 0.04
 _MOST_REMEMBERED = 4096
-_AVERSION_BUSY, _AVERSION_IDLE = 1.2, 20.0
+_AVERSION_BUSY, _AVERSION_IDLE, _AVERSION_TIMED = 1.2, 20.0, 3.0
 """Above 1, since a lost frame holds up those behind it. With no backlog, only loss matters."""
 _WORTH_A_CHANGE = 0.025
 _FADE_UNSEEN_DB, _FADE_FORGOTTEN_DB_A_SECOND = 20.0, 3.0
+_SHARE_OF_DEEPEST = 0.05
 
 
 class _Chances(NamedTuple):
@@ -138,10 +139,11 @@ class LearningRateControl:
             robot, controller
         ]
         aversion = _AVERSION_BUSY if robot or controller else _AVERSION_IDLE
+        shares = range(share, share + 1)
+        if any(self._express.values()):  # both ends want room for repeats, whoever has a backlog
+            share, aversion, shares = SHARES.index(1), _AVERSION_TIMED, range(len(SHARES))
         overhead = frames.DATA_OVERHEAD + frames.CYCLE_OVERHEAD
         demand = np.array([SHARES[share], aversion, *self._express.values(), overhead])
-        # Deadlines may call for another share than the backlogs do.
-        shares = range(len(SHARES)) if any(self._express.values()) else range(share, share + 1)
         worths = self._worths_in_turn(demand, shares) | self._worths_summed(demand)
         best = max(worths, key=worths.__getitem__)
         kept = worths.get(self._chosen, WORTHLESS) if self._chosen else WORTHLESS
@@ -201,7 +203,8 @@ def _log_chances(
 ) -> Array:
     """For histograms from `first` on, a row of `needed_db` each.
 
-    A deadline is about the rare fade, so then it is as if the deepest one were the mean.
+    A deadline is about the rare fade. So then, for a share of the time, it is as if the hop faded
+    like Rayleigh's about the deepest SNR of late.
     """
     chances = np.full(needed_db.shape, -30.0)
     for row in range(len(needed_db)):
@@ -214,5 +217,6 @@ def _log_chances(
                 success += histogram[place] * waterfall[margin_index(_BINS_DB[place] - needed)]
             chances[row, column] = math.log(success / total + 1e-13)
             if timed:
-                chances[row, column] -= 10 ** ((needed - max(deepest_db[first + row], 10.0)) / 10)
+                margin_db = max(deepest_db[first + row], 10.0) - needed
+                chances[row, column] -= _SHARE_OF_DEEPEST * 10 ** (-margin_db / 10)
     return chances

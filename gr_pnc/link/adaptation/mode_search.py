@@ -13,6 +13,7 @@ from gr_pnc.arrays import Array, kernel
 from gr_pnc.link.mode_space import bytes_in_turn
 
 WORTHLESS = -1e9
+_LOSS_THAT_REPEATS_HIDE = 0.01
 
 
 @kernel
@@ -22,12 +23,16 @@ def worth(
     """The logarithm of a weighted geometric mean of both ends' goodputs.
 
     `robot` and `controller` are their bytes in a cycle, and the next two their frames' chances.
-    What the end with less to say gets beyond its share counts for nothing.
+    What the end with less to say gets beyond its share counts for nothing. Deadlines are missed
+    in proportion to a power of the loss, so there the ratio of two losses counts, not their gap.
     """
     share, aversion, overhead = demand[0], demand[1], demand[4]
     if min(robot, controller) <= overhead:
         return WORTHLESS
     short = max(demand[2] / robot, demand[3] / controller)
+    if short > 0:
+        from_robot = -math.log1p(-from_robot / _LOSS_THAT_REPEATS_HIDE)
+        from_controller = -math.log1p(-from_controller / _LOSS_THAT_REPEATS_HIDE)
     minor = math.log(robot - overhead) + aversion * from_robot
     major = math.log(controller - overhead) + aversion * from_controller
     if share > 1:
