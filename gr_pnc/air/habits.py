@@ -16,17 +16,19 @@ class Habits(NamedTuple):
     switch_on_us: float = 0.0
     lo_leakage_db: float | None = None
     compression_db: float | None = None
+    own_leakage_db: float | None = None
+    dc_notch_ms: float = 0.0
     holds_tail: bool = False
     """Whether the lost tail comes out at the start of the next burst."""
 
 
-_USRP = Habits(switch_on_us=50, lo_leakage_db=-40, compression_db=20)
+_USRP = Habits(switch_on_us=50, lo_leakage_db=-40, compression_db=20, own_leakage_db=0)
 _HABITS: dict[Model, Habits] = {
     "b200": _USRP._replace(
         lost_tail_samples=20, holds_tail=True, switch_on_us=10, lo_leakage_db=-50
     ),
-    "n210": _USRP._replace(lost_tail_samples=7),
-    "x310": _USRP._replace(lost_tail_samples=26),
+    "n210": _USRP._replace(lost_tail_samples=7, dc_notch_ms=10.5),
+    "x310": _USRP._replace(lost_tail_samples=26, dc_notch_ms=5.2),
 }
 _MASTER_CLOCKS: dict[Model, float] = {"n210": 100e6, "x310": 200e6}
 

@@ -11,8 +11,8 @@ from gr_pnc.air.crystal import Crystal
 from gr_pnc.air.front_end import FrontEnd
 from gr_pnc.air.habits import habits_of, through_uhd
 from gr_pnc.air.multipath import Multipath
-from gr_pnc.air.noise import add_noise
 from gr_pnc.air.propagation import CHUNK, Burst, Propagation
+from gr_pnc.air.receiver import ReceiveChain
 from gr_pnc.air.transmitter import Transmitter
 from gr_pnc.air.walk import Walk
 from gr_pnc.arrays import Samples
@@ -23,8 +23,6 @@ from gr_pnc.roles import ENDS, ROLES, End, Role
 HEARS: dict[Role, tuple[Role, ...]] = {"robot": ("relay",), "controller": ("relay",), "relay": ENDS}
 
 _LEVEL_SPREAD_DB = 3
-_LATE_NOISE = 0.1
-"""The share of the noise, at the rated gain, that enters after the receive amplifier."""
 _RADIANS_A_DB = math.radians(1)
 """An amplifier's phase moves with its gain."""
 _SHADOWING_KNOTS = 64
@@ -88,29 +86,22 @@ class Medium:
         self.crystals = {role: crystal_of(config, role) for role in ROLES}
         self._config = config
         self._senders: dict[Role, Transmitter] = {}
-        self._hearers: dict[Role, FrontEnd] = {}
-        self._lags: dict[Role, float] = {}
-        """Of each node's transmit filters, and as much again of its receive filters."""
-        self._rx_gains: dict[Role, complex] = {}
-        self._slips = dict.fromkeys(ROLES, 0.0)
-        self._rx_turns = dict.fromkeys(ROLES, 1 + 0j)
+        self._hearers: dict[Role, ReceiveChain] = {}
         self._restarts = {role: _rng(config, 11, role) for role in ROLES}
-        self._late_noise_keys = {r: int(_rng(config, 12, r).integers(1 << 62)) for r in ROLES}
+        lags, backgrounds, radio = {}, _backgrounds(config), config.radio
         for role in ROLES:
-            habits = habits_of(config, role)
-            sending, self._hearers[role] = (
+            habits, key = habits_of(config, role), int(_rng(config, 12, role).integers(1 << 62))
+            sending, hearing = (
                 FrontEnd(air.node(role), _rng(config, purpose, role), habits.filter_droop_db / 2)
                 for purpose in (1, 2)
             )
-            self._senders[role] = Transmitter(sending, habits, config.radio, through_uhd(config))
-            self._lags[role] = habits.filter_delay_samples / 2
-            self.set_gains(
-                role, config.radio.node(role).tx_gain_db, config.radio.node(role).rx_gain_db
-            )
-        self._backgrounds = _backgrounds(config)
+            self._senders[role] = Transmitter(sending, habits, radio, through_uhd(config))
+            self._hearers[role] = ReceiveChain(hearing, habits, radio, backgrounds[role], key)
+            lags[role] = habits.filter_delay_samples / 2  # in each direction
+            self.set_gains(role, radio.node(role).tx_gain_db, radio.node(role).rx_gain_db)
         self._shadowing = {end: shadowing_of(config, end) for end in ENDS}
         self.bursts = {role: deque[Burst]() for role in ROLES}
-        self._ready = {role: Burst(0, np.zeros(0, np.complex64)) for role in ROLES}
+        self._ready = {role: (0, np.zeros(0, np.complex64)) for role in ROLES}
 
         level_db = air.level_db + _rng(config, 4, "relay").uniform(-1, 1) * _LEVEL_SPREAD_DB
         noise_db = level_db - max(0, air.robot.snr_db, air.controller.snr_db)
@@ -123,10 +114,10 @@ class Medium:
             events = events_of(config, ("outage", "gain_step"), end, "relay")
             directions: tuple[tuple[Role, Role], ...] = ((end, "relay"), ("relay", end))
             for sender, hearer in directions:
-                taps = self._senders[sender].front_end.taps, self._hearers[hearer].taps
-                chain = gain * np.convolve(*taps)
+                sending, hearing = self._senders[sender].front_end, self._hearers[hearer].front_end
+                chain = gain * np.convolve(sending.taps, hearing.taps)
                 crystals = self.crystals[sender], self.crystals[hearer]
-                delay = link.delay_ns * 1e-9 * rate + self._lags[sender] + self._lags[hearer]
+                delay = link.delay_ns * 1e-9 * rate + lags[sender] + lags[hearer]
                 self._links[sender, hearer] = Propagation(
                     *crystals, multipath, self._shadowing[end], chain, delay, events, rate
                 )
@@ -138,55 +129,46 @@ class Medium:
         rated_tx = start.tx_gain_db if node.rated_tx_gain_db is None else node.rated_tx_gain_db
         rated_rx = start.rx_gain_db if node.rated_rx_gain_db is None else node.rated_rx_gain_db
         self._senders[role].gain = _amplifier(tx_gain_db - rated_tx)
-        self._rx_gains[role] = _amplifier(rx_gain_db - rated_rx)
+        self._hearers[role].gain = _amplifier(rx_gain_db - rated_rx)
 
     def slip(self, role: Role, samples: float) -> None:
         """From now on the node samples this much later than its times say."""
-        self._slips[role] = samples
+        self._hearers[role].slip = samples
 
     def restart_receiver(self, role: Role) -> None:
         """As after an overflow: the sampling grid and the oscillator start anywhere."""
         slip, turn = self._restarts[role].uniform(-0.5, 0.5, 2)
-        self._slips[role], self._rx_turns[role] = slip, cmath.rect(1, math.tau * turn)
+        self._hearers[role].slip, self._hearers[role].turn = slip, cmath.rect(1, math.tau * turn)
 
     def send(self, role: Role, start: int, samples: Samples) -> None:
         """Put a burst on the air, later than any of this node's before it."""
-        self.bursts[role].append(Burst(start, self._senders[role].send(start, samples)))
+        sent = self._senders[role].send(start, samples)
+        self.bursts[role].append(Burst(start, start + len(sent), sent))
 
     def hear(self, role: Role, start: int, stop: int) -> Samples:
         """What a node receives. Calls for one node move forward in time, and may skip."""
-        ready = self._ready[role]
-        if start > ready.stop:
-            ready = Burst(start - start % CHUNK, ready.samples[:0])
-        if stop > ready.stop:
-            kept, count = len(ready.samples), math.ceil((stop - ready.stop) / CHUNK) * CHUNK
-            samples = np.zeros(kept + count, np.complex64)
-            samples[:kept] = ready.samples
-            self._render(role, ready.stop, samples[kept:])
-            ready = Burst(ready.start, samples)
-        self._ready[role] = Burst(stop, ready.samples[stop - ready.start :])
-        return ready.samples[start - ready.start : stop - ready.start]
+        first, ready = self._ready[role]
+        if start > first + len(ready):
+            first, ready = start - start % CHUNK, ready[:0]
+        if (missing := stop - first - len(ready)) > 0:
+            kept, ready = ready, np.zeros(len(ready) - missing // -CHUNK * CHUNK, np.complex64)
+            ready[: len(kept)] = kept
+            self._render(role, first + len(kept), ready[len(kept) :])
+        self._ready[role] = stop, ready[stop - first :]
+        return ready[start - first : stop - first]
 
     def _render(self, role: Role, start: int, received: Samples) -> None:
+        hearer = self._hearers[role]
         for sender in HEARS[role]:
-            self._links[sender, role].add(self.bursts[sender], start, received, self._slips[role])
-        deaf = start - round(self._lags[role])
-        for own in self.bursts[role]:
-            received[max(0, own.start - deaf) : max(0, own.stop - deaf)] = 0
-        self._backgrounds[role].add(received, start, self.noise_power)
-        if (gain := self._rx_gains[role] * self._rx_turns[role]) != 1:
-            received *= np.complex64(gain)
-            if (exposed := 1 - abs(self._rx_gains[role]) ** 2) > 0:
-                power = _LATE_NOISE * exposed * self.noise_power
-                add_noise(received, power, self._late_noise_keys[role], start)
-        self._hearers[role].distort(received)
+            self._links[sender, role].add(self.bursts[sender], start, received, hearer.slip)
+        hearer.receive(received, start, self.bursts[role], self.noise_power)
 
     def alone_at_relay(self, sender: Role, start: int, count: int) -> Samples:
         """One end's share of what the relay hears, with no noise."""
         early = start % CHUNK
         received = np.zeros(math.ceil((early + count) / CHUNK) * CHUNK, np.complex64)
         self._links[sender, "relay"].add(
-            self.bursts[sender], start - early, received, self._slips["relay"]
+            self.bursts[sender], start - early, received, self._hearers["relay"].slip
         )
         return received[early : early + count]
 

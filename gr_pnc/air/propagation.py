@@ -26,11 +26,8 @@ _KAISER_BETA = 5.5
 
 class Burst(NamedTuple):
     start: int
+    stop: int
     samples: Samples
-
-    @property
-    def stop(self) -> int:
-        return self.start + len(self.samples)
 
 
 def _interpolator(offsets: Array) -> Array:

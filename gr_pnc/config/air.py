@@ -51,6 +51,8 @@ class Node(Section):
     switch_on_us: Microseconds | None = Field(default=None, ge=0, le=2000)
     lo_leakage_db: Decibels | None = Field(default=None, ge=-200, le=0)
     compression_db: Decibels | None = Field(default=None, ge=-20, le=200)
+    own_leakage_db: Decibels | None = Field(default=None, ge=-200, le=40)
+    dc_notch_ms: Milliseconds | None = Field(default=None, ge=0, le=1000)
 
 
 class Robot(Node):

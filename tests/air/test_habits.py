@@ -91,6 +91,27 @@ def test_gains_move_the_level_and_the_noise(tx, rx, snr):
     assert 10 * np.log10(abs(after.mean()) ** 2 / after.var()) == pytest.approx(snr, abs=0.15)
 
 
+def own_echo(samples, *overrides, length=3000):
+    medium = Medium(load("ideal", [*QUIET, "air.robot.own_leakage_db=-6", *overrides]))
+    medium.send("robot", 1000, samples)
+    return np.concatenate([medium.hear("robot", n, n + 500) for n in range(0, length, 500)])
+
+
+def test_a_node_hears_its_own_burst_after_both_its_filters():
+    echo = own_echo(STEADY, "air.robot.filter_delay_samples=57")
+    assert np.flatnonzero(np.abs(echo) > 0.01).tolist() == list(range(1057, 2057))
+    assert np.abs(echo[1057:2057]) == pytest.approx(0.09, abs=0.001)
+
+
+@pytest.mark.parametrize("offset", [0, 250e3])
+def test_the_notch_takes_away_what_lies_at_the_lo_and_rings_after_it(offset):
+    tone = 0.18 * np.exp(-2j * np.pi * offset / 2e6 * np.arange(2000))
+    keys = "air.robot.dc_notch_ms=1", f"radio.usrp.lo_offset={offset}"
+    sizes = np.abs(own_echo(tone, *keys, length=5500))[[1000, 2999, 3000, 5000]]
+    left = np.exp(-1)
+    assert sizes == pytest.approx(0.09 * np.array([1, left, 1 - left, left - left**2]), rel=0.01)
+
+
 def test_a_slipped_grid_samples_later():
     slipped = gain_at(0.2, prepare=lambda medium: medium.slip("relay", 0.3))
     assert slipped == pytest.approx(np.exp(2j * np.pi * 0.2 * 0.3), abs=0.01)
