@@ -5,8 +5,9 @@ import os
 import socket
 import stat
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import zmq
 
@@ -14,6 +15,7 @@ from gr_pnc.errors import RunFailed
 
 _CLOSING_S = 0.3
 """ZMQ closes a socket in the background, so its address is not free at once."""
+_Bound = TypeVar("_Bound")
 
 
 def open_socket(kind: int, queued: int, longest: int) -> "zmq.Socket[Any]":
@@ -33,16 +35,24 @@ def connect(opened: "zmq.Socket[Any]", address: str) -> None:
 def bind(opened: "zmq.Socket[Any]", address: str, setting: str) -> None:
     """`setting` is the key or flag that the user would change."""
     opened.ipv6 = address.startswith("tcp://[")
+    try:
+        when_free(lambda: opened.bind(address), address, setting)
+    except RunFailed:
+        opened.close()
+        raise
+
+
+def when_free(listen: Callable[[], _Bound], address: str, setting: str) -> _Bound:
+    """Call `listen`, once nobody else has the address."""
     deadline = time.monotonic() + _CLOSING_S
     while True:
         try:
             _refuse_live_path(address)
-            opened.bind(address)
-            return
-        except zmq.ZMQError as error:
-            if error.errno != zmq.EADDRINUSE or time.monotonic() > deadline:
-                opened.close()
-                cause = zmq.strerror(error.errno or 0).lower()
+            return listen()
+        except (zmq.ZMQError, OSError) as error:
+            if error.errno != errno.EADDRINUSE or time.monotonic() > deadline:
+                ours = isinstance(error, OSError)
+                cause = (str(error.strerror) if ours else zmq.strerror(error.errno or 0)).lower()
                 raise RunFailed(f"cannot listen on {address}: {cause}; change {setting}") from None
         time.sleep(0.02)
 

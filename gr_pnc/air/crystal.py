@@ -3,6 +3,7 @@
 *True time* is counted in samples of a perfect clock, from when the air starts.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.air.walk import Walk
-from gr_pnc.arrays import Array, kernel
+from gr_pnc.arrays import kernel
 from gr_pnc.config.air import Event, Node
 from gr_pnc.config.radio import Radio
 
@@ -42,15 +43,18 @@ class Crystal:
         self.radians_per_sample = math.tau * radio.center_freq / rate
         step = math.radians(node.phase_noise_deg) * math.sqrt(_KNOT / (rate * 1e-3))
         apart = node.phase_noise_separate
-        common, sending, hearing = (
-            Walk(step * math.sqrt(share), _KNOT, each) if step * share else None
-            for share, each in zip((1 - apart, apart, apart), rngs, strict=True)
+        parts = [
+            [(step * math.sqrt(1 - apart), copy.deepcopy(rng)), (step * math.sqrt(apart), own)]
+            for own in rngs[1:]
+        ]
+        self.sending, self.hearing = (
+            Walk([part for part in each if part[0]], _KNOT) if step else None for each in parts
         )
-        self._walks = {
-            way: [walk for walk in (common, own) if walk]
-            for way, own in ((True, sending), (False, hearing))
-        }
-        self._jumps = [(event.at_s * rate, math.radians(event.phase_deg)) for event in jumps]
+        """The wander of each carrier's phase. The crystal adds `radians_per_sample` × `gained`."""
+        if not apart:
+            self.hearing = self.sending
+        self.jumps = [(event.at_s * rate, math.radians(event.phase_deg)) for event in jumps]
+        """The true time and the size of each jump of both carriers' phase."""
 
     def local(self, true: Any) -> Any:
         """This node's sample count at a true time, or at an array of them."""
@@ -59,18 +63,8 @@ class Crystal:
     def true(self, local: Any) -> Any:
         return to_true(self.clock, local * 1.0)
 
-    def add_wander(self, phase: Array, true: Array, sending: bool) -> None:
-        """Add the transmit carrier's walk and jumps at rising true times, or take away the
-        receive carrier's. The crystal's own share is `radians_per_sample` × `gained`."""
-        sign = 1 if sending else -1
-        for walk in self._walks[sending]:
-            walk.add_to(phase, true, sign)
-        for time, size in self._jumps:
-            if time <= true[-1]:
-                phase += sign * size * (true >= time)
-
     def forget(self, before: float) -> None:
-        for walk in {*self._walks[True], *self._walks[False]}:
+        for walk in filter(None, (self.sending, self.hearing)):
             walk.forget(before)
 
 

@@ -1,8 +1,4 @@
-"""A ZMQ DEALER on a plain socket: ZMTP 3.0 with no security (https://rfc.zeromq.org/spec/23).
-
-libzmq passes every message through a thread of its own, which costs a node two more wake-ups and
-two more copies in each cycle. Here the thread that works on the samples reads and writes them.
-"""
+"""A ZMQ DEALER on a plain socket."""
 
 import socket
 import struct
@@ -11,13 +7,10 @@ from contextlib import suppress
 
 import numpy as np
 
-_GREETING = (b"\xff" + bytes(8) + b"\x7f\x03\x00NULL").ljust(64, b"\x00")
-_READY = b"\x05READY\x0bSocket-Type\x00\x00\x00\x06DEALER"
-_PING, _PONG = b"\x04PING", b"\x04PONG"
-_LONG, _COMMAND = 2, 4
-_LONG_HEAD = struct.Struct(">BQ")
+from gr_pnc.air import zmtp
+from gr_pnc.air.zmtp import COMMAND, GREETING, LONG, LONG_HEAD
+
 _CONNECT_S = 1.0
-_SEND_BUFFER = 4 << 20
 
 
 class Dealer:
@@ -48,8 +41,8 @@ class Dealer:
 
     def send(self, head: bytes, body: bytes | memoryview = b"") -> None:
         """One frame of both parts. BlockingIOError says that the peer has stopped reading."""
-        head = _LONG_HEAD.pack(_LONG, len(head) + len(body)) + head
-        sent = self._socket.sendmsg((head, body), (), getattr(socket, "MSG_NOSIGNAL", 0))
+        head = LONG_HEAD.pack(LONG, len(head) + len(body)) + head
+        sent = self._socket.sendmsg((head, body), (), zmtp.NO_SIGNAL)
         if sent < len(head) + len(body):
             self._socket.sendall(head[sent:])
             self._socket.sendall(body[max(sent - len(head), 0) :])
@@ -57,43 +50,40 @@ class Dealer:
     def send_pong(self) -> None:
         if pong := self.pong:
             self.pong = None
-            self._command(pong)
+            self._socket.sendall(pong)
 
     def close(self, last: bytes = b"") -> None:
         """`last` is a frame to send first, if that needs no wait. A thread that waits is woken."""
         with suppress(OSError):
             if last and self.ready:
-                self._socket.send(_LONG_HEAD.pack(_LONG, len(last)) + last, socket.MSG_DONTWAIT)
+                self._socket.send(LONG_HEAD.pack(LONG, len(last)) + last, socket.MSG_DONTWAIT)
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         self._socket.close()
 
-    def _command(self, body: bytes) -> None:
-        self._socket.sendall(bytes((_COMMAND, len(body))) + body)
-
     def _read_frames(self) -> Iterator[memoryview | None]:
-        head = memoryview(bytearray(len(_GREETING)))
-        self._socket.sendall(_GREETING)
+        head = memoryview(bytearray(len(GREETING)))
+        self._socket.sendall(GREETING)
         yield from self._fill(head)
-        if head[0] != 0xFF or head[10] < 3 or head[12:32] != _GREETING[12:32]:
+        if not zmtp.is_greeting(head):
             raise ConnectionError
-        self._command(_READY)
-        start, rest, room = head[:2], head[2 : _LONG_HEAD.size], head[:0]
+        self._socket.sendall(zmtp.ready(b"DEALER"))
+        start, rest, room = head[:2], head[2 : LONG_HEAD.size], head[:0]
         while True:
             yield from self._fill(start)
             flags, size = start
-            if flags & _LONG:
+            if flags & LONG:
                 yield from self._fill(rest)
-                size = _LONG_HEAD.unpack_from(head)[1]
+                size = LONG_HEAD.unpack_from(head)[1]
             if size > self._longest:
                 raise ConnectionError
             if size > len(room):
                 room = np.empty(2 * size, np.uint8).data
             yield from self._fill(frame := room[:size])
-            if flags & _COMMAND:
-                self.ready |= frame[:6] == _READY[:6]
-                self.pong = _PONG + frame[7:23] if frame[:5] == _PING else self.pong
-            yield None if flags & _COMMAND else frame
+            if flags & COMMAND:
+                self.ready |= frame[:6] == zmtp.READY
+                self.pong = zmtp.pong(frame) or self.pong
+            yield None if flags & COMMAND else frame
 
     def _fill(self, room: memoryview) -> Iterator[None]:
         """Yields whenever a wait runs out."""
@@ -110,19 +100,19 @@ class Dealer:
 
 def _connected(address: str) -> socket.socket:
     if address.startswith("tcp://"):
-        host, _, port = address.removeprefix("tcp://").rpartition(":")
-        host = "127.0.0.1" if host == "*" else host.strip("[]")
-        opened = socket.create_connection((host.encode(), int(port)), _CONNECT_S)  # type: ignore[arg-type]
+        host, port = zmtp.host_and_port(address)
+        host = "127.0.0.1" if host == "*" else host
+        opened = socket.create_connection((host.encode(), port), _CONNECT_S)  # type: ignore[arg-type]
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if opened.getsockname() == opened.getpeername():  # TCP can meet itself on a free port
             opened.close()
             raise ConnectionError
         return opened
-    path, opened = address.removeprefix("ipc://"), socket.socket(socket.AF_UNIX)
+    opened = socket.socket(socket.AF_UNIX)
     try:
         opened.settimeout(_CONNECT_S)
-        opened.connect("\0" + path[1:] if path.startswith("@") else path)
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
+        opened.connect(zmtp.ipc_path(address))
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, zmtp.SEND_BUFFER)
     except OSError:
         opened.close()
         raise

@@ -53,7 +53,7 @@ def shadowing_of(config: Config, end: End) -> Walk | None:
     knot = math.ceil(correlation / _SHADOWING_KNOTS)
     pole = math.exp(-knot / correlation)
     step = link.shadowing_db * math.log(10) / 20 * math.sqrt(1 - pole**2)
-    return Walk(step, knot, _rng(config, 8, end), pole)
+    return Walk([(step, _rng(config, 8, end))], knot, pole)
 
 
 def _backgrounds(config: Config) -> dict[Role, interference.Background]:

@@ -15,6 +15,8 @@ from gr_pnc.roles import ENDS, End
 
 _EVERY = {False: 3, True: 13}
 """Cycles between readings. In real time the air has less time to spare."""
+_SHORT_CYCLE_S = 0.01
+"""Shorter cycles are read no more often in a second than these."""
 _LONGEST_TRACE = 2000
 _NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
@@ -35,11 +37,13 @@ class AlignmentMeter:
         self._squares = np.zeros(3)
         self._trace: list[list[float]] = []
         self._stride = 1
+        shorter = max(1, _SHORT_CYCLE_S * schedule.sample_rate / schedule.cycle)
+        self._every = int(_EVERY[schedule.config.air.realtime] * shorter) | 1
         self._control_samples = schedule.uplink.control_symbols * schedule.numerology.symbol_samples
 
     def note_downlink(self, start: int, samples: Samples) -> None:
         self._bursts += 1
-        if self._bursts % _EVERY[self._schedule.config.air.realtime]:
+        if self._bursts % self._every:
             return
         # A USRP's burst begins with zeros while the transmitter wakes.
         schedule, pad = self._schedule, self._schedule.numerology.symbol_samples

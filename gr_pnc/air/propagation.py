@@ -9,7 +9,7 @@ import numpy as np
 
 from gr_pnc.air.crystal import Clock, Crystal, gained, to_local, to_true
 from gr_pnc.air.multipath import Multipath
-from gr_pnc.air.walk import Walk
+from gr_pnc.air.walk import STILL, Knots, Walk, value_at
 from gr_pnc.arrays import Array, Samples, kernel
 from gr_pnc.config.air import Event
 
@@ -21,7 +21,9 @@ REACH = 12
 _MOST_SKEW = 2.5e-4
 """Between two crystals."""
 _FRACTIONS = 512
+_TAPS_AT_A_TIME = 4
 _KAISER_BETA = 5.5
+_UNITY = np.zeros((0, 1), complex)
 
 
 class Burst(NamedTuple):
@@ -57,7 +59,8 @@ class Propagation:
         self._sender, self._receiver, self._multipath = sender, receiver, multipath
         self._delay, self._events, self._sample_rate = delay, events, sample_rate
         self._shadowing = shadowing
-        taps = 2 * REACH + math.ceil(multipath.delays.max()) + 1
+        reach = 2 * REACH + math.ceil(multipath.delays.max()) + 1
+        taps = math.ceil(reach / _TAPS_AT_A_TIME) * _TAPS_AT_A_TIME
         # Tap t of fraction f weighs the sent sample that lies t − REACH + f behind.
         fine = np.arange(taps * _FRACTIONS + 1) / _FRACTIONS - REACH
         pulse = sum(gain * _interpolator(fine - lag) for lag, gain in enumerate(chain, -2))
@@ -65,7 +68,11 @@ class Propagation:
         table = np.array([np.interp(behind - late, fine, pulse, 0) for late in multipath.delays])
         if not multipath.moves:
             table = np.tensordot(multipath.gains(np.zeros(1)), table, 1)
-        self._table = table.astype(np.complex64)
+        parts = np.stack((table.real, table.imag), axis=2).swapaxes(0, 1)
+        self._table = np.ascontiguousarray(parts, np.float32)
+        """By fraction, path, real or imaginary part, and tap."""
+        self._clocks = sender.clock, receiver.clock, sender.radians_per_sample
+        self._jumps = [*sender.jumps, *((time, -size) for time, size in receiver.jumps)]
         self.memory = math.ceil(delay) + taps + CHUNK
         """A received sample depends on no sent one further behind it than this."""
 
@@ -74,38 +81,56 @@ class Propagation:
 
         The receiver samples `slip` of a sample later than its times say.
         """
+        if not bursts:
+            return
         sender, receiver, delay = self._sender, self._receiver, self._delay - slip
-        earliest = sender.local(receiver.true(start) - delay)
-        margin = self._table.shape[2] + _MOST_SKEW * len(received)
-        for burst in bursts:
-            first = max(0, math.floor((burst.start - margin - earliest) / CHUNK))
-            stop = min(len(received) // CHUNK, math.ceil((burst.stop + margin - earliest) / CHUNK))
+        began = receiver.true(start)
+        earliest = sender.local(began - delay)
+        margin = self._table.shape[3] + _MOST_SKEW * len(received)
+        for origin, end, sent in bursts:
+            if end + margin <= earliest:
+                continue
+            first = max(0, math.floor((origin - margin - earliest) / CHUNK))
+            stop = min(len(received) // CHUNK, math.ceil((end + margin - earliest) / CHUNK))
             if first >= stop:
                 continue
-            true, times, phases = edges = np.empty((3, stop - first + 1))
-            clocks = sender.clock, receiver.clock, sender.radians_per_sample
-            _place_edges(*clocks, start + first * CHUNK, delay, burst.start, edges)
-            sender.add_wander(phases, true, sending=True)
-            receiver.add_wander(phases, true, sending=False)
+            last = began + stop * CHUNK * (1 + _MOST_SKEW)
+            sending = sender.sending.knots(last) if sender.sending else STILL
+            hearing = receiver.hearing.knots(last) if receiver.hearing else STILL
+            edges, time = np.empty((3, stop - first + 1)), start + first * CHUNK
+            _place_edges(*self._clocks, sending, hearing, time, delay, origin, edges)
+            for when, size in self._jumps:
+                if when <= last:
+                    edges[2] += size * (edges[0] >= when)
             into = received[first * CHUNK :]
-            _propagate(burst.samples, times, phases, self._gains(true), self._table, into)
+            _propagate(sent, edges, self._gains(edges[0], last), self._table, into)
 
-    def _gains(self, true: Array) -> Samples:
-        moves = self._multipath.moves
-        gains = self._multipath.gains(true) if moves else np.full((len(true), 1), 1, np.complex64)
+    def _gains(self, true: Array, last: float) -> Array:
+        """Each path's, at true times up to `last`. With no rows if they are all 1."""
+        gains = self._multipath.gains(true) if self._multipath.moves else _UNITY
+        if not (self._shadowing or self._events):
+            return gains
+        if gains is _UNITY:
+            gains = np.ones((len(true), 1), complex)
         if self._shadowing:
-            nepers = np.zeros(len(true))
-            self._shadowing.add_to(nepers, true)
-            gains *= np.exp(nepers)[:, None]
+            _shade(gains, self._shadowing.knots(last), true)
         for event in self._events:
-            if event.at_s * self._sample_rate > true[-1]:
+            if event.at_s * self._sample_rate > last:
                 continue
             seconds = true / self._sample_rate
             if event.kind == "gain_step":
                 gains[seconds >= event.at_s] *= 10 ** (event.gain_db / 20)
             elif (stop := event.at_s + event.duration_ms / 1e3) > seconds[0]:
                 gains[(seconds >= event.at_s) & (seconds < stop)] = 0
-        return gains.astype(np.complex64, copy=False)
+        return gains
+
+
+@kernel
+def _shade(gains: Array, nepers: Knots, true: Array) -> None:
+    for n in range(len(true)):
+        factor = math.exp(value_at(nepers, true[n]))
+        for path in range(gains.shape[1]):
+            gains[n, path] *= factor
 
 
 @kernel
@@ -113,30 +138,35 @@ def _place_edges(
     sender: Clock,
     receiver: Clock,
     radians: float,
+    sending: Knots,
+    hearing: Knots,
     start: int,
     delay: float,
     origin: int,
     out: Array,
 ) -> None:
     """At each edge of the receiver's chunks: the true time, the sender's time since `origin`,
-    and the phase between their crystals."""
-    for n in range(out.shape[1]):
-        true = out[0, n] = to_true(receiver, float(start + n * CHUNK))
-        out[1, n] = to_local(sender, true - delay)
-        out[2, n] = radians * (gained(sender, true) - gained(receiver, true))
-    out[1] -= origin
+    and the phase between their carriers."""
+    true, times, phases = out[0], out[1], out[2]
+    for n in range(len(true)):
+        now = true[n] = to_true(receiver, float(start + n * CHUNK))
+        times[n] = to_local(sender, now - delay)
+        phases[n] = radians * (gained(sender, now) - gained(receiver, now))
+        phases[n] += value_at(sending, now) - value_at(hearing, now)
+    for n in range(len(true)):
+        times[n] -= origin
 
 
 @kernel
-def _propagate(
-    sent: Samples, times: Array, phases: Array, gains: Samples, table: Samples, received: Samples
-) -> None:
-    """`times` and `phases` are the sender's, at the edges of the receiver's chunks."""
-    paths, _, taps = table.shape
+def _propagate(sent: Samples, edges: Array, gains: Array, table: Array, received: Samples) -> None:
+    """`edges` are from `_place_edges`, and `gains` hold there."""
+    times, phases = edges[1], edges[2]
+    _, paths, _, taps = table.shape
+    weights_i, weights_q = np.empty(taps, np.float32), np.empty(taps, np.float32)
     # Real and imaginary parts lie apart, so that the filter's inner loop vectorises.
     sent_i, sent_q = np.empty(CHUNK + taps, np.float32), np.empty(CHUNK + taps, np.float32)
     sum_i, sum_q = np.empty(CHUNK, np.float32), np.empty(CHUNK, np.float32)
-    cosines, sines = np.empty(CHUNK), np.empty(CHUNK)
+    cosines, sines = np.empty(CHUNK, np.float32), np.empty(CHUNK, np.float32)
     for chunk in range(len(times) - 1):
         time = (times[chunk] + times[chunk + 1] - CHUNK) / 2
         whole = math.floor(time)
@@ -148,19 +178,33 @@ def _propagate(
         to_i, to_q = sent_i[skipped:], sent_q[skipped:]
         for n in range(len(parts) // 2):
             to_i[n], to_q[n] = parts[2 * n], parts[2 * n + 1]
-        for tap in range(taps):
-            weight = np.complex64(0)
-            for path in range(paths):
-                weight += gains[chunk, path] * table[path, fraction, tap]
-            from_i, from_q = sent_i[taps - 1 - tap :], sent_q[taps - 1 - tap :]
-            for n in range(CHUNK):
-                sum_i[n] += weight.real * from_i[n] - weight.imag * from_q[n]
-                sum_q[n] += weight.real * from_q[n] + weight.imag * from_i[n]
+        weights_i[:], weights_q[:] = 0, 0
+        for path in range(paths):
+            gain = np.complex64(gains[chunk, path] if len(gains) else 1)
+            for tap in range(taps):
+                i, q = table[fraction, path, 0, tap], table[fraction, path, 1, tap]
+                weights_i[tap] += gain.real * i - gain.imag * q
+                weights_q[tap] += gain.real * q + gain.imag * i
+        for tap in range(0, taps, _TAPS_AT_A_TIME):
+            skip = taps - _TAPS_AT_A_TIME - tap
+            _filter(sent_i[skip:], sent_q[skip:], weights_i[tap:], weights_q[tap:], sum_i, sum_q)
         _fill_carrier(phases[chunk], (phases[chunk + 1] - phases[chunk]) / CHUNK, cosines, sines)
         into = received[chunk * CHUNK :].view(np.float32)
         for n in range(CHUNK):
             into[2 * n] += sum_i[n] * cosines[n] - sum_q[n] * sines[n]
             into[2 * n + 1] += sum_i[n] * sines[n] + sum_q[n] * cosines[n]
+
+
+@kernel
+def _filter(i: Array, q: Array, by_i: Array, by_q: Array, sum_i: Array, sum_q: Array) -> None:
+    """Four taps in one pass, so that the sums are loaded and stored a quarter as often."""
+    a, b, c, d = by_i[3], by_i[2], by_i[1], by_i[0]
+    e, f, g, h = by_q[3], by_q[2], by_q[1], by_q[0]
+    for n in range(CHUNK):
+        i0, i1, i2, i3 = i[n], i[n + 1], i[n + 2], i[n + 3]
+        q0, q1, q2, q3 = q[n], q[n + 1], q[n + 2], q[n + 3]
+        sum_i[n] += a * i0 + b * i1 + c * i2 + d * i3 - e * q0 - f * q1 - g * q2 - h * q3
+        sum_q[n] += a * q0 + b * q1 + c * q2 + d * q3 + e * i0 + f * i1 + g * i2 + h * i3
 
 
 @kernel
@@ -170,7 +214,8 @@ def _fill_carrier(phase: float, turn: float, cosines: Array, sines: Array) -> No
     step, known = cmath.exp(1j * turn), 1
     while known < len(cosines):
         next_cosines, next_sines = cosines[known:], sines[known:]
+        along, across = np.float32(step.real), np.float32(step.imag)
         for n in range(known):
-            next_cosines[n] = cosines[n] * step.real - sines[n] * step.imag
-            next_sines[n] = cosines[n] * step.imag + sines[n] * step.real
+            next_cosines[n] = cosines[n] * along - sines[n] * across
+            next_sines[n] = cosines[n] * across + sines[n] * along
         step, known = step * step, 2 * known

@@ -31,7 +31,8 @@ _MOST_BURSTS_QUEUED = 4096
 _LONGEST_DELIVERY = 1 << 18
 _LONGEST_BACKLOG_S = 0.5
 _FORGET_EVERY = 2
-"""Cycles."""
+"""Cycles, or as many as hold `_FORGET_SAMPLES`."""
+_FORGET_SAMPLES = 1 << 15
 
 
 @dataclass
@@ -42,6 +43,8 @@ class _NodeState:
     promises: bool = False
     stepped_at: float = -math.inf
     """When its clock last stepped."""
+    due: float | None = None
+    """In real time, the true time of its next delivery, until anything above changes."""
 
 
 class Scheduler:
@@ -102,7 +105,7 @@ class Scheduler:
         reach = self._lead + 4 * self._schedule.cycle
         latest = node.heard + reach if node.heard < node.stepped_at + 10 * reach else math.inf
         earliest = node.horizon if wall is None else self._crystals[role].local(wall) + _AHEAD
-        node.promises = promises
+        node.promises, node.due = promises, None
         if promises and (wall is None or horizon <= latest):
             node.horizon = max(node.horizon, horizon)
         if not len(samples):
@@ -148,16 +151,19 @@ class Scheduler:
 
     def next_due(self) -> float:
         """In real time: the true time of the next delivery."""
-        return float(min((self._due(role) for role in self._nodes), default=math.inf))
+        return min(map(self._due, self._nodes), default=math.inf)
 
     def _due(self, role: Role) -> float:
+        if (node := self._nodes[role]).due is not None:
+            return node.due
         # A horizon tells when the node will next have work. Without one, it gets a steady feed.
-        node, wanted, cycle = self._nodes[role], self._wanted(role), self._schedule.cycle
+        wanted, cycle = self._wanted(role), self._schedule.cycle
         if wanted > node.heard:
             due = min(wanted, node.heard + 2 * cycle)
         else:
             due = node.heard + (cycle if node.promises else self._lead // 3)
-        return float(self._crystals[role].true(due))
+        node.due = float(self._crystals[role].true(due))
+        return node.due
 
     def step_to(self, wall: float) -> Iterator[Delivery]:
         """In real time: give samples, up to the true time `wall`, to each node that is due."""
@@ -171,6 +177,7 @@ class Scheduler:
 
     def _deliver(self, role: Role, stop: int) -> Iterator[Delivery]:
         node, gaps = self._nodes[role], self._gaps[role]
+        node.due = None
         # Only between deliveries, when in lock-step the node has answered all on the old clock.
         if (clock := self._clocks[role]).step_to(node.heard):
             node.stepped_at = node.heard
@@ -186,7 +193,7 @@ class Scheduler:
         self.now = max(self.now, self._crystals[role].true(stop))
         if role == "relay":
             self._meter.read_until(stop)
-        if self.now > self._forgotten + _FORGET_EVERY * self._schedule.cycle:
+        if self.now > self._forgotten + max(_FORGET_EVERY * self._schedule.cycle, _FORGET_SAMPLES):
             self._forgotten = self.now
             slowest = min(self._crystals[each].true(s.heard) for each, s in self._nodes.items())
             self.medium.forget(slowest - self._schedule.cycle)

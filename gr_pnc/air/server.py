@@ -6,22 +6,18 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import zmq
-
-from gr_pnc import priority, sockets
+from gr_pnc import priority
 from gr_pnc.air import wire
+from gr_pnc.air.router import Peer, Router
 from gr_pnc.air.scheduler import Delivery, Scheduler
 from gr_pnc.air.wire import Kind, Message
 from gr_pnc.errors import RunFailed
 from gr_pnc.link.schedule import Schedule
 from gr_pnc.roles import ENDS, ROLES, Role
 
-_QUEUED_MESSAGES = 256
 _REMINDER_S = 1.0
 _SUSPENDED_S = 1.5
-_MESSAGES_A_TURN = 64
-# As plain integers, since combining pyzmq's flags takes microseconds.
-_NO_WAIT, _NO_WAIT_MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_LINGER_S = 0.3
 
 
 class AirServer:
@@ -31,17 +27,13 @@ class AirServer:
         self._config, self._rate, self._say = schedule.config, schedule.sample_rate, say
         self._scheduler = Scheduler(schedule)
         self._pace = self._config.air.speed if self._config.air.realtime else 0.0
-        self._nodes: dict[Role, tuple[bytes, int]] = {}
+        self._nodes: dict[Role, tuple[Peer, int]] = {}
         self._left: set[Role] = set()
         self._began: float | None = None
         self._cpu_at_start = 0.0
         self._progress = self._reminded = self._turned = time.monotonic()
         self.foreign_messages = 0
-        self._socket = sockets.open_socket(zmq.ROUTER, _QUEUED_MESSAGES, wire.MAX_BYTES)
-        self._socket.router_mandatory = 1
-        self._poller = zmq.Poller()
-        self._poller.register(self._socket, zmq.POLLIN)
-        sockets.bind(self._socket, self._config.radio.address, "radio.address")
+        self._router = Router(self._config.radio.address, wire.MAX_BYTES, "radio.address")
 
     def run(self) -> None:
         gc.freeze()
@@ -56,7 +48,7 @@ class AirServer:
         else:
             self._tell_all(Kind.CLOSED, "both ends have left")
         finally:
-            self._socket.close(linger=300)
+            self._router.close(_LINGER_S)
 
     def report(self, with_trace: bool = False) -> dict[str, Any]:
         counters = {k: v for k, v in self._scheduler.report().items() if with_trace or k != "trace"}
@@ -97,29 +89,16 @@ class AirServer:
             if self._left:
                 # Do not race through the others' patience while a node restarts.
                 time.sleep(min((self._scheduler.now - before) / self._rate, _REMINDER_S))
-        if 0 < wait < 1e-3:
-            time.sleep(wait)  # finer than poll's milliseconds
-        if wait < 1e-3 or self._poller.poll(int(1e3 * min(wait, _REMINDER_S / 4))):
-            self._read()
-
-    def _read(self) -> None:
-        for _ in range(_MESSAGES_A_TURN):
-            # Frame by frame, so that no samples are copied.
-            try:
-                identity = self._socket.recv(_NO_WAIT)
-            except zmq.Again:
-                return
-            frame = self._socket.recv(copy=False)
-            message = None if frame.more else wire.parse(frame.buffer)
-            while frame.more:
-                frame = self._socket.recv(copy=False)
-            if not (message and self._take(identity, message)):
+        for peer, frame in self._router.receive(min(max(wait, 0), _REMINDER_S / 4)):
+            if (message := wire.parse(frame)) and self._take(peer, message):
+                peer.known = True
+            else:
                 self.foreign_messages += 1
 
-    def _take(self, identity: bytes, message: Message) -> bool:
+    def _take(self, peer: Peer, message: Message) -> bool:
         role = message.role
         if message.kind is Kind.HELLO:
-            self._admit(identity, message)
+            self._admit(peer, message)
         elif role not in self._nodes or self._nodes[role][1] != message.token:
             return False
         elif message.kind is Kind.BURST and self._began is not None:
@@ -140,7 +119,7 @@ class AirServer:
             return False
         return True
 
-    def _admit(self, identity: bytes, hello: Message) -> None:
+    def _admit(self, peer: Peer, hello: Message) -> None:
         role, radio = hello.role, self._config.radio
         rate, frequency = wire.TUNING.unpack(hello.body)
         if not (
@@ -150,11 +129,11 @@ class AirServer:
                 f"the configs differ: the air runs at {radio.sample_rate:g} S/s on "
                 f"{radio.center_freq:g} Hz, and the {role} at {rate:g} S/s on {frequency:g} Hz"
             )
-            self._send(identity, Message(Kind.FAILED, role, hello.token, body=refusal.encode()))
+            peer.send(Message(Kind.FAILED, role, hello.token).pack(), refusal.encode())
             return
         if role in self._nodes:
             self._tell(role, Kind.FAILED, body=f"another {role} has joined the air".encode())
-        self._nodes[role] = identity, hello.token
+        self._nodes[role] = peer, hello.token
         self._left.discard(role)
         self._progress = time.monotonic()
         self._say(f"the {role} has joined")
@@ -203,13 +182,5 @@ class AirServer:
             self._tell(role, kind, body=text.encode())
 
     def _tell(self, role: Role, kind: Kind, time: int = 0, body: bytes | memoryview = b"") -> None:
-        identity, token = self._nodes[role]
-        self._send(identity, Message(kind, role, token, time, 0, body))
-
-    def _send(self, identity: bytes, message: Message) -> None:
-        try:
-            self._socket.send(identity, _NO_WAIT_MORE)
-            self._socket.send(message.pack(), _NO_WAIT, copy=False)
-        except zmq.ZMQError as error:
-            if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
-                raise
+        peer, token = self._nodes[role]
+        peer.send(Message(kind, role, token, time).pack(), body)

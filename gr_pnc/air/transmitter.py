@@ -7,7 +7,7 @@ import numpy as np
 
 from gr_pnc.air.front_end import FrontEnd
 from gr_pnc.air.habits import Habits
-from gr_pnc.arrays import Samples, kernel
+from gr_pnc.arrays import Array, Samples, kernel
 from gr_pnc.config.radio import Radio
 
 _TIME_CONSTANTS = math.log(100)
@@ -43,9 +43,7 @@ class Transmitter:
         """The burst as it leaves the antenna."""
         sent = np.empty(len(samples), np.complex64)
         sent[:] = samples
-        parts = sent.view(np.float32)
-        if not np.isfinite(parts).all():
-            np.nan_to_num(parts, copy=False, posinf=1, neginf=-1)
+        _make_finite(sent.view(np.uint32))
         if self._lost:
             stale, self._held = self._held[self._pad :][: len(sent)], sent[-self._lost :].copy()
             sent[-self._lost :] = 0
@@ -62,6 +60,16 @@ class Transmitter:
         if len(self._switch_on):
             sent[: len(self._switch_on)] *= self._switch_on[: len(sent)]
         return sent
+
+
+@kernel
+def _make_finite(bits: Array) -> None:
+    """Infinity becomes ±1 and NaN 0. By their bits, since kernels assume that neither occurs."""
+    u32 = np.uint32
+    for n in range(len(bits)):
+        size = u32(bits[n] & u32(0x7FFFFFFF))
+        mended = u32(bits[n] & u32(0xBF800000)) if size == u32(0x7F800000) else u32(0)
+        bits[n] = bits[n] if size < u32(0x7F800000) else mended
 
 
 @kernel

@@ -6,6 +6,7 @@ from scipy import stats
 
 from gr_pnc.air.medium import crystal_of, shadowing_of
 from gr_pnc.air.multipath import Multipath
+from gr_pnc.air.walk import value_at
 from gr_pnc.config import load
 from gr_pnc.config.air import Robot
 from gr_pnc.errors import BadInput
@@ -46,10 +47,14 @@ def test_a_k_factor_that_would_be_ignored_is_refused():
         load("factory", ["air.robot.rician_k_db=3"])
 
 
+def values_of(walk, true):
+    knots = walk.knots(true[-1])
+    return np.array([value_at(knots, time) for time in true])
+
+
 def test_shadowing_has_its_deviation_and_correlation_time():
     config = load("ideal", ["air.robot.shadowing_db=6", "air.robot.shadowing_s=0.1"])
-    nepers = np.zeros(40_000)
-    shadowing_of(config, "robot").add_to(nepers, np.arange(len(nepers)) * 0.01 * RATE)
+    nepers = values_of(shadowing_of(config, "robot"), np.arange(40_000) * 0.01 * RATE)
     assert np.std(nepers * 20 / np.log(10)) == pytest.approx(6, rel=0.05)
     assert np.corrcoef(nepers[10:], nepers[:-10])[0, 1] == pytest.approx(1 / np.e, abs=0.04)
 
@@ -58,8 +63,7 @@ def test_shadowing_has_its_deviation_and_correlation_time():
 def test_separate_synthesisers_share_only_the_rest_of_the_wander(share):
     keys = ["air.robot.phase_noise_deg=3", f"air.robot.phase_noise_separate={share}"]
     crystal, true = crystal_of(load("ideal", keys), "robot"), np.arange(4000) * 1e-3 * RATE
-    sent, heard = np.zeros((2, len(true)))
-    crystal.add_wander(sent, true, sending=True)
-    crystal.add_wander(heard, true, sending=False)
-    steps = np.degrees(np.diff([sent, -heard]))
+    steps = np.degrees(
+        np.diff([values_of(way, true) for way in (crystal.sending, crystal.hearing)])
+    )
     assert np.cov(steps) / 9 == pytest.approx(np.array([[1, 1 - share], [1 - share, 1]]), abs=0.07)
