@@ -103,7 +103,7 @@ class RelayControl:
             return 0.0
         spec = ModeSpec.numbered(number)
         row = spec.summed if spec else number if self._rate_control else 0
-        return self._levelling.target(row, codec.power)
+        return self._levelling.target(row, codec.power, self._noise_db)
 
     def _observed(
         self, heard: UplinkReport, headers: dict[End, EndHeader], sum_snr_db: Array | None

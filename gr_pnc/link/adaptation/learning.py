@@ -28,8 +28,9 @@ _CHOOSE_EVERY_S = 0.04
 _MOST_REMEMBERED = 4096
 _AVERSION_BUSY, _AVERSION_IDLE, _AVERSION_TIMED = 1.2, 20.0, 3.0
 """Above 1, since a lost frame holds up those behind it. With no backlog, only loss matters."""
-_WORTH_A_CHANGE = 0.025
-_FADE_UNSEEN_DB, _FADE_FORGOTTEN_DB_A_SECOND = 20.0, 3.0
+_WORTH_A_CHANGE, _WORTH_A_TIMED_CHANGE = 0.025, 0.2
+"""A change may cut downlinks short, which costs the datagrams in them a try."""
+_FADE_UNSEEN_DB, _FADE_FORGOTTEN_DB_A_SECOND, _DEEPEST_DB = 20.0, 6.0, 10.0
 _SHARE_OF_DEEPEST = 0.05
 
 
@@ -140,14 +141,15 @@ class LearningRateControl:
         ]
         aversion = _AVERSION_BUSY if robot or controller else _AVERSION_IDLE
         shares = range(share, share + 1)
-        if any(self._express.values()):  # both ends want room for repeats, whoever has a backlog
-            share, aversion, shares = SHARES.index(1), _AVERSION_TIMED, range(len(SHARES))
+        if timed := any(self._express.values()):
+            aversion, shares = _AVERSION_TIMED, range(len(SHARES))
         overhead = frames.DATA_OVERHEAD + frames.CYCLE_OVERHEAD
         demand = np.array([SHARES[share], aversion, *self._express.values(), overhead])
         worths = self._worths_in_turn(demand, shares) | self._worths_summed(demand)
         best = max(worths, key=worths.__getitem__)
         kept = worths.get(self._chosen, WORTHLESS) if self._chosen else WORTHLESS
-        return best if worths[best] > kept + _WORTH_A_CHANGE * aversion else self._chosen
+        least = _WORTH_A_TIMED_CHANGE if timed else _WORTH_A_CHANGE * aversion
+        return best if worths[best] > kept + least else self._chosen
 
     def _worths_in_turn(self, demand: Array, shares: range) -> dict[ModeSpec, float]:
         """Of the best modes without PNC, and of the one in use if it is such."""
@@ -189,7 +191,8 @@ def _count(histograms: Array, deepest_db: Array, first: int, snr_db: Array) -> N
             place = (value - _BINS_DB[0]) / (_BINS_DB[1] - _BINS_DB[0]) + 0.5
             histograms[row, int(min(max(place, 0.0), len(_BINS_DB) - 1.0))] += 1
         least = snr_db[index].min()
-        deepest_db[row] = least - _FADE_UNSEEN_DB if unseen else min(deepest_db[row], least)
+        least = least - _FADE_UNSEEN_DB if unseen else min(deepest_db[row], least)
+        deepest_db[row] = max(least, _DEEPEST_DB)
 
 
 @kernel
@@ -217,6 +220,6 @@ def _log_chances(
                 success += histogram[place] * waterfall[margin_index(_BINS_DB[place] - needed)]
             chances[row, column] = math.log(success / total + 1e-13)
             if timed:
-                margin_db = max(deepest_db[first + row], 10.0) - needed
+                margin_db = deepest_db[first + row] - needed
                 chances[row, column] -= _SHARE_OF_DEEPEST * 10 ** (-margin_db / 10)
     return chances

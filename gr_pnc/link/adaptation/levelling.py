@@ -23,6 +23,8 @@ from gr_pnc.link.schedule import Schedule
 from gr_pnc.roles import ENDS, End
 
 _MARGIN = 0.97
+_FLOOR_DB = 3.0
+"""Over the SNR that an MCS needs. To level any lower would lose every burst, and its header."""
 _LEAST_MEMORY_S, _MEAN_MEMORY_S, _SCORE_MEMORY_S = 0.125, 0.5, 1.0
 _FULL_POWER = 2
 _PREFERENCE = np.array([0.01, 0.005, 0.0])
@@ -74,6 +76,8 @@ class Levelling:
         self._log_means, self._counts = dict.fromkeys(ENDS, 0.0), dict.fromkeys(ENDS, 0)
         self._levels = deque([[0.0] * 4], schedule.one_way + 1)
         """For each cycle still under way: each end's least headroom, and then each end's mean."""
+        self._floors = 10 ** ((self._needed_db + _FLOOR_DB) / 20) / self._powers[:, 0] ** 0.5
+        """For each row, the least lattice step over the noise's amplitude."""
         self._ripples = np.zeros(2)
         """With precoding, and without."""
 
@@ -102,18 +106,17 @@ class Levelling:
         self._judged += 1
         step = max(1 / self._judged, cycles * self._cycle_s / _SCORE_MEMORY_S)
         uplink = heard.gains, heard.noise, heard.phase, ends, self._ripples, self._rotates
-        rows = self._powers, self._needed_db, self._penalties, self._scores
+        rows = self._powers, self._needed_db, self._floors, self._penalties, self._scores
         return _judge(*uplink, np.array(self._levels[0]), *rows, step, self._enabled)
 
-    def target(self, row: int, power: dict[End, float]) -> float:
+    def target(self, row: int, power: dict[End, float], noise_db: float) -> float:
         """The gain for a lattice step, where the ends' symbols have these powers; 0 for none."""
         rule = _best_rule(self._scores[row], self._enabled)
         if rule == _FULL_POWER:
             return 0.0
         robot, controller = self._levels[-1][2 * rule : 2 * rule + 2]
-        return float(
-            _MARGIN * min(robot / power["robot"] ** 0.5, controller / power["controller"] ** 0.5)
-        )
+        step = min(robot / power["robot"] ** 0.5, controller / power["controller"] ** 0.5)
+        return float(step and max(_MARGIN * step, self._floors[row] * 10 ** (noise_db / 20)))
 
 
 @kernel
@@ -136,6 +139,7 @@ def _judge(
     levels: Array,
     powers: Array,
     needed_db: Array,
+    floors: Array,
     penalties: Array,
     scores: Array,
     step: float,
@@ -150,6 +154,7 @@ def _judge(
             robot, controller = ends[0, 1], ends[1, 1]
             if rule != _FULL_POWER and levels[0] > 0:
                 target = _MARGIN * min(levels[2 * rule] / sizes[0], levels[2 * rule + 1] / sizes[1])
+                target = max(target, floors[row] * math.sqrt(noise.min()))
                 robot *= min(1.0, target * sizes[0] / (ends[0, 0] + 1e-12))
                 controller *= min(1.0, target * sizes[1] / (ends[1, 0] + 1e-12))
             success = 0.0

@@ -23,23 +23,24 @@ def worth(
     """The logarithm of a weighted geometric mean of both ends' goodputs.
 
     `robot` and `controller` are their bytes in a cycle, and the next two their frames' chances.
-    What the end with less to say gets beyond its share counts for nothing. Deadlines are missed
-    in proportion to a power of the loss, so there the ratio of two losses counts, not their gap.
+    What the end with less to say gets beyond its share counts for nothing. With deadlines, both
+    want room for repeats, and misses go as a power of the loss: its ratios count, not its gaps.
     """
     share, aversion, overhead = demand[0], demand[1], demand[4]
     if min(robot, controller) <= overhead:
         return WORTHLESS
     short = max(demand[2] / robot, demand[3] / controller)
     if short > 0:
-        from_robot = -math.log1p(-from_robot / _LOSS_THAT_REPEATS_HIDE)
-        from_controller = -math.log1p(-from_controller / _LOSS_THAT_REPEATS_HIDE)
+        misses = math.log1p(-from_robot / _LOSS_THAT_REPEATS_HIDE)
+        misses += math.log1p(-from_controller / _LOSS_THAT_REPEATS_HIDE)
+        room = math.log(robot - overhead) + math.log(controller - overhead)
+        return float((room - aversion * misses) / 2 - (1e3 * short if short > 1 else 0.0))
     minor = math.log(robot - overhead) + aversion * from_robot
     major = math.log(controller - overhead) + aversion * from_controller
     if share > 1:
         share, major, minor = 1 / share, minor, major
     weight = share / (1 + share)
-    total = (1 - weight) * major + weight * min(minor, major + math.log(share))
-    return float(total - (1e3 * short if short > 1 else 0.0))
+    return float((1 - weight) * major + weight * min(minor, major + math.log(share)))
 
 
 @kernel
