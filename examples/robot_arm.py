@@ -1,11 +1,11 @@
-"""A controller steers a simulated two-joint arm through the relay, and times the loop by scheme.
+"""A controller steers a simulated two-joint arm through the relay, and times the loop.
 
     python examples/robot_arm.py --out arm.png
 
-Both programs speak plain UDP to their node. The controller sends a short trajectory; the arm
-answers each at once with its joints' angles, and the time until that answer is the loop's delay.
-The air runs in slow motion, so that a small host keeps up with a lead of 2 ms. All times are
-scaled back to air time.
+Both programs speak plain UDP to their node, on the `control` profile and at the wall's pace. The
+controller sends a short trajectory, which bridges a command that is lost. The arm answers each at
+once with its joints' angles, and the time until that answer is the loop's delay. On a slow host,
+`--speed` runs the air in slow motion, and all times are scaled back to air time.
 """
 
 import argparse
@@ -25,14 +25,14 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-SCHEMES = ("alem", "slem", "xor", "routing")
+SCHEMES = ("auto", "alem", "slem", "xor", "routing")
 PERIOD_S = 0.01
-WAYPOINTS = 30
-COMMAND = struct.Struct(f"!d{2 * WAYPOINTS}f")  # when it was sent; angles, a millisecond apart
+WAYPOINTS = 6
+COMMAND = struct.Struct(f"!d{2 * WAYPOINTS}f")  # when it was sent; angles, a period apart
 STATE = struct.Struct("!d2f")  # the time of the command that it answers; the joints' angles
-SERVO_S = 0.01
+SERVO_S, STEP_S = 0.01, 0.002
 FEEDBACK = 5.0
-START_S = 300
+START_S, LAST_ANSWER_S = 300, 0.08
 
 Angles = tuple[float, float]
 
@@ -59,14 +59,18 @@ class Arm:
 
     def __init__(self) -> None:
         self.angles, self._time = np.array(wanted(0)), 0.0
-        self._plan = np.tile(self.angles, (WAYPOINTS, 1))
+        self._plan, self._plan_sent = np.tile(self.angles, (WAYPOINTS, 1)), 0.0
+        self._plan_came = 0.0
 
     def obey(self, command: bytes, now: float) -> bytes:
-        for step in range(round(1e3 * (now - self._time))):
-            pull = self._plan[min(step, WAYPOINTS - 1)] - 0.05 - self.angles
-            self.angles += pull * 1e-3 / SERVO_S
+        while self._time < now:
+            at = (self._time - self._plan_came) / PERIOD_S
+            set_point = [np.interp(at, range(WAYPOINTS), joint) for joint in self._plan.T]
+            self.angles += (set_point - self.angles - 0.05) * STEP_S / SERVO_S
+            self._time += STEP_S
         sent, *plan = COMMAND.unpack(command)
-        self._plan, self._time = np.reshape(plan, (-1, 2)), now
+        if sent > self._plan_sent:  # a repeat of an older command may come after a newer one
+            self._plan, self._plan_sent, self._plan_came = np.reshape(plan, (-1, 2)), sent, now
         return STATE.pack(sent, *self.angles)
 
 
@@ -79,7 +83,7 @@ class Controller:
 
     def command(self, now: float) -> bytes:
         ahead = now + SERVO_S + (self.readings[-1].delay / 2 if self.readings else 0)
-        plan = np.array([wanted(ahead + step / 1e3) for step in range(WAYPOINTS)]) + self._trim
+        plan = np.array([wanted(ahead + n * PERIOD_S) for n in range(WAYPOINTS)]) + self._trim
         return COMMAND.pack(now, *plan.ravel())
 
     def hear(self, state: bytes, now: float) -> None:
@@ -112,7 +116,7 @@ def link(scheme: str, speed: float) -> Iterator[tuple[socket.socket, socket.sock
         nodes, log = [], Path(folder, "log")
         words = stack.enter_context(log.open("a"))
         for role, own in flags.items():
-            run = [sys.executable, "-m", "gr_pnc.apps", "run", role, "low_latency", *shared, *own]
+            run = [sys.executable, "-m", "gr_pnc.apps", "run", role, "control", *shared, *own]
             nodes.append(stack.enter_context(subprocess.Popen(run, stderr=words)))
             stack.callback(nodes[-1].terminate)
         deadline = time.monotonic() + START_S
@@ -132,9 +136,10 @@ def steer(desk: socket.socket, port: socket.socket, seconds: float, speed: float
     def now() -> float:
         return (time.monotonic() - began) * speed
 
-    while now() < seconds:
+    while now() < seconds + LAST_ANSWER_S:
         if now() >= due:
-            desk.send(controller.command(now()))
+            if due < seconds - PERIOD_S / 2:
+                desk.send(controller.command(now()))
             due += PERIOD_S
         ready = select.select([desk, port], [], [], max(due - now(), 0) / speed)[0]
         if port in ready:
@@ -151,16 +156,17 @@ def plot(results: dict[str, list[Reading]], file: Path) -> None:
     delays, paths = figure.subplots(1, 2, width_ratios=(3, 2))
     for scheme, readings in results.items():
         ordered = sorted(1e3 * reading.delay for reading in readings)
-        delays.step(ordered, np.linspace(0, 1, len(ordered)), where="post", label=scheme.upper())
+        delays.step(ordered, np.linspace(1, 0, len(ordered), endpoint=False), label=scheme.upper())
         tips = np.array([tip(reading.angles) for reading in readings])
         paths.plot(tips.real, tips.imag, lw=1)
     circle = np.array([tip(wanted(turn)) for turn in np.linspace(0, 1, 100)])
     paths.plot(circle.real, circle.imag, "k:", label="wanted")
-    delays.set(xlabel="Loop delay (ms of air time)", ylabel="Share of commands", xlim=(0, None))
+    delays.set(xlabel="Loop delay (ms of air time)", xlim=(0, None), yscale="log")
+    delays.set_ylabel("Share of answers that took so long or longer")
     paths.set(xlabel="Tip's x (m)", ylabel="Tip's y (m)", aspect="equal")
     for panel in (delays, paths):
         panel.grid(alpha=0.3)
-    delays.legend(loc="upper left")
+    delays.legend(loc="lower left")
     paths.legend(loc="center")
     figure.savefig(file, dpi=100)
 
@@ -168,9 +174,9 @@ def plot(results: dict[str, list[Reading]], file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Steer a simulated arm over the link.")
     parser.add_argument("--out", type=Path, default=Path("arm.png"), help="the plot")
-    parser.add_argument("--schemes", nargs="+", choices=SCHEMES, default=SCHEMES)
-    parser.add_argument("--seconds", type=float, default=1.5, help="of air, for each scheme")
-    parser.add_argument("--speed", type=float, default=0.1, help="air seconds in a wall second")
+    parser.add_argument("--schemes", nargs="+", choices=SCHEMES, default=SCHEMES[:1])
+    parser.add_argument("--seconds", type=float, default=10, help="of air, for each scheme")
+    parser.add_argument("--speed", type=float, default=1, help="air seconds in a wall second")
     asked = parser.parse_args()
     if not (asked.seconds >= 0.1 and 0.001 <= asked.speed <= 1):
         parser.error("give --seconds of 0.1 or more, and a --speed from 0.001 to 1")
@@ -183,7 +189,12 @@ def main() -> None:
         if not results[scheme]:
             sys.exit(f"{scheme}: no command was answered; lower --speed")
         median, worst = np.percentile([1e3 * each.delay for each in results[scheme]], (50, 99))
-        print(f"{scheme}: loop delay {median:.1f} ms, p99 {worst:.1f} ms", flush=True)
+        answered = len(results[scheme]) / round(asked.seconds / PERIOD_S)
+        print(
+            f"{scheme}: loop delay {median:.1f} ms, p99 {worst:.1f} ms; "
+            f"{answered:.1%} of the commands answered",
+            flush=True,
+        )
     plot(results, asked.out)
 
 

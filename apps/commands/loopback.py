@@ -23,7 +23,7 @@ from gr_pnc.apps.options import (
     stderr,
     stdout,
 )
-from gr_pnc.apps.runner.loopback_view import Progress, plot_alignment, summary
+from gr_pnc.apps.runner.loopback_view import Progress, summary
 from gr_pnc.apps.runner.processes import Event, Processes
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
@@ -61,6 +61,9 @@ def command(
         list[str] | None, flag("ROLE=ADDRESS", "Feed `pnc monitor` from a node; repeatable.")
     ] = None,
     plot: Annotated[Path | None, flag("FILE.png", "Plot the alignment error over time.")] = None,
+    plot_latency: Annotated[
+        Path | None, flag("FILE.png", "Plot the tail of the messages' latency.")
+    ] = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -72,9 +75,8 @@ def command(
         "robot": (robot_in, robot_out),
     }
     requests = _requests(paths, duration, message_bytes)
-    if plot:
-        _check_plot(plot, requests)
-    outputs = filter(None, (robot_out, controller_out, str(plot or "")))
+    _check_plots(plot, plot_latency, requests)
+    outputs = map(str, filter(None, (robot_out, controller_out, plot, plot_latency)))
     piped = any(files.is_stdout(as_output(name)) for name in outputs)
     if as_json and piped:
         raise BadInput("--json and an output file both need stdout; leave one out")
@@ -92,8 +94,13 @@ def command(
             arguments[role_name].append(f"{name}={value}")
 
     report, trace = run_loopback(_for_radio(settings, radio), requests, arguments, not as_json)
-    if plot:
-        plot_alignment(trace, plot)
+    if plot or plot_latency:
+        from gr_pnc.apps.plots import loopback as plots
+
+        if plot:
+            plots.plot_alignment(trace, plot)
+        if plot_latency:
+            plots.plot_latency(report, settings.link.deadline_ms, plot_latency)
     if as_json:
         print_json(report)
     elif report["air_seconds"]:
@@ -134,18 +141,30 @@ def _is_one_stream(first: str, second: str) -> bool:
     return files.same_file(first, second) and (handed_over or Path(first).is_fifo())
 
 
-def _check_plot(plot: Path, requests: dict[End, Request]) -> None:
+def _check_plots(
+    alignment: Path | None, latency: Path | None, requests: dict[End, Request]
+) -> None:
     """Before the run, which would otherwise be in vain."""
+    if latency and not requests["robot"].message_bytes:
+        raise BadInput("--plot-latency times messages; add --message-bytes 56")
+    if alignment and latency and files.same_file(alignment, latency):
+        raise BadInput(f"both plots would write {latency}; give each its own file")
+    for option, plot in (("--plot", alignment), ("--plot-latency", latency)):
+        if plot:
+            _check_plot(option, plot, requests)
+
+
+def _check_plot(option: str, plot: Path, requests: dict[End, Request]) -> None:
     with failures.importing():
         from matplotlib.backend_bases import FigureCanvasBase
 
     if (plot.suffix[1:].lower() or "png") not in FigureCanvasBase.get_supported_filetypes():
-        raise BadInput(f"--plot {plot}: name a .png, .svg or .pdf file")
+        raise BadInput(f"{option} {plot}: name a .png, .svg or .pdf file")
     files.check_writable(plot)
     for request in requests.values():
         for name in filter(None, (as_input(request.send), as_output(request.receive))):
             if files.same_file(plot, name):
-                raise BadInput(f"--plot {plot} is a file of the transfer; name another")
+                raise BadInput(f"{option} {plot} is a file of the transfer; name another")
 
 
 def _by_role(name: str, values: list[str] | None) -> dict[str, str]:

@@ -1,16 +1,13 @@
-"""What `pnc loopback` shows: its progress, its report, and the plot of the alignment."""
+"""What `pnc loopback` shows: its progress and its report."""
 
 import os
 import time
-from pathlib import Path
 from typing import Any
 
 from rich import progress as bars
 
-from gr_pnc import files
 from gr_pnc.air.audit import Audit
 from gr_pnc.apps.options import stderr
-from gr_pnc.errors import BadInput
 from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.traffic.request import Request
 
@@ -77,6 +74,10 @@ def summary(report: dict[str, Any], requests: dict[End, Request]) -> str:
             line = f"{way['bytes']:,} bytes, {way['goodput_bps'] / 1e3:.0f} kbit/s"
             if way["latency_ms"]["p50"] is not None:
                 line += ", latency {p50:.1f} ms (p99 {p99:.1f})".format(**way["latency_ms"])
+            if "on_time" in way:
+                line += f"\n{'':19}{way['on_time']:.2%} of the messages on time"
+                if misses := way["longest_miss_run"]:
+                    line += f", at most {misses:,} missed in a row"
             if request.receive and report["ok"]:
                 checked = ", identical to its source" if way["identical"] else ""
                 line += f"\n{'':19}{request.receive} arrived whole{checked}"
@@ -91,6 +92,9 @@ def summary(report: dict[str, Any], requests: dict[End, Request]) -> str:
         usual = report["modes"][0] | {"scheme": report["modes"][0]["scheme"].upper()}
         others = len(report["modes"]) - 1
         lines.append(("Mode", mode.format(**usual) + (f", and {others} more" if others else "")))
+    if len(report["schemes"]) > 1:
+        shares = (f"{name.upper()} {share:.0%}" for name, share in report["schemes"].items())
+        lines.append(("Schemes", ", ".join(shares)))
     if (alignment := report["alignment"]) and alignment["phase_rms_pi"] is not None:
         errors = "{phase_rms_pi:.3f}π in phase, {gain_rms:.1%} in gain, "
         errors += "{timing_rms_samples:.3f} sample in timing"
@@ -99,22 +103,3 @@ def summary(report: dict[str, Any], requests: dict[End, Request]) -> str:
         late = f"{report['late_bursts']:,} of {report['bursts']:,} bursts late"
         lines.append(("Radio", f"{late}, {report['overflows']:,} overflows"))
     return "\n".join(f"{name:19}{line}" for name, line in lines)
-
-
-def plot_alignment(trace: list[list[float]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 5.5), layout="constrained")
-    panels = figure.subplots(3, 1, sharex=True)
-    labels = ("Phase (× π)", "Gain (ratio − 1)", "Timing (samples)")
-    for column, (panel, label) in enumerate(zip(panels, labels, strict=True), 1):
-        panel.plot([row[0] for row in trace], [row[column] for row in trace], ".-", ms=3, lw=0.6)
-        panel.set(ylabel=label, ylim=(0, None))
-        panel.grid(alpha=0.3)
-    panels[0].set_title("Error between the two uplinks at the relay, rms over subcarriers")
-    panels[-1].set(xlabel="Air time (s)", xlim=(0, None))
-    with files.replacing(path) as partial:
-        try:
-            figure.savefig(partial, dpi=100, format=path.suffix[1:] or "png")
-        except ValueError:
-            raise BadInput(f"--plot {path}: name a .png, .svg or .pdf file") from None

@@ -78,6 +78,15 @@ def test_the_low_latency_profile_meets_its_deadline():
         assert report[way]["latency_ms"]["p99"] <= 12
 
 
+def test_a_run_with_a_deadline_gives_the_share_on_time_and_both_plots(tmp_path):
+    flags = ["--message-bytes=56", "--duration=0.4", "--plot-latency=tail.png", "--plot=a.svg"]
+    done = pnc("loopback", "control", *flags, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("% of the messages on time") == 2
+    assert (tmp_path / "tail.png").read_bytes().startswith(b"\x89PNG")
+    assert "<svg" in (tmp_path / "a.svg").read_text()
+
+
 def test_a_hopeless_link_says_why_and_keeps_the_old_output(tmp_path):
     for name in ("a", "b", "a.out"):
         (tmp_path / name).write_text(name)

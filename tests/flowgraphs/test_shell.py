@@ -76,6 +76,8 @@ def test_descriptors_carry_files_through_ctrl_z_on_an_ascii_terminal(tmp_path):
         ("--robot-out=out --robot-in=/dev/fd/987 --controller-out=b", "not open for reading"),
         ("--robot-out=out --plot=a.txt", ".png"),
         ("--robot-out=a.png --plot=a.png", "a file of the transfer"),
+        ("--robot-out=out --plot-latency=a.png", "--message-bytes"),
+        ("--robot-out=out --message-bytes=9 --plot=a.png --plot-latency=a.png", "both plots"),
         ("--robot-out=out loop", "levels of symbolic links"),
     ],
 )

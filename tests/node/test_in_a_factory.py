@@ -1,0 +1,52 @@
+"""Short runs on the hard profiles. docs/goodput.md has the figures; these only guard them."""
+
+import pytest
+
+from gr_pnc.testbed import Testbed
+
+FIXED = ["link.adaptive=false", "link.scheme=dlem"]
+
+
+def run(config, *overrides, duration=1.0, **traffic):
+    report = Testbed(config, overrides, duration, **traffic).run()
+    assert report["ok"], report["error"]
+    return report
+
+
+@pytest.mark.parametrize(
+    ("config", "overrides", "least_kbps"),
+    [
+        ("factory", FIXED, 400),
+        ("factory", [], 750),
+        ("factory", ["air.robot.channel=tdl-d", "air.robot.doppler_hz=113"], 750),
+        ("busy_band", FIXED, 400),
+        ("busy_band", [], 900),
+    ],
+    ids=str,
+)
+def test_the_link_stays_up(config, overrides, least_kbps):
+    assert run(config, *overrides, duration=1.5)["to_robot"]["goodput_bps"] > 1e3 * least_kbps
+
+
+@pytest.mark.parametrize(
+    ("config", "overrides", "sums"),
+    [("loopback", [], True), ("factory", ["air.robot.doppler_hz=40"], False)],
+)
+def test_the_relay_sums_only_where_the_ends_can_align(config, overrides, sums):
+    shares = run(config, "link.adaptive=true", "link.scheme=auto", *overrides)["schemes"]
+    assert sum(shares.values()) == pytest.approx(1)
+    assert (shares.get("alem", 0) + shares.get("slem", 0) > 0.5) == sums
+
+
+def test_commands_meet_their_deadline_beside_a_full_load():
+    report = run("control", duration=1.5, message_bytes=56, bulk=True)
+    for way in (report["to_robot"], report["to_controller"]):
+        assert way["on_time"] > 0.97 and way["latency_tail"][-1][0] <= 40
+        assert way["bytes"] > 1.3 * 150 * 56
+
+
+def test_an_outage_costs_its_own_commands_and_few_more():
+    outage = "air.events=[{kind: outage, at_s: 0.4, duration_ms: 500}]"
+    way = run("control", outage, duration=1.5, message_bytes=56)["to_robot"]
+    assert 45 <= way["longest_miss_run"] <= 75
+    assert way["latency_tail"][-1][0] <= 40
