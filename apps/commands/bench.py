@@ -3,6 +3,7 @@
 import json
 import subprocess
 import tempfile
+import textwrap
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -34,6 +35,7 @@ from gr_pnc.traffic.request import Request
 REPORT_VERSION = 1
 _LONGEST_S = 600
 _START_S = 120
+_MOST_CYCLES = 20_000
 
 
 def command(
@@ -42,7 +44,7 @@ def command(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Time the decoders beside GNU Radio's, the relay's chain, the simulator and each node.
+    """Time the decoders and the OFDM chain beside GNU Radio's, the simulator and each node.
 
     The relay and the nodes run CONFIG on the ZMQ air; with none, profile T at 5 MS/s.
     """
@@ -53,13 +55,15 @@ def command(
     schedule = schedule_for(settings)
     for role in ROLES:
         compiled(packaged_flowgraph(role))
-    from gr_pnc.apps.measure import decoders  # needs GNU Radio, whose absence is explained above
+    from gr_pnc.apps.measure import decoders, ofdm_chains  # a missing GNU Radio is explained above
 
     parts: dict[str, Callable[[], object]] = {
         "nodes": lambda: _nodes(settings, seconds),
+        "fixed_cost": lambda: _fixed_cost(settings, seconds / 3),
         "start_seconds": lambda: _start_seconds(settings),
         "relay_chain": lambda: relay_chain.measure(schedule, seconds),
         "decoders": lambda: decoders.measure(2 * seconds),
+        "ofdm": lambda: ofdm_chains.measure(seconds),
         "exchanges_per_second": lambda: exchanges_per_second(frames=int(20_000 * seconds)),
     }
     report: dict[str, Any] = {"version": REPORT_VERSION, "gr_pnc": __version__}
@@ -71,6 +75,7 @@ def command(
         print_json(report)
     else:
         stdout.print("\n".join(f"{name:26}{text}" for name, text in _lines(report)))
+        stdout.print("\n" + textwrap.fill(f"OFDM: {report['ofdm']['work']}", 80))
 
 
 def _nodes(config: Config, seconds: float) -> dict[str, dict[str, float]]:
@@ -87,6 +92,24 @@ def _nodes(config: Config, seconds: float) -> dict[str, dict[str, float]]:
             "memory_bytes": report["memory_bytes"][name],
         }
         for name, used in report["cpu_seconds"].items()
+    }
+
+
+def _fixed_cost(config: Config, seconds: float) -> dict[str, Any]:
+    """What the shortest cycle costs each process: headers, and room for one frame of the robot's.
+
+    Adaptation is off: it works by the second, so its share would fall with the cycle's length.
+    """
+    shortest = ["link.cycle_ms=0.2", "link.lead_ms=1", "link.adaptive=false"]
+    schedule = schedule_for(config := load(config, [*shortest, "link.deadline_ms=null"]))
+    nodes = _nodes(config, min(seconds, _MOST_CYCLES * schedule.cycle_seconds))
+    return {
+        "cycle_samples": schedule.cycle,
+        "blocks": schedule.modes[schedule.first_mode].code_blocks,
+        "us_per_cycle": {
+            name: 1e6 * node["cpu_seconds_per_air_second"] * schedule.cycle_seconds
+            for name, node in nodes.items()
+        },
     }
 
 
@@ -119,6 +142,8 @@ def _lines(report: dict[str, Any]) -> list[tuple[str, str]]:
     lines = [
         ("Polar SC (256, 115)", decoder.format(**report["decoders"]["sc"])),
         ("Polar list of 8", decoder.format(**report["decoders"]["list_8"])),
+        ("OFDM transmitter", _beside_stock(report["ofdm"], "transmitter")),
+        ("OFDM receiver", _beside_stock(report["ofdm"], "receiver")),
         (
             "Relay's whole chain",
             f"{chain['samples_per_second'] / 1e6:.0f} MS/s on a core, "
@@ -130,4 +155,16 @@ def _lines(report: dict[str, Any]) -> list[tuple[str, str]]:
         used = f"{node['cpu_seconds_per_air_second']:.2f} CPU seconds a second of air"
         size = f"{node['memory_bytes'] / 1e6:.0f} MB"
         lines.append((f"{name.capitalize()} at {rate:g} MS/s", f"{used}, {size}"))
+    fixed = report["fixed_cost"]
+    each = ", ".join(f"{name} {us:.0f} µs" for name, us in fixed["us_per_cycle"].items())
+    lines.append(("Fixed cost of a cycle", f"{each} ({fixed['cycle_samples']:,} samples)"))
     return [*lines, ("Start of a node", f"{report['start_seconds']:.1f} s")]
+
+
+def _beside_stock(ofdm: dict[str, Any], way: str) -> str:
+    ours, stock = (
+        f"{chain[f'{way}_samples_per_second'] / 1e6:.1f} MS/s "
+        f"at {chain['bits_per_sample']:.2f} bits a sample"
+        for chain in (ofdm["ours"], ofdm["gnuradio"])
+    )
+    return f"{ours}, on a core; GNU Radio's {stock}"

@@ -1,7 +1,5 @@
 """Our polar decoders beside GNU Radio's, on the same code and the same noise."""
 
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,12 +7,12 @@ import numpy as np
 from gnuradio import fec, gr
 from gnuradio.blocks import vector_sink_b, vector_source_f
 
+from gr_pnc.apps.measure.timing import in_turns
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar import PolarCode
 
 _LENGTH, _DIMENSION = 256, 115
 _EB_N0_DB = 2.0
-_ROUNDS = 5  # the decoders take turns, so that a busy spell on the host slows both
 
 
 def noisy_blocks(code: PolarCode, count: int, eb_n0_db: float) -> tuple[Bits, Array]:
@@ -56,23 +54,13 @@ class GnuRadioDecoder:
         return np.array(self._sink.data(), np.uint8).reshape(-1, self._dimension)
 
 
-def _cpu_seconds(job: Callable[[], object], budget: float) -> float:
-    """For one call: the mean of as many as fill the budget."""
-    calls, start = 0, time.process_time()
-    while not calls or time.process_time() - start < budget:
-        job()
-        calls += 1
-    return (time.process_time() - start) / calls
-
-
 def _compare(list_size: int, seconds: float, count: int) -> dict[str, float]:
     code = PolarCode(_LENGTH, _DIMENSION)
     bits, llr = noisy_blocks(code, count, _EB_N0_DB)
     ours, theirs = partial(code.decode, llr, list_size), GnuRadioDecoder(code, llr, list_size)
     ours()  # loads the kernels
-    budget = seconds / _ROUNDS / 2
-    rounds = [[_cpu_seconds(job, budget) for job in (ours, theirs.run)] for _ in range(_ROUNDS)]
-    our_us, their_us = (np.median(rounds, axis=0) / count * 1e6).tolist()
+    spent = in_turns((lambda: ours, lambda: theirs.run), seconds)
+    our_us, their_us = (each / count * 1e6 for each in spent)
     return {
         "ours_us": our_us,
         "gnuradio_us": their_us,

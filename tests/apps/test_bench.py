@@ -6,6 +6,9 @@ import pytest
 from commands import pnc, pnc_json
 from surface import key_paths
 
+from gr_pnc.config import load
+from gr_pnc.link.schedule import schedule_for
+
 
 def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors(request):
     report = pnc_json("bench", "loopback", "--seconds", 0.5)
@@ -18,6 +21,12 @@ def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors(req
     assert plain["ours_fer"] > listed["ours_fer"] > 0
     assert plain["ours_fer"] == pytest.approx(plain["gnuradio_fer"], abs=0.02)
     assert listed["ours_fer"] <= listed["gnuradio_fer"] < plain["gnuradio_fer"]
+    fixed = report["fixed_cost"]
+    assert set(fixed["us_per_cycle"]) == set(report["nodes"])
+    assert fixed["cycle_samples"] < schedule_for(load("loopback")).cycle / 4
+    # Neither chain is quick for having skipped bursts. Ours spends its first on finding the relay.
+    assert min(report["ofdm"][name]["delivered"] for name in ("ours", "gnuradio")) > 0.9
+    assert 1.1 < report["ofdm"]["gnuradio"]["bits_per_sample"] < 2 * 48 / 80
 
 
 def test_a_length_out_of_range_is_refused():
