@@ -21,6 +21,7 @@ RATIOS_DB = np.array([-18, -12, -9, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9,
 PHASES_DEG = np.array([0.0, 4, 8, 14, 22, 33, 45])
 STEP_DB = 0.5
 MOST_PENALTY_DB = 26
+_DB_A_NEPER = 20 / math.log(10)
 
 
 @cache
@@ -70,10 +71,15 @@ def equivalent_snr_db(
     folded = 10 * math.log10(powers[0] * step / (1 + blur) + 1e-9)
     if penalty[0, 0] > 100 or phase > math.pi / 4 + 1e-6:
         return folded
-    row, down = _place(RATIOS_DB, 10 * math.log10(b / a))
-    column, across = _place(PHASES_DEG, math.degrees(phase))
-    cost = (1 - down) * ((1 - across) * penalty[row, column] + across * penalty[row, column + 1])
-    cost += down * ((1 - across) * penalty[row + 1, column] + across * penalty[row + 1, column + 1])
+    # The subcarriers scatter about that ratio and phase, and the worst of them spoil a block.
+    scatter, ratio_db = math.sqrt(ripple / 2), 10 * math.log10(b / a)
+    column, across = _place(PHASES_DEG, math.degrees(math.hypot(phase, scatter)))
+    cost = -math.inf
+    for side in range(-1, 2):
+        row, down = _place(RATIOS_DB, ratio_db + side * scatter * _DB_A_NEPER)
+        above = (1 - across) * penalty[row, column] + across * penalty[row, column + 1]
+        below = (1 - across) * penalty[row + 1, column] + across * penalty[row + 1, column + 1]
+        cost = max(cost, (1 - down) * above + down * below)
     if cost > MOST_PENALTY_DB - 2:  # it failed at every SNR that was tried
         return folded
     return max(folded, float(10 * math.log10(powers[0] * min(a, b)) - cost))
