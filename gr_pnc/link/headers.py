@@ -43,6 +43,11 @@ def feedback_from(codes: list[int]) -> dict[End, Feedback]:
     }
 
 
+def noise_is_of(cycle: int) -> End:
+    """The ends take turns. Each must learn of its own distortion, to find its amplifier's knee."""
+    return ENDS[cycle % len(ENDS)]
+
+
 class RelayHeader(NamedTuple):
     digest: int
     address: int
@@ -54,7 +59,7 @@ class RelayHeader(NamedTuple):
     target: float
     """The gain, for a lattice step, that both ends should arrive with; 0 for full power."""
     noise_db: float
-    """In a cell at the relay, against full scale."""
+    """Noise and distortion in a cell of one end's at the relay, against full scale."""
     clipping: bool
     feedback: dict[End, Feedback]
 

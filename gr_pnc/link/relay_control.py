@@ -9,7 +9,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
 from gr_pnc.link.adaptation.levelling import Alignment, Levelling, nearest_mcs
-from gr_pnc.link.headers import ADDRESS, Arrival, EndHeader, RelayHeader
+from gr_pnc.link.headers import ADDRESS, Arrival, EndHeader, RelayHeader, noise_is_of
 from gr_pnc.link.modes import ModePlan, ModeSpec
 from gr_pnc.link.rate_control import Observation, find_rate_control
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
@@ -75,15 +75,17 @@ class RelayControl:
             needed = schedule.downlink.overhead + schedule.mode(self._plan.mode).downlink_symbols
             if self._plan.switch_in and schedule.downlink_symbols(self._plan) < needed:
                 self._cut.append(heard.cycle)
+        number = (heard.cycle + 1 + schedule.depth) % CYCLE_NUMBERS
+        told = heard.arrivals.get(noise_is_of(number))
         return RelayHeader(
             schedule.digest,
             ADDRESS,
-            (heard.cycle + 1 + schedule.depth) % CYCLE_NUMBERS,
+            number,
             self._plan,
             heard.senders if heard.mode == self._plan.mode else 0,
             heard.rotation,
             self._target(self._plan.at(schedule.one_way)),
-            self._noise_db,
+            10 * math.log10(told.noise) if told else self._noise_db,
             heard.clipping,
             {end: arrival.feedback for end, arrival in heard.arrivals.items()},
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.link.headers import RelayHeader
+from gr_pnc.link.headers import RelayHeader, noise_is_of
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.phy.calibration import Calibration, Sent
@@ -34,6 +34,7 @@ class UplinkPlanner:
         self._sent: dict[int, Sent] = {}
         self._seen: dict[int, tuple[Sighting, float]] = {}
         self._unanswered = 0
+        self._noise_db: float | None = None
         self._calibration.forget_phase()
 
     @property
@@ -58,6 +59,8 @@ class UplinkPlanner:
                 self._calibration.forget_range()
         elif seen:
             self._unanswered = 0
+            if noise_is_of(header.cycle) == self._end:
+                self._noise_db = header.noise_db
             term = (header.cycle - 1 - depth) % CYCLE_NUMBERS % SHAPE_TERMS
             self._calibration.update(sent, *seen, feedback, term)
 
@@ -90,7 +93,9 @@ class UplinkPlanner:
         if not (precoded := bool(precoding and target and calibration.ranged)):
             weights, backoff = self._flat, 1.0
         self._sent[count + schedule.depth] = Sent(position, measured_at, weights)
-        heard = calibration.ranged and self._unanswered < 2
+        far_snr_db = None
+        if calibration.ranged and self._unanswered < 2 and self._noise_db is not None:
+            far_snr_db = 20 * math.log10(headroom + 1e-9) - self._noise_db
         return {
             "answer_cycle": (header.cycle + schedule.depth) % CYCLE_NUMBERS,
             "answer_mode": number,
@@ -101,7 +106,7 @@ class UplinkPlanner:
             "precoded": precoded,
             "reach": headroom,
             "backoff_db": -20 * math.log10(backoff),
-            "far_snr_db": 20 * math.log10(headroom + 1e-9) - header.noise_db if heard else None,
+            "far_snr_db": far_snr_db,
             "far_clipping": header.clipping,
         }
 

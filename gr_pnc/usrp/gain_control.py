@@ -18,7 +18,7 @@ _READINGS = 8
 """Of the receive level, in a period."""
 _LEVEL_DB = -20.0
 """Against full scale: it leaves room for OFDM's peaks, and for a fade's end."""
-_KEPT_LEVELS_DB = -25.0, -14.0
+_KEPT_LEVELS_DB = -24.0, -12.0
 _UNREMARKED_LEVELS_DB = -36.0, -12.0
 _NOISE_LEVEL_DB = -45.0
 _SATURATED_DB = -6.0
@@ -104,12 +104,14 @@ class GainControl:
         words = tuple(self._words)
         heard = [word for word in words if word[1] is not None]
         snrs = [far_snr for _, far_snr, _, _ in heard]
+        backoffs = [backoff for *_, backoff in heard] or [0.0]
         return Feedback(
             hears=any(snr is not None for snr, *_ in words),
             far_snr_db=fmean(snrs) if snrs else None,
             scatter_db=pstdev(snrs) if snrs else 0.0,
             far_clips=2 * sum(bool(word[2]) for word in heard) > len(heard),
-            backoff_db=min((word[3] for word in heard), default=0.0),
+            backoff_db=min(backoffs),
+            mean_backoff_db=fmean(backoffs),
         )
 
     def _decide(self, level_db: float, feedback: Feedback) -> None:

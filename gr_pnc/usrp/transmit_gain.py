@@ -8,7 +8,7 @@ _SPARE_DB = 6.0
 _WEAK_SNR_DB, _ADVISED_SNR_DB = 18.0, 24.0
 _MOST_BACKOFF_DB = 12.0
 """LO leakage and converter noise do not fall with a digital back-off."""
-_STEP_DB = 4.0
+_STEP_DB, _LONGEST_STEP_DB = 4.0, 12.0
 _WORTHWHILE = 0.25
 """Decibels of SNR for one of gain. An amplifier that compresses gives less, or takes some."""
 _STEADY_DB = 2.5
@@ -27,6 +27,7 @@ class Feedback(NamedTuple):
     far_clips: bool = False
     backoff_db: float = 0.0
     """The least by which a burst was backed off digitally."""
+    mean_backoff_db: float = 0.0
 
 
 class TransmitGain:
@@ -36,8 +37,8 @@ class TransmitGain:
         self.db, self._floor, self._ceiling = db, floor, ceiling
         self._useful = ceiling
         """The highest gain that is not known to be wasted."""
-        self._trial: tuple[float, float] | None = None
-        """The gain and the SNR before the step that is being judged."""
+        self._trial: tuple[float, float, float] | None = None
+        """Before the step that is being judged: the gain, the SNR and the mean back-off."""
         self._settled_at: float | None = None
         """The SNR when the search ended."""
         self._climbed = False
@@ -79,9 +80,12 @@ class TransmitGain:
         else:
             self._search(feedback, snr)
 
-    def _judge(self, db: float, before: float, feedback: Feedback, snr: float) -> None:
-        step = self.db - db
-        if (snr - before) / step < _WORTHWHILE:
+    def _judge(
+        self, db: float, before: float, backoff: float, feedback: Feedback, snr: float
+    ) -> None:
+        # Gain that is only backed off again never meets the amplifier, so it proves nothing.
+        step, won = self.db - db, snr - before - (feedback.mean_backoff_db - backoff)
+        if won / step < _WORTHWHILE:
             self._useful = min(db, self.db)
             if step > 0:
                 self.db = db
@@ -104,11 +108,11 @@ class TransmitGain:
         if snr > _TARGET_SNR_DB - 2 or feedback.backoff_db > _SPARE_DB:
             return
         if self.db <= self._useful - 1:
-            self._move(_STEP_DB)
+            self._move(min(max(_STEP_DB, _ADVISED_SNR_DB - snr), _LONGEST_STEP_DB))
         elif steady and not self._climbed:  # it may have started in compression
             self._move(-_STEP_DB)
         if abs(self.db - before) >= 2 and steady:
-            self._trial = before, snr
+            self._trial = before, snr, feedback.mean_backoff_db
         elif self.db == before and steady:
             self._settled_at = snr
 

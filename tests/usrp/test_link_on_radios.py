@@ -1,0 +1,74 @@
+"""The whole link in lock-step, on radios with their habits. Every byte is checked."""
+
+import pytest
+from radio_rig import with_gain_control
+
+from gr_pnc.roles import ENDS, ROLES
+from gr_pnc.testbed import Testbed
+
+
+def for_all(*settings):
+    return [f"air.{role}.{setting}" for role in ROLES for setting in settings]
+
+
+def moved(bed, start, stop):
+    before, after = bed.run(start), bed.run(stop)
+    assert after["ok"], after["error"]
+    return sum(after[f"to_{end}"]["bytes"] - before[f"to_{end}"]["bytes"] for end in ENDS)
+
+
+def outage(node, at_s, duration_ms):
+    return f"{{kind: outage, node: {node}, at_s: {at_s}, duration_ms: {duration_ms}}}"
+
+
+@pytest.mark.parametrize(
+    ("config", "keys"),
+    [
+        ("b200", []),
+        ("b200", ["radio.sample_rate=1M", "radio.guard_us=100"]),
+        ("x310", []),
+        ("loopback", ["radio.guard_us=200", *for_all("filter_delay_samples=64")]),
+    ],
+    ids=["b200", "slow b200", "x310", "64 samples"],
+)
+@pytest.mark.parametrize("last", ENDS)
+def test_an_end_joins_last_harms_nobody_and_comes_back(config, keys, last):
+    events = f"air.events=[{outage(last, 0, 150)}, {outage(last, 0.45, 200)}]"
+    bed = Testbed(config, [*keys, events], duration=1000)
+    bed.run(0.1)
+    silent_cycles, first = bed._nodes["relay"].link._control.silent_cycles, {*ENDS} - {last}
+    for step in range(100, 400, 5):
+        bed.run(step / 1e3)
+        assert [silent_cycles[end] for end in first] == [0]
+    assert moved(bed, 0.4, 0.45) > 0
+    assert moved(bed, 0.7, 0.85) > 0
+
+
+@pytest.mark.parametrize(
+    ("config", "air", "uncured"),
+    [
+        ("x310", [], "tail_samples=0"),
+        ("n210", ["air.controller.snr_db=43", "air.controller.lo_leakage_db=-30"], "lo_offset=0"),
+        ("x310", for_all("switch_on_us=130"), "pad_us=0"),
+    ],
+    ids=["lost tail", "LO leakage", "switch-on"],
+)
+def test_the_packaged_config_cures_a_fault_that_the_air_shows(config, air, uncured):
+    def carried(*keys):
+        return moved(Testbed(config, ["link.adaptive=true", *air, *keys], duration=1000), 0, 0.6)
+
+    assert carried(f"radio.usrp.{uncured}") < 0.85 * carried()
+
+
+@pytest.mark.parametrize("error_db", [-15, 15])
+def test_automatic_gain_finds_the_weak_ends_knee(error_db):
+    """The amplifiers compress by 1 dB at 70 dB, and the robot's SINR is best near 60 dB."""
+    gains = f"tx_gain_db={50 + error_db}", f"rx_gain_db={35 + error_db}", "max_tx_gain_db=65"
+    keys = [f"radio.{role}.{each}" for role in ROLES for each in gains]
+    keys += for_all("rated_tx_gain_db=50", "rated_rx_gain_db=35")
+    bed, controls = with_gain_control(
+        "b200", [*keys, "radio.usrp.auto_gain=true", "link.adaptive=true"]
+    )
+    fixed = Testbed("b200", ["link.adaptive=true", *for_all("rated_tx_gain_db=21")], 1000)
+    assert moved(bed, 3, 4) > 0.9 * moved(fixed, 0, 2) / 2
+    assert 56 <= controls["robot"].tx_db <= 62
