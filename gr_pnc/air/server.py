@@ -21,9 +21,12 @@ _LINGER_S = 0.3
 
 
 class AirServer:
-    """Starts when all three nodes have joined, and ends when both ends have said goodbye."""
+    """Starts when `quorum` nodes have joined, and ends when both ends have said goodbye."""
 
-    def __init__(self, schedule: Schedule, say: Callable[[str], None] = print) -> None:
+    def __init__(
+        self, schedule: Schedule, say: Callable[[str], None] = print, quorum: int = len(ROLES)
+    ) -> None:
+        self._quorum = quorum
         self._config, self._rate, self._say = schedule.config, schedule.sample_rate, say
         self._scheduler = Scheduler(schedule)
         self._pace = self._config.air.speed if self._config.air.realtime else 0.0
@@ -139,9 +142,9 @@ class AirServer:
         self._say(f"the {role} has joined")
         if self._began is not None:
             self._welcome(role)
-        elif len(self._nodes) == len(ROLES):
+        elif len(self._nodes) == self._quorum:
             self._began, self._cpu_at_start = time.monotonic(), time.process_time()
-            for each in ROLES:
+            for each in filter(self._nodes.__contains__, ROLES):
                 self._welcome(each)
 
     def _welcome(self, role: Role) -> None:
