@@ -19,6 +19,7 @@ COMMANDS = {
     "design": "Choose each level's rate for a size or an SNR.",
     "reproduce": "Redraw the paper's figures, and ours.",
     "replay": "Decode and plot a recording.",
+    "survey": "Measure a rig from its recordings, and write a config that imitates it.",
     "monitor": "Watch a running node.",
     "playground": "Try the lattice blocks in a window, with sliders.",
     "grc": "Open a flowgraph in GNU Radio Companion.",

@@ -8,7 +8,7 @@ import numpy as np
 
 from gr_pnc.air import interference
 from gr_pnc.air.crystal import Crystal
-from gr_pnc.air.front_end import FrontEnd
+from gr_pnc.air.front_end import FrontEnd, band_gain
 from gr_pnc.air.habits import habits_of, through_uhd
 from gr_pnc.air.multipath import Multipath
 from gr_pnc.air.propagation import CHUNK, Burst, Propagation
@@ -42,6 +42,10 @@ def crystal_of(config: Config, role: Role) -> Crystal:
     jumps = events_of(config, ("phase_jump",), role)
     rngs = [_rng(config, purpose, role) for purpose in (0, 6, 7)]
     return Crystal(config.air.node(role), config.radio, rngs, jumps)
+
+
+def multipath_of(config: Config, end: End) -> Multipath:
+    return Multipath(config.air.link(end), config.radio.sample_rate, _rng(config, 5, end))
 
 
 def shadowing_of(config: Config, end: End) -> Walk | None:
@@ -109,13 +113,15 @@ class Medium:
         self._links: dict[tuple[Role, Role], Propagation] = {}
         for end in ENDS:
             link = air.link(end)
-            multipath = Multipath(link, rate, _rng(config, 5, end))
+            multipath = multipath_of(config, end)
             gain = 10 ** ((noise_db + link.snr_db) / 20) / config.radio.amplitude
+            fixed = np.array([complex(*tap) for tap in link.taps] or [1])
+            fixed = fixed * gain / band_gain(fixed, np.arange(len(fixed)))
             events = events_of(config, ("outage", "gain_step"), end, "relay")
             directions: tuple[tuple[Role, Role], ...] = ((end, "relay"), ("relay", end))
             for sender, hearer in directions:
                 sending, hearing = self._senders[sender].front_end, self._hearers[hearer].front_end
-                chain = gain * np.convolve(sending.taps, hearing.taps)
+                chain = np.convolve(fixed, np.convolve(sending.taps, hearing.taps))
                 crystals = self.crystals[sender], self.crystals[hearer]
                 delay = link.delay_ns * 1e-9 * rate + lags[sender] + lags[hearer]
                 self._links[sender, hearer] = Propagation(

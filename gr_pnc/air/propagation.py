@@ -40,7 +40,7 @@ def _interpolator(offsets: Array) -> Array:
 
 
 class Propagation:
-    """`chain` is both front ends' taps, from −2 to 2 samples, with the link's mean gain.
+    """`chain` is the front ends' and the link's own taps, from −2 samples on, with its mean gain.
 
     `shadowing` is in nepers.
     """
@@ -59,7 +59,7 @@ class Propagation:
         self._sender, self._receiver, self._multipath = sender, receiver, multipath
         self._delay, self._events, self._sample_rate = delay, events, sample_rate
         self._shadowing = shadowing
-        reach = 2 * REACH + math.ceil(multipath.delays.max()) + 1
+        reach = 2 * REACH + math.ceil(multipath.delays.max()) + len(chain) - 4
         taps = math.ceil(reach / _TAPS_AT_A_TIME) * _TAPS_AT_A_TIME
         # Tap t of fraction f weighs the sent sample that lies t − REACH + f behind.
         fine = np.arange(taps * _FRACTIONS + 1) / _FRACTIONS - REACH

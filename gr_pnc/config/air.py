@@ -23,6 +23,8 @@ from gr_pnc.settings import (
 
 EventKind = Literal["outage", "phase_jump", "gain_step", "lost_samples", "overflow", "clock_step"]
 Channel = Literal["rician", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"]
+MOST_TAPS = 64
+_TapPart = Annotated[Fraction, Field(ge=-1000, le=1000)]
 
 
 class Node(Section):
@@ -66,6 +68,14 @@ class Robot(Node):
     doppler_hz: Hertz = Field(default=0, ge=0, le=1000)
     shadowing_db: Decibels = Field(default=0, ge=0, le=20)
     shadowing_s: Seconds = Field(default=5, ge=0.01, le=1e4)
+    taps: tuple[tuple[_TapPart, _TapPart], ...] = Field(default=(), max_length=MOST_TAPS)
+    """A fixed filter in the link: [real, imaginary] pairs, a sample apart, at any scale."""
+
+    @model_validator(mode="after")
+    def _its_taps_pass_something(self) -> "Robot":
+        if self.taps and max(abs(part) for tap in self.taps for part in tap) < 1e-6:
+            raise ValueError("taps are all zero; write them like [[1, 0], [0.2, -0.3]]")
+        return self
 
     @model_validator(mode="after")
     def _a_tdl_has_its_own_k_factor(self) -> "Robot":

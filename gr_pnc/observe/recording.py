@@ -103,6 +103,25 @@ def find_recording(
     return Recording(path, overrides, role)
 
 
+def find_recordings(path: Path, overrides: Sequence[str] = ()) -> list[Recording]:
+    """One by either of its files, or each node's newest in a folder or an archive."""
+    store = _locate(path, None)[0]
+    whole = os.path.isdir(path) or not store.is_folder or path.suffix == ".sigmf-collection"
+    names = [posixpath.basename(each) for each in store.members]
+    if os.path.isdir(path):
+        names += os.listdir(path)
+    roles = [
+        role
+        for role in ROLES
+        if any(
+            each.startswith(role) and (META in each or each.endswith(_ARCHIVES)) for each in names
+        )
+    ]
+    if not whole or not roles:
+        return [Recording(path, overrides)]
+    return [Recording(path, overrides, role) for role in roles]
+
+
 def _runs(meta: _Meta, size: int, shown: str) -> list[Run]:
     """One for each capture, as far as `size` bytes of data go."""
     edges = [capture.start for capture in meta.captures]

@@ -1,0 +1,1 @@
+"""Measuring a rig from its nodes' recordings, and imitating it with the simulated air."""
