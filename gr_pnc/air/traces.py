@@ -20,7 +20,7 @@ _ROWS_SAMPLED = 200
 
 _LOOKALIKES = str.maketrans("−–‑\u00a0\u202f", "---  ", "\u200b\ufeff\x1a")
 _READING = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:dbm)?", re.I | re.A)
-_COMMENT = re.compile(r'[ \t"]*(%|//|sep=|#(?!N/A|[A-Z/0]+[!?]))')  # not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r'[ \t"]*(%|//|```|sep=|#(?!N/A|[A-Z/0]+[!?]))')  # not Excel's #DIV/0!
 _POWER_HEADINGS = "dbm", "rssi|power|level|noise|signal"
 _DATATYPE = re.compile(r"c(f32|f64|i32|i16|i8|u32|u16|u8)(?:_([lb]e))?")
 
@@ -59,6 +59,7 @@ def read_dbm(path: Path) -> Array:
     first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells, rows[-1][1])), None)
     if first is None:
         raise BadInput(f"{path} holds no readings; write one in dBm on each line, such as -84")
+    first -= first > 1 and _is_spoilt(rows[first - 1][1], rows[first - 2][1], rows[first][1])
     column = _power_column(path, rows[first - 1][1] if first else [], rows[first:])
     width = len(rows[first][1])
     readings = []
@@ -86,6 +87,16 @@ def _is_data(cells: Sequence[str], last: Sequence[str]) -> bool:
         return True
     numeric = [n for n, cell in enumerate(last) if _number(cell) is not None] or [0]
     return all(n < len(cells) and _number(cells[n]) is not None for n in numeric)
+
+
+def _is_spoilt(cells: Sequence[str], above: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether a row just under the headings is a first reading with a cell mistyped or empty."""
+    headed = any(re.search("|".join(_POWER_HEADINGS), cell, re.I) for cell in above)
+    like = any(
+        _number(own) is not None and _number(theirs) is not None
+        for own, theirs in zip(cells, below, strict=False)
+    ) or bool(re.fullmatch(r"\S+ -\d[\d.,]*", " ".join(cells)))
+    return headed and like and len(above) == len(below)
 
 
 def _split(lines: Sequence[tuple[int, str]]) -> list[_Row]:
