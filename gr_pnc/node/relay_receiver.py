@@ -31,6 +31,8 @@ class RelayReceiver(Receiver):
         super().__init__(schedule, 0)
         self._schedule, self._mode = schedule, schedule.first_mode
         self._loaded_at: dict[End, int] = {}
+        self._cfo: dict[End, float] = {}
+        """In radians a cycle, of each end whose burst was long enough to show it."""
 
     def _begin(self, time: int) -> Result:
         schedule = self._schedule
@@ -53,13 +55,13 @@ class RelayReceiver(Receiver):
             "senders": 0,
         }
         senders: dict[End, Control | None] = {}
-        modes = set()
+        modes, arrivals, self._cfo = set(), dict[End, Arrival](), {}
         for end in ENDS:
             control = burst.read_control(end, number, *control_grid)
             if not (on_time := burst.is_on_time(control)):
                 control = burst.search(end, number, samples, slack, slack) or control
             if arrival := _arrival(control, number):
-                fields[f"{end}_arrival"] = np.array(arrival.as_numbers(), float)
+                arrivals[end] = arrival
                 if arrival.header.loaded and on_time and schedule.find_mode(arrival.header.mode):
                     senders[end], self._loaded_at[end] = control, cycle
                     modes.add(arrival.header.mode)
@@ -72,6 +74,10 @@ class RelayReceiver(Receiver):
         if senders and len(modes) <= 1:
             self._mode = modes.pop() if modes else self._mode
             cells = self._payload(senders, control_start, control_grid, fields)
+        for end, arrival in arrivals.items():
+            if number % SHAPE_TERMS == 0:
+                arrival = arrival._replace(feedback=arrival.feedback.with_cfo(self._cfo.get(end)))
+            fields[f"{end}_arrival"] = np.array(arrival.as_numbers(), float)
         return Result(cells, fields | {"trouble": conditions.CLIPPING if self.clipping else None})
 
     def _payload(
@@ -98,6 +104,9 @@ class RelayReceiver(Receiver):
         }
         if not channels:
             return NO_SAMPLES
+        if burst.lead_symbols:
+            bursts = self._schedule.cycle / (len(grid) * shape.symbol_samples)
+            self._cfo = {end: channel.drift * bursts for end, channel in channels.items()}
         if len(channels) == len(ENDS):
             fields |= _alignment(mode, *channels.values())
         payload = slice(burst.lead_symbols, count)

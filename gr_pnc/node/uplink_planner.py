@@ -25,7 +25,7 @@ class UplinkPlanner:
     def __init__(self, schedule: Schedule, end: End) -> None:
         self._schedule, self._end, link = schedule, end, schedule.config.link
         self._precoder = find_precoder(link.precoder)(schedule.numerology)
-        self._calibration = Calibration(schedule.numerology.used, schedule.one_way)
+        self._calibration = Calibration(schedule.numerology.used, schedule.one_way, schedule.cycle)
         self._flat = np.ones(schedule.numerology.used, np.complex64)
         self._patience = max(_LEAST_UNANSWERED, schedule.cycles_in(_UNANSWERED_S))
         self.relock()

@@ -12,6 +12,7 @@ the relay's feedback, which is some cycles old when it comes, to follow them.
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ from gr_pnc.phy.tracking import RelayTracker, Sighting
 
 _STEP = 0.25
 _TERM_STEP = 0.3
+_CFO_SCALE, _NO_CFO = 8 * math.tau, -0.5
+"""The imaginary part of term 0 is the CFO in units of 8 turns a cycle, or this if there is none."""
+_CFO_READINGS = 3
 
 
 class Feedback(NamedTuple):
@@ -34,6 +38,15 @@ class Feedback(NamedTuple):
     delay: float
     term: complex
     """One term of the shape. They take turns, by cycle number."""
+
+    def with_cfo(self, radians_a_cycle: float | None) -> "Feedback":
+        """For term 0, whose imaginary part would only repeat the delay."""
+        code = _NO_CFO if radians_a_cycle is None else radians_a_cycle / _CFO_SCALE
+        return self._replace(term=complex(self.term.real, code))
+
+    @property
+    def cfo(self) -> float | None:
+        return None if self.term.imag <= _NO_CFO else self.term.imag * _CFO_SCALE
 
 
 class Sent(NamedTuple):
@@ -65,8 +78,10 @@ class _Steady:
 class Calibration:
     """One end's. `lag` is the cycles from a burst to the first that its feedback can change."""
 
-    def __init__(self, used: int, lag: int) -> None:
-        self._basis, self._lag = shape_basis(used), lag
+    def __init__(self, used: int, lag: int, cycle: int) -> None:
+        self._basis, self._lag, self._cycle = shape_basis(used), lag, cycle
+        self._turns = deque[float](maxlen=_CFO_READINGS)
+        """The latest readings of the round-trip phase's rate, in radians a cycle."""
         self._terms, self._term_updates = np.zeros(SHAPE_TERMS, complex), [0] * SHAPE_TERMS
         self._chain: Array = np.ones(used, complex)
         self._log_gain, self._timing_advance = _Steady(0.3), _Steady(2)
@@ -84,6 +99,7 @@ class Calibration:
     def forget_phase(self) -> None:
         """A new lock counts time and phase afresh. The round trip and the chain still hold."""
         self._round_trip_phase = None
+        self._turns.clear()
 
     def forget_range(self) -> None:
         self._log_gain, self._timing_advance = _Steady(0.3), _Steady(2)
@@ -114,12 +130,31 @@ class Calibration:
 
         downlink_phase = after.phase - cfo * (after.time - sent.timing.start)
         phase = fed.phase - expected.phase - sent.timing.phase + downlink_phase
-        if (loop := self._round_trip_phase) is None:
-            self._round_trip_phase = Predictor(STILL_OR_MOVING, sent.position, phase, lag=self._lag)
+        if term == 0 and fed.cfo is not None:
+            self._turns.append(fed.cfo + (cfo - sent.timing.cfo) * self._cycle)
+        rate = self._missed_rate()
+        if (loop := self._round_trip_phase) is None or rate is not None:
+            self._round_trip_phase = Predictor(
+                STILL_OR_MOVING, sent.position, phase, rate or 0.0, self._lag
+            )
         else:
             predicted = loop.number_at(sent.position)
             loop.update(sent.position, predicted + wrap(phase - predicted))
         self._learn_term(term, fed.term - expected.term(term))
+
+    def _missed_rate(self) -> float | None:
+        """The round-trip phase's rate, if the relay's CFO readings agree that the loop is wrong.
+
+        A line of sight turns it at twice the Doppler shift, which one phase a cycle may alias.
+        """
+        turns, loop = self._turns, self._round_trip_phase
+        if not loop or len(turns) < _CFO_READINGS or max(turns) - min(turns) > math.pi / 2:
+            return None
+        mean = sum(turns) / len(turns)
+        if abs(mean - loop.rate * self._cycle) < math.pi / 2:
+            return None
+        turns.clear()
+        return mean / self._cycle
 
     def _learn_term(self, term: int, error: complex) -> None:
         if term == 0:

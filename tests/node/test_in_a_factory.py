@@ -5,6 +5,7 @@ import pytest
 from gr_pnc.testbed import Testbed
 
 FIXED = ["link.adaptive=false", "link.scheme=dlem"]
+FAST = ["air.robot.channel=tdl-d", "air.robot.doppler_hz=113"]
 
 
 def run(config, *overrides, duration=1.0, **traffic):
@@ -16,9 +17,10 @@ def run(config, *overrides, duration=1.0, **traffic):
 @pytest.mark.parametrize(
     ("config", "overrides", "least_kbps"),
     [
-        ("factory", FIXED, 400),
+        ("factory", FIXED, 540),
         ("factory", [], 750),
-        ("factory", ["air.robot.channel=tdl-d", "air.robot.doppler_hz=113"], 750),
+        ("factory", FIXED + FAST, 540),
+        ("factory", FAST, 750),
         ("busy_band", FIXED, 400),
         ("busy_band", [], 900),
     ],
