@@ -11,6 +11,7 @@ from gr_pnc.air.wire import Kind, Message
 from gr_pnc.arrays import Samples
 from gr_pnc.config.radio import Radio
 from gr_pnc.errors import RunFailed
+from gr_pnc.node.warm_up import another_compiles
 from gr_pnc.roles import Role
 
 _POLL_S = 0.1
@@ -25,7 +26,7 @@ class AirClient:
         self._radio, self._role = radio, role
         self._dealer: Dealer | None = None
         self._sending = threading.Lock()
-        self._horizon = 0
+        self._horizon, self._made_at = 0, time.monotonic()
         self.waiting_for: str | None = None
         self.closed = False
         """Set when the air has ended in good order."""
@@ -85,7 +86,8 @@ class AirClient:
                 self._send(Kind.BURST, 0, self._horizon)
 
     def _mind_the_silence(self, seconds: float) -> None:
-        self._silent_s += seconds
+        if self._answered or not another_compiles(self._made_at):
+            self._silent_s += seconds
         address, wait_s = self._radio.address, self._radio.wait_s
         if self._silent_s > wait_s:
             raise RunFailed(

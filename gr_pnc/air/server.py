@@ -13,6 +13,7 @@ from gr_pnc.air.scheduler import Delivery, Scheduler
 from gr_pnc.air.wire import Kind, Message
 from gr_pnc.errors import RunFailed
 from gr_pnc.link.schedule import Schedule
+from gr_pnc.node.warm_up import another_compiles
 from gr_pnc.roles import ENDS, ROLES, Role
 
 _REMINDER_S = 1.0
@@ -34,7 +35,7 @@ class AirServer:
         self._left: set[Role] = set()
         self._began: float | None = None
         self._cpu_at_start = 0.0
-        self._progress = self._reminded = self._turned = time.monotonic()
+        self._opened = self._progress = self._reminded = self._turned = time.monotonic()
         self.foreign_messages = 0
         self._router = Router(self._config.radio.address, wire.MAX_BYTES, "radio.address")
 
@@ -173,6 +174,7 @@ class AirServer:
         self._reminded = now
         if self._began is None:
             missing = [role for role in ROLES if role not in self._nodes]
+            self._progress = now if another_compiles(self._opened) else self._progress
         else:
             missing = self._scheduler.holding_up()
         who = " and ".join(f"the {role}" for role in missing)

@@ -62,6 +62,17 @@ def one_at_a_time(say: Callable[[str], None]) -> Iterator[None]:
             yield
 
 
+def another_compiles(waiting_since: float) -> bool:
+    """Whether a peer on this host may be late for a good reason. That excuse runs out too."""
+    if time.monotonic() - waiting_since < _LONGEST_WAIT_S:
+        with suppress(OSError), open(cache_dir() / "compile.lock") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return True
+    return False
+
+
 def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
     """Pure noise fails every check, so the list decoder runs too."""
     blocks, kept = 2, np.ones(2, bool)
