@@ -4,10 +4,12 @@ PYTHONPATH=tests/support python benchmarks/soak.py [CONFIG] [--minutes 10] [--jo
 
 Each transfer has a seed of its own. With --journal, a run goes on where the last one stopped.
 It exits 1 at the first wrong or missing file, failed node or hang, and shows the nodes' logs.
+A leak shows in the memory that it prints, given long transfers: --seconds 600 600.
 """
 
 import argparse
 import json
+import mmap
 import random
 import signal
 import sys
@@ -88,9 +90,22 @@ def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[s
             counts["kills"] += 1
 
 
-def transfer(rng: random.Random, config: str, overrides: list[str]) -> Counter[str]:
+def watch_memory(bed: SeparateNodes, size: int) -> None:
+    """Prints each process's resident MB as the rest of the transfer passes each fifth of it."""
+    seen: dict[str, list[float]] = {role: [] for role in FLAGS}
+    done, first = (bed.folder / "a.out").exists, bed.partial_size("a")
+    for fifth in range(1, 6):
+        goal = first + (0.98 * size - first) * fifth / 5
+        wait(bed, lambda goal=goal: done() or bed.partial_size("a") > goal)  # type: ignore[misc]
+        for role, node in bed.nodes.items():
+            if not done() and node.poll() is None:
+                pages = int(Path(f"/proc/{node.pid}/statm").read_text().split()[1])
+                seen[role].append(round(pages * mmap.PAGESIZE / 1e6, 1))
+    print(f"resident MB: {seen}", flush=True)
+
+
+def transfer(rng: random.Random, config: str, overrides: list[str], seconds: float) -> Counter[str]:
     """One file each way. Returns what was done, and the air time in milliseconds."""
-    seconds = rng.uniform(10, 60)
     size, events = round(seconds * BYTES_A_SECOND), air_events(rng, seconds)
     files = {"a": rng.randbytes(size), "b": rng.randbytes(rng.randrange(size // 2))}
     counts = Counter(transfers=1, events=len(events), bytes=sum(map(len, files.values())))
@@ -102,6 +117,7 @@ def transfer(rng: random.Random, config: str, overrides: list[str]) -> Counter[s
             bed.start(role, *FLAGS[role])
         try:
             disturb(bed, rng, size, counts)
+            watch_memory(bed, size)
             wait(bed, lambda: False)
             for name, data in files.items():
                 output = bed.folder / f"{name}.out"
@@ -118,6 +134,9 @@ def main() -> None:
     parser.add_argument("config", nargs="?", default="loopback")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--minutes", type=float, default=10, help="of air")
+    parser.add_argument(
+        "--seconds", type=float, nargs=2, default=(10, 60), help="a transfer's least and most"
+    )
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--journal", type=Path, help="one line for each transfer that passed")
     asked = parser.parse_args()
@@ -127,7 +146,8 @@ def main() -> None:
         for line in asked.journal.read_text().splitlines():
             total.update(json.loads(line))
     while total["air_ms"] < 60_000 * asked.minutes:
-        counts = transfer(random.Random(f"{asked.seed}/{total['transfers']}"), config, asked.set)
+        rng = random.Random(f"{asked.seed}/{total['transfers']}")
+        counts = transfer(rng, config, asked.set, rng.uniform(*asked.seconds))
         if asked.journal:
             with asked.journal.open("a") as journal:
                 print(json.dumps(counts), file=journal)
