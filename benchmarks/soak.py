@@ -74,7 +74,7 @@ def wait(bed: SeparateNodes, condition: Callable[[], bool]) -> None:
 def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[str]) -> None:
     """Kills or freezes random nodes, each once the transfer has come a random way."""
     done = (bed.folder / "a.out").exists
-    for _ in range(rng.randrange(4)):
+    for _ in range(rng.randrange(4) + size // (60 * BYTES_A_SECOND)):
         goal, role = rng.uniform(0.05, 0.5) * size, rng.choice(ROLES)
         wait(bed, lambda goal=goal: done() or bed.partial_size("a") > goal)  # type: ignore[misc]
         if done():

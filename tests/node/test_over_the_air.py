@@ -124,7 +124,7 @@ def test_the_adaptive_link_follows_a_fade_down():
         "link.adaptive=true", *snr, "air.events=[{kind: gain_step, at_s: 0.8, gain_db: -18}]"
     )
     # The second stretch begins once the backlog is through.
-    assert goodput(bed, 0.3, 0.8) > 1.6e6 > goodput(bed, 2, 3) > 0.7e6
+    assert goodput(bed, 0.3, 0.8) > 2.5e6 > 2e6 > goodput(bed, 2, 3) > 1.2e6
 
 
 def test_a_relay_with_another_config_is_named():

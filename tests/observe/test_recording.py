@@ -70,7 +70,7 @@ def run(tmp_path_factory):
             *("--flowgraph", f"relay={tapped_relay(folder)}"),
             *(f"--monitor={role}={address}" for role, address in feeds.items()),
             *sets(
-                "air.robot.snr_db=5",
+                "air.robot.snr_db=4",
                 f"air.events=[{{kind: lost_samples, node: relay, at_s: 0.4, samples: {LOST}}}]",
             ),
         )
@@ -123,7 +123,7 @@ def monitored(run):
         return np.median(values(role, name))
 
     assert median("robot", "robot_cfo_hz") == pytest.approx(2e-6 * 2.45e9, rel=0.02)
-    assert median("relay", "robot_snr_db") == pytest.approx(5, abs=2)
+    assert median("relay", "robot_snr_db") == pytest.approx(4, abs=2)
     for role in run.news:
         assert abs(median(role, "phase_error_pi")) < 0.1
         # Means, since in-order delivery comes in spurts.
