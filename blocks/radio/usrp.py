@@ -21,6 +21,8 @@ LENGTH_TAG = "packet_len"
 _RATE_TOLERANCE = 1e-9
 _FREQUENCY_TOLERANCE_HZ = 10.0
 _FILTER_MARGIN = 1.25
+_LEAST_LO_OFFSET = 0.6
+"""Of the sample rate: clear of the band and of its first alias's edge."""
 _POLL_S = 0.02
 _REFERENCES = {
     "internal": ((), ""),
@@ -71,6 +73,7 @@ class Usrp:
             self.dsp_hz = self._tune(self.sink, request, "transmit")
             """The part of the transmit frequency that is made digitally."""
             self._narrow_receiver()
+            self._mind_the_lo()
             node = radio.node(role)
             self.tx_range, self.rx_range = (
                 Range(span.start(), span.stop())
@@ -235,6 +238,15 @@ class Usrp:
             # The analogue filter is centred on the LO, so it must reach the signal's far edge.
             needed = _FILTER_MARGIN * (2 * abs(usrp.lo_offset) + self._radio.sample_rate)
             self.source.set_bandwidth(max(usrp.rx_bandwidth, needed), 0)
+
+    def _mind_the_lo(self) -> None:
+        """At the centre its leakage meets an empty subcarrier; elsewhere in the band, data."""
+        rate = self._radio.sample_rate
+        if 0 < abs(self._radio.usrp.lo_offset) < rate / 2:
+            self._say(
+                "the LO's leakage lies in the signal's band, and can stop the link: raise "
+                f"radio.usrp.lo_offset to {_LEAST_LO_OFFSET * rate / 1e6:.3g} MHz, or set it to 0"
+            )
 
     def _wait_for_oscillators(self) -> list[str]:
         ways = {"receive": self.source, "transmit": self.sink}

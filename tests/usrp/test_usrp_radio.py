@@ -217,6 +217,12 @@ def test_only_the_receiver_is_narrowed_and_never_onto_the_signal(offset, width):
     assert (usrp.source.get_bandwidth(0), usrp.sink.get_bandwidth(0)) == (width, 56e6)
 
 
+@pytest.mark.parametrize(("offset", "told"), [("0", False), ("-5M", True), ("12M", False)])
+def test_an_lo_inside_the_band_is_named_with_its_cure(capsys, offset, told):
+    usrp_with("radio.sample_rate=20M", f"radio.usrp.lo_offset={offset}")
+    assert ("raise radio.usrp.lo_offset to 12 MHz" in capsys.readouterr().out) == told
+
+
 @pytest.mark.parametrize(
     ("overrides", "error", "words"),
     [
