@@ -8,7 +8,7 @@ from pydantic import Field, StrictBool, field_validator, model_validator
 
 from gr_pnc.addresses import checked_address
 from gr_pnc.config.models import BY_UHD_TYPE, SLOWEST, Model, filter_delay
-from gr_pnc.roles import ENDS, ROLES, Role
+from gr_pnc.roles import ENDS, ROLES, End, Role
 from gr_pnc.settings import (
     AnyCase,
     Count,
@@ -137,6 +137,10 @@ class Radio(Section):
         model = self.model(role)
         return filter_delay(model, self.sample_rate) if model else 0.0
 
+    def round_trip(self, end: End) -> float:
+        """Samples that the named radios' filters are expected to add, there and back."""
+        return self._filter_delay("relay") + self._filter_delay(end)
+
     @property
     def guard_samples(self) -> int:
         """`guard_us`, or more if the radios need it: an even number, at least 64.
@@ -144,7 +148,7 @@ class Radio(Section):
         Half of it covers the round trip, and all of it the round trip, the pad and the tail.
         """
         guard = max(_LEAST_GUARD, 2 * round(self.guard_us * self.sample_rate / 2e6))
-        if filters := self._filter_delay("relay") + max(map(self._filter_delay, ENDS)):
+        if filters := max(map(self.round_trip, ENDS)):
             round_trip = _DELAY_MARGIN * filters + _PATH_S * self.sample_rate
             busy = round_trip + self.tail_samples
             padded = busy * 4 / 3 if self.usrp.pad_us is None else busy + self.pad_samples

@@ -28,6 +28,8 @@ class UplinkPlanner:
         self._calibration = Calibration(schedule.numerology.used, schedule.one_way, schedule.cycle)
         self._flat = np.ones(schedule.numerology.used, np.complex64)
         self._patience = max(_LEAST_UNANSWERED, schedule.cycles_in(_UNANSWERED_S))
+        self._round_trip = schedule.config.radio.round_trip(end)
+        """As last known, or else as expected."""
         self.relock()
 
     def relock(self) -> None:
@@ -78,6 +80,9 @@ class UplinkPlanner:
             loaded = calibration.phased or not mode.codec.sums
             centre = first + burst.own_symbols / 2
             first = -(burst.lead_symbols + mode.payload_symbols) * loaded
+            self._round_trip = calibration.advance
+        elif self._end == "robot":
+            calibration.try_advance(self._probe_advance())
         position = (
             (count + schedule.depth) * schedule.cycle + schedule.control_start + centre * length
         )
@@ -109,6 +114,20 @@ class UplinkPlanner:
             "far_snr_db": far_snr_db,
             "far_clipping": header.clipping,
         }
+
+    def _probe_advance(self) -> float:
+        """The robot's probe is lost if it comes so late that the controller's symbols cover it.
+
+        So it aims at the middle of its own. If that brings no answer, every other probe tries the
+        next stretch of the round trips that the guard allows. The controller's has the guard.
+        """
+        schedule = self._schedule
+        room = (schedule.uplink.own_symbols - 1) * schedule.numerology.symbol_samples
+        turn, searching = divmod(self._unanswered - self._patience, 2)
+        if turn < 0 or not searching:
+            return max(0.0, self._round_trip - room / 2)
+        stretches = 1 + max(0, math.ceil((schedule.slack - room) / (room / 2)))
+        return turn % stretches * room / 2
 
     def _weights(self, channel: Array) -> Array:
         if type(self._precoder) is ChannelInversion:

@@ -96,6 +96,14 @@ class Calibration:
     def phased(self) -> bool:
         return self._round_trip_phase is not None
 
+    @property
+    def advance(self) -> float:
+        return self._timing_advance.value
+
+    def try_advance(self, samples: float) -> None:
+        """Until it is `ranged`: send this early."""
+        self._timing_advance.value = samples
+
     def forget_phase(self) -> None:
         """A new lock counts time and phase afresh. The round trip and the chain still hold."""
         self._round_trip_phase = None

@@ -72,3 +72,14 @@ def test_automatic_gain_finds_the_weak_ends_knee(error_db):
     fixed = Testbed("b200", ["link.adaptive=true", *for_all("rated_tx_gain_db=21")], 1000)
     assert moved(bed, 3, 4) > 0.9 * moved(fixed, 0, 2) / 2
     assert 56 <= controls["robot"].tx_db <= 62
+
+
+@pytest.mark.parametrize(
+    ("args", "delay", "by_s"),
+    [("type=b200", 135, 0.12), ("type=b200", 0, 0.3), ("''", 200, 0.3)],
+    ids=["as named", "faster than named", "not named"],
+)
+def test_a_robot_joins_last_though_the_round_trip_outlasts_its_control_symbols(args, delay, by_s):
+    keys = ["radio.sample_rate=16M", "link.lead_ms=2", f"radio.usrp.args={args}"]
+    keys += [f"air.events=[{outage('robot', 0, 40)}]", *for_all(f"filter_delay_samples={delay}")]
+    assert moved(Testbed("ideal", keys, duration=1000), 0, by_s) > 0
