@@ -134,6 +134,8 @@ def _describe_object(value: Any, seen: dict[int, Any]) -> Iterator[object]:
     if isinstance(value, numba.core.dispatcher.Dispatcher):
         yield sorted(value.targetoptions.items())
         yield from _describe_function(value.py_func, seen)
+    elif home is sys.modules[__name__]:
+        return  # it shapes no machine code, and leads on to modules whose globals change in a run
     elif home is None or home.__name__.partition(".")[0] in _LIBRARIES:
         yield str(value) if isinstance(value, numba.types.Type) else getattr(value, "__name__", "")
     elif len(seen) == 1 or hasattr(value, "is_inlined"):  # the kernel itself, or a part of it

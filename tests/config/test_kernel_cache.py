@@ -7,7 +7,9 @@ import sys
 import pytest
 
 from gr_pnc import files
+from gr_pnc.codes import polar_sc
 from gr_pnc.errors import BadInput
+from gr_pnc.kernel_cache import fingerprint
 
 OUTER = """
 from gr_pnc.arrays import kernel
@@ -50,6 +52,13 @@ def test_a_kernel_is_compiled_again_only_if_what_it_uses_has_changed(run):
     assert run("import os\n\n" + OUTER, INNER + "OTHER = 5\n") == (21, True)
     assert run(inner=INNER.replace("= 2", "= 3")) == (31, False)
     assert run(inner=INNER.replace("SCALE * x", "SCALE + x")) == (13, False)
+
+
+def test_no_kernel_is_compiled_again_because_stdout_carries_a_file(monkeypatch):
+    kernels = [each.py_func for each in vars(polar_sc).values() if hasattr(each, "py_func")]
+    usual = list(map(fingerprint, kernels))
+    monkeypatch.setattr(files, "_stdout", 9)
+    assert usual and list(map(fingerprint, kernels)) == usual
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])

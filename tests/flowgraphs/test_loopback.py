@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 from commands import LONGEST_S, PNC, pnc, pnc_json, sets
+from in_process import pnc as pnc_here
 from separate_nodes import wait_until
 
 from gr_pnc.apps.flowgraph import packaged_flowgraph
@@ -142,15 +143,17 @@ def test_ctrl_c_leaves_no_process_and_no_partial_file(tmp_path):
         ("run relay --send /dev/null", "takes no --send"),
     ],
 )
-def test_bad_input_is_refused_before_anything_starts(tmp_path, arguments, named):
-    done = pnc(*arguments.split(), cwd=tmp_path)
-    assert done.returncode == 2
+def test_bad_input_is_refused_before_anything_starts(arguments, named, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = pnc_here(*arguments.split())
+    assert done.code == 2
     assert named in done.stderr
 
 
 def test_what_check_prints_is_the_same_config(tmp_path):
-    (tmp_path / "mine.yaml").write_text(pnc("check", "mobile").stdout)
-    assert pnc_json("check", tmp_path / "mine.yaml") == pnc_json("check", "mobile")
+    (tmp_path / "mine.yaml").write_text(pnc_here("check", "mobile").stdout)
+    mine, ours = (pnc_here("check", name, "--json") for name in (tmp_path / "mine.yaml", "mobile"))
+    assert mine.json == ours.json
 
 
 def test_the_testbed_reports_what_the_flowgraphs_do():
