@@ -54,12 +54,21 @@ def cell(pool: LocalPool, point: LinkPoint, seeds: range) -> str:
     return f"{medians} ({min(robot):,.0f})" + (f", {failed} failed" if failed else "")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Goodput in each scene.")
+def changes_for(scene: str, trace: str | None) -> list[str]:
+    return [f"air.interference.file={trace}"] if scene == "wifi" and trace else SCENES[scene][1]
+
+
+def parser_for(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--scenes", nargs="+", choices=SCENES, default=list(SCENES))
-    parser.add_argument("--links", nargs="+", choices=LINKS, default=["default", "auto"])
     parser.add_argument("--seeds", nargs=2, type=int, default=[101, 110], metavar=("FIRST", "LAST"))
     parser.add_argument("--trace", help="dBm readings for `wifi`, in place of the model")
+    return parser
+
+
+def main() -> None:
+    parser = parser_for("Goodput in each scene.")
+    parser.add_argument("--links", nargs="+", choices=LINKS, default=["default", "auto"])
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--jobs", type=int)
     asked = parser.parse_args()
@@ -67,9 +76,7 @@ def main() -> None:
     print("| Scene |", " | ".join(asked.links), "|\n|---|" + "---|" * len(asked.links))
     with closing(LocalPool(asked.jobs)) as pool:
         for scene in asked.scenes:
-            profile, changes = SCENES[scene]
-            if scene == "wifi" and asked.trace:
-                changes = [f"air.interference.file={asked.trace}"]
+            profile, changes = SCENES[scene][0], changes_for(scene, asked.trace)
             points = (
                 LinkPoint(load(profile), (*changes, *LINKS[link], *asked.set), 3.0)
                 for link in asked.links
