@@ -52,8 +52,9 @@ class RelayControl:
             self._levelling = Levelling(schedule, table)
         self._judge_every = schedule.cycles_in(_JUDGE_EVERY_S)
         self._absent_after = schedule.cycles_in(_ABSENT_AFTER_S)
-        self._cut = deque[int](maxlen=schedule.one_way + 1)
-        """The latest uplinks whose downlink a change of mode cut short."""
+        self._unfair = deque[int](maxlen=2 * (schedule.one_way + 1))
+        """The latest uplinks whose loss says nothing of their mode: a change of mode cut their
+        downlink short, or they were sent under another rule of levelling than now holds."""
         self._noise_db = 0.0
         self._unloaded = dict.fromkeys(ENDS, self._absent_after)
         self.silent_cycles = dict.fromkeys(ENDS, 0)
@@ -74,7 +75,11 @@ class RelayControl:
             self._change_to(self._rate_control.choose(self._observed(heard, headers, sum_snr_db)))
             needed = schedule.downlink.overhead + schedule.mode(self._plan.mode).downlink_symbols
             if self._plan.switch_in and schedule.downlink_symbols(self._plan) < needed:
-                self._cut.append(heard.cycle)
+                self._unfair.append(heard.cycle)
+            if heard.mode is not None and sum_snr_db is not None:
+                levelled = bool(self._target(heard.mode))
+                if any(header.precoded != levelled for header in headers.values()):
+                    self._unfair.append(heard.cycle)
         number = (heard.cycle + 1 + schedule.depth) % CYCLE_NUMBERS
         told = heard.arrivals.get(noise_is_of(number))
         return RelayHeader(
@@ -122,7 +127,7 @@ class RelayControl:
         faded = any(snr_db.get(f"from_{end}") is _FADED for end in ENDS)
         if faded and self._levelling and heard.cycle % self._judge_every == 0:
             sum_snr_db = np.tile(_FADED, (len(self._schedule.space.pnc), 1))
-        told = {} if lost_cycle in self._cut else loaded
+        told = {} if lost_cycle in self._unfair else loaded
         return Observation(
             heard.cycle,
             ModeSpec.numbered(self._plan.mode),

@@ -26,6 +26,8 @@ _MARGIN = 0.97
 _FLOOR_DB = 3.0
 """Over the SNR that an MCS needs. To level any lower would lose every burst, and its header."""
 _LEAST_MEMORY_S, _MEAN_MEMORY_S, _SCORE_MEMORY_S = 0.125, 0.5, 1.0
+_UNSEEN_RIPPLE = 0.03
+"""Without precoding, until it has been measured. With none, full power would look perfect."""
 _FULL_POWER = 2
 _PREFERENCE = np.array([0.01, 0.005, 0.0])
 """Between rules that do about as well, the better aligned one wins."""
@@ -78,7 +80,7 @@ class Levelling:
         """For each cycle still under way: each end's least headroom, and then each end's mean."""
         self._floors = 10 ** ((self._needed_db + _FLOOR_DB) / 20) / self._powers[:, 0] ** 0.5
         """For each row, the least lattice step over the noise's amplitude."""
-        self._ripples = np.zeros(2)
+        self._ripples = np.array([0.0, _UNSEEN_RIPPLE])
         """With precoding, and without."""
 
     def take_headrooms(self, headers: dict[End, EndHeader]) -> None:
