@@ -26,8 +26,9 @@ def arrivals_in(received: Received) -> dict[End, Arrival]:
 def _report_in(received: Received) -> UplinkReport:
     alignment = None
     if (numbers := received.get("alignment")) is not None:
-        rows = numbers.reshape(5, -1)
-        alignment = Alignment(rows[:2], rows[2], rows[3], sum(rows[4].tolist()) / len(rows[4]))
+        rows = numbers[:-1].reshape(5, -1)
+        ripple = sum(rows[4].tolist()) / len(rows[4])
+        alignment = Alignment(rows[:2], rows[2], rows[3], ripple, float(numbers[-1]))
     senders = received["senders"] if received.size else 0
     return UplinkReport(
         received["cycle"],

@@ -141,4 +141,5 @@ def _alignment(mode: Mode, robot: Equalised, controller: Equalised) -> dict[str,
     numbers, mismatch = compare_ends(
         robot.gains, controller.gains, robot.snr, controller.snr, steps
     )
-    return {"alignment": numbers, "mismatch": mismatch}
+    distortion = (robot.distortion + controller.distortion) / 2
+    return {"alignment": np.append(numbers, distortion), "mismatch": mismatch}

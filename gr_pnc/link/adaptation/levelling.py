@@ -43,6 +43,8 @@ class Alignment(NamedTuple):
     """Of the robot against the controller."""
     ripple: float
     """The relative power of what differs between them by subcarrier."""
+    distortion: float
+    """The part of the noise that grows with the ends' power."""
 
 
 def nearest_mcs(coding: Coding) -> Mcs:
@@ -107,9 +109,9 @@ class Levelling:
         ends = np.array([[h.headroom, 10 ** (h.backoff_db / 20)] for h in (robot, controller)])
         self._judged += 1
         step = max(1 / self._judged, cycles * self._cycle_s / _SCORE_MEMORY_S)
-        uplink = heard.gains, heard.noise, heard.phase, ends, self._ripples, self._rotates
+        uplink = heard.gains, heard.noise, heard.distortion, heard.phase, ends, self._ripples
         rows = self._powers, self._needed_db, self._floors, self._penalties, self._scores
-        return _judge(*uplink, np.array(self._levels[0]), *rows, step, self._enabled)
+        return _judge(*uplink, self._rotates, np.array(self._levels[0]), *rows, step, self._enabled)
 
     def target(self, row: int, power: dict[End, float], noise_db: float) -> float:
         """The gain for a lattice step, where the ends' symbols have these powers; 0 for none."""
@@ -134,6 +136,7 @@ def _best_rule(scores: Array, enabled: bool) -> int:
 def _judge(
     gains: Array,
     noise: Array,
+    distortion: float,
     phase: Array,
     ends: Array,
     ripples: Array,
@@ -161,9 +164,12 @@ def _judge(
                 controller *= min(1.0, target * sizes[1] / (ends[1, 0] + 1e-12))
             success = 0.0
             for at in range(len(noise)):
+                arriving = (robot * gains[0, at]) ** 2, (controller * gains[1, at]) ** 2
+                louder = sum(arriving) / (gains[0, at] ** 2 + gains[1, at] ** 2)
+                floor = noise[at] + min(distortion, 0.9 * noise[at]) * (louder - 1)
                 equivalent = equivalent_snr_db(
-                    (robot * gains[0, at]) ** 2 / noise[at] + 1e-6,
-                    (controller * gains[1, at]) ** 2 / noise[at] + 1e-6,
+                    arriving[0] / floor + 1e-6,
+                    arriving[1] / floor + 1e-6,
                     abs((phase[at] + period / 2) % period - period / 2),
                     ripples[int(rule == _FULL_POWER)],
                     powers[row],
