@@ -10,15 +10,16 @@ import inspect
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 from gr_pnc.errors import BadInput
 from gr_pnc.files import cache_dir
@@ -27,8 +28,20 @@ _PLAIN = (bool, int, float, complex, str, bytes, type(None), type(...), np.gener
 _LIBRARIES = {"numba", "numpy", "scipy", "llvmlite", *sys.stdlib_module_names}
 
 
+@contextmanager
+def at_first_miss(fill: Callable[[], None]) -> Iterator[None]:
+    """Within, `fill` has one chance to put a kernel into the cache that would else be compiled."""
+    KernelCache.fill = fill
+    try:
+        yield
+    finally:
+        KernelCache.fill = None
+
+
 class KernelCache(caching.NullCache):  # type: ignore[misc]
     """Whatever cannot be read is compiled again, and whatever cannot be written is not kept."""
+
+    fill: ClassVar[Callable[[], None] | None] = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -57,7 +70,20 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         return self._disk.cache_path
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        return self._disk.load_overload(signature, context)
+        if isinstance(self._disk, caching.NullCache):
+            return None
+        if (loaded := self._load(signature, context)) is None and (fill := KernelCache.fill):
+            KernelCache.fill = None
+            fill()
+            loaded = self._load(signature, context)
+        return loaded
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        if not self._function.__module__.startswith("gr_pnc."):
+            return self._disk.load_overload(signature, context)
+        # Numba would first import its whole compiler, and SciPy. Our kernels need only its runtime.
+        rtsys.initialize(context)
+        return self._disk._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):

@@ -1,7 +1,6 @@
 """pnc run: one node, or the air."""
 
 import os
-import resource
 import sys
 import threading
 from dataclasses import asdict
@@ -11,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 import zmq
 
-from gr_pnc import files
+from gr_pnc import files, memory
 from gr_pnc.apps.failures import explained
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, flag
 from gr_pnc.apps.runner.reporters import ToParent, ToUser
@@ -84,7 +83,7 @@ def command(
     if receive and not error and counters.get("received_file") is False:
         reporter.say(f"no file came from the other end, so {receive} is as it was")
     try:
-        reporter.report(counters | {"memory_bytes": _peak_memory()}, error)
+        reporter.report(counters | {"memory_bytes": memory.peak_bytes()}, error)
     except RunFailed as failure:
         error, code = error or str(failure), code or 1
     if error and parent is None:
@@ -137,11 +136,6 @@ def _run_node(
         )
     finally:
         counters |= counters_of(supervisor)
-
-
-def _peak_memory() -> int:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
 
 
 def _exit(code: int) -> NoReturn:

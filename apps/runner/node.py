@@ -1,6 +1,5 @@
 """Running one flowgraph to its end."""
 
-import gc
 import os
 import signal
 import sys
@@ -11,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from gr_pnc import memory
 from gr_pnc.apps.flowgraph import Flowgraph
 from gr_pnc.blocks.radio.air_radio import AirSource
 from gr_pnc.blocks.runtime import supervision
@@ -34,7 +34,7 @@ def run_flowgraph(
     for block in blocks:
         if not isinstance(block, Ports):
             supervision.guard(block, supervisor)
-    gc.freeze()  # a full collection of Numba's objects would take longer than the lead time
+    memory.settle()
     waiter = threading.Thread(target=top.wait, daemon=True)
     try:
         top.start()

@@ -24,8 +24,9 @@ class DownlinkDecoder(PduBlock):
 
     def _take_downlink(self, downlink: Pdu) -> None:
         # GNU Radio serves ports in no set order, and what we need may still be queued.
-        for waiting in self.queued("own"):
-            self._publish(self._stage.take_own(waiting))
+        if downlink.get("cycle") not in self._stage.own_by_cycle:
+            for waiting in self.queued("own"):
+                self._publish(self._stage.take_own(waiting))
         self._publish(self._stage.take_downlink(downlink))
 
     def _publish(self, settled: Iterable[tuple[Pdu, Result]]) -> None:

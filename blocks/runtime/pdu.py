@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pmt
@@ -74,14 +74,9 @@ def from_pmt(value: Any) -> Any:
     return pmt.to_python(value)
 
 
-class Meta(NamedTuple):
-    """A PDU's metadata: a PMT dictionary that came from outside, and our fields over it."""
-
-    outer: Any = pmt.PMT_NIL
-    fields: Mapping[str, Any] = {}
-
-
-_NO_META = Meta()
+Meta = tuple[Any, Mapping[str, Any]]
+"""A PDU's metadata: a PMT dictionary that came from outside, and our fields over it."""
+_NO_META: Meta = _NIL, {}
 
 
 class Pdu:
@@ -104,22 +99,23 @@ class Pdu:
         """With `fields` added to `meta`; a value of None adds nothing."""
         made = cls.__new__(cls)
         made._outer, earlier = meta or _NO_META
-        made._fields = merged = dict(earlier)
+        made._fields = merged = {**earlier, **fields}
         for key, value in fields.items():
-            if value is not None:
-                merged[key] = value
+            if value is None:
+                merged[key] = earlier.get(key)
         made._data = data if type(data) is bytes else _plain(data)
         made.size = len(made._data)
         return made
 
     @property
     def meta(self) -> Meta:
-        return Meta(self._outer, self._fields)
+        return self._outer, self._fields
 
     def as_message(self) -> Any:
         meta, fields = self.meta
         for key, value in fields.items():
-            meta = pmt.dict_add(meta, symbol(key), to_pmt(value))
+            if value is not None:
+                meta = pmt.dict_add(meta, symbol(key), to_pmt(value))
         return pmt.cons(meta, to_pmt(self._data))
 
     def get(self, key: str, default: Any = None) -> Any:
@@ -131,22 +127,25 @@ class Pdu:
         return default if value is _NIL else from_pmt(value)
 
     def __getitem__(self, key: str) -> Any:
+        if type(value := self._fields.get(key)) in _SCALARS:
+            return value
         if (value := self.get(key)) is None:
             raise BadInput(f"a PDU lacks `{key}`; see the block's documentation for what it takes")
         return value
 
     def only(self, *keys: str) -> Meta:
         """The metadata, cut to these keys."""
-        return Meta(fields={key: value for key in keys if (value := self.get(key)) is not None})
+        return _NIL, {key: self.get(key) for key in keys}
 
     def _array(self, dtype: type, name: str) -> Array:
         if not self.size:
             return np.zeros(0, dtype)
         if not isinstance(data := self._data, np.ndarray):
             self._data = data = _plain(data) if type(data) is bytes else from_pmt(data)
-        if data.dtype != dtype:
+        if data.dtype.type is not dtype:
             raise BadInput(f"it takes PDUs of {name}")
-        return np.asarray(data)
+        array: Array = data
+        return array
 
     @property
     def payload(self) -> bytes:

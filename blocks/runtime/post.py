@@ -22,8 +22,11 @@ _calls = deque[tuple[Callable[[Pdu], None], Pdu]]()
 _inputs: "weakref.WeakSet[Input]" = weakref.WeakSet()
 _outputs: "weakref.WeakSet[Output]" = weakref.WeakSet()
 _calling = False
-_KNOWN_S = 0.05
-"""Asking GNU Radio for a port's subscribers costs more than delivering to them."""
+_KNOWN_S = 1.0
+"""Asking GNU Radio for a port's subscribers costs more than delivering to them.
+
+A change of wiring shows at once, as it restarts the blocks. This is for `message_port_sub`.
+"""
 
 
 def rewired() -> None:

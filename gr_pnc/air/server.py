@@ -1,12 +1,11 @@
 """The air's ZMQ server: lets nodes in, passes samples, and keeps every wait bounded."""
 
-import gc
 import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from gr_pnc import priority
+from gr_pnc import memory, priority
 from gr_pnc.air import wire
 from gr_pnc.air.router import Peer, Router
 from gr_pnc.air.scheduler import Delivery, Scheduler
@@ -40,7 +39,7 @@ class AirServer:
         self._router = Router(self._config.radio.address, wire.MAX_BYTES, "radio.address")
 
     def run(self) -> None:
-        gc.freeze()
+        memory.settle()
         if self._pace and self._config.radio.realtime_priority:
             priority.raise_priority(priority.AIR)
         try:

@@ -102,7 +102,7 @@ class NestedPolar(NestedCode):
             raise BadInput(f"a polar code of length {length} carries 1 to {length} bits")
         super().__init__(length, dimensions)
         self.rows = reliability_order(length)
-        rank, self._every_row = np.argsort(self.rows), np.arange(length)
+        rank = np.argsort(self.rows)
         self._steps, self._list_steps = (
             [decoding_steps(rank < dimension, into_frozen=listing) for dimension in dimensions]
             for listing in (False, True)
@@ -117,9 +117,9 @@ class NestedPolar(NestedCode):
     def decode(self, level: int, llr: Array) -> Bits:
         return decode_columns(self._steps[level], llr)
 
-    def decode_rows(self, level: int, llr: Array) -> Bits:
-        """From LLRs (blocks, length), the binary u of what `decode` finds, in that shape."""
-        return _decode_rows(self._steps[level], llr, self._every_row)
+    def steps(self, level: int) -> Array:
+        """The decoder's walk, for kernels."""
+        return self._steps[level]
 
     def decode_list(self, level: int, llr: Array, costs: Array) -> tuple[Bits, Array, Array]:
         return list_decode(self._list_steps[level], llr, costs)

@@ -1,7 +1,8 @@
 """A polar code of any length, with its frozen set chosen for the channel that it will meet."""
 
+import math
+
 import numpy as np
-from scipy.special import ndtr
 
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar import NestedPolar
@@ -41,7 +42,9 @@ class RateMatchedPolar:
         if self._shortened:
             margins[length:] = -np.inf  # freezing the last rows zeroes the last bits
         self._rows = np.sort(np.argsort(-margins, kind="stable")[:dimension])
-        self.predicted_fer = float(ndtr(-margins[self._rows]).sum())
+        self.predicted_fer = sum(
+            math.erfc(each / 2**0.5) / 2 for each in margins[self._rows].tolist()
+        )
         self._mother = _Mother(np.isin(np.arange(size), self._rows))
 
     def encode(self, bits: Bits) -> Bits:

@@ -10,7 +10,6 @@ Both sides must make the very same guesses, on any host, so LLRs are integers.
 import math
 
 import numpy as np
-from scipy.optimize import brentq
 
 from gr_pnc.arrays import Array, Bits, kernel
 from gr_pnc.codes.polar import butterflies
@@ -28,6 +27,8 @@ def binary_entropy(probability: float) -> float:
 
 def flip_probability(entropy: float) -> float:
     """The p up to 1/2 whose H(p) is `entropy`."""
+    from scipy.optimize import brentq  # 20 MB, which few nodes need
+
     return float(brentq(lambda p: binary_entropy(p) - entropy, 0, 0.5, xtol=1e-15))
 
 

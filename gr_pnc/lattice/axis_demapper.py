@@ -11,7 +11,7 @@ import numpy as np
 from gr_pnc.arrays import Array, kernel
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demappers import Evidence, table_evidence
+from gr_pnc.lattice.demappers import Evidence, TableEvidence
 
 _SILENT, _NO_PENALTY = np.zeros(1, np.complex64), np.zeros(1, np.float32)
 
@@ -57,7 +57,7 @@ class AxisDemapper:
     def __call__(self, seen: Array) -> Evidence:
         axes = _on_axes(likelihood.divide(seen, 0j, self._scale, 0j))
         tables = _SILENT, self._pam, _NO_PENALTY, self._classes
-        on_axes = table_evidence(likelihood.pair_llrs(axes, *tables, self._digits), axes.shape[1])
+        on_axes = TableEvidence(likelihood.pair_llrs(axes, *tables, self._digits), axes.shape[1])
 
         def evidence(
             level: int, known: Array, blocks: Array | None = None, soft: bool = True

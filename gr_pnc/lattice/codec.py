@@ -65,6 +65,11 @@ def _gains(gain: Gain, received: Samples) -> Samples:
     return gains
 
 
+@lru_cache(maxsize=32)
+def _all_true(count: int) -> Array:
+    return np.ones(count, np.bool_)
+
+
 def _batches(blocks: int, length: int) -> Iterator[slice]:
     size = max(16, _BATCH_SYMBOLS // length)
     first = 0
@@ -145,6 +150,14 @@ class PncCodec:
                 points = self._shaper.shape(points)
             symbols[part] = self._constellations[end].modulate(points)
         return symbols
+
+    def demodulate(self, end: End, symbols: Samples) -> Bits:
+        """The inverse of `modulate`, for symbols with no noise."""
+        symbols = _rows(symbols, self.block_length, np.complex64, "symbols")
+        if self._fast:
+            return self._fast.demodulate(end, symbols, self.bits[end])
+        points = self._constellations[end].digits_of(symbols)
+        return self._lattice.data.gather(self._lattice.separate(points), self.bits[end])
 
     def correction(self, robot_symbols: Samples) -> Bits:
         """What the relay needs to decode these (blocks, block_length) symbols, as a row of bits."""
@@ -263,7 +276,7 @@ class PncCodec:
         if self._fast:
             known = np.zeros(received.shape, np.uint8) if offset is None else offset
             bits = self._fast.decode(demapper, (received, *gains), noise_var, order, known, count)
-            return Decoded(bits, ~np.zeros(blocks, np.bool_))
+            return Decoded(bits, _all_true(blocks).copy())
         if offset is None:
             offset = np.zeros((self.block_length, blocks), np.uint8)
         decoded = Decoded(np.empty((blocks, count), np.uint8), np.empty(blocks, np.bool_))
@@ -298,6 +311,10 @@ class PointToPoint:
     def modulate(self, bits: Bits) -> Samples:
         """Bits (blocks, bits) to symbols (blocks, block_length)."""
         return self._codec.modulate("controller", bits)
+
+    def demodulate(self, symbols: Samples) -> Bits:
+        """The inverse of `modulate`, for symbols with no noise."""
+        return self._codec.demodulate("controller", symbols)
 
     def decode(
         self, received: Samples, noise_var: float, *, gain: Gain = 1, fast: bool = False

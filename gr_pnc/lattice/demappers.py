@@ -87,7 +87,7 @@ class JointDemapper:
             if pairs > _EXACT_IF_MISALIGNED or blur.mean() < 1:
                 return self._folding(seen, blur)
         tables = *self._symbols, self._penalties, self._classes
-        return table_evidence(likelihood.pair_llrs(seen, *tables, self._order), seen.shape[1])
+        return TableEvidence(likelihood.pair_llrs(seen, *tables, self._order), seen.shape[1])
 
 
 def _classes_of_pairs(
@@ -98,16 +98,19 @@ def _classes_of_pairs(
     return ring.digits_of(sums) & np.uint8(2**order - 1)
 
 
-def table_evidence(llrs: Array, symbols: int) -> Evidence:
+class TableEvidence:
     """From what `likelihood.pair_llrs` gave for this many symbols."""
 
-    def evidence(level: int, known: Array, blocks: Array | None = None, soft: bool = True) -> Array:
-        if blocks is None:
-            return likelihood.pick_llr(llrs, known, level, None)
-        starts = np.arange(0, symbols, symbols // len(known))
-        return likelihood.pick_llr(llrs, known, level, np.add.outer(starts, blocks).ravel())
+    def __init__(self, llrs: Array, symbols: int) -> None:
+        self.llrs, self._symbols = llrs, symbols
 
-    return evidence
+    def __call__(
+        self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
+    ) -> Array:
+        if blocks is None:
+            return likelihood.pick_llr(self.llrs, known, level, None)
+        starts = np.arange(0, self._symbols, self._symbols // len(known))
+        return likelihood.pick_llr(self.llrs, known, level, np.add.outer(starts, blocks).ravel())
 
 
 def make_demapper(
@@ -120,4 +123,4 @@ def make_demapper(
         return JointDemapper(robot, controller, rotation, order)
     classes = _classes_of_pairs(robot, controller, rotation, order)
     own = UserDemapper(name, robot, controller, classes, order)
-    return lambda seen: table_evidence(own.llrs(seen), seen.shape[1])
+    return lambda seen: TableEvidence(own.llrs(seen), seen.shape[1])

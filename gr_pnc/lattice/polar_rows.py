@@ -9,11 +9,12 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Bits, Samples, inlined, kernel
 from gr_pnc.codes.lanes import LANES
-from gr_pnc.codes.polar import NestedPolar
-from gr_pnc.codes.polar_block import row_butterflies
+from gr_pnc.codes.polar import ONE_BY_ONE, NestedPolar
+from gr_pnc.codes.polar_block import decode_blocks, row_butterflies
+from gr_pnc.codes.polar_sc import decode_rows
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demappers import Demap
+from gr_pnc.lattice.demappers import Demap, TableEvidence
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.roles import End
 
@@ -123,7 +124,7 @@ def _without(
     return total
 
 
-@kernel
+@inlined
 def _hard_bits(llr: Array) -> Bits:
     """The u of an uncoded level."""
     bits = np.empty(llr.shape, np.uint8)
@@ -137,8 +138,19 @@ def _hard_bits(llr: Array) -> Bits:
 
 
 @kernel
-def _take_level(bits: Bits, level: int, coefficients: Array, known: Array, last: bool) -> None:
-    """Put a level's binary u into `coefficients`, and add φ^level·u·G to `known`."""
+def _take_level(
+    llr: Array, steps: Array, level: int, coefficients: Array, known: Array, last: bool
+) -> None:
+    """Decode a level's binary u, put it into `coefficients`, and add φ^level·u·G to `known`.
+
+    `steps` is the walk of its polar decoder, and empty if it is uncoded.
+    """
+    if not len(steps):
+        bits = _hard_bits(llr)
+    elif len(llr) <= ONE_BY_ONE:
+        bits = decode_blocks(steps, llr, np.arange(llr.shape[1]))
+    else:
+        bits = decode_rows(steps, llr, np.arange(llr.shape[1]))
     flat, digits, digit = bits.ravel(), known.ravel(), np.uint8(1 << level)
     for i in range(len(flat)):
         coefficients[i] |= digit if flat[i] else np.uint8(0)
@@ -146,6 +158,17 @@ def _take_level(bits: Bits, level: int, coefficients: Array, known: Array, last:
         row_butterflies(flat, bits.shape[1], 1)
         for i in range(len(flat)):
             digits[i] = ring.plus_at_level(digits[i], flat[i], level)
+
+
+@kernel
+def _take_levels(llrs: Array, steps: Array, starts: Array, order: int, known: Array) -> Array:
+    """The coefficients, from a table of every level's LLRs. The walks lie end to end in `steps`."""
+    coefficients = np.zeros(known.size, np.uint8)
+    for level in range(order):
+        llr = likelihood.pick_llr(llrs, known, level, None)
+        walk = steps[starts[level] : starts[level + 1]]
+        _take_level(llr, walk, level, coefficients, known, level + 1 == order)
+    return coefficients
 
 
 class PolarRows:
@@ -157,9 +180,13 @@ class PolarRows:
 
     def __init__(self, lattice: Lattice, constellations: dict[End, Constellation]) -> None:
         assert isinstance(lattice.code, NestedPolar)
-        self._code, self._length = lattice.code, lattice.length
+        self._length = lattice.length
         self._batch = max(LANES, _BATCH_SYMBOLS // lattice.length)
-        self._coded = [lattice.is_coded(level) for level in range(lattice.order)]
+        self._walks = [
+            lattice.code.steps(level)[: None if lattice.is_coded(level) else 0]
+            for level in range(lattice.order)
+        ]
+        self._all_walks = np.concatenate(self._walks), np.cumsum([0, *map(len, self._walks)])
         self._data, self._unfit = lattice.data.tables, lattice.unfit.tables
         self._unfit_size = lattice.unfit.size
         self._tables = {end: each.by_parts for end, each in constellations.items()}
@@ -177,6 +204,9 @@ class PolarRows:
 
     def modulate(self, end: End, bits: Bits) -> Samples:
         return _modulate(bits, *self._data, self._tables[end])
+
+    def demodulate(self, end: End, symbols: Samples, width: int) -> Bits:
+        return _gather(_coefficients(symbols, *self._maps[end]), *self._data, width)
 
     def syndrome(self, robot_symbols: Samples) -> Bits:
         """(blocks, bits): the frozen digits of the levels above the robot's."""
@@ -210,13 +240,13 @@ class PolarRows:
         if not len(known):
             return np.zeros((0, width), np.uint8)
         evidence = demapper(likelihood.observe_rows(*heard, noise_var))
-        coefficients = np.zeros(known.size, np.uint8)
-        for level in range(order):
-            if self._coded[level]:
-                bits = self._code.decode_rows(level, evidence(level, known))
-            else:
-                bits = _hard_bits(evidence(level, known, None, False))
-            _take_level(bits, level, coefficients, known, level + 1 == order)
+        if type(evidence) is TableEvidence:
+            coefficients = _take_levels(evidence.llrs, *self._all_walks, order, known)
+        else:
+            coefficients = np.zeros(known.size, np.uint8)
+            for level, walk in enumerate(self._walks[:order]):
+                llr = evidence(level, known, None, len(walk) > 0)
+                _take_level(llr, walk, level, coefficients, known, level + 1 == order)
         return _gather(coefficients, *self._data, width)
 
     def recover(self, end: End, sums: Bits, symbols: Samples, rotation: int, width: int) -> Bits:

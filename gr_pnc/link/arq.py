@@ -68,7 +68,8 @@ class Outbox:
     @property
     def waiting(self) -> int:
         """Bytes that want a place in a frame."""
-        return self.unsent + sum(piece.stop - piece.start for piece in self._lost)
+        lost = sum([piece.stop - piece.start for piece in self._lost]) if self._lost else 0
+        return self.unsent + lost
 
     def put(self, record: bytes) -> None:
         self._bytes += len(record).to_bytes(2, "big") + record

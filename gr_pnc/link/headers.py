@@ -67,17 +67,18 @@ class RelayHeader(NamedTuple):
         values = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
         values += [gain_code(self.target), _NOISE_DB.code(self.noise_db), self.clipping]
         for end in ENDS:
-            gain, phase, delay, term = self.feedback.get(end, Feedback(0, 0, 0, 0))
+            gain, phase, delay, term = self.feedback.get(end, (0, 0, 0, 0j))
             values += [gain_code(gain), _PHASE.code(phase), _DELAY.code(delay)]
             values += [_TERM.code(term.real), _TERM.code(term.imag)]
         return pack(values, _RELAY_WIDTHS, downlink.HEADER_BYTES)
 
     @classmethod
-    def unpack(cls, data: bytes) -> "RelayHeader":
-        values = unpack(data, _RELAY_WIDTHS)
+    def unpack(cls, data: bytes, with_feedback: bool = True) -> "RelayHeader":
+        values = unpack(data, _RELAY_WIDTHS if with_feedback else _RELAY_WIDTHS[:11])
         digest, address, cycle, mode, following, switch, senders, rotation = values[:8]
         levels = gain_value(values[8]), _NOISE_DB.value(values[9]), bool(values[10])
-        plan, feedback = ModePlan(mode, following, switch), feedback_from(values[11:])
+        plan = ModePlan(mode, following, switch)
+        feedback = feedback_from(values[11:]) if with_feedback else {}
         return cls(digest, address, cycle, plan, senders, rotation, *levels, feedback)
 
     @property
@@ -151,10 +152,13 @@ class Arrival(NamedTuple):
     feedback: Feedback
     noise: float
 
-    def as_numbers(self) -> list[float]:
-        """For a PDU. The header takes the first and the last, as neither float holds it whole."""
+    def as_numbers(self, packed: bytes | None = None) -> list[float]:
+        """For a PDU. The header takes the first and the last, as neither float holds it whole.
+
+        `packed` is the header's bytes, if they are at hand.
+        """
         gain, phase, delay, term = self.feedback
-        high, low = divmod(int.from_bytes(self.header.pack(), "big"), 1 << 32)
+        high, low = divmod(int.from_bytes(packed or self.header.pack(), "big"), 1 << 32)
         return [high, gain, phase, delay, term.real, term.imag, self.noise, low]
 
     @classmethod

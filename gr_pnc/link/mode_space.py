@@ -13,6 +13,8 @@ from gr_pnc.schemes.burst_codec import BurstCodec, Hops, burst_codec
 from gr_pnc.schemes.catalogue import PNC_SCHEMES, dlem_choice
 
 _LEAST_BYTES = frames.LEAST_BYTES
+ByHop = tuple[int, int, int, int]
+"""In the order of Hops."""
 
 
 class ModeSpace:
@@ -63,7 +65,7 @@ class ModeSpace:
             return Mode(codec, blocks, shape) if blocks else None
         if xor := spec.scheme == "xor":
             hops = hops._replace(to_controller=hops.to_robot)
-        block_bits = self.single_user_bits[list(rows)]
+        block_bits = tuple(self.single_user_bits[list(rows)].tolist())
         robot, controller = bytes_in_turn(
             block_bits, float(SHARES[spec.share]), self.code_blocks, xor
         )
@@ -90,9 +92,7 @@ class ModeSpace:
 
 
 @kernel
-def _blocks_for(
-    block_bits: Array, robot: int, controller: int, xor: bool
-) -> tuple[int, int, int, int]:
+def _blocks_for(block_bits: ByHop, robot: int, controller: int, xor: bool) -> ByHop:
     return (
         -(-8 * robot // block_bits[0]),
         -(-8 * controller // block_bits[1]),
@@ -102,12 +102,12 @@ def _blocks_for(
 
 
 @kernel
-def bytes_in_turn(block_bits: Array, share: float, code_blocks: int, xor: bool) -> tuple[int, int]:
+def bytes_in_turn(block_bits: ByHop, share: float, code_blocks: int, xor: bool) -> tuple[int, int]:
     """The robot's and the controller's bytes in a cycle without PNC; zeros if a frame cannot fit.
 
-    `block_bits` is a code block's bits on each hop, in the order of Hops.
+    `block_bits` is a code block's bits on each hop.
     """
-    low, high, robot, controller = 0, code_blocks * block_bits.max() // 8 + 1, 0, 0
+    low, high, robot, controller = 0, code_blocks * max(block_bits) // 8 + 1, 0, 0
     while high - low > 1:
         middle = (low + high) // 2
         tried_robot = max(int(middle * min(share, 1.0)), _LEAST_BYTES)

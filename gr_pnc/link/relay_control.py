@@ -20,7 +20,6 @@ _JUDGE_EVERY_S = 0.008
 _ABSENT_AFTER_S = 0.1
 _FADED = np.full(SEGMENTS, -6.0)
 """The SNRs that stand for a burst that was sent and not heard."""
-_WORST_LAST = np.arange(SEGMENTS) == SEGMENTS - 1
 
 
 class UplinkReport(NamedTuple):
@@ -119,9 +118,8 @@ class RelayControl:
         loaded = {end: header for end, header in headers.items() if header.loaded}
         for end in ENDS:
             if (header := loaded.get(end)) and end in heard.snr:
-                snr_db[f"from_{end}"] = 10 * np.log10(heard.snr[end] + 0.25) + header.backoff_db
-                down = header.snr_db
-                snr_db[f"to_{end}"] = _FADED if down is None else down - header.dip_db * _WORST_LAST
+                snr_db[f"from_{end}"] = _in_db(heard.snr[end], header.backoff_db)
+                snr_db[f"to_{end}"] = _by_segment(header.snr_db, header.dip_db)
             elif end not in headers and 0 < self._unloaded[end] < self._absent_after:
                 snr_db[f"from_{end}"] = _FADED
         faded = any(snr_db.get(f"from_{end}") is _FADED for end in ENDS)
@@ -151,3 +149,14 @@ class RelayControl:
             )
         if spec.number != self._plan.mode and self._schedule.find_mode(spec.number):
             self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way + 1)
+
+
+def _in_db(snr: Array, backoff_db: float) -> Array:
+    return np.array([10 * math.log10(each + 0.25) + backoff_db for each in snr.tolist()])
+
+
+def _by_segment(median_db: float | None, dip_db: float) -> Array:
+    """The worst comes last."""
+    if median_db is None:
+        return _FADED
+    return np.array([median_db] * (SEGMENTS - 1) + [median_db - dip_db])

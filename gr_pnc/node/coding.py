@@ -109,7 +109,7 @@ class DownlinkDecoding(Generic[Input]):
         kept = kept.astype(bool)
         if own and own.size != codec.slots(len(kept)).of(self._end):
             raise BadInput(f"`own` has {own.size} symbols, which are not {len(kept)} blocks")
-        if count := int(np.count_nonzero(kept)):
+        if count := kept.tobytes().count(1):
             heard = cells, gain_of(downlink, "gain"), noise_of(downlink), count
             forward = Forward(codec.receive(self._end, *heard), kept, downlink.get("rotation", 0))
             bits = codec.peer_bits(self._end, forward, own.samples if own else None)

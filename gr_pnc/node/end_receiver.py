@@ -1,6 +1,7 @@
 """An end's receiver: finds the relay, follows it, and has the uplink planned that answers it."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from gr_pnc.node.receiver import Receiver
 from gr_pnc.node.uplink_planner import UplinkPlanner
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.downlink import Body, Head
+from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.tracking import RelayTracker
 from gr_pnc.roles import End
@@ -102,7 +104,7 @@ class EndReceiver(Receiver):
         grid, noise = ofdm.demodulate_with_noise(
             schedule.numerology,
             self._window(self._origin + start, now),
-            timing._replace(start=timing.start - start),
+            Timing(timing.start - start, *timing[1:]),
             schedule.downlink_symbols(expected.plan),
         )
         head = schedule.downlink.read_head(grid, noise)
@@ -156,13 +158,13 @@ class EndReceiver(Receiver):
             sighting = relay.update(self._count * schedule.cycle, timing, *seen)
             self._planner.take_sighting(self._count, sighting, timing.cfo)
         cells, gains = _in_order(body, mode.downlink_cells, mode.downlink_order)
-        worst, low, high, _ = sorted(10 * math.log10(max(each, 0.1)) for each in body.snr.tolist())
+        worst, low, high, _ = sorted([10 * math.log10(max(x, 0.1)) for x in body.snr.tolist()])
         return cells, {
             "mode": header.plan.mode,
             "cycle": (header.cycle - schedule.depth - 1) % CYCLE_NUMBERS,
             "senders": header.senders,
             "rotation": header.rotation,
-            "kept": np.full(mode.blocks, header.senders != 0, np.uint8),
+            "kept": _flags(mode.blocks, header.senders != 0).copy(),
             "gain": gains,
             "noise_var": body.noise / 2,
             "snr_db": (low + high) / 2,
@@ -174,10 +176,16 @@ class EndReceiver(Receiver):
         }
 
 
+@lru_cache(maxsize=16)
+def _flags(count: int, value: bool) -> Array:
+    return np.full(count, value, np.uint8)
+
+
 def _in_order(body: Body, count: int, order: Array | None) -> tuple[Samples, Samples]:
     """The cells and gains, deinterleaved. What was cut off has no gain, which erases it."""
-    cells, gains = (
-        each[:count] if len(each) >= count else np.pad(each, (0, count - len(each)))
-        for each in (body.cells, body.gains)
-    )
-    return (cells, gains) if order is None else (cells.take(order), gains.take(order))
+    cells, gains = body.cells, body.gains
+    if order is not None:
+        return deinterleave(cells, order), deinterleave(gains, order)
+    if len(cells) < count:
+        return np.pad(cells, (0, count - len(cells))), np.pad(gains, (0, count - len(cells)))
+    return cells[:count], gains[:count]

@@ -1,5 +1,6 @@
 """The relay's link stage: between its decoder and its modulator."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gr_pnc.link.schedule import Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.observer import Observer
 from gr_pnc.node.packet import Received, Result, origin_for
+from gr_pnc.phy.channel_estimation import TINY
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.packing import senders_in
 
@@ -66,7 +68,7 @@ class RelayLinkStage:
             "blocks": mode.blocks if header.senders else 0,
             "header": header.pack(),
             "origin": origin,
-            "timing": np.array([start - origin, 0, 0, 0], float),
+            "timing": np.array([float(start - origin), 0.0, 0.0, 0.0]),
         }
         return Result(payload if header.senders else b"", fields | _levels(heard.arrivals))
 
@@ -88,13 +90,14 @@ class RelayLinkStage:
 
 def _levels(arrivals: dict[End, Arrival]) -> dict[str, Any]:
     """For the radio's gain control: how the worse end hears the relay, and is heard."""
-    headers = [arrival.header for arrival in arrivals.values()]
-    here = (20 * np.log10(fed.gain / noise**0.5) for _, fed, noise in arrivals.values())
+    far, here, clipping = [], [], False
+    for header, fed, noise in arrivals.values():
+        far += [] if header.snr_db is None else [header.snr_db]
+        here.append(10 * math.log10(fed.gain**2 / noise + TINY))
+        clipping |= header.clipping
     return {
-        "far_snr_db": min(
-            (each.snr_db for each in headers if each.snr_db is not None), default=None
-        ),
-        "far_clipping": any(each.clipping for each in headers),
+        "far_snr_db": min(far) if far else None,
+        "far_clipping": clipping,
         "backoff_db": 0.0,
-        "snr_db": min(map(float, here), default=None),
+        "snr_db": min(here) if here else None,
     }

@@ -17,6 +17,7 @@ from gr_pnc.phy.alignment import compare_ends
 from gr_pnc.phy.calibration import Feedback
 from gr_pnc.phy.channel_estimation import SHAPE_TERMS
 from gr_pnc.phy.equaliser import Equalised
+from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.uplink import Control
 from gr_pnc.roles import ENDS, End
@@ -55,13 +56,13 @@ class RelayReceiver(Receiver):
             "senders": 0,
         }
         senders: dict[End, Control | None] = {}
-        modes, arrivals, self._cfo = set(), dict[End, Arrival](), {}
+        modes, arrivals, self._cfo = set(), {}, {}
         for end in ENDS:
             control = burst.read_control(end, number, *control_grid)
             if not (on_time := burst.is_on_time(control)):
                 control = burst.search(end, number, samples, slack, slack) or control
-            if arrival := _arrival(control, number):
-                arrivals[end] = arrival
+            if control and (arrival := _arrival(control, number)):
+                arrivals[end] = arrival, control.header
                 if arrival.header.loaded and on_time and schedule.find_mode(arrival.header.mode):
                     senders[end], self._loaded_at[end] = control, cycle
                     modes.add(arrival.header.mode)
@@ -74,10 +75,10 @@ class RelayReceiver(Receiver):
         if senders and len(modes) <= 1:
             self._mode = modes.pop() if modes else self._mode
             cells = self._payload(senders, control_start, control_grid, fields)
-        for end, arrival in arrivals.items():
+        for end, (arrival, packed) in arrivals.items():
             if number % SHAPE_TERMS == 0:
                 arrival = arrival._replace(feedback=arrival.feedback.with_cfo(self._cfo.get(end)))
-            fields[f"{end}_arrival"] = np.array(arrival.as_numbers(), float)
+            fields[f"{end}_arrival"] = np.array(arrival.as_numbers(packed), float)
         return Result(cells, fields | {"trouble": conditions.CLIPPING if self.clipping else None})
 
     def _payload(
@@ -95,8 +96,9 @@ class RelayReceiver(Receiver):
         )
         count = burst.lead_symbols + mode.payload_symbols
         samples = self._window(stop - count * shape.symbol_samples, stop)
-        early = ofdm.demodulate_with_noise(shape, samples, Timing(0), count)
-        grid, noise = np.concatenate((early[0], control[0])), np.concatenate((early[1], control[1]))
+        # The control symbols lie beyond the window, and only make room for those already read.
+        grid, noise = ofdm.demodulate_with_noise(shape, samples, Timing(0), count + len(control[0]))
+        grid[count:], noise[count:] = control
         channels = {
             end: burst.equalise(end, grid, noise, found)
             for end, found in senders.items()
@@ -121,17 +123,16 @@ class RelayReceiver(Receiver):
 
 
 def _in_order(mode: Mode, on_air: Samples) -> Samples:
-    order = mode.uplink_order
-    return on_air.ravel()[: mode.payload_cells] if order is None else on_air.take(order)
+    order, cells = mode.uplink_order, on_air.ravel()
+    return cells[: mode.payload_cells] if order is None else deinterleave(cells, order)
 
 
-def _arrival(control: Control | None, cycle: int) -> Arrival | None:
-    if control is None:
-        return None
-    response, gain = control.response, control.response.gain
+def _arrival(control: Control, cycle: int) -> Arrival | None:
+    response = control.response
+    gain, term = response.gain_and_term(cycle % SHAPE_TERMS)
     # A probe goes at full power, so its gain is the end's headroom.
     header = EndHeader.unpack(control.header) if control.header else EndHeader(headroom=gain)
-    feedback = Feedback(gain, response.phase, response.delay, response.term(cycle % SHAPE_TERMS))
+    feedback = Feedback(gain, response.phase, response.delay, term)
     return Arrival(header, feedback, control.noise) if header.address == ADDRESS else None
 
 

@@ -106,7 +106,7 @@ class UplinkPlanner:
             "answer_mode": number,
             "probe": not calibration.ranged,
             "loaded": loaded,
-            "timing": np.array(timing),
+            "timing": np.array([*timing]),
             "weights": weights,
             "precoded": precoded,
             "reach": headroom,

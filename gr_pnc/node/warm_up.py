@@ -1,6 +1,11 @@
 """Compiles or loads every hot loop before a node goes on the air, by running it on made-up data."""
 
 import fcntl
+import os
+import pickle
+import subprocess
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,26 +13,75 @@ from contextlib import contextmanager, suppress
 import numpy as np
 from numba.core import event
 
+from gr_pnc.config import Config
 from gr_pnc.files import cache_dir
+from gr_pnc.kernel_cache import at_first_miss
 from gr_pnc.link.adaptation.block_loss import OuterLoop
+from gr_pnc.link.adaptation.mode_search import worth_in_turn
 from gr_pnc.link.modes import ModeSpec
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.schedule import Schedule, schedule_for
 from gr_pnc.node.benchmark import aligned_uplinks, noise
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
 from gr_pnc.node.relay_receiver import RelayReceiver
+from gr_pnc.phy.calibration import Calibration, Feedback, Sent
+from gr_pnc.phy.interleaver import deinterleave, interleave
+from gr_pnc.phy.ofdm import Timing
+from gr_pnc.phy.tracking import Sighting
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.burst_codec import BurstCodec, Forward, Uplink
 
 _LONGEST_WAIT_S = 600
 _CYCLES = 6
+_COMPILING = "compiling the hot loops; this happens once, and takes about a minute"
+_CHILD = (
+    "import sys; sys.path[:] = filter(None, sys.path); "
+    "import pickle; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    f"from {__name__} import _fill_cache; _fill_cache()"
+)
 
 
 def warm_up(schedule: Schedule, say: Callable[[str], None]) -> None:
-    with one_at_a_time(say):
+    with one_at_a_time(say), at_first_miss(lambda: _compile_apart(schedule.config, say)):
         warm_up_codecs(schedule)
         warm_up_phy(schedule)
+
+
+def _compile_apart(config: Config, say: Callable[[str], None]) -> None:
+    """In a process of its own, since the compiler would keep 200 MB of ours for good.
+
+    Whatever that leaves undone is then compiled here, which also shows any error.
+    """
+    say(_COMPILING)
+    with suppress(OSError, subprocess.TimeoutExpired):
+        child = subprocess.Popen(
+            [sys.executable, "-c", _CHILD],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        assert child.stdin
+        try:
+            child.stdin.write(pickle.dumps(sys.path) + pickle.dumps(config))
+            child.stdin.flush()
+            child.wait(_LONGEST_WAIT_S)
+        finally:
+            child.kill()
+            child.communicate()
+
+
+def _fill_cache() -> None:
+    """The child of `_compile_apart`."""
+
+    def end_with_parent() -> None:
+        os.read(0, 1)
+        os._exit(1)
+
+    config = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    warm_up_codecs(schedule := schedule_for(config))
+    warm_up_phy(schedule)
 
 
 def warm_up_codecs(schedule: Schedule) -> None:
@@ -42,7 +96,7 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         if not self._said:
             self._said = True
-            self._say("compiling the hot loops; this happens once, and takes about a minute")
+            self._say(_COMPILING)
 
     def on_end(self, _: object) -> None:
         """Numba wants both ends of the event handled."""
@@ -84,7 +138,9 @@ def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
     cells = noise(rng, sum(codec.slots(blocks)), 1)
     groups: tuple[tuple[End, ...], ...] = (("robot",), ("controller",), ENDS)
     for senders in groups:
-        heard = Uplink(cells, dict.fromkeys(senders, np.ones_like(cells)), 0.1)
+        # A quarter turn apart, so that the relay turns the robot's block.
+        gains = {end: np.full_like(cells, 1j if end == "robot" else 1) for end in senders}
+        heard = Uplink(cells, dict(gains), 0.1)
         forward = codec.relay(heard, blocks, rotate=True)
     cells = noise(rng, len(codec.broadcast(forward.bits)), 1)
     for end in ENDS:
@@ -100,6 +156,13 @@ def warm_up_phy(schedule: Schedule) -> None:
         downlinks[start:][: burst.size] += burst.samples
     list(EndReceiver(schedule, "robot").feed(0, downlinks))
     list(RelayReceiver(schedule).feed(0, noise(rng, 2 * schedule.cycle, 1e-3)))  # it searches
+    flat, timing = schedule.numerology.flat, Timing(0.0)
+    sent, seen = Sent(0.0, timing, flat), Sighting(0.0, 0.0, 0.0, flat.astype(complex))
+    Calibration(len(flat), 1, schedule.cycle).update(sent, seen, 0.0, Feedback(1, 0, 0, 0j), 0)
+    order = np.arange(len(flat), dtype=np.uint32)
+    deinterleave(interleave(flat, order, 0), order)
     if schedule.config.link.adaptive:
         OuterLoop().learn(np.zeros((1, 1)), 0.0)
         schedule.space.build(ModeSpec(schedule.space.schemes[-1]))
+        rows, bits = np.zeros(4, np.int64), schedule.space.single_user_bits
+        worth_in_turn(rows, 1.0, False, np.zeros((4, len(bits))), bits, 1, np.ones(5), True)

@@ -8,13 +8,13 @@ _CLIPPED = np.float32(0.98).view(np.uint32)
 _UNSOUND = np.float32(16).view(np.uint32)
 _SIZE = np.uint32(0x7FFFFFFF)
 _DC_MEMORY = 100_000
+_SAMPLE = np.dtype(np.complex64)
 
 
-def _raw(samples: Samples) -> Array:
-    """In the one form that the kernel is compiled for, whoever owns the memory."""
-    raw = np.ascontiguousarray(samples, np.complex64).view(np.uint32)
-    raw.setflags(write=False)
-    return raw
+def _plain(samples: Samples) -> Samples:
+    """In the one form that the kernel is compiled for."""
+    fits = samples.dtype is _SAMPLE and samples.flags.carray
+    return samples if fits else np.array(samples, np.complex64)
 
 
 class SampleBuffer:
@@ -25,9 +25,8 @@ class SampleBuffer:
     """
 
     def __init__(self, reach: int) -> None:
-        self._held = np.zeros(4 * reach, np.uint32)
-        self._held_raw = _raw(self._held.view(np.complex64))
-        self._none = self._held_raw[:0]
+        self._held = np.zeros(2 * reach, np.complex64)
+        self._none = self._held[:0]
         self._offset, self._averaged = 0j, 0
         self.restart(0)
 
@@ -39,20 +38,20 @@ class SampleBuffer:
 
     def push(self, time: int, samples: Samples) -> None:
         """Borrow samples, at or after `end`, until `keep`."""
-        self._lent, self._lent_first, self.end = _raw(samples), time, time + len(samples)
+        self._lent, self._lent_first, self.end = _plain(samples), time, time + len(samples)
 
     def keep(self, since: int) -> None:
         """Give the borrowed samples back. `since` is no more than `reach` before `end`."""
         held, since = self._held, min(since, self.end)
         if since >= self._held_end:
             self._first = self._held_end = since
-        elif 2 * (self.end - self._first) > len(held):
-            kept = held[2 * (since - self._first) : 2 * (self._held_end - self._first)]
+        elif self.end - self._first > len(held):
+            kept = held[since - self._first : self._held_end - self._first]
             held[: len(kept)], self._first = kept, since
         start = max(since, self._lent_first)
-        at, lent = 2 * (start - self._first), self._lent[2 * (start - self._lent_first) :]
+        at, lent = start - self._first, self._lent[start - self._lent_first :]
         if start > self._held_end:
-            held[2 * (self._held_end - self._first) : at] = 0
+            held[self._held_end - self._first : at] = 0
         held[at : at + len(lent)] = lent
         self._lent, self._held_end, self._lent_first = self._none, self.end, self.end
 
@@ -62,7 +61,7 @@ class SampleBuffer:
         size = stop - start
         self._averaged = min(self._averaged + size, max(_DC_MEMORY, size))
         window, self._offset, clipped = _window(
-            self._held_raw,
+            self._held,
             self._first - start,
             self._held_end - start,
             self._lent,
@@ -89,10 +88,10 @@ def _copy_sound(target: Array, source: Array) -> np.uint32:
 
 @kernel
 def _window(
-    held: Array,
+    held: Samples,
     held_first: int,
     held_end: int,
-    lent: Array,
+    lent: Samples,
     lent_first: int,
     size: int,
     offset: complex,
@@ -101,12 +100,13 @@ def _window(
     """Times count from the window's start. Returns it, the new offset and the clipped samples."""
     window = np.empty(size, np.complex64)
     raw, most, done = window.view(np.uint32), np.uint32(0), 0
-    lent_end = lent_first + len(lent) // 2
+    lent_end = lent_first + len(lent)
     for source, first, end in ((held, held_first, held_end), (lent, lent_first, lent_end)):
         begin, stop = min(max(first, done), size), min(end, size)
         if stop > begin:
             window[done:begin], done = 0, stop
-            most = max(most, _copy_sound(raw[2 * begin : 2 * stop], source[2 * (begin - first) :]))
+            words = source[begin - first :].view(np.uint32)
+            most = max(most, _copy_sound(raw[2 * begin : 2 * stop], words))
     window[done:] = 0
     clipped = 0
     for n in range(size if most > _CLIPPED else 0):

@@ -11,14 +11,21 @@ where the three unknowns hold no phase noise and no clock drift. They move slowl
 the relay's feedback, which is some cycles old when it comes, to follow them.
 """
 
+import cmath
 import math
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples
-from gr_pnc.phy.channel_estimation import SHAPE_TERMS, shape_basis, split, wrap
+from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.phy.channel_estimation import (
+    SHAPE_TERMS,
+    gain_and_term,
+    shape_basis,
+    split_response,
+    wrap,
+)
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.prediction import STILL_OR_MOVING, Predictor
 from gr_pnc.phy.tracking import RelayTracker, Sighting
@@ -123,7 +130,7 @@ class Calibration:
 
     def channel(self, downlink_shape: Array) -> Array:
         """The uplink's shape, with its gain."""
-        return np.asarray(downlink_shape * self._chain * math.exp(self._log_gain.value))
+        return _channel(downlink_shape, self._chain, math.exp(self._log_gain.value))
 
     def update(self, sent: Sent, after: Sighting, cfo: float, fed: Feedback, term: int) -> None:
         """Learn from the relay's report on `sent`.
@@ -131,13 +138,15 @@ class Calibration:
         `after` is the downlink just after that burst, and `cfo` its carrier. Comparing with it,
         and not with what was predicted, keeps prediction errors out of the calibration.
         """
-        expected = split(sent.weights * self.channel(after.shape))
-        self._log_gain.update(self._log_gain.value + math.log(fed.gain / expected.gain))
+        gain, turn, delay, weight = _expected(
+            sent.weights, self.channel(after.shape), self._basis, term
+        )
+        self._log_gain.update(self._log_gain.value + math.log(fed.gain / gain))
         arrival = after.time - (after.position - sent.position) * (1 + sent.timing.sfo)
-        self._timing_advance.update(fed.delay - expected.delay + arrival - sent.timing.start)
+        self._timing_advance.update(fed.delay - delay + arrival - sent.timing.start)
 
         downlink_phase = after.phase - cfo * (after.time - sent.timing.start)
-        phase = fed.phase - expected.phase - sent.timing.phase + downlink_phase
+        phase = fed.phase - turn - sent.timing.phase + downlink_phase
         if term == 0 and fed.cfo is not None:
             self._turns.append(fed.cfo + (cfo - sent.timing.cfo) * self._cycle)
         rate = self._missed_rate()
@@ -148,7 +157,7 @@ class Calibration:
         else:
             predicted = loop.number_at(sent.position)
             loop.update(sent.position, predicted + wrap(phase - predicted))
-        self._learn_term(term, fed.term - expected.term(term))
+        self._learn_term(term, fed.term - weight)
 
     def _missed_rate(self) -> float | None:
         """The round-trip phase's rate, if the relay's CFO readings agree that the loop is wrong.
@@ -168,6 +177,37 @@ class Calibration:
         if term == 0:
             error = error.real  # a tilt of the phase is a delay, which has its own loop
         self._term_updates[term] += 1
-        value = self._terms[term] + max(_TERM_STEP, 1 / self._term_updates[term]) * error
-        self._terms[term] = value / max(1.0, abs(value))
-        self._chain = np.exp(self._terms @ self._basis)
+        step = max(_TERM_STEP, 1 / self._term_updates[term]) * complex(error)
+        _move_term(self._terms, term, step, self._basis, self._chain)
+
+
+@kernel
+def _channel(shape: Array, chain: Array, gain: float) -> Array:
+    channel = np.empty_like(chain)
+    for k in range(len(chain)):
+        channel[k] = shape[k] * chain[k] * gain
+    return channel
+
+
+@kernel
+def _expected(
+    weights: Samples, channel: Array, basis: Array, term: int
+) -> tuple[float, float, float, complex]:
+    """The Feedback on a burst that met this channel, which is written over."""
+    for k in range(len(channel)):
+        channel[k] *= weights[k]
+    shape, phase, delay = split_response(channel)
+    gain, weight = gain_and_term(shape, basis, term)
+    return gain, phase, delay, weight
+
+
+@kernel
+def _move_term(terms: Array, term: int, step: complex, basis: Array, chain: Array) -> None:
+    """Move one of the terms, and work the chain's response out again from them."""
+    value = terms[term] + step
+    terms[term] = value * (1 / max(1.0, abs(value)))
+    for k in range(len(chain)):
+        exponent = 0j
+        for index in range(len(terms)):
+            exponent += terms[index] * basis[index, k]
+        chain[k] = cmath.exp(exponent)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.arrays import Array, Samples, inlined, kernel
 from gr_pnc.phy.numerology import Numerology
 
 TINY = 1e-30
@@ -31,10 +31,8 @@ class Response(NamedTuple):
     def frequency_response(self) -> Array:
         return frequency_response(*self)
 
-    def term(self, index: int) -> complex:
-        """The weight of one row of `shape_basis` in the shape, as a share of the gain."""
-        used = len(self.shape)
-        return inner(shape_basis(used)[index], self.shape) / (used * self.gain)
+    def gain_and_term(self, index: int) -> tuple[float, complex]:
+        return gain_and_term(self.shape, shape_basis(len(self.shape)), index)
 
 
 class DelayPrior(NamedTuple):
@@ -90,6 +88,13 @@ def _gain(shape: Array) -> float:
 
 
 @kernel
+def gain_and_term(shape: Array, basis: Array, index: int) -> tuple[float, complex]:
+    """The gain; and the weight of one row of `shape_basis` in the shape, as a share of the gain."""
+    gain = _gain(shape)
+    return gain, inner(basis[index], shape) * (1 / (len(shape) * gain))
+
+
+@inlined
 def _spacing(used: int) -> float:
     """Of the subcarriers, in radians a sample."""
     return math.tau * 13 / 16 / used

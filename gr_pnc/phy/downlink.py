@@ -11,7 +11,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.phy import equaliser, ofdm
-from gr_pnc.phy.channel_estimation import Response, delay_prior, power, split, wrap
+from gr_pnc.phy.channel_estimation import Response, delay_prior, power, split_response, wrap
 from gr_pnc.phy.equaliser import Equalised
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.numerology import Numerology
@@ -65,7 +65,9 @@ class DownlinkBurst:
         self._tail_symbols = 1 + with_trailer
         self.overhead = self.head_symbols + self._tail_symbols
         self.detector = PacketDetector(numerology, self._training, self.head_symbols)
-        self._known_cells = lru_cache(maxsize=8)(self._make_known_cells)
+        self._known_cells = lru_cache(maxsize=4)(self._make_known_cells)
+        self._empty = self._make_known_cells(self.overhead)
+        """The known cells of a burst with no payload."""
 
     def _make_known_cells(self, symbols: int) -> Samples:
         pilots = self.numerology.pilots
@@ -99,7 +101,7 @@ class DownlinkBurst:
     def _decode(
         self, code: HeaderCode, salt: int, grid: Samples, noise: Array, training: slice, at: slice
     ) -> bytes | None:
-        known = self._known_cells(self.overhead)[training]
+        known = self._empty[training]
         trained = grid[training], known, noise[training]
         heard = grid[at], noise[at], self.numerology.data
         return code.decode(equaliser.match_header(*trained, *heard, *self._prior)[0], salt)
@@ -110,7 +112,7 @@ class DownlinkBurst:
         header = self._decode(self._header, 0, grid, noise, slice(1, first), slice(first, stop))
         if header is None:
             return None
-        known = self._known_cells(self.overhead)[1:stop].copy()
+        known = self._empty[1:stop].copy()
         ofdm.fill(known[first - 1 :], self.numerology.data, 0, self._header.encode(header), 1.0)
         response, variance, _ = equaliser.train(grid[1:stop], known, noise[1:stop], *self._prior)
         return Head(header, known, Response(*response), variance * len(known))
@@ -123,16 +125,14 @@ class DownlinkBurst:
     def read_body(self, grid: Samples, noise: Array, head: Head | None, scale: float) -> Body:
         """Equalise a whole burst. `scale` is the one given to `build`."""
         symbols, first = len(grid), self.head_symbols
-        known, stop = self._known_cells(symbols).copy(), symbols - self._tail_symbols
-        known[:first] = 0
-        if head:
-            known[1:first] = head.known
-        spans = np.array([[1, first if head else 1], [first, stop], [symbols - 1, symbols]])
+        known, stop = self._known_cells(symbols), symbols - self._tail_symbols
+        sent = head.known if head else known[:0], known, known[-1:]
+        spans = 1, first, stop, symbols - 1
         pilots, data = self.numerology.pilots, self.numerology.data
         found = Equalised(
-            *equaliser.equalise(grid, known, noise, spans, pilots, data, *self._prior)
+            *equaliser.equalise(grid, *sent, noise, spans, pilots, data, *self._prior)
         )
-        shape, phase, delay = split(found.last)
+        shape, phase, delay = split_response(found.last)
         expected = (head.response.phase if head else 0.0) + found.drift
         last = Response(shape, expected + wrap(phase - expected), delay)
         cells, by_symbol = (

@@ -24,6 +24,14 @@ SEGMENTS = 4
 _HIT = 4.0
 """A training whose noise is this many times the other's has met an interferer."""
 
+Known = tuple[Samples, Samples, Samples]
+"""One sender's cells: of its early training, of a whole grid with its pilots, of its late training.
+
+One of the trainings may be empty.
+"""
+Spans = tuple[int, int, int, int]
+"""The early training's start, the payload's start and stop, the late one's start."""
+
 
 class Equalised(NamedTuple):
     """What `equalise` returns."""
@@ -83,16 +91,24 @@ def match_header(
 
 @kernel
 def _correlate(
-    grid: Samples, known: Samples, noise: Array, pilots: Array, first: int, stop: int, own: Array
+    grid: Samples, known: Known, noise: Array, pilots: Array, spans: Spans, own: Array
 ) -> tuple[Array, Array]:
     """For each symbol, over its noise: Σ y·conj(p·own)·x^n for n to 1, and Σ |p·own|²·x^n to 2."""
-    symbols, used = grid.shape
+    (symbols, used), (early_at, first, _, late_at) = grid.shape, spans
     sums, weights = np.zeros((2, symbols), np.complex128), np.zeros((3, symbols))
-    for symbol in range(symbols):
-        in_payload, inverse = first <= symbol < stop, 1 / noise[symbol]
+    for symbol in range(early_at, late_at + len(known[2])):
+        in_payload, inverse = first <= symbol < late_at, 1 / noise[symbol]
+        if in_payload:
+            sent = known[1][symbol]
+        elif symbol >= late_at:
+            sent = known[2][symbol - late_at]
+        elif symbol < early_at + len(known[0]):
+            sent = known[0][symbol - early_at]
+        else:
+            continue
         for index in range(len(pilots) if in_payload else used):
             k = pilots[index] if in_payload else index
-            expected, x = known[symbol, k] * own[k], (2 * k + 1) / used - 1
+            expected, x = sent[k] * own[k], (2 * k + 1) / used - 1
             match = grid[symbol, k] * expected.conjugate() * inverse
             power = (expected.real**2 + expected.imag**2) * inverse
             sums[0, symbol] += match
@@ -143,29 +159,27 @@ def _kept_noise(variance: float, power: float, values: Array, used: int) -> floa
 @kernel
 def equalise(
     grid: Samples,
-    known: Samples,
+    early: Samples,
+    middle: Samples,
+    late: Samples,
     noise: Array,
-    spans: Array,
+    spans: Spans,
     pilots: Array,
     data: Array,
     vectors: Array,
     values: Array,
 ) -> tuple[Samples, Array, Array, float, float]:
-    """The parts of Equalised, for one sender.
-
-    `known` holds its training and pilots, and is zero elsewhere. The rows of `spans` are the
-    first symbol and the stop of the early training, the payload and the late training. One of
-    the trainings may be empty.
-    """
-    used, first, stop = grid.shape[1], spans[1, 0], spans[1, 1]
+    """The parts of Equalised, for one sender. `early`, `middle` and `late` are a Known."""
+    used, (early_at, first, stop, late_at) = grid.shape[1], spans
     responses, variances = np.zeros((2, used), np.complex128), np.full(2, 1e30)
     powers, times, floors = np.zeros(2), np.zeros(2, np.int64), np.full(2, 1e30)
     for side in range(2):
-        begin, end = spans[2 * side, 0], spans[2 * side, 1]
+        known, begin = (late, late_at) if side else (early, early_at)
+        end = begin + len(known)
         times[side] = min((begin + end) // 2, len(grid) - 1)
         if end > begin:
             at = slice(begin, end)
-            found, variances[side], _ = train(grid[at], known[at], noise[at], vectors, values)
+            found, variances[side], _ = train(grid[at], known, noise[at], vectors, values)
             response = frequency_response(*found)
             for k in range(used):
                 responses[side, k] = response[k]
@@ -173,7 +187,7 @@ def equalise(
     near = int(powers[1] / variances[1] > powers[0] / variances[0])
     own, rest, far = responses[near], responses[1 - near], times[1 - near]
 
-    sums, weights = _correlate(grid, known, noise, pilots, first, stop, own)
+    sums, weights = _correlate(grid, (early, middle, late), noise, pilots, spans, own)
     gain, tilt, phases = track_common_phase(sums, weights, first, stop)
 
     # Wiener's weight for L: the part of it that is no noise has grown with time.
@@ -195,7 +209,7 @@ def equalise(
     for k in range(used):
         terms[0, k], terms[1, k], terms[2, k] = own[k], own[k] * ((2 * k + 1) / used - 1), rest[k]
     series = gain, tilt, blend
-    distortion = _distortion(grid, known, noise, pilots, first, stop, terms, series)
+    distortion = _distortion(grid, middle, noise, pilots, first, stop, terms, series)
     gains = _gains(terms, series, data, first, stop)
     last = np.empty(used, np.complex128)
     for k in range(used):

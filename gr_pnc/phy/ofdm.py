@@ -99,20 +99,23 @@ def fill(grid: Samples, data: Array, first: int, symbols: Samples, scale: float)
     """Put scaled symbols into the columns `data`, from the data cell numbered `first` on."""
     if first < 0 or first + len(symbols) > len(grid) * len(data):
         raise ValueError("the symbols do not fit the burst")
-    row, cell = divmod(first, len(data))
-    for symbol in symbols:
-        grid[row, data[cell]] = symbol * np.float32(scale)
-        cell += 1
-        if cell == len(data):
-            row, cell = row + 1, 0
+    (row, cell), factor, done = divmod(first, len(data)), _F(scale), 0
+    while done < len(symbols):
+        count = min(len(data) - cell, len(symbols) - done)
+        for n in range(count):
+            symbol = symbols[_U(done + n)]
+            scaled = complex(symbol.real * factor, symbol.imag * factor)
+            grid[_U(row), _U(data[_U(cell + n)])] = scaled
+        row, cell, done = row + 1, 0, done + count
 
 
 @kernel
 def data_cells(grid: Samples, data: Array) -> Samples:
     cells = np.empty((len(grid), len(data)), np.complex64)
+    source, target = grid.view(np.uint64), cells.view(np.uint64)
     for row in range(len(grid)):
         for cell in range(len(data)):
-            cells[row, cell] = grid[row, data[cell]]
+            target[row, cell] = source[row, _U(data[cell])]
     return cells.ravel()
 
 

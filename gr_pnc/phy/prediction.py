@@ -40,51 +40,61 @@ class Predictor:
     ) -> None:
         self._gains = np.array(gains, float)
         self._time = time
-        self._values = np.tile(np.asarray(value, complex), (len(gains), 1))
-        self._rates = np.full_like(self._values, rate)
         self._lag = min(lag, _LONGEST_LAG)
-        self._past = np.tile((self._values, self._rates), (self._lag, 1, 1, 1))
-        self._past_times = np.full(self._lag, float(time))
+        self._memory = _MEMORY ** (1 / self._lag)
+        self._measured = np.array(value, complex, ndmin=1)
+        self._states = np.empty((1 + self._lag, 2, len(gains), len(self._measured)), complex)
+        """Each filter's values and rates: now, and then after each of the last updates."""
+        self._states[:, 0], self._states[:, 1] = value, rate
+        self._past_times = [float(time)] * self._lag
         self._errors = np.zeros(len(gains))
-        self._updates = 0
-        self._best = 0
+        self._updates = self._best = 0
+        self._number = float(self._measured[0].real)
+        self.rate = float(rate)
+        """The slope of a real number."""
 
     def update(self, time: float, value: Array | float) -> None:
+        if not isinstance(value, np.ndarray):
+            self._measured[0], value = value, self._measured
         self._updates += 1
-        measured = np.array(value, complex, ndmin=1)
         slot = self._updates % self._lag
-        age, self._past_times[slot] = time - self._past_times[slot], time
-        state = self._values, self._rates, self._errors, self._past[slot]
-        steps = float(time - self._time), float(age), self._updates, _MEMORY ** (1 / self._lag)
-        self._best = _update(self._gains, *state, measured, *steps)
+        age, self._past_times[slot] = time - self._past_times[slot], float(time)
+        steps = float(time - self._time), age, self._updates, self._memory
+        self._best, self._number, self.rate = _update(
+            self._gains, self._states, 1 + slot, self._errors, value, *steps
+        )
         self._time = time
 
     def at(self, time: float) -> Array:
-        return np.asarray(self._values[self._best] + self._rates[self._best] * (time - self._time))
+        return _predicted(self._states, self._best, float(time - self._time))
 
     def number_at(self, time: float) -> float:
         """The prediction of a real number."""
-        return float(self._values[self._best, 0].real) + self.rate * (time - self._time)
+        return self._number + self.rate * (time - self._time)
 
-    @property
-    def rate(self) -> float:
-        """The slope of a real number."""
-        return float(self._rates[self._best, 0].real)
+
+@kernel
+def _predicted(states: Array, index: int, elapsed: float) -> Array:
+    predicted = np.empty(states.shape[3], np.complex128)
+    for k in range(len(predicted)):
+        predicted[k] = states[0, 0, index, k] + states[0, 1, index, k] * elapsed
+    return predicted
 
 
 @kernel
 def _update(
     gains: Array,
-    values: Array,
-    rates: Array,
+    states: Array,
+    slot: int,
     errors: Array,
-    past: Array,
     measured: Array,
     elapsed: float,
     age: float,
     updates: int,
     memory: float,
-) -> int:
+) -> tuple[int, float, float]:
+    """Returns the best filter, and the real parts of its first value and rate."""
+    values, rates, past = states[0, 0], states[0, 1], states[slot]
     # Until a filter's memory has filled, it takes the plain mean of what it has seen.
     least = 1 / (updates + 1)
     for index in range(len(gains)):
@@ -97,6 +107,7 @@ def _update(
             missed = measured[k] - (past[0, index, k] + past[1, index, k] * age)
             errors[index] += missed.real**2 + missed.imag**2
             values[index, k] = predicted + to_value * error
-            rates[index, k] += to_rate * error / elapsed
+            rates[index, k] += error * (to_rate / elapsed)
             past[0, index, k], past[1, index, k] = values[index, k], rates[index, k]
-    return int(errors.argmin())
+    best = int(errors.argmin())
+    return best, values[best, 0].real, rates[best, 0].real

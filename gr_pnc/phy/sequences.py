@@ -7,10 +7,14 @@ import numpy as np
 
 from gr_pnc.arrays import Bits, Samples
 
+_PREFIXED = hashlib.shake_128(b"gr-pnc ")
+
 
 def sequence_bytes(name: str, count: int) -> bytes:
     """The first `count` bytes of SHAKE-128 of the name."""
-    return hashlib.shake_128(f"gr-pnc {name}".encode()).digest(count)
+    shake = _PREFIXED.copy()  # quicker than having OpenSSL look the algorithm up
+    shake.update(name.encode())
+    return shake.digest(count)
 
 
 @lru_cache(maxsize=256)

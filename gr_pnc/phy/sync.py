@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -35,10 +36,13 @@ class PacketDetector:
     """
 
     def __init__(self, numerology: Numerology, training: Samples, symbols: int) -> None:
-        self._numerology, self._symbols = numerology, symbols
-        self._template = ofdm.modulate(numerology, training, Timing(0), 0.1)[1]
+        self._numerology, self._training, self._symbols = numerology, training, symbols
         self.span = symbols * numerology.symbol_samples + 2 * _SLACK
         """Searches that overlap by this many samples miss no burst."""
+
+    @cached_property
+    def _template(self) -> Samples:
+        return ofdm.modulate(self._numerology, self._training.copy(), Timing(0), 0.1)[1]
 
     def candidates(self, samples: Samples) -> Iterator[Timing]:
         """The likeliest few places, best first. Only a header's CRC can confirm one."""

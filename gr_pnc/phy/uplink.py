@@ -9,7 +9,7 @@ start of its own control symbols. It may come three symbols late and still harm 
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,12 +64,16 @@ class UplinkBurst:
         self._header_at = {"robot": slice(0, count), "controller": slice(own + 1, 2 * own)}
         self._training = {end: known_cells(f"{end} training", 1, used).copy() for end in ENDS}
         self._probes = {end: known_cells(f"{end} probe", 1, used).copy() for end in ENDS}
-        self._templates = {
-            (end, cells is self._probes): ofdm.modulate(numerology, cells[end], Timing(0), 0.1)[1]
+        self._known_cells = lru_cache(maxsize=8)(self._make_known_cells)
+        self._empty = {end: self._make_known_cells(end, 0) for end in ENDS}
+
+    @cached_property
+    def _templates(self) -> dict[tuple[End, bool], Samples]:
+        return {
+            (end, probe): ofdm.modulate(self.numerology, cells[end], Timing(0), 0.1)[1]
             for end in ENDS
-            for cells in (self._training, self._probes)
+            for probe, cells in ((False, self._training), (True, self._probes))
         }
-        self._known_cells = lru_cache(maxsize=16)(self._make_known_cells)
 
     def _make_known_cells(self, end: End, payload: int) -> Samples:
         pilots, lead = self.numerology.pilots, self.lead_symbols if payload else 0
@@ -87,10 +91,8 @@ class UplinkBurst:
 
     def build(self, end: End, header: bytes, cycle: int, payload: int) -> Samples:
         """The grid of a burst with `payload` symbols, which are still empty, or with none."""
-        grid, cells = (
-            self._known_cells(end, payload).copy(),
-            self._header.encode(header, _salt(end, cycle)),
-        )
+        grid = (self._known_cells(end, payload) if payload else self._empty[end]).copy()
+        cells = self._header.encode(header, _salt(end, cycle))
         heading = grid[-self.control_symbols :][self._header_at[end]]
         ofdm.fill(heading, self.numerology.data, 0, cells, 1.0)
         return grid
@@ -152,13 +154,9 @@ class UplinkBurst:
     def equalise(self, end: End, grid: Samples, noise: Array, control: Control | None) -> Equalised:
         """One end's channel over a whole burst. Without its control, the lead has to serve."""
         lead, stop = self.lead_symbols, len(grid) - self.control_symbols
-        known, own = self._known_cells(end, stop - lead).copy(), self.own[end]
-        late = stop + own.start, stop + (own.stop if control else own.start)
-        known[stop:] = 0
-        if control:
-            known[late[0] : late[1]] = control.known
-        early = ENDS.index(end), ENDS.index(end) + bool(lead)
-        spans, shape = np.array([early, (lead, stop), late]), self.numerology
+        known, shape, early = self._known_cells(end, stop - lead), self.numerology, ENDS.index(end)
+        sent = known[early : early + bool(lead)], known, control.known if control else known[:0]
+        spans = early if lead else 0, lead, stop, stop + self.own[end].start
         return Equalised(
-            *equaliser.equalise(grid, known, noise, spans, shape.pilots, shape.data, *self._prior)
+            *equaliser.equalise(grid, *sent, noise, spans, shape.pilots, shape.data, *self._prior)
         )

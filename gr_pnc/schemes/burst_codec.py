@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.arrays import Array, Bits, Samples, kernel
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding, PncCodec, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End, peer_of
@@ -112,6 +112,7 @@ class BurstCodec:
         self.sums = self._codec is not None
         self.downlink_power = self._down["robot"].power
         self.slots = lru_cache(maxsize=8)(self._slots)
+        self.downlink_slots = lru_cache(maxsize=8)(self._downlink_slots)
 
     def _slots(self, blocks: int) -> Slots:
         alone = dict.fromkeys(ENDS, 0)
@@ -137,7 +138,7 @@ class BurstCodec:
         if codec := self._codec:
             slots.append(codec.modulate(end, bits[:, : codec.bits[end]]).ravel())
         if part := self._alone.get(end):
-            slots.append(self._up[end].transmit(bits[:, part.own]))
+            slots.append(self._up[end].transmit(bits, part.own))
         return slots[0] if len(slots) == 1 else np.concatenate(slots)
 
     def correction(self, robot_symbols: Samples) -> Samples:
@@ -145,7 +146,8 @@ class BurstCodec:
         if codec := self._codec:
             symbols = robot_symbols.reshape(-1, codec.block_length)
             if capacity := codec.correction_capacity(len(symbols)):
-                return self._up["robot"].transmit(codec.correction(symbols), capacity)
+                bits = codec.correction(symbols)
+                return self._up["robot"].transmit(bits[None], slice(0, len(bits)), capacity)
         return np.zeros(0, np.complex64)
 
     def relay(self, uplink: Uplink, blocks: int, rotate: bool = False) -> Forward:
@@ -155,13 +157,14 @@ class BurstCodec:
         if self._codec:
             sums, ok, rotation = self._decode_sum(self._codec, uplink, blocks, rotate)
             forward[:, : sums.shape[1]] = sums
-        for end, (own, forwarded) in self._alone.items():
+        for end, (_, forwarded) in self._alone.items():
             if end in uplink.gains:
                 start = 0 if end == "robot" else sum(slots) - slots.controller
                 heard = uplink.cells, uplink.gains[end], uplink.noise_var
-                bits, whole = self._up[end].receive(*heard, start, (blocks, own.stop - own.start))
-                forward[:, forwarded] ^= bits
-                ok = ok & whole if self.sums else ok | whole
+                if (whole := self._up[end].receive(*heard, start, forward, forwarded)) is not None:
+                    ok = ok & whole if self.sums else ok | whole
+                elif not self.sums:
+                    ok.fill(True)
         return Forward(forward, ok, rotation)
 
     def _decode_sum(self, codec: PncCodec, uplink: Uplink, blocks: int, rotate: bool) -> Forward:
@@ -177,7 +180,8 @@ class BurstCodec:
         correction = None
         if capacity := codec.correction_capacity(blocks):
             heard = cells, gains["robot"], noise_var
-            correction = self._up["robot"].receive(*heard, 0, (1, capacity))[0].ravel()
+            correction = np.zeros((1, capacity), np.uint8)
+            self._up["robot"].receive(*heard, 0, correction, slice(0, capacity))
         decoded = codec.decode(
             shared,
             noise_var,
@@ -188,7 +192,7 @@ class BurstCodec:
         )
         return Forward(*decoded, rotation)
 
-    def downlink_slots(self, blocks: int) -> list[tuple[SingleUserLink, slice, int]]:
+    def _downlink_slots(self, blocks: int) -> list[tuple[SingleUserLink, slice, int]]:
         """Each slot of the broadcast: its link, the forwarded bits that it holds, and its cells."""
         return [
             (link := self._down[end], columns, link.cells(blocks * (columns.stop - columns.start)))
@@ -203,10 +207,11 @@ class BurstCodec:
         return math.sqrt(self.downlink_power / link.power)
 
     def broadcast(self, forward: Bits) -> Samples:
-        slots = [
-            link.transmit(forward[:, columns]) * np.float32(self._scale_of(link))
-            for link, columns, _ in self.downlink_slots(len(forward))
-        ]
+        slots = []
+        for link, columns, _ in self.downlink_slots(len(forward)):
+            slots.append(link.transmit(forward, columns))
+            if (scale := self._scale_of(link)) != 1:
+                slots[-1] *= np.float32(scale)
         return slots[0] if len(slots) == 1 else np.concatenate(slots)
 
     def receive(self, end: End, cells: Samples, gain: Gain, noise_var: float, blocks: int) -> Bits:
@@ -217,8 +222,7 @@ class BurstCodec:
         if (scale := self._scale_of(link)) != 1:
             gain = gain * scale
         forward = np.zeros((blocks, self.forward_bits), np.uint8)
-        shape = (blocks, columns.stop - columns.start)
-        forward[:, columns] = link.receive(cells, gain, noise_var, start, shape)[0]
+        link.receive(cells, gain, noise_var, start, forward, columns)
         return forward
 
     def peer_bits(self, end: End, forward: Forward, own_symbols: Samples | None) -> Bits:
@@ -227,11 +231,12 @@ class BurstCodec:
         There is a row for each of `forward.ok`; `forward.bits` has only the rows where it is set.
         """
         peer, heard, kept = peer_of(end), forward.bits, forward.ok
+        rows = slice(None) if len(heard) == len(kept) else kept
         found = np.empty((len(heard), self.bits[peer]), np.uint8)
         if codec := self._codec:
             summed = heard[:, : codec.bits[peer]]
             if own_symbols is not None:
-                own = own_symbols[: len(kept) * codec.block_length].reshape(len(kept), -1)[kept]
+                own = own_symbols[: len(kept) * codec.block_length].reshape(len(kept), -1)[rows]
                 total = heard[:, : codec.sum_bits]
                 summed = codec.recover(end, total, own, rotation=forward.rotation)
             found[:, : codec.bits[peer]] = summed
@@ -239,7 +244,7 @@ class BurstCodec:
             found[:, theirs.own] = heard[:, theirs.forwarded]
             ours = self._alone.get(end)
             if ours and own_symbols is not None and ours.forwarded.start == theirs.forwarded.start:
-                sent = self._up[end].bits_of(own_symbols, (len(kept), self.bits[end]))[kept]
+                sent = self._up[end].bits_of(own_symbols, (len(kept), self.bits[end]))[rows]
                 overlap = min(self.bits.values())
                 found[:, :overlap] ^= sent[:, :overlap]
         if len(found) == len(kept):
@@ -262,10 +267,19 @@ class BurstCodec:
 
 
 def _nearest_rotation(robot: Gain, controller: Gain) -> int:
-    if np.shape(robot) != np.shape(controller):
-        robot, controller = complex(np.sum(robot)), complex(np.sum(controller))
-    angle = cmath.phase(np.vdot(controller, robot))
+    if isinstance(robot, np.ndarray) and isinstance(controller, np.ndarray):
+        angle = cmath.phase(_cross(robot.ravel(), controller.ravel()))
+    else:
+        angle = cmath.phase(np.sum(robot) * np.sum(controller).conjugate())
     return 0 if math.isnan(angle) else round(angle / (math.pi / 2)) % 4
+
+
+@kernel
+def _cross(first: Samples, second: Samples) -> complex:
+    total = np.complex64(0)
+    for n in range(min(len(first), len(second))):
+        total += first[n] * second[n].conjugate()
+    return complex(total)
 
 
 @lru_cache(maxsize=256)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.arrays import Array, Bits, Samples, kernel
 from gr_pnc.lattice import Coding, point_to_point
 from gr_pnc.phy.sequences import sequence_bits
 
@@ -26,39 +26,71 @@ class SingleUserLink:
         """In a code block."""
         self.power = self._lattice.power
 
-    def _whitening(self, count: int) -> Bits:
-        # Rounded up, so that few lengths are ever cached.
-        return sequence_bits("whitening", 1 << int(count).bit_length())[:count]
-
     def cells(self, bits: int) -> int:
-        return -(-bits // self._lattice.bits) * self._lattice.block_length
+        return -(-bits // self.bits) * self._lattice.block_length
 
-    def transmit(self, bits: Bits, capacity: int | None = None) -> Samples:
-        blocks = -(-(bits.size if capacity is None else capacity) // self._lattice.bits)
-        padded = self._whitening(blocks * self._lattice.bits).copy()
-        padded[: bits.size] ^= bits.ravel()[: len(padded)]
-        return self._lattice.modulate(padded.reshape(blocks, self._lattice.bits)).ravel()
+    def transmit(self, bits: Bits, columns: slice, capacity: int = 0) -> Samples:
+        """Those columns of the bits (rows, width), cut or padded to `capacity`, if given."""
+        blocks = -(-(capacity or len(bits) * (columns.stop - columns.start)) // self.bits)
+        whitening, bits = _whitening(blocks * self.bits), np.ascontiguousarray(bits, np.uint8)
+        whitened = _whitened(bits, columns.start, columns.stop, whitening, blocks, self.bits)
+        return self._lattice.modulate(whitened).ravel()
 
     def receive(
-        self, cells: Samples, gain: Gain, noise_var: float, start: int, shape: tuple[int, int]
-    ) -> tuple[Bits, Array]:
-        """Bits of the given shape from the cells at `start`, and which rows may be whole."""
-        rows, width = shape
-        size, length = self._lattice.bits, self._lattice.block_length
-        where = slice(start, start + self.cells(rows * width))
+        self, cells: Samples, gain: Gain, noise_var: float, start: int, into: Bits, columns: slice
+    ) -> Array | None:
+        """XOR the bits from the cells at `start` onto those columns of `into`.
+
+        Returns which rows may be whole, or None if all may.
+        """
+        shape, length = (len(into), columns.stop - columns.start), self._lattice.block_length
+        where = slice(start, start + self.cells(shape[0] * shape[1]))
         blocks = cells[where].reshape(-1, length)
-        decoded = self._lattice.decode(
+        bits, ok = self._lattice.decode(
             blocks, noise_var, gain=gain_in(gain, where, length), fast=self._fast
         )
-        bits = decoded.bits.ravel()[: rows * width] ^ self._whitening(rows * width)
-        if decoded.ok.all():
-            return bits.reshape(shape), np.ones(rows, bool)
-        ok = np.repeat(decoded.ok, size)[: rows * width].reshape(shape).all(axis=1)
-        return bits.reshape(shape), ok
+        _add_unwhitened(into, columns.start, columns.stop, _whitening(bits.size), bits)
+        if 0 not in ok.tobytes():
+            return None
+        return np.asarray(
+            np.repeat(ok, self.bits)[: shape[0] * shape[1]].reshape(shape).all(axis=1)
+        )
 
     def bits_of(self, symbols: Samples, shape: tuple[int, int]) -> Bits:
         """The inverse of `transmit`."""
-        return self.receive(symbols, 1, 0.01, 0, shape)[0]
+        blocks = symbols[: self.cells(shape[0] * shape[1])].reshape(-1, self._lattice.block_length)
+        bits, whitened = np.zeros(shape, np.uint8), self._lattice.demodulate(blocks)
+        _add_unwhitened(bits, 0, shape[1], _whitening(whitened.size), whitened)
+        return bits
+
+
+def _whitening(least: int) -> Bits:
+    # Rounded up, so that few lengths are ever cached.
+    return sequence_bits("whitening", 1 << int(least).bit_length())
+
+
+@kernel
+def _whitened(bits: Bits, first: int, stop: int, whitening: Bits, blocks: int, width: int) -> Bits:
+    whitened = np.empty(blocks * width, np.uint8)
+    for n in range(len(whitened)):
+        whitened[n] = whitening[n]
+    for row in range(len(bits)):
+        source, target = bits[row, first:stop], whitened[row * (stop - first) :]
+        for n in range(min(len(source), len(target))):
+            target[n] ^= source[n]
+    return whitened.reshape(blocks, width)
+
+
+@kernel
+def _add_unwhitened(into: Bits, first: int, stop: int, whitening: Bits, whitened: Bits) -> None:
+    flat = whitened.ravel()
+    if len(flat) < len(into) * (stop - first):
+        raise ValueError("there are too few symbols for these bits")
+    for row in range(len(into)):
+        at = row * (stop - first)
+        target, source, mask = into[row, first:stop], flat[at:], whitening[at:]
+        for n in range(len(target)):
+            target[n] ^= source[n] ^ mask[n]
 
 
 single_user_link = lru_cache(maxsize=256)(SingleUserLink)

@@ -9,7 +9,7 @@ import pytest
 from gr_pnc import files
 from gr_pnc.codes import polar_sc
 from gr_pnc.errors import BadInput
-from gr_pnc.kernel_cache import fingerprint
+from gr_pnc.kernel_cache import at_first_miss, fingerprint
 
 OUTER = """
 from gr_pnc.arrays import kernel
@@ -90,3 +90,19 @@ def test_with_no_home_the_cache_is_a_private_temporary_folder(tmp_path, monkeypa
     spare.chmod(0o777)
     with pytest.raises(BadInput, match="XDG_CACHE_HOME"):
         files.cache_dir()
+
+
+def test_a_miss_may_be_filled_from_elsewhere_once(run, tmp_path):
+    run()
+    kept = {file: file.read_bytes() for file in tmp_path.glob("__pycache__/*outer*.nb?")}
+    for file in kept:
+        file.unlink()
+    calls = []
+
+    def fill():
+        calls.append([file.write_bytes(data) for file, data in kept.items()])
+
+    with at_first_miss(fill):
+        assert run() == (21, True)
+        assert run(OUTER.replace("+ 1", "+ 2")) == (22, False)
+    assert len(calls) == 1

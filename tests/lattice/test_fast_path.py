@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gr_pnc.lattice import Coding, PncCodec
+from gr_pnc.schemes.packing import to_blocks, to_bytes
 
 CODINGS = [
     Coding(),
@@ -38,3 +39,18 @@ def test_both_paths_agree_also_where_blocks_fail(coding, blocks):
             results[-1].append(codec.recover(end, sums.bits, sent[end], rotation=turns))
     for ours, theirs in zip(*results, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+@pytest.mark.parametrize("coding", [*CODINGS, Coding(list_size=4), Coding(correction="shaping")])
+def test_demodulating_undoes_modulating(coding):
+    codec = PncCodec(coding)
+    for end, width in codec.bits.items():
+        bits = np.random.default_rng(1).integers(0, 2, (3, width), np.uint8)
+        np.testing.assert_array_equal(codec.demodulate(end, codec.modulate(end, bits)), bits)
+
+
+@pytest.mark.parametrize("shape", [(0, 5), (1, 1), (3, 7), (4, 16), (5, 537)])
+def test_bits_are_packed_as_numpy_packs_them(shape):
+    bits = np.random.default_rng(1).integers(0, 2, shape, np.uint8)
+    assert to_bytes(bits) == np.packbits(bits).tobytes()
+    np.testing.assert_array_equal(to_blocks(to_bytes(bits), shape[1], shape[0]), bits, strict=True)

@@ -178,7 +178,7 @@ bed = Testbed(None, sys.argv[1:])
 warm_up(schedule_for(bed._config), print)
 warm_up_air(schedule_for(bed._config))
 before = loaded()
-bed.run(0.4)
+bed.run(0.7)
 assert before and loaded() == before, loaded() - before
 """
 
@@ -189,6 +189,8 @@ assert before and loaded() == before, loaded() - before
         [],
         ["coding.list_size=4", "air.robot.snr_db=9"],
         ["link.adaptive=true", "link.scheme=auto", "air.robot.doppler_hz=8"],
+        ["link.adaptive=true", "link.scheme=xor", "link.cycle_ms=3"],
+        ["link.precoding=false"],
     ],
     ids=str,
 )

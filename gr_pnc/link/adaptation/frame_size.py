@@ -1,12 +1,17 @@
 """Frames sized to the loss: long ones save headers, and short ones lose less to each hit."""
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
+from itertools import pairwise
 
 from gr_pnc.link import frames
 
 _MEMORY_S = 1.0
 _FEW_FRAMES = 4
+_RISING = sorted(range(len(frames.SIZES)), key=frames.SIZES.__getitem__)
+_EDGES = [math.sqrt(a * b) for a, b in pairwise(sorted(frames.SIZES))]
+"""Between one size and the next, by ratio."""
 
 
 class FrameSizer:
@@ -23,11 +28,11 @@ class FrameSizer:
 
     def update(self, arrived: Sequence[bool], size: int) -> None:
         """Take whether each frame of a payload of `size` bytes arrived."""
-        runs = sum(
-            not now and before for before, now in zip([True, *arrived], arrived, strict=False)
-        )
+        runs, before = 0, True
+        for now in arrived:
+            runs, before = runs + (before and not now), now
         if not any(arrived) and len(arrived) >= _FEW_FRAMES:
             return  # no size would have helped
         self._runs, self._bytes = self._kept * self._runs + runs, self._kept * self._bytes + size
         best = math.sqrt(frames.DATA_OVERHEAD * self._bytes / (self._runs + 1e-9))
-        self.wanted = min(range(4), key=lambda index: abs(math.log(frames.SIZES[index] / best)))
+        self.wanted = _RISING[bisect(_EDGES, best)]

@@ -56,7 +56,7 @@ def worth_in_turn(
 ) -> float:
     """Of XOR or routing with these rows of the single-user table, in the order of Hops."""
     to_controller = rows[2] if xor else rows[3]
-    block_bits = np.array([bits[rows[0]], bits[rows[1]], bits[rows[2]], bits[to_controller]])
+    block_bits = bits[rows[0]], bits[rows[1]], bits[rows[2]], bits[to_controller]
     if exact:
         held = bytes_in_turn(block_bits, share, blocks, xor)
         robot, controller = float(held[0]), float(held[1])
@@ -80,17 +80,21 @@ def best_in_turn(
     rows, most = np.zeros(4, np.int64), WORTHLESS
     for hop in range(4):
         rows[hop] = (np.log(bits) + chances[hop]).argmax()
-    for sweep in range(5):
-        exact = sweep >= 2
+    for exact in (False, True):
         most = worth_in_turn(rows, share, xor, chances, bits, blocks, demand, exact)
-        for hop in range(3 if xor else 4):
-            best = rows[hop]
+        hops, settled = 3 if xor else 4, 0
+        for turn in range(hops * (2 + exact)):
+            hop = turn % hops
+            before = best = rows[hop]
             for row in range(len(bits)):
                 rows[hop] = row
                 tried = worth_in_turn(rows, share, xor, chances, bits, blocks, demand, exact)
                 if tried > most:
                     most, best = tried, row
             rows[hop] = best
+            settled = settled + 1 if best == before else 1
+            if settled == hops:
+                break
     if xor:
         rows[3] = 0
     return most, rows
