@@ -1,9 +1,10 @@
 """What a node costs and how late it is: this installation beside another, in turns in one run.
 
-    python benchmarks/node_cost.py [OTHER] [--turns 3] [--seconds 10] [--only WORD] [--hour]
+    python benchmarks/node_cost.py [OTHER] [--only WORD] [--scale 1] [--turns N] [--hour]
 
 OTHER is the folder of another clone, with its .venv, or the path of another `pnc`. Each cell is
-the median of the turns, and their range. Turn n has the seed n. Keep the machine quiet meanwhile.
+the median of the runs, and their range. Turn n has the seed n. Keep the machine quiet meanwhile.
+It takes 9 minutes on 2 cores; `--only "control, real"` takes one, and `--hour` about forty.
 """
 
 import argparse
@@ -51,80 +52,93 @@ def goodput(report: Report) -> float:
 class Case(NamedTuple):
     name: str
     command: str
-    length: float
-    """Of a run, in units of --seconds."""
+    seconds: float
+    turns: int
     figures: list[Figure]
 
+    @property
+    def is_for_both(self) -> bool:
+        """The first release has no `control` profile."""
+        return CONTROL not in self.command
 
-CPU, MEMORY = "busiest node, CPU s a second of air", "largest node, MB"
+
+CPU = "busiest node, CPU s a second of air"
+MEMORY: Figure = "largest node, MB", "250", megabytes
+RATE: Figure = "Mbit/s, both ways", "", goodput
 FAST = "loopback --set radio.sample_rate=20M"
 CONTROL = "control --message-bytes 56"
 CASES = [
     Case(
         "low_latency, 64 bytes",
         "loopback low_latency --message-bytes 64",
-        1,
-        [(CPU, "0.45", busiest), ("one way, p99, ms", "9.7", p99_ms), (MEMORY, "250", megabytes)],
+        4,
+        3,
+        [(CPU, "0.45", busiest), ("one way, p99, ms", "9.7", p99_ms), MEMORY],
     ),
-    Case(
-        "20 MS/s, default rates",
-        FAST,
-        0.5,
-        [(CPU, "0.5", busiest), ("Mbit/s", "", goodput), (MEMORY, "250", megabytes)],
-    ),
+    Case("20 MS/s, default rates", FAST, 2, 3, [(CPU, "0.5", busiest), RATE, MEMORY]),
     Case(
         "20 MS/s, adaptive",
         f"{FAST} --set link.adaptive=true",
-        0.5,
-        [(CPU, "0.9", busiest), ("Mbit/s", "", goodput), (MEMORY, "250", megabytes)],
+        3,
+        3,
+        [(CPU, "0.9", busiest), RATE, MEMORY],
     ),
     Case(
         "real time, lead 10 ms, cycle 3.4 ms, 64 bytes",
         "loopback low_latency --realtime --message-bytes 64"
         " --set link.lead_ms=10 --set link.cycle_ms=3.34",
+        10,
         2,
         [("one way, p99, ms", "35", p99_ms), ("bursts late, %", "", late)],
-    ),
-    Case("control, lock-step", f"loopback {CONTROL}", 6, [("on time, %", "99.9", on_time)]),
-    Case(
-        "control, lock-step, beside bulk",
-        f"sweep {CONTROL} --bulk --seeds 1",
-        6,
-        [("on time, %", "99.9", lambda report: on_time(report["points"][0]["runs"][0]))],
-    ),
-    Case(
-        "control, real time",
-        f"loopback {CONTROL} --realtime",
-        6,
-        [("on time, %", "99", on_time), ("bursts late, %", "", late), (CPU, "", busiest)],
     ),
     Case(
         "real time, 2 MS/s, no priority",
         "loopback --realtime --set radio.realtime_priority=false",
+        10,
         2,
-        [("bursts late, %", "1", late), (MEMORY, "250", megabytes)],
+        [("bursts late, %", "1", late), MEMORY],
+    ),
+    Case(
+        "control, real time",
+        f"loopback {CONTROL} --realtime",
+        60,
+        1,
+        [("on time, %", "99", on_time), ("bursts late, %", "", late), (CPU, "", busiest), MEMORY],
+    ),
+    *(
+        Case(
+            f"control, lock-step{name}, 3 seeds",
+            f"sweep {CONTROL} --seeds 3 --jobs 3{flag}",
+            60,
+            1,
+            [("on time, %", "99.9", on_time)],
+        )
+        for name, flag in (("", ""), (", beside bulk", " --bulk"))
     ),
 ]
+HOUR = [Case("control", f"loopback {CONTROL}", seconds, 1, [MEMORY]) for seconds in (60, 3600)]
 
 
-def run(pnc: Path, command: str, seconds: float, seed: int) -> Report | None:
-    """None if this installation cannot run the case. A link that fails still has a report."""
+def run(pnc: Path, command: str, seconds: float, seed: int) -> list[Report]:
+    """One report, or a sweep's several. A link that fails still has its figures."""
     flags = ["--duration", f"{seconds:g}", "--set", f"air.seed={seed}", "--json"]
     done = subprocess.run([pnc, *command.split(), *flags], capture_output=True, text=True)
     if done.returncode:
         print(f"{pnc} {command}: {done.stderr.strip()[-300:]}", file=sys.stderr)
-    return dict(json.loads(done.stdout)) if done.stdout else None
+    if not done.stdout:
+        return [{"ok": False, "air_seconds": 0}]
+    report = json.loads(done.stdout)
+    return list(report["points"][0]["runs"]) if "points" in report else [report]
 
 
-def cell(reports: list[Report | None], read: Callable[[Report], float]) -> str:
-    values = [read(each) for each in reports if each and each.get("air_seconds", 1)]
-    if not values:
-        return "–"
-    digits = 4 if read is on_time or 99 < min(values) <= 100 else 3
-    text = f"{statistics.median(values):.{digits}g}"
+def cell(reports: list[Report], read: Callable[[Report], float]) -> str:
+    values, text = [read(each) for each in reports if each["air_seconds"]], "–"
+    digits = 4 if read is on_time else 3
+    if values:
+        text = f"{statistics.median(values):.{digits}g}"
     if len(values) > 1:
         text += f" ({min(values):.{digits}g} to {max(values):.{digits}g})"
-    failed = sum(not each or each.get("ok") is False for each in reports)
+    failed = sum(not each["ok"] for each in reports)
     return text + (f", {failed} failed" if failed else "")
 
 
@@ -133,10 +147,11 @@ def show(*cells: str) -> None:
 
 
 def compare(case: Case, programs: list[Path], seconds: float, turns: int) -> None:
-    reports: list[list[Report | None]] = [[] for _ in programs]
+    reports: list[list[Report]] = [[] for _ in programs]
     for turn in range(turns):
         for index in range(len(programs))[:: -1 if turn % 2 else 1]:
-            reports[index].append(run(programs[index], case.command, seconds, turn + 1))
+            if case.is_for_both or index == len(programs) - 1:
+                reports[index] += run(programs[index], case.command, seconds, turn + 1)
     for name, target, read in case.figures:
         show(f"{case.name}, {seconds:g} s", name, *(cell(each, read) for each in reports), target)
 
@@ -151,8 +166,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("other", nargs="?", type=Path)
-    parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=10, help="of air, in the first case")
+    parser.add_argument("--turns", type=int, help="in place of each case's own number")
+    parser.add_argument("--scale", type=float, default=1, help="of every run's length")
     parser.add_argument("--only", action="append", help="cases with this in their name")
     parser.add_argument("--hour", action="store_true", help="only memory, over an hour of air")
     given = parser.parse_args()
@@ -162,20 +177,16 @@ def main() -> None:
     cases = [each for each in CASES if any(word in each.name for word in given.only or [""])]
     if missing := [str(each) for each in programs if not each.is_file()]:
         parser.error(f"there is no {missing[0]}")
-    if not cases or given.turns < 1 or not given.seconds > 0:
+    if not cases or (given.turns or 1) < 1 or not given.scale > 0:
         parser.error("that leaves nothing to run")
-    if given.hour:
-        memory: list[Figure] = [(MEMORY, "flat", megabytes)]
-        cases = [Case("control", f"loopback {CONTROL}", length, memory) for length in (6, 360)]
-        given.turns = 1
-    for pnc in programs:  # compiling takes time and memory
-        run(pnc, "loopback --set link.adaptive=true", 0.5, 1)
+    for pnc in programs:  # compiling takes time
+        run(pnc, "loopback --set link.adaptive=true", 0.2, 1)
     began, stolen, load = time.monotonic(), stolen_seconds(), os.getloadavg()[0]
     heads = ["Case", "Measure", *["Other", "This"][-len(programs) :], "Target"]
     show(*heads)
     show(*["---"] * len(heads))
-    for case in cases:
-        compare(case, programs, case.length * given.seconds, given.turns)
+    for case in HOUR if given.hour else cases:
+        compare(case, programs, case.seconds * given.scale, given.turns or case.turns)
     share = (stolen_seconds() - stolen) / (time.monotonic() - began) / (os.cpu_count() or 1)
     print(f"\n{os.cpu_count()} cores; load {load:.1f} at the start; {share:.1%} stolen.")
 
