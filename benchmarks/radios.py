@@ -1,9 +1,10 @@
 """The figures of docs/hardware.md: how the link bears what real radios do.
 
-    python benchmarks/radios.py starts --seeds 101 110     on virtual USRPs
-    python benchmarks/radios.py gains --seeds 101 102      on virtual USRPs
-    python benchmarks/radios.py delays|clocks|habits       in lock-step
+    python benchmarks/radios.py starts --seeds 101 110
+    python benchmarks/radios.py steps|gains --seeds 101 102
+    python benchmarks/radios.py delays|clocks|habits
 
+The first three run on virtual USRPs, and the others in lock-step.
 Each prints a line a case, and exits 1 if a run failed.
 """
 
@@ -107,6 +108,25 @@ def starts(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
         )
 
 
+def steps(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
+    """One radio's clock steps by 100 s in the middle of a transfer."""
+    cases = itertools.product(seeds, ROLES, (-100, 100))
+    for (seed, role, step_s), model in zip(cases, itertools.cycle(models)):
+        event = f"air.events=[{{kind: clock_step, node: {role}, at_s: 0.4, step_s: {step_s}}}]"
+        keys = [f"air.seed={seed}", f"air.{role}.clock_origin_s=1.8e9", event, *more]
+        outcomes = transfer(on_virtual_usrps(load(model, keys)), 70_000, None)
+        gap = max(longest_gap(outcomes[end]) for end in ENDS)
+        yield f"{model}, seed {seed}: the {role}'s clock by {step_s:+} s: {1e3 * gap:.0f} ms"
+
+
+def longest_gap(outcome: Outcome) -> float:
+    """Between deliveries, in cycles' worth of time, since the clock's readings step."""
+    pairs = list(itertools.pairwise(outcome.received))
+    cycle_s = statistics.median(after[0] - before[0] for before, after in pairs)
+    moves = [n for n, (before, after) in enumerate(pairs) if after[1] > before[1]]
+    return cycle_s * max(later - earlier for earlier, later in itertools.pairwise(moves))
+
+
 def finished(bed: Testbed, until: float = float("inf")) -> dict[str, Any]:
     if not (report := bed.run(until))["ok"]:
         raise RunFailed(report["error"])
@@ -205,7 +225,7 @@ def gains(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
 
 
 def main() -> None:
-    checks = {check.__name__: check for check in (starts, delays, clocks, habits, gains)}
+    checks = {check.__name__: check for check in (starts, steps, delays, clocks, habits, gains)}
     parser = argparse.ArgumentParser(description="The link on radios with habits.")
     parser.add_argument("check", choices=checks)
     parser.add_argument("--models", nargs="+", choices=RATED_GAINS_DB, default=[*RATED_GAINS_DB])

@@ -8,6 +8,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
+from gr_pnc.link.adaptation.gain_steps import GainSteps
 from gr_pnc.link.adaptation.levelling import Alignment, Levelling, nearest_mcs
 from gr_pnc.link.headers import ADDRESS, Arrival, EndHeader, RelayHeader, noise_is_of
 from gr_pnc.link.modes import ModePlan, ModeSpec
@@ -54,6 +55,9 @@ class RelayControl:
         self._unfair = deque[int](maxlen=2 * (schedule.one_way + 1))
         """The latest uplinks whose loss says nothing of their mode: a change of mode cut their
         downlink short, or they were sent under another rule of levelling than now holds."""
+        self._gain_steps = None
+        if config.radio.usrp.auto_gain:
+            self._gain_steps = GainSteps(2 * (schedule.one_way + 1))
         self._noise_db = 0.0
         self._unloaded = dict.fromkeys(ENDS, self._absent_after)
         self.silent_cycles = dict.fromkeys(ENDS, 0)
@@ -125,7 +129,8 @@ class RelayControl:
         faded = any(snr_db.get(f"from_{end}") is _FADED for end in ENDS)
         if faded and self._levelling and heard.cycle % self._judge_every == 0:
             sum_snr_db = np.tile(_FADED, (len(self._schedule.space.pnc), 1))
-        told = {} if lost_cycle in self._unfair else loaded
+        spoilt = self._gain_steps and self._gain_steps.spoils(heard.arrivals)
+        told = {} if spoilt or lost_cycle in self._unfair else loaded
         return Observation(
             heard.cycle,
             ModeSpec.numbered(self._plan.mode),

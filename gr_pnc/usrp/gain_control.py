@@ -16,10 +16,10 @@ _PERIOD_S = 0.25
 _BLOCK = 128
 _READINGS = 8
 """Of the receive level, in a period."""
-_LEVEL_DB = -20.0
+_LEVEL_DB = -18.0
 """Against full scale: it leaves room for OFDM's peaks, and for a fade's end."""
-_KEPT_LEVELS_DB = -24.0, -12.0
-_UNREMARKED_LEVELS_DB = -36.0, -12.0
+_KEPT_LEVELS_DB = -22.0, -11.0
+_UNREMARKED_LEVELS_DB = -36.0, -11.0
 _NOISE_LEVEL_DB = -45.0
 _SATURATED_DB = -6.0
 

@@ -8,6 +8,8 @@ _SPARE_DB = 6.0
 _WEAK_SNR_DB, _ADVISED_SNR_DB = 18.0, 24.0
 _MOST_BACKOFF_DB = 12.0
 """LO leakage and converter noise do not fall with a digital back-off."""
+_LEVELLED_DB = 2.0
+"""An end that is always backed off by more is not the one that holds the link back."""
 _STEP_DB, _LONGEST_STEP_DB = 4.0, 12.0
 _WORTHWHILE = 0.25
 """Decibels of SNR for one of gain. An amplifier that compresses gives less, or takes some."""
@@ -83,9 +85,16 @@ class TransmitGain:
     def _judge(
         self, db: float, before: float, backoff: float, feedback: Feedback, snr: float
     ) -> None:
-        # Gain that is only backed off again never meets the amplifier, so it proves nothing.
-        step, won = self.db - db, snr - before - (feedback.mean_backoff_db - backoff)
-        if won / step < _WORTHWHILE:
+        step = self.db - db
+        if feedback.mean_backoff_db - backoff > step / 2 > 0:
+            # Backed off again, it proves nothing; but it is kept, or two level ends would stall.
+            self._climbed = False
+            return
+        if abs(step) == _STEP_DB and abs(snr - before) < _WORTHWHILE * _STEP_DB:
+            self.db = self._useful = db + step / 2  # the knee lies between the two
+            self._settled_at = snr
+            return
+        if (snr - before) / step < _WORTHWHILE:
             self._useful = min(db, self.db)
             if step > 0:
                 self.db = db
@@ -105,7 +114,7 @@ class TransmitGain:
                 return
             self._restart()
         before = self.db
-        if snr > _TARGET_SNR_DB - 2 or feedback.backoff_db > _SPARE_DB:
+        if snr > _TARGET_SNR_DB - 2 or feedback.backoff_db > _LEVELLED_DB:
             return
         if self.db <= self._useful - 1:
             self._move(min(max(_STEP_DB, _ADVISED_SNR_DB - snr), _LONGEST_STEP_DB))

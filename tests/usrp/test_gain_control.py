@@ -5,7 +5,10 @@ import pytest
 
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
+from gr_pnc.link.adaptation.gain_steps import GainSteps
+from gr_pnc.link.headers import Arrival, EndHeader
 from gr_pnc.link.schedule import schedule_for
+from gr_pnc.phy.calibration import Feedback as Arrived
 from gr_pnc.usrp.gain_control import GainControl, Range
 from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
 
@@ -37,6 +40,32 @@ def test_the_transmit_gain_never_passes_its_ceiling(snr_at):
     assert max(gains) == gains[-1] == 21.5
 
 
+def test_two_ends_that_are_levelled_to_each_other_climb_in_turn():
+    ends = [TransmitGain(20, 0, 55), TransmitGain(20, 0, 55)]
+    for period in range(40):
+        level = min(end.db for end in ends)
+        for end in ends[: 1 if period < 2 else 2]:
+            backoff = end.db - level
+            end.adjust(Feedback(True, compressed_snr(level) + backoff, 0, False, backoff, backoff))
+    assert compressed_snr(min(end.db for end in ends)) > compressed_snr(40) - 1.5
+
+
+@pytest.mark.parametrize(
+    ("level_db", "spoilt"),
+    [
+        (lambda n: 4 * (n >= 20), range(20, 25)),
+        (lambda n: np.interp(n, [19, 21], [0, -2]), range(21, 25)),
+        (lambda n: 20 * np.log10(abs(np.cos(n / 8)) + 0.01), ()),
+    ],
+    ids=["step", "step inside a burst", "fade"],
+)
+def test_the_relay_tells_a_change_of_gain_from_a_fade(level_db, spoilt):
+    steps = GainSteps(4)
+    gains = [10 ** (level_db(n) / 20) for n in range(60)]
+    arrivals = [Arrival(EndHeader(headroom=1), Arrived(gain, 0, 0, 0), 1) for gain in gains]
+    assert [n for n, each in enumerate(arrivals) if steps.spoils({"robot": each})] == [*spoilt]
+
+
 def test_a_fading_link_is_not_probed_downwards():
     assert set(climb(20, 20, lambda db: db, scatter_db=5)) == {20}
 
@@ -61,15 +90,15 @@ def control_after(level_at_30_db, fields, *keys):
 @pytest.mark.parametrize("level", [-50, -20, 10])
 def test_the_receive_gain_levels_what_others_send(level):
     control = control_after(level, {"snr_db": 20}, "radio.usrp.auto_gain=true")
-    assert -25 <= level + control.rx_db - 30 <= -14
+    assert -22 <= level + control.rx_db - 30 <= -11
     assert control.tx_db == 30
 
 
 @pytest.mark.parametrize(
     ("level", "fields", "words"),
     [
-        (-45, {}, "raise radio.robot.rx_gain_db by 25 dB"),
-        (-8, {}, "lower radio.robot.rx_gain_db by 12 dB"),
+        (-45, {}, "raise radio.robot.rx_gain_db by 27 dB"),
+        (-8, {}, "lower radio.robot.rx_gain_db by 10 dB"),
         (-20, {"far_snr_db": 9}, "raise radio.robot.tx_gain_db by 15 dB"),
         (-20, {"far_snr_db": 35, "backoff_db": 16}, "lower radio.robot.tx_gain_db by 10 dB"),
         (-20, {"far_snr_db": 25}, None),

@@ -1,0 +1,46 @@
+"""Telling, at the relay, that a radio's gain has just been changed."""
+
+import math
+from collections import deque
+
+from gr_pnc.link.headers import Arrival
+from gr_pnc.roles import End
+
+_STEADY_DB, _STEP_DB = 0.75, 1.5
+_STEADY_CYCLES, _STEP_CYCLES = 6, 2
+"""A change in the middle of a burst shows in two parts."""
+
+
+class GainSteps:
+    """A step is a jump out of a steady level; a fade sets in gradually.
+
+    It spoils bursts until the ends have calibrated anew, which says nothing of their mode.
+    """
+
+    def __init__(self, spoilt_cycles: int) -> None:
+        self._spoilt_cycles, self._left = spoilt_cycles, 0
+        self._levels: dict[tuple[End, int], deque[float]] = {}
+
+    def spoils(self, arrivals: dict[End, Arrival]) -> bool:
+        """Call once a cycle."""
+        self._left = max(0, self._left - 1)
+        for end, (header, feedback, _) in arrivals.items():
+            # The headroom follows the downlink's gains at once, and the arrival the uplink's.
+            both = _in_db(header.headroom), _in_db(feedback.gain) + header.backoff_db
+            for way, db in enumerate(both):
+                past = self._levels.setdefault(
+                    (end, way), deque(maxlen=_STEADY_CYCLES + _STEP_CYCLES)
+                )
+                past.append(db)
+                steady = list(past)[:_STEADY_CYCLES]
+                if (
+                    len(past) == past.maxlen
+                    and max(steady) - min(steady) < _STEADY_DB
+                    and abs(db - steady[-1]) > _STEP_DB
+                ):
+                    self._left = self._spoilt_cycles
+        return self._left > 0
+
+
+def _in_db(gain: float) -> float:
+    return 20 * math.log10(gain + 1e-9)
