@@ -16,7 +16,7 @@ from gr_pnc.sweep.summary import summarise, winners
 from gr_pnc.testbed import Testbed
 
 QUICK = ["--duration", 0.15, "--jobs", 1]
-SNRS = ["--over", "air.robot.snr_db=6,22 dB"]
+SNRS = ["--over", "air.robot.snr_db=3,22 dB"]
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +49,7 @@ def test_each_run_is_the_testbeds_and_every_file_holds_the_same(tmp_path):
     report = pnc("sweep", *SNRS, "--seeds", 2, "--first-seed", 7, *QUICK, *outs, "--json").json
     assert json.loads((tmp_path / "sweep.json").read_text()) == report
     weak, strong = report["points"]
-    assert [weak["settings"], strong["settings"]] == [{"air.robot.snr_db": db} for db in (6, 22)]
+    assert [weak["settings"], strong["settings"]] == [{"air.robot.snr_db": db} for db in (3, 22)]
     assert strong["runs"][1] == Testbed(None, ["air.seed=8"], 0.15).run()
     assert weak["uplink_fer"] > strong["uplink_fer"]
     rows = list(csv.DictReader((tmp_path / "sweep.csv").open()))

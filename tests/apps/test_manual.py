@@ -32,8 +32,9 @@ def keys_of(kind):
 def test_every_config_key_and_packaged_config():
     keys = set(keys_of(Config)) - set(Config.model_fields)
     assert {"fft_size", "step_s", "duty"} < keys
-    assert not keys - words_in_code("config", "hardware")
-    assert not {name.removesuffix("_10mhz") for name in packaged()} - words_in_code("config")
+    names = {name.removesuffix("_10mhz") for name in packaged()}
+    assert sorted(keys - words_in_code("config", "hardware")) == []
+    assert sorted(names - words_in_code("config")) == []
 
 
 def test_every_report_key_and_pdu_key(monkeypatch):
