@@ -108,7 +108,7 @@ class PncCodec:
             end: Constellation.hypercube(order, lattice.scale)
             for end, order in self._orders.items()
         }
-        self._demappers: dict[int | tuple[End, bool], Demap] = {}
+        self._demappers: dict[tuple[int | End, bool], Demap] = {}
         self._shaper = None
         self._correction = Correction(lattice)
         if constrained_levels(lattice):
@@ -177,6 +177,7 @@ class PncCodec:
         controller_gain: Gain = 1,
         correction: Bits | None = None,
         rotation: int = 0,
+        fast: bool = False,
     ) -> Decoded:
         """Decode the sum j^rotation·x_robot + x_controller.
 
@@ -189,15 +190,16 @@ class PncCodec:
             correction: The robot's, for these blocks. Bits after its end are ignored; if it is
                 damaged or missing, blocks come out wrong.
             rotation: Best such that j^rotation is nearest to robot_gain / controller_gain.
+            fast: As in `decode_alone`.
 
         Returns:
             Bits (blocks, sum_bits), and which blocks pass their checks.
         """
         received = _rows(received, self.block_length, np.complex64, "received")
         rotation = int(rotation) % 4
-        if rotation not in self._demappers:
+        if (key := (rotation, fast)) not in self._demappers:
             robot, controller = (self._constellations[end] for end in ENDS)
-            self._demappers[rotation] = self._demapper(robot, controller, rotation, "controller")
+            self._demappers[key] = self._demapper(robot, controller, rotation, "controller", fast)
         offset = None
         if correction is not None and len(received):
             stream = np.asarray(correction, np.uint8).ravel()
@@ -207,7 +209,7 @@ class PncCodec:
                 offset = self._correction.offset(stream, len(received))
             offset = ring.turn(offset, rotation)
         gains = _gains(robot_gain, received), _gains(controller_gain, received)
-        demapper = self._demappers[rotation]
+        demapper = self._demappers[key]
         return self._decode("controller", demapper, received, gains, noise_var, offset)
 
     def decode_alone(
@@ -215,8 +217,8 @@ class PncCodec:
     ) -> Decoded:
         """Decode (blocks, block_length) symbols that `end` sent alone, with no correction.
 
-        With `fast`, the joint demapper takes a large constellation one axis at a time. It errs no
-        more often, but rounds otherwise, so a block at the edge of failing may come out otherwise.
+        With `fast`, the joint demapper takes 16 points or more by rows and columns. It errs no more
+        often, but rounds otherwise, so a block at the edge of failing may come out otherwise.
         """
         received = _rows(received, self.block_length, np.complex64, "received")
         own = self._constellations[end]
@@ -228,7 +230,7 @@ class PncCodec:
                 self._demappers[key] = AxisDemapper(own)
             else:
                 pair = (own, _SILENCE) if first else (_SILENCE, own)
-                self._demappers[key] = self._demapper(*pair, 0, end)
+                self._demappers[key] = self._demapper(*pair, 0, end, fast)
         gains = _gains(gain, received)
         return self._decode(end, self._demappers[key], received, (gains, gains), noise_var, None)
 
@@ -257,10 +259,15 @@ class PncCodec:
         return bits
 
     def _demapper(
-        self, robot: Constellation, controller: Constellation, rotation: int, levels_of: End
+        self,
+        robot: Constellation,
+        controller: Constellation,
+        rotation: int,
+        levels_of: End,
+        fast: bool,
     ) -> Demap:
         order = self._orders[levels_of]
-        return make_demapper(self.coding.demapper, robot, controller, rotation, order)
+        return make_demapper(self.coding.demapper, robot, controller, rotation, order, fast)
 
     def _decode(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.grid_pairs import grid_llrs, grid_of
 from gr_pnc.lattice.user_demapper import UserDemapper
 
 _ALWAYS_EXACT = 256  # pairs of symbols
@@ -70,12 +71,18 @@ class JointDemapper:
     """
 
     def __init__(
-        self, robot: Constellation, controller: Constellation, rotation: int, order: int
+        self,
+        robot: Constellation,
+        controller: Constellation,
+        rotation: int,
+        order: int,
+        fast: bool = False,
     ) -> None:
         self._symbols, self._order = (robot.symbols, controller.symbols), order
         self._unit = complex(ring.UNITS[rotation])
         self._classes = _classes_of_pairs(robot, controller, rotation, order)
         self._penalties = -np.log2(robot.shares).astype(np.float32)
+        self._grid = grid_of(controller.symbols, self._classes, order) if fast else None
         share = robot.power / (robot.power + controller.power)
         self._folding = ModuloDemapper(robot, controller, rotation, share)
         self._spread = share * controller.power  # of the robot's symbol, once the sum is known
@@ -86,6 +93,9 @@ class JointDemapper:
             blur = likelihood.misalignment(seen, self._unit, self._spread)
             if pairs > _EXACT_IF_MISALIGNED or blur.mean() < 1:
                 return self._folding(seen, blur)
+        if self._grid:
+            llrs = grid_llrs(seen, self._symbols[0], self._penalties, *self._grid)
+            return TableEvidence(llrs, seen.shape[1])
         tables = *self._symbols, self._penalties, self._classes
         return TableEvidence(likelihood.pair_llrs(seen, *tables, self._order), seen.shape[1])
 
@@ -114,13 +124,18 @@ class TableEvidence:
 
 
 def make_demapper(
-    name: str, robot: Constellation, controller: Constellation, rotation: int, order: int
+    name: str,
+    robot: Constellation,
+    controller: Constellation,
+    rotation: int,
+    order: int,
+    fast: bool = False,
 ) -> Demap:
     """A demapper for the first `order` digits of j^rotation·x_robot + x_controller."""
     if name == "modulo":
         return ModuloDemapper(robot, controller, rotation, 0.5 if robot.power else 0.0)
     if name == "joint":
-        return JointDemapper(robot, controller, rotation, order)
+        return JointDemapper(robot, controller, rotation, order, fast)
     classes = _classes_of_pairs(robot, controller, rotation, order)
     own = UserDemapper(name, robot, controller, classes, order)
     return lambda seen: TableEvidence(own.llrs(seen), seen.shape[1])

@@ -29,7 +29,7 @@ from gr_pnc.lattice import ring
 _F = np.float32
 _U = np.uint64  # an unsigned index needs no check for a negative one
 _LN2 = _F(math.log(2))
-_BEND = _F(0.344)  # 2^f = 1 + f − 0.344·f·(1 − f) on 0..1, within 0.3%
+BEND = _F(0.344)  # 2^f = 1 + f − 0.344·f·(1 − f) on 0..1, within 0.3%
 _STRETCH = 1024  # symbols that stay in the nearest cache from one short loop to the next
 _UNSOUND = 187 << 23
 _MOST_BLENDED = 3  # up to this level, reading every row is quicker than picking one by one
@@ -44,14 +44,14 @@ def _weight(distance: Any) -> Any:
     """
     exponent = _F(127) - min(min(distance, _F(56.25) + distance * _F(0.0625)), _F(110))
     fraction = exponent - floor(exponent)
-    return with_bits((exponent - _BEND * fraction * (_F(1) - fraction)) * _F(2**23))
+    return with_bits((exponent - BEND * fraction * (_F(1) - fraction)) * _F(2**23))
 
 
 @inlined
 def _log2(value: np.float32) -> np.float32:
     exponent = bits_above_one(value) * _F(2**-23)
     fraction = exponent - floor(exponent)
-    return _F(exponent + _BEND * fraction * (_F(1) - fraction))
+    return _F(exponent + BEND * fraction * (_F(1) - fraction))
 
 
 @inlined
@@ -59,7 +59,7 @@ def _log_ratio(above: Any, below: Any) -> Any:
     """ln(above / below) for lanes, by the approximation of `_log2`."""
     first, second = bits_above_one(above) * _F(2**-23), bits_above_one(below) * _F(2**-23)
     f, g = first - floor(first), second - floor(second)
-    return _LN2 * (first - second + _BEND * (f * (_F(1) - f) - (g - g * g)))
+    return _LN2 * (first - second + BEND * (f * (_F(1) - f) - (g - g * g)))
 
 
 @kernel
@@ -224,6 +224,18 @@ def modulo_llr(divided: Array, known: Array, level: int, inverse: complex, soft:
     return llr.reshape(known.shape)
 
 
+@inlined
+def fold_classes(llrs: Array, first: int, sums: Array, classes: int) -> None:
+    """From the likelihood of each class, one group of `pair_llrs`. It writes over `sums`."""
+    half = classes // 2 * LANES
+    while half >= LANES:
+        for at in range(0, half, LANES):
+            zero, one = load(sums, at), load(sums, half + at)
+            store(llrs, first + half + at, _log_ratio(zero, one))
+            store(sums, at, zero + one)
+        half //= 2
+
+
 @kernel
 def pair_llrs(
     seen: Array, robot: Samples, controller: Samples, penalties: Array, classes: Array, order: int
@@ -264,12 +276,7 @@ def pair_llrs(
         for pair in range(len(into)):
             at = into[pair] * LANES
             store(sums, at, load(sums, at) + _weight(load(distances, pair * LANES) - least))
-        for level in range(order - 1, -1, -1):
-            half = LANES << level
-            for at in range(0, half, LANES):
-                zero, one = load(sums, at), load(sums, half + at)
-                store(llrs, group * len(sums) + half + at, _log_ratio(zero, one))
-                store(sums, at, zero + one)
+        fold_classes(llrs, group * len(sums), sums, rows)
     return llrs
 
 

@@ -19,7 +19,9 @@ _NOISE_SIZE = 0.002
 
 
 def noise(rng: np.random.Generator, count: int, size: float) -> Samples:
-    return (rng.standard_normal(2 * count, np.float32) * np.float32(size)).view(np.complex64)
+    parts = rng.standard_normal(2 * count, np.float32)
+    parts *= np.float32(size)
+    return parts.view(np.complex64)
 
 
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:

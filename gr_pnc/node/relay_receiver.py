@@ -143,4 +143,4 @@ def _alignment(mode: Mode, robot: Equalised, controller: Equalised) -> dict[str,
         robot.gains, controller.gains, robot.snr, controller.snr, steps
     )
     distortion = (robot.distortion + controller.distortion) / 2
-    return {"alignment": np.append(numbers, distortion), "mismatch": mismatch}
+    return {"alignment": np.array([*numbers.tolist(), distortion]), "mismatch": mismatch}

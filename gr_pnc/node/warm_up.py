@@ -7,12 +7,14 @@ import subprocess
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
 from numba.core import event
 
+from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.files import cache_dir
 from gr_pnc.kernel_cache import at_first_miss
@@ -148,13 +150,22 @@ def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
         codec.peer_bits(end, Forward(bits, kept, 1), own[end])
 
 
+def _downlinks(schedule: Schedule, rng: np.random.Generator) -> Samples:
+    relay = RelayChain(schedule, QuietObserver())
+    # The uplinks are freed first: at 20 MS/s, both at once would be a node's peak of memory.
+    bursts = [
+        (each.get("start", 0), each.samples)
+        for each in relay.feed(0, aligned_uplinks(schedule, _CYCLES))
+    ]
+    samples = noise(rng, (_CYCLES + 1) * schedule.cycle, 1e-3)
+    for start, burst in bursts:
+        samples[start % (_CYCLES * schedule.cycle) + schedule.guard :][: len(burst)] += burst
+    return samples
+
+
 def warm_up_phy(schedule: Schedule) -> None:
     rng = np.random.default_rng(0)
-    downlinks = noise(rng, (_CYCLES + 1) * schedule.cycle, 1e-3)
-    for burst in RelayChain(schedule, QuietObserver()).feed(0, aligned_uplinks(schedule, _CYCLES)):
-        start = burst.get("start", 0) % (_CYCLES * schedule.cycle) + schedule.guard
-        downlinks[start:][: burst.size] += burst.samples
-    list(EndReceiver(schedule, "robot").feed(0, downlinks))
+    deque(EndReceiver(schedule, "robot").feed(0, _downlinks(schedule, rng)), maxlen=0)
     list(RelayReceiver(schedule).feed(0, noise(rng, 2 * schedule.cycle, 1e-3)))  # it searches
     flat, timing = schedule.numerology.flat, Timing(0.0)
     sent, seen = Sent(0.0, timing, flat), Sighting(0.0, 0.0, 0.0, flat.astype(complex))

@@ -85,9 +85,9 @@ class BurstCodec:
     def __init__(
         self, scheme: str, coding: Coding, hops: Hops, bits: tuple[int, int], fast: bool = True
     ) -> None:
-        """Without `fast`, it decodes a lone sender exactly as air format 1 did."""
+        """Without `fast`, it decodes exactly as air format 1 did."""
         links = [single_user_link(each, fast) for each in hops]
-        self.scheme, self.coding, self.hops = scheme, coding, hops
+        self.scheme, self.coding, self.hops, self._fast = scheme, coding, hops, fast
         self.bits: dict[End, int] = dict(zip(ENDS, bits, strict=True))
         self._up = dict(zip(ENDS, links[:2], strict=True))
         self._down = dict(zip(ENDS, links[2:], strict=True))
@@ -189,6 +189,7 @@ class BurstCodec:
             controller_gain=gain["controller"],
             correction=correction,
             rotation=rotation,
+            fast=self._fast,
         )
         return Forward(*decoded, rotation)
 
