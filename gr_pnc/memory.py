@@ -28,6 +28,7 @@ def settle() -> None:
     """Call when all is built and warm, before the first cycle."""
     gc.freeze()  # a full collection of Numba's objects would take longer than the lead time
     with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)  # a block's thread has its own heap, and cannot reuse this
         _use_huge_pages()
 
 
