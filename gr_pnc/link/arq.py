@@ -180,11 +180,12 @@ class Inbox:
         stop = start + len(data.payload)
         if stop <= self.received or stop > self.received + WINDOW or not data.payload:
             return []
-        self._join(start, bytearray(data.payload))
-        start, island = self._islands[0]
-        if start > self.received:
-            return []
-        del self._islands[0]
+        island: bytes | bytearray = data.payload
+        if self._islands or start > self.received:
+            self._join(start, bytearray(island))
+            if self._islands[0][0] > self.received:
+                return []
+            start, island = self._islands.pop(0)
         self._partial += island[self.received - start :]
         self.received = start + len(island)
         records = []
@@ -204,6 +205,8 @@ class Inbox:
         self._islands = joined
 
     def ack(self, most_ranges: int) -> Ack:
+        if not self._islands:
+            return Ack(self._lane, self.received)
         ranges = tuple(
             (start - self.received, start + len(island) - self.received)
             for start, island in self._islands[:most_ranges]

@@ -5,6 +5,8 @@ import zlib
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from gr_pnc.phy.sequences import sequence_bytes
 
 OFFSETS = 1 << 24
@@ -27,6 +29,8 @@ EXPRESS_HEADER, FRAGMENT_HEADER = 5, 9
 
 _PADDING, _DATA, _ACK, _STATUS, _HELLO, _EXPRESS, _EXPRESS_ACK, _RECEIPT = range(8)
 _MORE_RANGES = 0x80
+_LONG_PAYLOAD = 2048
+"""Up to so many bytes, Python's integers are quicker than a call to NumPy."""
 
 
 class Data(NamedTuple):
@@ -167,8 +171,9 @@ def _chunk_at(body: bytes, at: int) -> tuple[Chunk | None, int]:
 
     kind, low = divmod(body[at], 16)
     if kind == _DATA and low < LANES:
-        size = DATA_HEADER + number(4, 2)
-        return Data(low, number(1, 3), body[at + DATA_HEADER : at + size]), size
+        offset, length = divmod(number(1, 5), 1 << 16)
+        size = DATA_HEADER + length
+        return Data(low, offset, body[at + DATA_HEADER : at + size]), size
     if kind == _ACK and low < LANES:
         more, count = divmod(number(4, 1), _MORE_RANGES)
         size = ACK_HEADER + ACK_RANGE * count
@@ -196,5 +201,7 @@ def _chunk_at(body: bytes, at: int) -> tuple[Chunk | None, int]:
 def scramble(payload: bytes, sender: str, cycle: int) -> bytes:
     """Its own inverse. Each cycle has a new sequence, so a repeat never meets the same pattern."""
     mask = sequence_bytes(f"scrambler {sender} {cycle}", len(payload))
+    if len(payload) > _LONG_PAYLOAD:
+        return (np.frombuffer(payload, np.uint8) ^ np.frombuffer(mask, np.uint8)).tobytes()
     mixed = int.from_bytes(payload, "little") ^ int.from_bytes(mask, "little")
     return mixed.to_bytes(len(payload), "little")

@@ -30,6 +30,9 @@ class Lane(IntEnum):
     """An empty record ends it."""
 
 
+_LANES, _NO_STATUS = tuple(Lane), Status()
+
+
 class EndSession:
     """Call `receive` once a cycle, even with nothing, and then `transmit` if the radio can send."""
 
@@ -220,12 +223,12 @@ class EndSession:
     def _take(self, chunks: list[Chunk], records: list[tuple[Lane, bytes]]) -> None:
         self.last_contact = self._tick
         before = self._moved()
-        status = Status()
+        status = _NO_STATUS
         for chunk in chunks:
             if isinstance(chunk, Data):
-                lane = Lane(chunk.lane)
+                lane = _LANES[chunk.lane]
                 for record in self._inboxes[lane].put(chunk):
-                    self._peer_stream_closed |= lane is Lane.STREAM and not record
+                    self._peer_stream_closed |= not record and lane is Lane.STREAM
                     records.append((lane, record))
             elif isinstance(chunk, Ack):
                 self._outboxes[chunk.lane].acknowledge(chunk, self._tick)
@@ -246,13 +249,17 @@ class EndSession:
             self._last_progress = self._tick
 
     def _moved(self) -> int:
-        received = sum(inbox.received for inbox in self._inboxes)
-        return received + sum(outbox.acknowledged for outbox in self._outboxes)
+        moved = 0
+        for inbox, outbox in zip(self._inboxes, self._outboxes, strict=True):
+            moved += inbox.received + outbox.acknowledged
+        return moved
 
     def _note_close(self) -> None:
+        if not (self._stream_closed and self._peer_stream_closed):
+            return
         sent = self._peer.done or not self._outboxes[Lane.STREAM].unacknowledged
         sent &= not any(outbox.unacknowledged for outbox in self._outboxes[: Lane.STREAM])
-        if self._stream_closed and self._peer_stream_closed and sent and not self._express:
+        if sent and not self._express:
             self._done_since = self._done_since or self._tick
             if self._peer.done:
                 self._both_done_since = self._both_done_since or self._tick

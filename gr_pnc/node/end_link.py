@@ -24,6 +24,7 @@ _PASSED_ON = (
     "far_snr_db",
     "far_clipping",
 )
+_STREAM = Lane.STREAM  # an enum's members are slow to look up
 _LONGEST_GAP_S = 1.0
 """A longer jump of the radio's clock, or any jump back, is a step and not time that has passed."""
 
@@ -51,15 +52,17 @@ class EndLinkStage:
             cycle.payload, mode_of(self._schedule, cycle), cycle.get("cycle", 0)
         )
         self._health.update(cycle.get("trouble"), cycle.get("snr_db"))
-        self._delivered = [lane for lane, record in records if record or lane is not Lane.STREAM]
+        self._delivered = [lane for lane, record in records if record or lane is not _STREAM]
         if session.timed_delivered:
             self._delivered = [lane for lane in self._delivered if lane is not Lane.EXPRESS]
         if session.restarts > restarts:
             self._observer.say("the other end has restarted")
             yield Result(b"", {"kind": "restart"})
-        if stream := [record for lane, record in records if lane is Lane.STREAM]:
+        if stream := [record for lane, record in records if lane is _STREAM]:
             yield Result(b"".join(stream), {"kind": "stream", "last": not stream[-1]})
-        yield from (Result(record) for lane, record in records if lane is not Lane.STREAM)
+        for lane, record in records:
+            if lane is not _STREAM:
+                yield Result(record)
 
     def _keep_time(self, time: int) -> None:
         schedule, gap = self._schedule, 0 if self._time is None else time - self._time

@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from gr_pnc.link.headers import Arrival
-from gr_pnc.roles import End
+from gr_pnc.roles import ENDS, End
 
 _STEADY_DB, _STEP_DB = 0.75, 1.5
 _STEADY_CYCLES, _STEP_CYCLES = 6, 2
@@ -19,7 +19,8 @@ class GainSteps:
 
     def __init__(self, spoilt_cycles: int) -> None:
         self._spoilt_cycles, self._left = spoilt_cycles, 0
-        self._levels: dict[tuple[End, int], deque[float]] = {}
+        kept = _STEADY_CYCLES + _STEP_CYCLES
+        self._levels = {(end, way): deque[float](maxlen=kept) for end in ENDS for way in range(2)}
 
     def spoils(self, arrivals: dict[End, Arrival]) -> bool:
         """Call once a cycle."""
@@ -28,17 +29,12 @@ class GainSteps:
             # The headroom follows the downlink's gains at once, and the arrival the uplink's.
             both = _in_db(header.headroom), _in_db(feedback.gain) + header.backoff_db
             for way, db in enumerate(both):
-                past = self._levels.setdefault(
-                    (end, way), deque(maxlen=_STEADY_CYCLES + _STEP_CYCLES)
-                )
+                past = self._levels[end, way]
                 past.append(db)
-                steady = list(past)[:_STEADY_CYCLES]
-                if (
-                    len(past) == past.maxlen
-                    and max(steady) - min(steady) < _STEADY_DB
-                    and abs(db - steady[-1]) > _STEP_DB
-                ):
-                    self._left = self._spoilt_cycles
+                if len(past) == past.maxlen and abs(db - past[_STEADY_CYCLES - 1]) > _STEP_DB:
+                    steady = list(past)[:_STEADY_CYCLES]
+                    if max(steady) - min(steady) < _STEADY_DB:
+                        self._left = self._spoilt_cycles
         return self._left > 0
 
 
