@@ -1,9 +1,12 @@
 """The pnc command."""
 
+import _thread
 import importlib
 import os
 import signal
 import sys
+import threading
+from typing import Any
 
 from gr_pnc import __version__
 from gr_pnc.apps import failures, streams
@@ -34,6 +37,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:  # and not under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
+    if sys.unraisablehook is sys.__unraisablehook__:
+        sys.unraisablehook = _interrupt_again
     try:
         with streams.guarded():
             _run()
@@ -44,6 +49,15 @@ def main() -> None:
     except Exception as error:
         print(f"pnc: {failures.explained(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 1)
+
+
+def _interrupt_again(lost: Any) -> None:
+    """Python drops a Ctrl-C that lands in a finaliser, or in one of the compiler's callbacks."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        # From another thread, or it would be raised in here and dropped once more.
+        threading.Timer(0.001, _thread.interrupt_main, [signal.SIGTERM]).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _run() -> None:

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Annotated, Any
@@ -158,7 +159,9 @@ def _check_plot(option: str, plot: Path, requests: dict[End, Request]) -> None:
     with failures.importing():
         from matplotlib.backend_bases import FigureCanvasBase
 
-    if (plot.suffix[1:].lower() or "png") not in FigureCanvasBase.get_supported_filetypes():
+    kind = plot.suffix[1:].lower() or "png"
+    lacks_tex = kind == "pgf" and not shutil.which("xelatex")
+    if kind not in FigureCanvasBase.get_supported_filetypes() or lacks_tex:
         raise BadInput(f"{option} {plot}: name a .png, .svg or .pdf file")
     files.check_writable(plot)
     for request in requests.values():

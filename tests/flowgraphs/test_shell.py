@@ -120,6 +120,21 @@ def test_the_doctor_of_a_broken_installation_gives_the_cure(module, text, words,
     assert words in check["text"] or "hides" in check["text"]
 
 
+def test_an_interrupt_that_python_would_drop_still_ends_the_command(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import os, signal, time\n"
+        "class Finalised:\n"
+        "    def __del__(self):\n"
+        "        os.kill(os.getpid(), signal.SIGINT)\n"
+        "        time.sleep(0.01)\n"
+        "Finalised()\n"
+        "for _ in range(1000):\n"
+        "    time.sleep(0.03)\n"
+    )
+    done = shell("$PNC check --set link.precoder=mine:X", tmp_path, PYTHONPATH=".")
+    assert done.returncode == 130
+
+
 def test_an_empty_config_is_warned_of(tmp_path):
     (tmp_path / "rig.yaml").write_text("# nothing\n")
     outcome = pnc("check", tmp_path / "rig.yaml", "--json")
