@@ -2,7 +2,8 @@
 
 import os
 import struct
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 
 NODE, AIR = 10, 11
@@ -13,9 +14,24 @@ def raise_priority(level: int) -> None:
     """Of all this process's threads, if the system allows it. Later threads inherit it."""
     _keep_cores_awake()
     with suppress(OSError, AttributeError):
+        _schedule_threads(os.SCHED_RR, os.sched_param(level))
+
+
+@contextmanager
+def raised_priority(level: int) -> Iterator[None]:
+    """The same, for a while."""
+    with ExitStack() as stack:
+        with suppress(OSError, AttributeError):
+            stack.callback(_schedule_threads, os.sched_getscheduler(0), os.sched_getparam(0))
+        raise_priority(level)
+        yield
+
+
+def _schedule_threads(policy: int, parameters: "os.sched_param") -> None:
+    with suppress(OSError):
         for thread in os.listdir("/proc/self/task"):
             with suppress(ProcessLookupError):
-                os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(level))
+                os.sched_setscheduler(int(thread), policy, parameters)
 
 
 @cache

@@ -1,10 +1,12 @@
 """Measuring the least lead with which this host's bursts reach its USRP in time."""
 
 import time
+from contextlib import nullcontext
 
 import numpy as np
 from gnuradio import gr
 
+from gr_pnc import priority
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.radio.usrp import Usrp
 from gr_pnc.blocks.radio.usrp_radio import UsrpRadio
@@ -45,7 +47,13 @@ class _Answerer(SampleSink):
 
 
 def least_lead_ms(config: Config, usrp: Usrp) -> int | None:
-    """The first of LEADS_MS at which no burst is late, through the path that a node uses."""
+    """The first of LEADS_MS at which no burst is late, on a node's path and priority."""
+    wanted = config.radio.realtime_priority
+    with priority.raised_priority(priority.NODE) if wanted else nullcontext():
+        return _least_lead_ms(config, usrp)
+
+
+def _least_lead_ms(config: Config, usrp: Usrp) -> int | None:
     with supervision.supervised(supervision.Supervisor(lambda _: None)) as supervisor:
         radio, answerer = UsrpRadio(config, usrp), _Answerer(config)
     top = gr.top_block("Latency probe")

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import shutil
 import subprocess
 import time
@@ -296,7 +297,9 @@ def test_the_probe_passes_over_leads_that_the_path_cannot_meet(monkeypatch):
     monkeypatch.setattr(latency_probe, "BURSTS", 20)
     config = load(None, [*VIRTUAL, "radio.robot.args=latency_ms=10"])
     usrp = Usrp(config.radio, "robot", print, on_air=False)
+    policy = os.sched_getscheduler(0)
     assert latency_probe.least_lead_ms(config, usrp) == 3000
+    assert os.sched_getscheduler(0) == policy
 
 
 def test_doctor_advises_a_longer_lead_for_a_slow_path(monkeypatch):
