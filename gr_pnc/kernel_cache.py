@@ -29,7 +29,7 @@ _LIBRARIES = {"numba", "numpy", "scipy", "llvmlite", *sys.stdlib_module_names}
 
 
 @contextmanager
-def at_first_miss(fill: Callable[[], None]) -> Iterator[None]:
+def at_first_miss(fill: Callable[[], object]) -> Iterator[None]:
     """Within, `fill` has one chance to put a kernel into the cache that would else be compiled."""
     KernelCache.fill = fill
     try:
@@ -41,7 +41,7 @@ def at_first_miss(fill: Callable[[], None]) -> Iterator[None]:
 class KernelCache(caching.NullCache):  # type: ignore[misc]
     """Whatever cannot be read is compiled again, and whatever cannot be written is not kept."""
 
-    fill: ClassVar[Callable[[], None] | None] = None
+    fill: ClassVar[Callable[[], object] | None] = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function

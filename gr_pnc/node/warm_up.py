@@ -45,15 +45,15 @@ _CHILD = (
 
 
 def warm_up(schedule: Schedule, say: Callable[[str], None]) -> None:
-    with one_at_a_time(say), at_first_miss(lambda: _compile_apart(schedule.config, say)):
+    with one_at_a_time(say), at_first_miss(lambda: compile_apart(schedule.config, say)):
         warm_up_codecs(schedule)
         warm_up_phy(schedule)
 
 
-def _compile_apart(config: Config, say: Callable[[str], None]) -> None:
+def compile_apart(config: Config, say: Callable[[str], None]) -> bool:
     """In a process of its own, since the compiler would keep 200 MB of ours for good.
 
-    Whatever that leaves undone is then compiled here, which also shows any error.
+    False if that fails. What it left undone is then compiled here, which also shows the error.
     """
     say(_COMPILING)
     with suppress(OSError, subprocess.TimeoutExpired):
@@ -67,14 +67,15 @@ def _compile_apart(config: Config, say: Callable[[str], None]) -> None:
         try:
             child.stdin.write(pickle.dumps(sys.path) + pickle.dumps(config))
             child.stdin.flush()
-            child.wait(_LONGEST_WAIT_S)
+            return child.wait(_LONGEST_WAIT_S) == 0
         finally:
             child.kill()
             child.communicate()
+    return False
 
 
 def _fill_cache() -> None:
-    """The child of `_compile_apart`."""
+    """The child of `compile_apart`."""
 
     def end_with_parent() -> None:
         os.read(0, 1)
