@@ -15,6 +15,7 @@ from in_process import pnc
 from separate_nodes import wait_until
 
 from gr_pnc.apps.flowgraph import Flowgraph, compiled
+from gr_pnc.files import cache_dir
 
 
 def shell(line, folder, **environment):
@@ -133,6 +134,13 @@ def test_an_interrupt_that_python_would_drop_still_ends_the_command(tmp_path):
     )
     done = shell("$PNC check --set link.precoder=mine:X", tmp_path, PYTHONPATH=".")
     assert done.returncode == 130
+
+
+def test_a_flowgraph_starts_for_a_user_who_has_no_home(tmp_path):
+    line = "$PNC run relay --set radio.wait_s=0.5 --set radio.address=ipc://air"
+    cache = str(cache_dir().parent)
+    done = shell(line, tmp_path, HOME=str(tmp_path / "none"), XDG_CACHE_HOME=cache)
+    assert b"no word from the air" in done.stderr, done.stderr
 
 
 def test_an_empty_config_is_warned_of(tmp_path):
