@@ -4,7 +4,7 @@
 
 OTHER is the folder of another clone, with its .venv, or the path of another `pnc`. Each cell is
 the median of the runs, and their range. Turn n has the seed n. Keep the machine quiet meanwhile.
-It takes 9 minutes on 2 cores; `--only "control, real"` takes one, and `--hour` about forty.
+Allow 10 minutes on 2 cores; `--only "control, real"` takes one, and `--hour` about forty.
 """
 
 import argparse
