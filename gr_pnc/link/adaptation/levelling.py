@@ -28,6 +28,8 @@ _FLOOR_DB = 3.0
 _LEAST_MEMORY_S, _MEAN_MEMORY_S, _SCORE_MEMORY_S = 0.125, 0.5, 1.0
 _UNSEEN_RIPPLE = 0.03
 """Without precoding, until it has been measured. With none, full power would look perfect."""
+_FADE, _NEARLY = 0.7, 0.1
+"""A headroom below this share of its mean is fading; a score this much lower is nearly as good."""
 _FULL_POWER = 2
 _PREFERENCE = np.array([0.01, 0.005, 0.0])
 """Between rules that do about as well, the better aligned one wins."""
@@ -67,7 +69,7 @@ class Levelling:
 
     def __init__(self, schedule: Schedule, table: Sequence[Mcs]) -> None:
         self._enabled, self._rotates = schedule.config.link.precoding, schedule.rotates
-        self._cycle_s = schedule.cycle_seconds
+        self._cycle_s, self._fixed = schedule.cycle_seconds, not schedule.config.link.adaptive
         orders = [(mcs.coding.robot_order, len(mcs.coding.rates)) for mcs in table]
         power = {order: Constellation.hypercube(order).power for order in set(sum(orders, ()))}
         self._powers = np.array([[power[order] for order in pair] for pair in orders])
@@ -116,11 +118,17 @@ class Levelling:
     def target(self, row: int, power: dict[End, float], noise_db: float) -> float:
         """The gain for a lattice step, where the ends' symbols have these powers; 0 for none."""
         rule = _best_rule(self._scores[row], self._enabled)
-        if rule == _FULL_POWER:
+        if rule == _FULL_POWER or self._sits_out_a_fade(self._scores[row], rule):
             return 0.0
         robot, controller = self._levels[-1][2 * rule : 2 * rule + 2]
         step = min(robot / power["robot"] ** 0.5, controller / power["controller"] ** 0.5)
         return float(step and max(_MARGIN * step, self._floors[row] * 10 ** (noise_db / 20)))
+
+    def _sits_out_a_fade(self, scores: Array, rule: int) -> bool:
+        """Fixed rates cannot follow a fade, and the scores would learn of it too late."""
+        robot, controller, robot_mean, controller_mean = self._levels[-1]
+        fading = robot < _FADE * robot_mean or controller < _FADE * controller_mean
+        return self._fixed and fading and scores[_FULL_POWER] > scores[rule] - _NEARLY
 
 
 @kernel
