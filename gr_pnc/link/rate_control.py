@@ -30,6 +30,8 @@ class Observation(NamedTuple):
     """Whether an end has more to send than the cycle held."""
     express_bytes: dict[End, int]
     """What a cycle must hold for an end's datagrams that have a deadline."""
+    gains_changed: bool = False
+    """Whether automatic gain has just changed a radio's gain, so that old outcomes mislead."""
 
 
 class RateControl(Protocol):

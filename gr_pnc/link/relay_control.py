@@ -129,7 +129,7 @@ class RelayControl:
         faded = any(snr_db.get(f"from_{end}") is _FADED for end in ENDS)
         if faded and self._levelling and heard.cycle % self._judge_every == 0:
             sum_snr_db = np.tile(_FADED, (len(self._schedule.space.pnc), 1))
-        spoilt = self._gain_steps and self._gain_steps.spoils(heard.arrivals)
+        spoilt = self._gain_steps is not None and self._gain_steps.spoils(heard.arrivals)
         told = {} if spoilt or lost_cycle in self._unfair else loaded
         return Observation(
             heard.cycle,
@@ -140,6 +140,7 @@ class RelayControl:
             lost_cycle,
             {end: header.backlog for end, header in loaded.items() if header.lost is not None},
             {end: header.express_bytes for end, header in loaded.items()},
+            spoilt,
         )
 
     def _change_to(self, spec: ModeSpec | None) -> None:

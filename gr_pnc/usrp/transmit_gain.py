@@ -44,7 +44,7 @@ class TransmitGain:
         self._settled_at: float | None = None
         """The SNR when the search ended."""
         self._climbed = False
-        self._unheard = self._clipped = 0
+        self._unheard = self._clipped = self._unsteady = 0
 
     @property
     def at_ceiling(self) -> bool:
@@ -67,6 +67,7 @@ class TransmitGain:
         snr, (trial, self._trial) = feedback.far_snr_db, (self._trial, None)
         self._unheard = self._unheard + 1 if snr is None else 0
         self._clipped = self._clipped + 1 if feedback.far_clips else 0
+        self._unsteady = self._unsteady + 1 if feedback.scatter_db >= _STEADY_DB else 0
         if snr is None:
             if self._unheard >= 2:  # one period may be an outage
                 self._restart()
@@ -77,7 +78,9 @@ class TransmitGain:
                 self._useful, self._settled_at = self.db, snr
         elif excess := self.excess_db(feedback):
             self._move(-excess)
-        elif trial and feedback.scatter_db < _STEADY_DB:
+        elif self._unsteady == 1 and snr > _ADVISED_SNR_DB:
+            self._trial = trial  # another node's change, and not yet a sign of fading
+        elif trial and not self._unsteady:
             self._judge(*trial, feedback, snr)
         else:
             self._search(feedback, snr)
@@ -86,9 +89,9 @@ class TransmitGain:
         self, db: float, before: float, backoff: float, feedback: Feedback, snr: float
     ) -> None:
         step = self.db - db
-        if feedback.mean_backoff_db - backoff > step / 2 > 0:
-            # Backed off again, it proves nothing; but it is kept, or two level ends would stall.
-            self._climbed = False
+        if feedback.mean_backoff_db - backoff > step / 4 > 0 and snr - before > _WORTHWHILE * step:
+            # Backed off again, it proves nothing yet. It stays, or two level ends would stall.
+            self._trial = db, before, backoff
             return
         if abs(step) == _STEP_DB and abs(snr - before) < _WORTHWHILE * _STEP_DB:
             self.db = self._useful = db + step / 2  # the knee lies between the two
@@ -108,7 +111,7 @@ class TransmitGain:
         self._search(feedback, snr)
 
     def _search(self, feedback: Feedback, snr: float) -> None:
-        steady = feedback.scatter_db < _STEADY_DB
+        steady = not self._unsteady
         if self._settled_at is not None:
             if abs(snr - self._settled_at) < _CHANGED_DB:
                 return

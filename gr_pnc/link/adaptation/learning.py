@@ -65,6 +65,8 @@ class LearningRateControl:
 
     def choose(self, seen: Observation) -> ModeSpec | None:
         self._measure(seen)
+        for loop in self._loops.values() if seen.gains_changed else ():
+            loop.forget(1)
         for end, lost in seen.lost.items():
             self._learn(end, lost, self._past.get(seen.lost_cycle), seen)
         self._past.pop(seen.lost_cycle, None)
