@@ -47,7 +47,7 @@ def test_an_end_joins_last_harms_nobody_and_comes_back(config, keys, last):
 @pytest.mark.parametrize(
     ("config", "air", "uncured"),
     [
-        ("x310", [], "tail_samples=0"),
+        ("x310", for_all("lost_tail_samples=45"), "tail_samples=0"),
         ("n210", ["air.controller.snr_db=43", "air.controller.lo_leakage_db=-30"], "lo_offset=0"),
         ("x310", for_all("switch_on_us=130"), "pad_us=0"),
     ],
