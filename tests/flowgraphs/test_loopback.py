@@ -54,8 +54,8 @@ def test_an_empty_file_and_one_byte_replace_what_was_there(tmp_path):
 
 
 def test_a_lossy_link_with_a_correction_slot_gives_one_result_for_one_seed(tmp_path):
-    lossy = ["air.robot.snr_db=4", "coding.rates=[0.003, 0.40, 0.55, 0.90]", "link.scheme=alem"]
-    lossy += ["coding.correction=polar"]
+    lossy = ["air.robot.snr_db=3.5", "coding.rates=[0.003, 0.40, 0.55, 0.90]"]
+    lossy += ["link.scheme=alem", "coding.correction=polar"]
     reports = [exchange(tmp_path, some(9000), some(20_000), *lossy) for _ in range(2)]
     first, second = ({k: v for k, v in r.items() if k not in WALL_KEYS} for r in reports)
     assert first == second
