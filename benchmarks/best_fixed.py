@@ -79,7 +79,7 @@ def row(scene: str, trace: str | None, seeds: range) -> str:
     def measure(control: type) -> float:
         named = f"link.rate_control=__main__:{control.__name__}"
         reports = (Testbed(config, [named, f"air.seed={seed}"]).run() for seed in seeds)
-        return statistics.median(each["to_robot"]["goodput_bps"] / 1e3 for each in reports)
+        return statistics.median(float(each["to_robot"]["goodput_bps"]) / 1e3 for each in reports)
 
     Watched.used.clear()
     adaptive = measure(Watched)
