@@ -58,12 +58,17 @@ def command(
         Path | None, flag("FILE.png", "Where to plot. Default: survey.png beside the recordings.")
     ] = None,
     seconds: Annotated[float, flag("AIR_SECONDS", "How much to read of each (60).")] = 60,
+    skip: Annotated[
+        float | None, flag("AIR_SECONDS", "Leave out the link's start (0; 5 with auto_gain).")
+    ] = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Measure a rig from the recordings of one run: SNR, oscillators, fading and interference."""
     if not seconds > 0:
         raise BadInput(f"--seconds {seconds:g}: give a time above zero")
+    if skip is not None and not skip >= 0:
+        raise BadInput(f"--skip {skip:g}: give a time of zero or more")
     for override in overrides or ():
         if override.partition("=")[0].strip() not in PLUGIN_KEYS:
             raise BadInput(f"--set {override}: a survey takes only {', '.join(PLUGIN_KEYS)}")
@@ -77,7 +82,7 @@ def command(
     with one_at_a_time(stderr.print), progress_bars() as bars:
         total = sum(min(each.samples, most) for each in recordings)
         bar = bars.add_task("survey", total=total, counts="")
-        survey = Survey(recordings, seconds, lambda samples: bars.advance(bar, samples))
+        survey = Survey(recordings, seconds, skip, lambda samples: bars.advance(bar, samples))
     report = report_on(survey) | {"plot": str(plot), "config": out and str(out)}
     if out:
         with files.replacing(out) as partial:
@@ -111,6 +116,8 @@ def _summary(report: dict[str, Any]) -> list[str]:
         + (f"; mostly, {each['trouble']}" if each["trouble"] else "")
         for role, each in report["recordings"].items()
     ]
+    if report["skipped_seconds"]:
+        lines.append(f"The link's first {report['skipped_seconds']:g} s are left out.")
     lines += ["", " " * 32 + "".join(f"{role:>12}" for role in ROLES)]
     reasons: dict[str, int] = {}
     for key, (title, style) in _ROWS.items():

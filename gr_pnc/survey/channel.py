@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from gr_pnc.arrays import Array
 from gr_pnc.phy.power_control import scale_to_target
@@ -11,6 +12,7 @@ from gr_pnc.survey.downlink import DownlinkSeries
 from gr_pnc.survey.estimates import PARTS, TOO_SMALL, Unknown, by_parts, need_cycles, stands_out
 from gr_pnc.survey.listening import Table
 
+_SMOOTH_UNDER = 100
 _SPACING = 1 / 16
 """Of the sample rate, between the subcarriers whose correlation gives the delay spread."""
 
@@ -46,7 +48,10 @@ def uplink_over_downlink(series: DownlinkSeries, arrivals: Table) -> float:
     need_cycles(len(usable))
     ratios = []
     for index in usable[:: math.ceil(len(usable) / 500)]:
-        power = np.abs(heads["response"][rows[index]]) ** 2 - series.head_noise[rows[index]] / 2
+        noise = series.head_noise[rows[index]]
+        power = np.abs(heads["response"][rows[index]]) ** 2 - noise
+        if power.mean() < _SMOOTH_UNDER * noise:  # or the precoder would invert that noise too
+            power = uniform_filter1d(power, 7)
         channel = np.sqrt(np.maximum(power, 1e-20)).astype(complex)
         weights = precoder.weights(channel) if arrivals["precoded"][index] else channel**0
         gain = arrivals["gain"][index] * 10 ** (arrivals["backoff_db"][index] / 20)
@@ -113,8 +118,8 @@ def distortion(series: DownlinkSeries) -> float:
     return float(np.median(parts))
 
 
-def round_trip(arrivals: Table) -> float:
+def round_trip(probes: Table) -> float:
     """In samples. A ranging probe has no timing advance, so it comes a round trip late."""
-    if not len(arrivals) or not arrivals["probe"].any():
+    if not len(probes):
         raise Unknown("the relay's recording holds no ranging probe; start it before the ends")
-    return float(np.median(arrivals["delay"][arrivals["probe"]]))
+    return float(np.median(probes["delay"]))

@@ -1,5 +1,7 @@
 """One end's downlink as series in time: the channel at the pilots, and the clean heads."""
 
+import math
+
 import numpy as np
 
 from gr_pnc.arrays import Array
@@ -61,6 +63,10 @@ class DownlinkSeries:
             (size, 0) for size in sizes
         ]
         return [lag for lag in lags if self.seconds(lag) <= longest_s]
+
+    def nearest_lag(self, seconds: float) -> Lag:
+        lags = self.lags(math.inf, 1, 1.15)
+        return min(lags, key=lambda lag: abs(math.log(self.seconds(lag) / seconds)))
 
     def later(self, values: Array, lag: Lag) -> Array:
         """Values (heads, blocks, ...) as they are `lag` later; NaN if that was not heard."""

@@ -97,8 +97,7 @@ class LevelChange:
         the phase's turn over a short τ have the covariance a²b ωτ cos θ, whatever the wander.
         """
         series = self._series
-        lags = series.lags(self.seconds[-1], 1, 1.15)
-        lag = min(lags, key=lambda lag: abs(math.log(series.seconds(lag) / lag_s)))
+        lag = series.nearest_lag(lag_s)
         pilots = series.pilots / np.sqrt(np.nanmean(np.abs(series.pilots) ** 2, axis=(0, 1)))
         later = series.later(pilots, lag)
         step, power = later * pilots.conj(), (np.abs(later) ** 2 + np.abs(pilots) ** 2) / 2
@@ -119,6 +118,13 @@ class LevelChange:
         plateau = fades + slope * min(self.seconds[-1] / 2, 2 / doppler)
         if (scattered := _scattered(plateau / 2)) < _LEAST_SCATTER:
             raise Unknown(_STILL)
+        # One outage or step can make as much change as fading, but in only one part.
+        power, lag = self._power, self._series.nearest_lag(0.25 / doppler)
+        squares = (self._series.later(power, lag) - power) ** 2
+        parts = [part[np.isfinite(part)] for part in np.array_split(squares, PARTS)]
+        means = [part.mean() - noise for part in parts if len(part)]
+        if not means or np.median(means) < np.mean(means) / 4:
+            raise Unknown("the level moves only now and then")
         return Fading(float(doppler), scattered)
 
     def shadowing(self, fading: Fading | None) -> tuple[float, float]:

@@ -104,8 +104,10 @@ def _node(config: Config, report: dict[str, Any], role: Role) -> dict[str, Any]:
 def _link(config: Config, link: dict[str, Any], end: End) -> dict[str, Any]:
     down, up, slope = link["snr_db"], link["uplink_snr_db"], link["ppm_per_s"]
     values = {key: link[key] for key in ("ppm", "doppler_hz", "shadowing_db", "shadowing_s")}
+    # The survey gives the mean power, and under shadowing the air takes the median.
+    skew_db = (link["shadowing_db"] or 0) ** 2 * math.log(10) / 20
     values |= {
-        "snr_db": up if down is None else down,
+        "snr_db": (mean := up if down is None else down) and mean - skew_db,
         "drift_ppm": slope and abs(slope) * DRIFT_PERIOD_S / math.tau,
     }
     if down is not None and up is not None and abs(up - down) > _UNEQUAL_DB:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
+from gr_pnc.errors import BadInput
 from gr_pnc.link.headers import Arrival, EndHeader
 from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node.end_receiver import EndReceiver, Followed
@@ -76,17 +77,23 @@ class Listener(ABC):
         self.bursts = Table()
         self.troubles = Counter[str | None]()
         self.seconds = 0.0
-        self.gapless = True
+        self._stretches = 0
         self._reach = 3 * schedule.cycle
         self._buffer = SampleBuffer(self._reach)
 
-    def listen(self, recording: Recording, seconds: float, advance: Callable[[int], None]) -> None:
-        """Read `seconds` from the first burst that decodes; `advance` is told of those samples."""
+    def listen(
+        self, recording: Recording, skip: float, seconds: float, advance: Callable[[int], None]
+    ) -> None:
+        """Read `seconds`, from `skip` after the first burst that decodes.
+
+        `advance` is told of those samples.
+        """
         cycle, guard, rate = self.schedule.cycle, self.schedule.guard, self.schedule.sample_rate
         ahead, left = NO_SAMPLES, samples_in(self.schedule, seconds)
+        skipping = skip * rate
         for time, samples in _pieces(recording, cycle):
             if time != self._buffer.end or not self.seconds:
-                self.gapless, ahead = not self.seconds, NO_SAMPLES
+                self._stretches, ahead = self._stretches + 1, NO_SAMPLES
                 self._buffer.restart(time)
             self._buffer.push(time, samples)
             # The receiver lags by a guard, so that the guard after a burst is here when it wakes.
@@ -98,10 +105,21 @@ class Listener(ABC):
                     self._take(report)
             self._buffer.keep(self._buffer.end - self._reach)
             self.seconds += len(samples) / rate
-            if self.has_link:
+            if self.has_link and skipping > 0:
+                if (skipping := skipping - len(samples)) <= 0:
+                    self._forget()
+            elif self.has_link:
                 advance(len(samples))
                 if (left := left - len(samples)) <= 0:
                     break
+        if self.has_link and skipping > 0:
+            raise BadInput(
+                f"{recording.path} has under {skip:g} s of the link, which are skipped; "
+                "record for longer, or lower --skip"
+            )
+
+    def _forget(self) -> None:
+        self.bursts = Table()
 
     @property
     @abstractmethod
@@ -154,7 +172,11 @@ class EndListener(Listener):
 
     @property
     def has_link(self) -> bool:
-        return len(self.heads) > 0
+        return self._last is not None
+
+    def _forget(self) -> None:
+        super()._forget()
+        self.heads, self.faded = Table(), Table()
 
     def _take(self, report: Packet) -> None:
         followed, last = self._end_receiver.followed, self._last
@@ -166,7 +188,7 @@ class EndListener(Listener):
         elif last:
             self._missed += 1
             self._coast(last, report["time"])
-        if report.get("answer_cycle") is not None and self._locks == 1 and self.gapless:
+        if report.get("answer_cycle") is not None and self._locks == self._stretches == 1:
             start, _, cfo, phase = report["timing"]
             self.sent.add(
                 cycle=report["answer_cycle"], start=start, cfo=cfo, phase=phase,
@@ -206,21 +228,28 @@ class EndListener(Listener):
             seconds=self.seconds, start=timing.start, cfo=timing.cfo, phase=timing.phase,
             response=response.astype(np.complex64),
             residual=power(each - response) * len(each) / (len(each) - 1),
-            pilots=pilots, burst=len(self.bursts) - 1,
+            pilots=pilots, burst=len(self.bursts) - 1, stretch=self._stretches,
             fed=np.array([header.feedback.get(end, (np.nan,) * 3)[:3] for end in ENDS], float),
         )  # fmt: skip
 
 
 class RelayListener(Listener):
-    """`arrivals` has a row for each burst of an end's that the relay read."""
+    """`arrivals` has a row for each burst of an end's that the relay read, and `probes` for each
+    ranging probe, skipped or not."""
 
     def __init__(self, schedule: Schedule) -> None:
         super().__init__(schedule, RelayReceiver(schedule))
         self.arrivals = {end: Table() for end in ENDS}
+        self.probes = {end: Table() for end in ENDS}
+        self._heard = False
 
     @property
     def has_link(self) -> bool:
-        return any(map(len, self.arrivals.values()))
+        return self._heard
+
+    def _forget(self) -> None:
+        super()._forget()
+        self.arrivals = {end: Table() for end in ENDS}
 
     def _take(self, report: Packet) -> None:
         if (cycle := report.get("cycle")) is None:
@@ -229,9 +258,12 @@ class RelayListener(Listener):
         for end in ENDS:
             if (numbers := report.get(f"{end}_arrival")) is not None:
                 header, (gain, phase, delay, _), _ = Arrival.from_numbers(list(numbers))
-                probes |= (probe := header == EndHeader(headroom=header.headroom))
+                self._heard = True
+                if header == EndHeader(headroom=header.headroom):
+                    probes = True
+                    self.probes[end].add(cycle=cycle % CYCLE_NUMBERS, delay=delay)
                 self.arrivals[end].add(
-                    cycle=cycle % CYCLE_NUMBERS, gain=gain, phase=phase, delay=delay, probe=probe,
+                    cycle=cycle % CYCLE_NUMBERS, gain=gain, phase=phase, delay=delay,
                     backoff_db=header.backoff_db, precoded=header.precoded,
                 )  # fmt: skip
         symbols, length = schedule.uplink.control_symbols, schedule.numerology.symbol_samples

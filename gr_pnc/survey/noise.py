@@ -17,6 +17,7 @@ _CLASSES_DB = (0, 6, 12, 20, 30, 40, 50, 60, 100)
 _LEAST_DUTY = 1e-3
 _LEAST_READINGS = 8
 _ALIKE_DB = 2
+_GUARD_HIT = 1.8
 
 
 class Noise(NamedTuple):
@@ -29,7 +30,7 @@ class Noise(NamedTuple):
 
     @property
     def duty(self) -> float:
-        return float(np.mean(self.excess[np.isfinite(self.excess)] > 1))
+        return _share_hit(self.excess)
 
     def usual_level(self) -> float:
         """The median of the interference, while there is any."""
@@ -40,6 +41,10 @@ class Noise(NamedTuple):
     def level(self, share: float) -> float:
         """The interference that is exceeded for this share of the time."""
         return float(np.nanquantile(self.excess, 1 - share))
+
+
+def _share_hit(excess: Array) -> float:
+    return float(np.mean(excess[np.isfinite(excess)] > 1))
 
 
 def measure_noise(listener: Listener) -> Noise:
@@ -62,7 +67,26 @@ def measure_noise(listener: Listener) -> Noise:
         raise Unknown("the band is never quiet, so noise cannot be told from interference")
     thermal = float(quiet[quiet <= 1.6 * np.median(quiet)].mean())
     floor = max(floor, min(thermal, 2 * floor))
-    return Noise(thermal, null / floor - 1, bursts["null_mean"] / floor - 1)
+    guards_hit = bursts["quiet"] > _GUARD_HIT * thermal
+    excess = _without_distortion(null / floor - 1, guards_hit)
+    if guards_hit.sum() >= _LEAST_READINGS and guards_hit.mean() > 4 * _share_hit(excess):
+        # An interferer narrower than the band misses the empty subcarriers at its edges.
+        excess = bursts["quiet"][:, None] / thermal - 1
+    return Noise(thermal, excess, bursts["null_mean"] / floor - 1)
+
+
+def _without_distortion(excess: Array, guards_hit: Array) -> Array:
+    """A burst that is clipped, or far above the noise, spills onto its own empty subcarriers.
+
+    Unlike interference, that spares the guards.
+    """
+    readings, share = excess[np.isfinite(excess)], float(guards_hit.mean())
+    if not len(hits := readings[readings > 1]):
+        return excess
+    expected = _share_hit(excess) * len(guards_hit)
+    if guards_hit.sum() > expected / 4 or (expected < _LEAST_READINGS and np.median(hits) > 2):
+        return excess
+    return np.where(excess <= np.quantile(readings, 1 - share), 0, excess)
 
 
 def fit_sources(

@@ -33,7 +33,9 @@ class Crystal:
         """In a sample of the relay's, between heads that lie up to a second apart."""
         heads, schedule = self._heads, self._schedule
         apart = max(1, min(schedule.cycles_in(1), len(heads) // 3))
-        same = heads["lock"][apart:] == heads["lock"][:-apart]
+        # After a gap, the sampling grid may have moved.
+        marks = heads["lock"] + heads["stretch"]
+        same = marks[apart:] == marks[:-apart]
         if same.sum() < PARTS:
             raise Unknown("the end never keeps its lock for long enough")
         cycles = (heads["count"][apart:] - heads["count"][:-apart])[same]
@@ -128,14 +130,16 @@ class Wander:
         return float(solve[0] @ variances), by_parts(part, len(series.heads))
 
 
-def separate_share(series: DownlinkSeries, sent: Table, arrivals: Table, diffusion: float) -> float:
+def separate_share(
+    series: DownlinkSeries, sent: Table, probes: Table, arrivals: Table, diffusion: float
+) -> float:
     """The share of the wander's variance that transmitters and receivers each have alone.
 
     In the round-trip phase all that they share cancels, and the rest comes twice.
     """
-    schedule, heads, probes = series.schedule, series.heads, arrivals["cycle"][arrivals["probe"]]
+    schedule, heads = series.schedule, series.heads
     # A replay sends what the node sent only if it, too, saw the node's first probe.
-    if not len(sent) or not len(probes) or sent["cycle"][0] != probes[0]:
+    if not len(sent) or not len(probes) or sent["cycle"][0] != probes["cycle"][0]:
         raise Unknown("the recordings do not begin before the end joined")
     at_relay, head = arrivals.rows_of(sent["cycle"]), heads.rows_of(sent["cycle"] + 1)
     # Precoding turns a burst's phase by a fixed angle, so only bursts of the commoner kind count.

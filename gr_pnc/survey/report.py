@@ -21,6 +21,7 @@ Measures = dict[str, Callable[[], float]]
 def report_on(survey: Survey) -> dict[str, Any]:
     """What the recordings cannot show is None, and `unknown` says why, by dotted key."""
     report: dict[str, Any] = {"version": REPORT_VERSION, "gr_pnc": __version__, "recordings": {}}
+    report["skipped_seconds"] = survey.skip
     for role, listener in survey.listeners.items():
         report["recordings"][role] = {
             "path": str(survey.recordings[role].path),
@@ -80,5 +81,5 @@ def _of_link(survey: Survey, end: End) -> Measures:
         "rician_k_db": lambda: decibels(survey.level_change(end).fading().k_factor()),
         "shadowing_db": lambda: survey.level_change(end).shadowing(survey.fading(end))[0],
         "shadowing_s": lambda: survey.level_change(end).shadowing(survey.fading(end))[1],
-        "round_trip_samples": lambda: channel.round_trip(survey.arrivals(end)),
+        "round_trip_samples": lambda: channel.round_trip(survey.probes(end)),
     }

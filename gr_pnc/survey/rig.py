@@ -22,6 +22,7 @@ from gr_pnc.survey.oscillators import Crystal, Wander, separate_share
 from gr_pnc.survey.same_run import mismatch
 
 _STILL_LAG_S = 0.05
+_SETTLING_S = 5.0
 
 
 def schedule_of(recordings: Sequence[Recording]) -> Schedule:
@@ -47,18 +48,23 @@ def schedule_of(recordings: Sequence[Recording]) -> Schedule:
 
 
 class Survey:
-    """Reads each recording for `seconds` from its first burst.
+    """Reads each recording for `seconds`, from `skip` seconds after its first burst.
 
-    A method raises Unknown if the recordings cannot show its quantity.
+    By default that is 0, or the time in which automatic gain settles. A method raises Unknown if
+    the recordings cannot show its quantity.
     """
 
     def __init__(
         self,
         recordings: Sequence[Recording],
         seconds: float = math.inf,
+        skip: float | None = None,
         advance: Callable[[int], None] = lambda samples: None,
     ) -> None:
         self.schedule = schedule_of(recordings)
+        if skip is None:
+            skip = _SETTLING_S * any(each.config.radio.usrp.auto_gain for each in recordings)
+        self.skip = skip
         self.recordings = {each.role: each for each in recordings}
         self._ends: dict[End, EndListener] = {}
         self._relay: RelayListener | None = None
@@ -66,7 +72,7 @@ class Survey:
         for role, recording in self.recordings.items():
             schedule = schedule_for(recording.config)
             listener = RelayListener(schedule) if role == "relay" else EndListener(schedule, role)
-            listener.listen(recording, seconds, advance)
+            listener.listen(recording, skip, seconds, advance)
             self.listeners[role] = listener
             if not listener.has_link:
                 continue
@@ -107,6 +113,11 @@ class Survey:
             raise Unknown(f"the relay never heard the {end}")
         return self._relay.arrivals[end]
 
+    def probes(self, end: End) -> Table:
+        self.arrivals(end)
+        assert self._relay
+        return self._relay.probes[end]
+
     def fading(self, end: End) -> Fading | None:
         return known(lambda end: self.level_change(end).fading(), end)
 
@@ -141,7 +152,7 @@ class Survey:
         series, arrivals, wander = self.downlink(end), self.arrivals(end), self.link_wander(end)
         if self.fading(end):
             raise Unknown("fading hides it")
-        return separate_share(series, self._ends[end].sent, arrivals, wander)
+        return separate_share(series, self._ends[end].sent, self.probes(end), arrivals, wander)
 
     def power(self, end: End) -> float:
         return channel.downlink_power(self.downlink(end), self.fading(end) is not None)

@@ -16,7 +16,7 @@ _GAIN, _PHASE, _DELAY = 0.024, math.tau / 128, 1 / 32
 
 def mismatch(ends: Mapping[End, EndListener], relay: RelayListener | None) -> str | None:
     """Why they cannot be of one run, if so. Each of them has heard the link."""
-    pairs = {}
+    pairs, ends = {}, {end: each for end, each in ends.items() if len(each.heads)}
     if len(ends) == len(ENDS):
         first, second = (listener.heads for listener in ends.values())
         rows = second.rows_of(first["cycle"])

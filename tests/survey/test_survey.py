@@ -141,6 +141,28 @@ def test_a_link_that_comes_late_is_still_found(tmp_path):
     assert report["robot"]["uplink_snr_db"] == pytest.approx(22, abs=1)
 
 
+def test_faults_are_not_taken_for_the_rigs_habits(tmp_path):
+    events = (
+        "air.events=[{kind: outage, at_s: 0.5, duration_ms: 700},"
+        "{kind: overflow, node: controller, at_s: 1.3, samples: 5000}]"
+    )
+    report = surveyed(recorded(tmp_path, None, [events, "air.level_db=-3"], 1.8))
+    assert report["robot"]["doppler_hz"] is None
+    assert report["controller"]["clock_ppm"] == pytest.approx(2, abs=0.03)
+    assert report["controller"]["evm_db"] > -35  # its receiver clips
+    assert not report["interference"]["sources"]
+
+
+def test_the_start_can_be_skipped(tmp_path):
+    step = "air.events=[{kind: gain_step, at_s: 0.3, gain_db: -8}]"
+    recordings = find_recordings(recorded(tmp_path, None, [step], 0.7))
+    robot = report_on(Survey(recordings, skip=0.4))["robot"]
+    assert (robot["snr_db"], robot["uplink_snr_db"]) == pytest.approx((14, 14), abs=1)
+    assert robot["round_trip_samples"] == pytest.approx(4, abs=0.5)
+    with pytest.raises(BadInput, match="lower --skip"):
+        Survey(recordings, skip=2)
+
+
 def test_recordings_with_no_link_are_refused(brief, tmp_path):
     for role in ROLES:
         shutil.copy(brief / f"{role}.sigmf-meta", tmp_path)
