@@ -130,9 +130,10 @@ def _summary(report: dict[str, Any]) -> list[str]:
         lines.append((f"{title:32}" + "".join(f"{cell:>12}" for cell in cells)).rstrip())
     lines += ["", *(f"{chr(ord('a') + number)}: {why}" for why, number in reasons.items())]
     if lead := report["lead"]:
+        aligned = f"up to {lead['aligned_ms']} ms" if lead["aligned_ms"] else "at no lead"
         advice = (
-            f"{lead['advised_ms']:g} ms suits this air, and the run had {lead['used_ms']:g}; "
-            "pnc doctor tells the least that a host can keep"
+            f"{lead['advised_ms']} ms suits the adaptive link; the run had {lead['used_ms']:g}. "
+            f"The ends stay within 0.05π {aligned}"
         )
     else:
         advice = f"no advice: {report['unknown']['lead']}"

@@ -17,6 +17,7 @@ _CLASSES_DB = (0, 6, 12, 20, 30, 40, 50, 60, 100)
 _LEAST_DUTY = 1e-3
 _LEAST_READINGS = 8
 _ALIKE_DB = 2
+_GUESSED_BURST_MS = 1.0
 _GUARD_HIT = 1.8
 
 
@@ -111,8 +112,9 @@ def fit_sources(
         np.concatenate([hit[role].excess[:, part].ravel() for role in alike])
         for part in (slice(None, -1), slice(1, None))
     )
-    if not np.isfinite(then).any():  # bursts of one block show no durations
-        now = then = np.concatenate([hit[role].excess.ravel() for role in alike])
+    if not np.isfinite(then).any():  # one reading a burst shows no durations
+        now = np.concatenate([hit[role].excess.ravel() for role in alike])
+        then, block_ms = np.zeros_like(now), _GUESSED_BURST_MS
     known = np.isfinite(now + then)
     found = (_source(now[known], then[known], block_ms, *edges) for edges in pairwise(_CLASSES_DB))
     return [source for source in found if source], offsets

@@ -1,4 +1,4 @@
-"""A survey's figures as one JSON object. docs/recording.md lists the keys."""
+"""A survey's figures as one JSON object. docs/survey.md lists the keys."""
 
 import math
 from collections.abc import Callable
