@@ -118,8 +118,9 @@ def distortion(series: DownlinkSeries) -> float:
     return float(np.median(parts))
 
 
-def round_trip(probes: Table) -> float:
-    """In samples. A ranging probe has no timing advance, so it comes a round trip late."""
-    if not len(probes):
-        raise Unknown("the relay's recording holds no ranging probe; start it before the ends")
-    return float(np.median(probes["delay"]))
+def round_trip(heard: Table, sent: Table) -> float:
+    """In samples: how late the ranging probes arrive, and how early they were sent."""
+    rows = sent.rows_of(heard["cycle"])
+    if not (both := rows >= 0).any():
+        raise Unknown("the recordings hold no ranging probe; start them before the end joins")
+    return float(np.median(heard["delay"][both] + sent["advance"][rows[both]]))

@@ -138,8 +138,8 @@ def separate_share(
     In the round-trip phase all that they share cancels, and the rest comes twice.
     """
     schedule, heads = series.schedule, series.heads
-    # A replay sends what the node sent only if it, too, saw the node's first probe.
-    if not len(sent) or not len(probes) or sent["cycle"][0] != probes["cycle"][0]:
+    # A replay sends what the node sent only if it, too, saw the node join.
+    if not len(sent) or not len(probes) or probes["cycle"][0] not in sent["cycle"][sent["probe"]]:
         raise Unknown("the recordings do not begin before the end joined")
     at_relay, head = arrivals.rows_of(sent["cycle"]), heads.rows_of(sent["cycle"] + 1)
     # Precoding turns a burst's phase by a fixed angle, so only bursts of the commoner kind count.

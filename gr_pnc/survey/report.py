@@ -81,5 +81,5 @@ def _of_link(survey: Survey, end: End) -> Measures:
         "rician_k_db": lambda: decibels(survey.level_change(end).fading().k_factor()),
         "shadowing_db": lambda: survey.level_change(end).shadowing(survey.fading(end))[0],
         "shadowing_s": lambda: survey.level_change(end).shadowing(survey.fading(end))[1],
-        "round_trip_samples": lambda: channel.round_trip(survey.probes(end)),
+        "round_trip_samples": lambda: survey.round_trip(end),
     }

@@ -113,10 +113,14 @@ class Survey:
             raise Unknown(f"the relay never heard the {end}")
         return self._relay.arrivals[end]
 
-    def probes(self, end: End) -> Table:
+    def _probes(self, end: End) -> Table:
         self.arrivals(end)
         assert self._relay
         return self._relay.probes[end]
+
+    def round_trip(self, end: End) -> float:
+        self._listener(end)
+        return channel.round_trip(self._probes(end), self._ends[end].probes)
 
     def fading(self, end: End) -> Fading | None:
         return known(lambda end: self.level_change(end).fading(), end)
@@ -152,7 +156,7 @@ class Survey:
         series, arrivals, wander = self.downlink(end), self.arrivals(end), self.link_wander(end)
         if self.fading(end):
             raise Unknown("fading hides it")
-        return separate_share(series, self._ends[end].sent, self.probes(end), arrivals, wander)
+        return separate_share(series, self._ends[end].sent, self._probes(end), arrivals, wander)
 
     def power(self, end: End) -> float:
         return channel.downlink_power(self.downlink(end), self.fading(end) is not None)

@@ -155,6 +155,12 @@ def test_faults_are_not_taken_for_the_rigs_habits(tmp_path):
     assert not report["interference"]["sources"]
 
 
+def test_the_round_trip_counts_a_probes_head_start(tmp_path):
+    delay = ["radio.guard_us=400", "air.robot.filter_delay_samples=300"]
+    report = surveyed(recorded(tmp_path, "ideal", delay, 0.6))
+    assert report["robot"]["round_trip_samples"] == pytest.approx(300 + 2 * 2, abs=0.5)
+
+
 def test_the_start_can_be_skipped(tmp_path):
     step = "air.events=[{kind: gain_step, at_s: 0.3, gain_db: -8}]"
     recordings = find_recordings(recorded(tmp_path, None, [step], 0.7))
