@@ -11,5 +11,6 @@ print(f"Python {sys.version.split()[0]}, NumPy {numpy.__version__}, Numba {numba
 # Kernels compiled for this NumPy would displace those of .venv.
 NUMBA_CACHE_DIR=$PWD/$venv/numba exec $venv/bin/pytest -q gr_pnc \
     --ignore tests/codes/test_against_gnu_radio.py \
-    tests/air tests/codes tests/lattice tests/link tests/node tests/phy tests/sim tests/traffic \
-    tests/apps/test_design.py tests/apps/test_link_sweep.py tests/apps/test_simulate.py "$@"
+    tests/air tests/codes tests/lattice tests/link tests/node tests/phy tests/sim tests/survey \
+    tests/traffic tests/apps/test_design.py tests/apps/test_link_sweep.py \
+    tests/apps/test_simulate.py "$@"

@@ -130,11 +130,7 @@ def _summary(report: dict[str, Any]) -> list[str]:
         lines.append((f"{title:32}" + "".join(f"{cell:>12}" for cell in cells)).rstrip())
     lines += ["", *(f"{chr(ord('a') + number)}: {why}" for why, number in reasons.items())]
     if lead := report["lead"]:
-        aligned = f"up to {lead['aligned_ms']} ms" if lead["aligned_ms"] else "at no lead"
-        advice = (
-            f"{lead['advised_ms']} ms suits the adaptive link; the run had {lead['used_ms']:g}. "
-            f"The ends stay within 0.05π {aligned}"
-        )
+        advice = f"{lead['advised_ms']} ms suits the adaptive link; the run had {lead['used_ms']:g}"
     else:
         advice = f"no advice: {report['unknown']['lead']}"
     lines += ["", f"Lead    {advice}", f"Plot    {report['plot']}"]

@@ -15,7 +15,6 @@ _LONGEST_ADVISED_MS = 10
 """The cycle grows no further, so a longer lead only slows the feedback and the repeats."""
 _TOLERANCE = 0.1
 """The model is no better than this."""
-_ALIGNED_DEG = 9
 _WITHOUT_PNC = 2 / 3
 """Three slots in place of two need no alignment."""
 
@@ -59,10 +58,7 @@ def _misalignment(schedule: Schedule, report: dict[str, Any]) -> float:
 
 
 def advise_lead(config: Config, report: dict[str, Any]) -> dict[str, Any]:
-    """The longest lead, up to 10 ms, whose expected rate is within 10% of the best.
-
-    `aligned_ms` is the longest that keeps the ends within 0.05π, as PNC at fixed rates needs.
-    """
+    """The longest lead, up to 10 ms, whose expected rate is within 10% of the best."""
     if any(report[end]["snr_db"] is None for end in ENDS):
         raise Unknown("it needs the link in both ends' recordings")
     snr = 10 ** (min(report[end]["snr_db"] for end in ENDS) / 10)
@@ -85,10 +81,4 @@ def advise_lead(config: Config, report: dict[str, Any]) -> dict[str, Any]:
     rows = [row | {"rate": row["rate"] / best} for row in rows]
     good = [row["lead_ms"] for row in rows if row["rate"] >= 1 - _TOLERANCE]
     advised = max((each for each in good if each <= _LONGEST_ADVISED_MS), default=good[0])
-    aligned = [row["lead_ms"] for row in rows if row["misalignment_deg"] <= _ALIGNED_DEG]
-    return {
-        "advised_ms": advised,
-        "aligned_ms": max(aligned, default=None),
-        "used_ms": config.link.lead_ms,
-        "by_lead": rows,
-    }
+    return {"advised_ms": advised, "used_ms": config.link.lead_ms, "by_lead": rows}

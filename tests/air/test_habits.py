@@ -118,6 +118,8 @@ def test_a_slipped_grid_samples_later():
 
 
 def test_a_virtual_usrp_brings_its_models_habits_for_its_rate():
+    pytest.importorskip("gnuradio")
+
     def habits(*keys):
         return habits_of(on_virtual_usrps(load("n210", ["air.robot.model=null", *keys])), "robot")
 

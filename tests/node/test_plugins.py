@@ -97,6 +97,7 @@ def test_the_mode_that_a_rate_control_chooses_is_the_one_used():
 
 
 def test_both_examples_give_the_same_run_in_the_flowgraphs():
+    pytest.importorskip("gnuradio")
     overrides = ["link.adaptive=true", PRECODER, RATE_CONTROL]
     apart, together = pnc_json("loopback", "--duration=0.4", *sets(*overrides)), run(*overrides)
     assert apart["modes"] == together["modes"] != run("link.adaptive=true")["modes"]
@@ -151,6 +152,7 @@ def test_a_fault_in_the_class_is_one_line(key, name, words):
 
 
 def test_a_class_that_raises_ends_the_flowgraphs_and_its_recording_replays_without_it(tmp_path):
+    pytest.importorskip("gnuradio")
     own = sets("link.adaptive=true", RATE_CONTROL, "link.precoder=mine:RaisesLater")
     done = pnc("loopback", "--record", tmp_path / "heard", *own)
     assert done.returncode == 1

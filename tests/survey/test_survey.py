@@ -62,7 +62,7 @@ def test_a_still_rig_is_measured(still):
     assert robot["round_trip_samples"] == pytest.approx(30 + 2 * 2, abs=0.7)
     # Two paths, 1 µs apart, with powers 1 and 0.36.
     assert controller["delay_spread_ns"] == pytest.approx(1000 * 0.6 / 1.36, rel=0.15)
-    assert report["lead"]["advised_ms"] == 10 and report["lead"]["aligned_ms"] in (7, 10)
+    assert report["lead"]["advised_ms"] == 10
     assert Path(report["plot"]).read_bytes().startswith(b"\x89PNG")
 
 
@@ -117,7 +117,6 @@ def test_motion_is_told_from_interference_on_an_adaptive_link(tmp_path):
     assert report["robot"]["rician_k_db"] == pytest.approx(6, abs=2)
     assert report["robot"]["snr_db"] == pytest.approx(22, abs=1)
     assert report["controller"]["doppler_hz"] is None
-    assert (report["lead"]["aligned_ms"] or 0) < 5
     for role in ROLES:
         assert report[role]["interference_duty"] == pytest.approx(0.05, rel=0.4)
         assert report[role]["interference_db"] == pytest.approx(30, abs=2)
