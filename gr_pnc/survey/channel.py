@@ -119,8 +119,8 @@ def distortion(series: DownlinkSeries) -> float:
 
 
 def round_trip(heard: Table, sent: Table) -> float:
-    """In samples: how late the ranging probes arrive, and how early they were sent."""
+    """In samples: how late the uplinks arrive, and how early they were sent."""
     rows = sent.rows_of(heard["cycle"])
     if not (both := rows >= 0).any():
-        raise Unknown("the recordings hold no ranging probe; start them before the end joins")
+        raise Unknown("the end never finds its timing advance")
     return float(np.median(heard["delay"][both] + sent["advance"][rows[both]]))

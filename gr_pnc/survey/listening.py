@@ -161,13 +161,13 @@ class EndListener(Listener):
     """`heads` has a row for each downlink whose header decoded, and `faded` for each that did not.
 
     `sent` has the carrier that the end's own planner, replayed, chose for each uplink, and
-    `probes` the timing advance of each ranging probe.
+    `early` its timing advance, once ranged.
     """
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        self._end, self._end_receiver = end, EndReceiver(schedule, end)
+        self._end_receiver = EndReceiver(schedule, end)
         super().__init__(schedule, self._end_receiver)
-        self.heads, self.faded, self.sent, self.probes = Table(), Table(), Table(), Table()
+        self.heads, self.faded, self.sent, self.early = Table(), Table(), Table(), Table()
         self._last: Followed | None = None
         self._locks = self._missed = 0
 
@@ -186,8 +186,8 @@ class EndListener(Listener):
             self._locks += not (last and last.cycles + (passed or 0) == followed.cycles)
             self._last, self._missed = followed, 0
             self._take_head(followed)
-            if report.get("probe"):
-                self._take_probe(followed, report)
+            if report.get("answer_cycle") is not None and not report["probe"]:
+                self._take_advance(followed, report)
         elif last:
             self._missed += 1
             self._coast(last, report["time"])
@@ -198,12 +198,13 @@ class EndListener(Listener):
                 probe=report["probe"], precoded=report["precoded"],
             )  # fmt: skip
 
-    def _take_probe(self, followed: Followed, report: Packet) -> None:
+    def _take_advance(self, followed: Followed, report: Packet) -> None:
         schedule = self.schedule
-        symbols = schedule.uplink.own[self._end].start
+        payload = schedule.mode(report["answer_mode"]).payload_symbols
+        symbols = -(schedule.uplink.lead_symbols + payload) * report["loaded"]
         due = schedule.depth * schedule.cycle + schedule.control_start
         plain = followed.timing.after(due + symbols * schedule.numerology.symbol_samples)
-        self.probes.add(cycle=report["answer_cycle"], advance=plain.start - report["timing"][0])
+        self.early.add(cycle=report["answer_cycle"], advance=plain.start - report["timing"][0])
 
     def _coast(self, last: Followed, now: int) -> None:
         """Leaving out the bursts that fades and interference took would flatter the rig."""

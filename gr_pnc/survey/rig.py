@@ -120,7 +120,7 @@ class Survey:
 
     def round_trip(self, end: End) -> float:
         self._listener(end)
-        return channel.round_trip(self._probes(end), self._ends[end].probes)
+        return channel.round_trip(self.arrivals(end), self._ends[end].early)
 
     def fading(self, end: End) -> Fading | None:
         return known(lambda end: self.level_change(end).fading(), end)
