@@ -9,6 +9,7 @@ from rich import progress as bars
 from gr_pnc.air.audit import Audit
 from gr_pnc.apps.options import stderr
 from gr_pnc.roles import ENDS, End, peer_of
+from gr_pnc.schemes.catalogue import PNC_SCHEMES
 from gr_pnc.traffic.request import Request
 
 _LINE_EVERY_S = 2.0
@@ -95,7 +96,8 @@ def summary(report: dict[str, Any], requests: dict[End, Request]) -> str:
     if len(report["schemes"]) > 1:
         shares = (f"{name.upper()} {share:.0%}" for name, share in report["schemes"].items())
         lines.append(("Schemes", ", ".join(shares)))
-    if (alignment := report["alignment"]) and alignment["phase_rms_pi"] is not None:
+    summed = sum(report["schemes"].get(name, 0) for name in PNC_SCHEMES) > 0.5  # only PNC aligns
+    if summed and (alignment := report["alignment"]) and alignment["phase_rms_pi"] is not None:
         errors = "{phase_rms_pi:.3f}π in phase, {gain_rms:.1%} in gain, "
         errors += "{timing_rms_samples:.3f} sample in timing"
         lines.append(("Alignment (rms)", errors.format(**alignment)))
