@@ -77,7 +77,10 @@ def test_the_weights_are_what_goes_on_the_air_at_whatever_scale():
     usual = run()["to_robot"]["bytes"]
     for own in (PRECODER, "link.precoder=mine:Huge"):
         assert run(own)["to_robot"]["bytes"] > 0.9 * usual > 10_000
-    assert run("link.precoder=mine:Scrambles")["to_robot"]["bytes"] < 0.1 * usual
+    # Bad weights spoil blocks, until the relay has the ends send without them.
+    scrambled = run("link.precoder=mine:Scrambles")
+    assert run()["uplink_fer"] == 0 and scrambled["uplink_fer"] > 0.04
+    assert scrambled["to_robot"]["bytes"] > 0.5 * usual
 
 
 def test_the_example_rate_control_follows_the_snr():
