@@ -1,11 +1,10 @@
 """The pnc command."""
 
-import _thread
 import importlib
 import os
 import signal
 import sys
-import threading
+from types import FrameType
 from typing import Any
 
 from gr_pnc import __version__
@@ -54,10 +53,15 @@ def main() -> None:
 def _interrupt_again(lost: Any) -> None:
     """Python drops a Ctrl-C that lands in a finaliser, or in one of the compiler's callbacks."""
     if issubclass(lost.exc_type, KeyboardInterrupt):
-        # From another thread, or it would be raised in here and dropped once more.
-        threading.Timer(0.001, _thread.interrupt_main, [signal.SIGTERM]).start()
+        sys.setprofile(_interrupt_at_the_next_call)
     else:
         sys.__unraisablehook__(lost)
+
+
+def _interrupt_at_the_next_call(frame: FrameType, event: str, _: object) -> None:
+    """Not within the hook, where it would be dropped once more. Raising unsets this function."""
+    if event.endswith("call") and frame.f_code is not _interrupt_again.__code__:
+        raise KeyboardInterrupt
 
 
 def _run() -> None:

@@ -128,9 +128,8 @@ def test_an_interrupt_that_python_would_drop_still_ends_the_command(tmp_path):
         "    def __del__(self):\n"
         "        os.kill(os.getpid(), signal.SIGINT)\n"
         "        time.sleep(0.01)\n"
-        "Finalised()\n"
-        "for _ in range(1000):\n"
-        "    time.sleep(0.03)\n"
+        "first, second = Finalised(), Finalised()\n"
+        "del first, second\n"
     )
     done = shell("$PNC check --set link.precoder=mine:X", tmp_path, PYTHONPATH=".")
     assert done.returncode == 130
