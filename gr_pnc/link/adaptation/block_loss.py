@@ -21,6 +21,8 @@ _PRIOR = (
     - 0.7 * np.arange(len(_SLOPES))[:, None]
     - np.arange(len(_FLOORS))
 )
+_HOPE = -2 * np.abs(_OFFSETS_DB)[:, None, None] - 3.0 * np.arange(len(_SLOPES))[:, None]
+"""Added to the prior, it takes the MCS table at its word until a few losses say otherwise."""
 STEP_DB = 0.25
 MARGINS_DB = np.arange(-12, 36, STEP_DB)
 _TRIALS_A_CYCLE = 2.0
@@ -59,9 +61,9 @@ class OuterLoop:
     def forget(self, share: float) -> None:
         self._evidence *= 1 - share
 
-    def estimate(self) -> tuple[Array, float]:
+    def estimate(self, hopeful: bool = False) -> tuple[Array, float]:
         """A frame's chance on one hop at each of MARGINS_DB, and the floor."""
-        return _posterior_means(self._evidence, _waterfalls())
+        return _posterior_means(self._evidence + hopeful * _HOPE, _waterfalls())
 
 
 @kernel

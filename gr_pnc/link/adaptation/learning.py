@@ -30,6 +30,7 @@ _AVERSION_BUSY, _AVERSION_IDLE, _AVERSION_TIMED = 1.2, 20.0, 3.0
 """Above 1, since a lost frame holds up those behind it. With no backlog, only loss matters."""
 _WORTH_A_CHANGE, _WORTH_A_TIMED_CHANGE = 0.025, 0.2
 """A change may cut downlinks short, which costs the datagrams in them a try."""
+_WORTH_A_TRIAL = 0.05
 _FADE_UNSEEN_DB, _FADE_FORGOTTEN_DB_A_SECOND, _DEEPEST_DB = 20.0, 6.0, 10.0
 _SHARE_OF_DEEPEST = 0.05
 
@@ -57,8 +58,9 @@ class LearningRateControl:
         self._loops = {(sums, end): OuterLoop() for sums in (False, True) for end in ENDS}
         self._past: dict[int, Observation] = {}
         self._backlog, self._express = dict.fromkeys(ENDS, 1.0), dict.fromkeys(ENDS, 0)
-        self._can_sum = any(scheme in PNC_SCHEMES for scheme in space.schemes)
-        self._held = space.summed_bytes if self._can_sum else None
+        self._kinds = sorted({scheme in PNC_SCHEMES for scheme in space.schemes})
+        """Of the schemes on offer, whether they sum."""
+        self._held = space.summed_bytes if True in self._kinds else np.empty(0)
         self._unknown = {*_HOPS}
         self._period, self._waited = math.ceil(_CHOOSE_EVERY_S / self._cycle_s), math.inf
         self._chosen: ModeSpec | None = None
@@ -115,9 +117,10 @@ class LearningRateControl:
         if len(margins) == len(hops):
             self._loops[sums, end].learn(np.array(margins), lost)
 
-    def _chances(self, sums: bool) -> _Chances:
+    def _chances(self, sums: bool, hopeful: bool) -> _Chances:
+        """Hope leaves the floors out: an interferer hits a scheme whether or not it was tried."""
         (to_robot, robot_floor), (to_controller, controller_floor) = (
-            self._loops[sums, end].estimate() for end in ENDS
+            self._loops[sums, end].estimate(hopeful) for end in ENDS
         )
         waterfalls = to_controller, to_robot, to_robot, to_controller
         timed, needed_db = any(self._express.values()), self._single_db[None]
@@ -127,8 +130,9 @@ class LearningRateControl:
                 for hop, waterfall in enumerate(waterfalls)
             ]
         )
-        hops[2] += math.log(1 - robot_floor)
-        hops[3] += math.log(1 - controller_floor)
+        if not hopeful:
+            hops[2] += math.log(1 - robot_floor)
+            hops[3] += math.log(1 - controller_floor)
         needed_db, waterfall = (
             self._summed_db[: None if sums else 0, None],
             to_robot + to_controller,
@@ -147,18 +151,43 @@ class LearningRateControl:
             aversion, shares = _AVERSION_TIMED, range(len(SHARES))
         overhead = frames.DATA_OVERHEAD + frames.CYCLE_OVERHEAD
         demand = np.array([SHARES[share], aversion, *self._express.values(), overhead])
-        worths = self._worths_in_turn(demand, shares) | self._worths_summed(demand)
+        worths: dict[ModeSpec, float] = {}
+        for sums in self._candidates(demand, shares, (robot or controller) and not timed):
+            worths |= self._worths(sums, demand, shares, hopeful=False)
         best = max(worths, key=worths.__getitem__)
         kept = worths.get(self._chosen, WORTHLESS) if self._chosen else WORTHLESS
         least = _WORTH_A_TIMED_CHANGE if timed else _WORTH_A_CHANGE * aversion
         return best if worths[best] > kept + least else self._chosen
 
-    def _worths_in_turn(self, demand: Array, shares: range) -> dict[ModeSpec, float]:
+    def _candidates(self, demand: Array, shares: range, explores: bool) -> list[bool]:
+        """Whether to look among the modes that sum, among those that do not, or both.
+
+        Only the kind in use has outcomes to earn it a smaller margin. So to keep the other from
+        being underrated for ever, each is judged by the best that its outcomes still allow.
+        """
+        if not explores or len(self._kinds) == 1:
+            return self._kinds
+        hopes = {
+            sums: max(self._worths(sums, demand, shares, hopeful=True).values())
+            for sums in self._kinds
+        }
+        if self._chosen:
+            hopes[self._chosen.scheme in PNC_SCHEMES] += _WORTH_A_TRIAL
+        return [max(hopes, key=hopes.__getitem__)]
+
+    def _worths(
+        self, sums: bool, demand: Array, shares: range, hopeful: bool
+    ) -> dict[ModeSpec, float]:
+        chances = self._chances(sums, hopeful)
+        if sums:
+            return self._worths_summed(chances, demand)
+        return self._worths_in_turn(chances.hops, demand, shares)
+
+    def _worths_in_turn(self, hops: Array, demand: Array, shares: range) -> dict[ModeSpec, float]:
         """Of the best modes without PNC, and of the one in use if it is such."""
         space, worths, now = self._space, {}, self._chosen
-        if not (schemes := [each for each in space.schemes if each not in PNC_SCHEMES]):
-            return {}
-        given = self._chances(False).hops, space.single_user_bits, space.code_blocks, demand
+        schemes = [each for each in space.schemes if each not in PNC_SCHEMES]
+        given = hops, space.single_user_bits, space.code_blocks, demand
         for scheme in schemes:
             for share in shares:
                 worth, rows = best_in_turn(float(SHARES[share]), scheme == "xor", *given)
@@ -168,11 +197,8 @@ class LearningRateControl:
             worths[now] = worth_in_turn(rows, float(SHARES[now.share]), xor, *given, True)
         return worths
 
-    def _worths_summed(self, demand: Array) -> dict[ModeSpec, float]:
-        if self._held is None:
-            return {}
-        hops, sums = self._chances(True)
-        table = worths_summed(self._held, sums, hops, demand)
+    def _worths_summed(self, chances: _Chances, demand: Array) -> dict[ModeSpec, float]:
+        table = worths_summed(self._held, chances.sums, chances.hops, demand)
         places = [divmod(int(table.argmax()), table.shape[1])]
         if (now := self._chosen) and now.scheme in PNC_SCHEMES:
             places.append((now.summed, now.to_robot))
