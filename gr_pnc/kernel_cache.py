@@ -7,15 +7,17 @@ fresh as long as its code, and all that the code refers to, are the same.
 
 import hashlib
 import inspect
+import io
 import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, ClassVar
 
+import llvmlite.binding  # type: ignore[import-untyped]
 import numba
 import numpy as np
 from numba.core import caching, serialize
@@ -83,11 +85,41 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
             return self._disk.load_overload(signature, context)
         # Numba would first import its whole compiler, and SciPy. Our kernels need only its runtime.
         rtsys.initialize(context)
-        return self._disk._load_overload(signature, context)
+        disk = self._disk
+        stored = disk._cache_file.load(disk._index_key(signature, context.codegen()))
+        if stored is None:
+            return None
+        compiled = disk._impl.rebuild(context, stored)
+        _link_on_demand(compiled.library, stored[0])
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):
             self._disk.save_overload(signature, compiled)
+
+
+def _link_on_demand(library: Any, stored: Any) -> None:
+    """Numba keeps each kernel's parsed IR, in case another is compiled that calls it.
+
+    Few ever are, and the bitcode takes a tenth of the room.
+    """
+    match stored:
+        case (_, "object", (_, bytes(bitcode))) if hasattr(library, "_get_module_for_linking"):
+            library._shared_module = None
+            library._get_module_for_linking = partial(llvmlite.binding.parse_bitcode, bitcode)
+
+
+class _SparingUnpickler(pickle.Unpickler):
+    """A kernel names the modules of Numba's from which it took code, and one imports SciPy.
+
+    Machine code reads none of their globals, so any module will do in their place.
+    """
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if (module, name) != ("numba.core.environment", "_rebuild_env"):
+            return found
+        return lambda home, *rest: found("numba" if home.startswith("numba.") else home, *rest)
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
@@ -110,7 +142,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
         with suppress(Exception):
             checksum, packed = super().load(key)
             if checksum == hashlib.sha256(packed).digest():
-                label, data = pickle.loads(packed)
+                label, data = _SparingUnpickler(io.BytesIO(packed)).load()
                 return data if label == self._label(key) else None
         return None
 

@@ -56,8 +56,8 @@ class AxisDemapper:
 
     def __call__(self, seen: Array) -> Evidence:
         axes = _on_axes(likelihood.divide(seen, 0j, self._scale, 0j))
-        tables = _SILENT, self._pam, _NO_PENALTY, self._classes
-        on_axes = TableEvidence(likelihood.pair_llrs(axes, *tables, self._digits), axes.shape[1])
+        tables = _SILENT, self._pam, _NO_PENALTY, self._classes, self._digits, self._digits
+        on_axes = TableEvidence(likelihood.pair_llrs(axes, *tables), axes.shape[1])
 
         def evidence(
             level: int, known: Array, blocks: Array | None = None, soft: bool = True

@@ -266,8 +266,8 @@ class PncCodec:
         levels_of: End,
         fast: bool,
     ) -> Demap:
-        order = self._orders[levels_of]
-        return make_demapper(self.coding.demapper, robot, controller, rotation, order, fast)
+        order, soft = self._orders[levels_of], self._lattice.soft_levels
+        return make_demapper(self.coding.demapper, robot, controller, rotation, order, fast, soft)
 
     def _decode(
         self,

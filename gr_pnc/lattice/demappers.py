@@ -77,12 +77,17 @@ class JointDemapper:
         rotation: int,
         order: int,
         fast: bool = False,
+        soft: int | None = None,
     ) -> None:
+        """With `fast`, levels from `soft` on get only their signs right."""
         self._symbols, self._order = (robot.symbols, controller.symbols), order
+        self._soft = soft if fast and soft is not None else order
         self._unit = complex(ring.UNITS[rotation])
         self._classes = _classes_of_pairs(robot, controller, rotation, order)
         self._penalties = -np.log2(robot.shares).astype(np.float32)
-        self._grid = grid_of(controller.symbols, self._classes, order) if fast else None
+        self._grid = None
+        if fast and self._classes.size <= _EXACT_IF_MISALIGNED:
+            self._grid = grid_of(controller.symbols, self._classes, order)
         share = robot.power / (robot.power + controller.power)
         self._folding = ModuloDemapper(robot, controller, rotation, share)
         self._spread = share * controller.power  # of the robot's symbol, once the sum is known
@@ -94,10 +99,10 @@ class JointDemapper:
             if pairs > _EXACT_IF_MISALIGNED or blur.mean() < 1:
                 return self._folding(seen, blur)
         if self._grid:
-            llrs = grid_llrs(seen, self._symbols[0], self._penalties, *self._grid)
+            llrs = grid_llrs(seen, self._symbols[0], self._penalties, *self._grid, self._soft)
             return TableEvidence(llrs, seen.shape[1])
-        tables = *self._symbols, self._penalties, self._classes
-        return TableEvidence(likelihood.pair_llrs(seen, *tables, self._order), seen.shape[1])
+        tables = *self._symbols, self._penalties, self._classes, self._order, self._soft
+        return TableEvidence(likelihood.pair_llrs(seen, *tables), seen.shape[1])
 
 
 def _classes_of_pairs(
@@ -130,12 +135,13 @@ def make_demapper(
     rotation: int,
     order: int,
     fast: bool = False,
+    soft: int | None = None,
 ) -> Demap:
     """A demapper for the first `order` digits of j^rotation·x_robot + x_controller."""
     if name == "modulo":
         return ModuloDemapper(robot, controller, rotation, 0.5 if robot.power else 0.0)
     if name == "joint":
-        return JointDemapper(robot, controller, rotation, order, fast)
+        return JointDemapper(robot, controller, rotation, order, fast, soft)
     classes = _classes_of_pairs(robot, controller, rotation, order)
     own = UserDemapper(name, robot, controller, classes, order)
     return lambda seen: TableEvidence(own.llrs(seen), seen.shape[1])

@@ -131,6 +131,9 @@ class Lattice:
         self._frozen = [np.sort(rows[used:]).astype(np.uint16) for used in self.dimensions]
         self.checks_below = [self.checks.below(order) for order in range(self.order + 1)]
         self.taps = self._draw_taps()
+        coded = sum(map(self.is_coded, range(self.order)))
+        self.soft_levels = self.order if self.checks.size else coded
+        """Above these, a decoder looks only at the signs of the LLRs."""
 
     def _draw_taps(self) -> Array:
         """For each row, a mask of the checks on its leading digit: some at its level or above."""

@@ -225,26 +225,35 @@ def modulo_llr(divided: Array, known: Array, level: int, inverse: complex, soft:
 
 
 @inlined
-def fold_classes(llrs: Array, first: int, sums: Array, classes: int) -> None:
+def fold_classes(llrs: Array, first: int, sums: Array, classes: int, soft: int) -> None:
     """From the likelihood of each class, one group of `pair_llrs`. It writes over `sums`."""
     half = classes // 2 * LANES
     while half >= LANES:
         for at in range(0, half, LANES):
             zero, one = load(sums, at), load(sums, half + at)
-            store(llrs, first + half + at, _log_ratio(zero, one))
+            if half < LANES << soft:
+                store(llrs, first + half + at, _log_ratio(zero, one))
+            else:
+                store(llrs, first + half + at, zero - one)
             store(sums, at, zero + one)
         half //= 2
 
 
 @kernel
 def pair_llrs(
-    seen: Array, robot: Samples, controller: Samples, penalties: Array, classes: Array, order: int
+    seen: Array,
+    robot: Samples,
+    controller: Samples,
+    penalties: Array,
+    classes: Array,
+    order: int,
+    soft: int,
 ) -> Array:
     """Every level's LLR, for every value of the digits below it, from all pairs of symbols.
 
     The result is (groups of 16 symbols, 2^order, 16), and row 2^level + (lower digits) of a group
     is for digit `level`. `classes[a, b]` is the class of a pair's sum, and `penalties[a]` is
-    −log2 of how often the robot sends symbol a.
+    −log2 of how often the robot sends symbol a. From level `soft` on, only the signs are right.
     """
     symbols, rows = seen.shape[1], 1 << order
     llrs = np.empty((-(-symbols // LANES), rows, LANES), np.float32)
@@ -276,7 +285,7 @@ def pair_llrs(
         for pair in range(len(into)):
             at = into[pair] * LANES
             store(sums, at, load(sums, at) + _weight(load(distances, pair * LANES) - least))
-        fold_classes(llrs, group * len(sums), sums, rows)
+        fold_classes(llrs, group * len(sums), sums, rows, soft)
     return llrs
 
 

@@ -19,7 +19,7 @@ from gr_pnc.lattice.levels import Lattice
 from gr_pnc.roles import End
 
 _U = np.uint64  # an unsigned index needs no check for a negative one
-_BATCH_SYMBOLS = 4096  # demapped at once, to stay in cache
+_BATCH_FLOATS = 96 * 1024  # of the observation and the LLRs at once, to stay in cache
 
 
 @inlined
@@ -181,7 +181,8 @@ class PolarRows:
     def __init__(self, lattice: Lattice, constellations: dict[End, Constellation]) -> None:
         assert isinstance(lattice.code, NestedPolar)
         self._length = lattice.length
-        self._batch = max(LANES, _BATCH_SYMBOLS // lattice.length)
+        floats = (6 + 2**lattice.order) * lattice.length
+        self._batch = LANES * max(1, _BATCH_FLOATS // floats // LANES)
         self._walks = [
             lattice.code.steps(level)[: None if lattice.is_coded(level) else 0]
             for level in range(lattice.order)

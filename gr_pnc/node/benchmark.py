@@ -25,19 +25,23 @@ def noise(rng: np.random.Generator, count: int, size: float) -> Samples:
 
 
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
+    return np.concatenate([*aligned_cycles(schedule, cycles)])
+
+
+def aligned_cycles(schedule: Schedule, cycles: int) -> Iterator[Samples]:
     rng, index = np.random.default_rng(1), schedule.first_mode
     mode, header = schedule.modes[index], EndHeader(index, True, 1, snr_db=30, lost=0).pack()
-    power, samples = mode.codec.power, noise(rng, cycles * schedule.cycle, _NOISE_SIZE)
-    symbols = schedule.uplink.lead_symbols + mode.payload_symbols
+    power, symbols = mode.codec.power, schedule.uplink.lead_symbols + mode.payload_symbols
     first = schedule.control_start - symbols * schedule.numerology.symbol_samples
     for cycle in range(cycles):
+        samples = noise(rng, schedule.cycle, _NOISE_SIZE)
         for end in ENDS:
             level = (power[end] / max(power.values())) ** 0.5
             fields = {
                 "header": header,
                 "cycle": cycle,
                 "blocks": mode.blocks,
-                "timing": np.array(Timing(cycle * schedule.cycle + first), float),
+                "timing": np.array(Timing(first), float),
                 "weights": np.full(schedule.numerology.used, level, np.complex64),
             }
             packet = Packet(Result(rng.bytes(mode.payload_bytes(end)), fields))
@@ -46,7 +50,7 @@ def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
                 packet = packet.then(coding.add_correction(schedule, packet))
             burst = Packet(transmit(schedule, end, packet))
             samples[burst["start"] :][: burst.size] += burst.samples
-    return samples
+        yield samples
 
 
 def relay_cycles(schedule: Schedule, samples: Samples) -> Iterator[int]:

@@ -22,20 +22,20 @@ from gr_pnc.link.adaptation.block_loss import OuterLoop
 from gr_pnc.link.adaptation.mode_search import worth_in_turn
 from gr_pnc.link.modes import ModeSpec
 from gr_pnc.link.schedule import Schedule, schedule_for
-from gr_pnc.node.benchmark import aligned_uplinks, noise
+from gr_pnc.node.benchmark import aligned_cycles, noise
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
 from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.phy.calibration import Calibration, Feedback, Sent
-from gr_pnc.phy.interleaver import deinterleave, interleave
+from gr_pnc.phy.interleaver import interleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.tracking import Sighting
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.burst_codec import BurstCodec, Forward, Uplink
 
 _LONGEST_WAIT_S = 600
-_CYCLES = 6
+_CYCLES = 8
 _COMPILING = "compiling the hot loops; this happens once, and takes about a minute"
 _CHILD = (
     "import sys; sys.path[:] = filter(None, sys.path); "
@@ -151,28 +151,26 @@ def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
         codec.peer_bits(end, Forward(bits, kept, 1), own[end])
 
 
-def _downlinks(schedule: Schedule, rng: np.random.Generator) -> Samples:
+def _downlinks(schedule: Schedule, rng: np.random.Generator) -> Iterator[tuple[int, Samples]]:
+    """A cycle at a time: at 20 MS/s, all at once would be a node's peak of memory."""
     relay = RelayChain(schedule, QuietObserver())
-    # The uplinks are freed first: at 20 MS/s, both at once would be a node's peak of memory.
-    bursts = [
-        (each.get("start", 0), each.samples)
-        for each in relay.feed(0, aligned_uplinks(schedule, _CYCLES))
-    ]
-    samples = noise(rng, (_CYCLES + 1) * schedule.cycle, 1e-3)
-    for start, burst in bursts:
-        samples[start % (_CYCLES * schedule.cycle) + schedule.guard :][: len(burst)] += burst
-    return samples
+    for cycle, uplink in enumerate(aligned_cycles(schedule, _CYCLES)):
+        for burst in relay.feed(cycle * schedule.cycle, uplink):
+            if burst.size:
+                samples = noise(rng, schedule.cycle, 1e-3)
+                samples[schedule.guard :][: burst.size] += burst.samples
+                yield burst["start"], samples
 
 
 def warm_up_phy(schedule: Schedule) -> None:
-    rng = np.random.default_rng(0)
-    deque(EndReceiver(schedule, "robot").feed(0, _downlinks(schedule, rng)), maxlen=0)
+    rng, receiver = np.random.default_rng(0), EndReceiver(schedule, "robot")
+    for start, samples in _downlinks(schedule, rng):
+        deque(receiver.feed(start, samples), maxlen=0)
     list(RelayReceiver(schedule).feed(0, noise(rng, 2 * schedule.cycle, 1e-3)))  # it searches
     flat, timing = schedule.numerology.flat, Timing(0.0)
     sent, seen = Sent(0.0, timing, flat), Sighting(0.0, 0.0, 0.0, flat.astype(complex))
     Calibration(len(flat), 1, schedule.cycle).update(sent, seen, 0.0, Feedback(1, 0, 0, 0j), 0)
-    order = np.arange(len(flat), dtype=np.uint32)
-    deinterleave(interleave(flat, order, 0), order)
+    interleave(flat, np.array([[0, len(flat), 1, 1]]), 0)
     if schedule.config.link.adaptive:
         OuterLoop().learn(np.zeros((1, 1)), 0.0)
         schedule.space.build(ModeSpec(schedule.space.schemes[-1]))

@@ -138,10 +138,34 @@ def _phasors(radians: float, count: int) -> Samples:
 
 
 @inlined
-def _set_ramps(ramps: Array, lane: int, carrier: complex, slope: float) -> None:
+def _small_turn(radians: float) -> complex:
+    """exp(j·radians), by a series that is as exact as a float32 up to 0.2 radians."""
+    square = radians * radians
+    real = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720)))
+    return complex(real, radians * (1 - square * (1 / 6 - square * (1 / 120 - square / 5040))))
+
+
+@inlined
+def _carriers(first: complex, cfo: float, start: float, period: float, symbols: int) -> Array:
+    """At the sample nearest to each OFDM symbol's start, from `first` at that of symbol 0."""
+    shorter, carriers = math.floor(period), np.empty(symbols, np.complex128)
+    short, long = cmath.exp(1j * cfo * shorter), cmath.exp(1j * cfo * (shorter + 1))
+    before = _place(start, period, 0)[0]
+    for symbol in range(symbols):
+        carriers[symbol], begin = first, _place(start, period, symbol + 1)[0]
+        if begin - before == shorter:
+            first *= short
+        else:
+            first *= long if begin - before > shorter else short * short / long
+        before = begin
+    return carriers
+
+
+@inlined
+def _set_ramps(ramps: Array, lane: int, carrier: complex, step: complex) -> None:
     """Row 0 of the tile `ramps` takes a symbol's carrier, and row 1 its turn a subcarrier."""
     ramps[lane], ramps[LANES + lane] = carrier.real, carrier.imag
-    ramps[ROW + lane], ramps[ROW + LANES + lane] = math.cos(slope), math.sin(slope)
+    ramps[ROW + lane], ramps[ROW + LANES + lane] = step.real, step.imag
 
 
 @kernel
@@ -165,13 +189,14 @@ def _modulate(
     )
     bins, tile, ramps = new_tile(size), new_tile(max(size, longest)), new_tile(2)
     rows = np.empty((LANES, max(size, longest)), np.complex64)
+    carrier = cmath.rect(scale, phase - cfo * _place(start, period, 0)[1])
+    carriers = _carriers(carrier, cfo, start, period, symbols)
     for first in range(0, symbols, LANES):
         group = min(LANES, symbols - first)
         for lane in range(LANES):
             symbol = first + min(lane, group - 1)
-            begin, fraction = _place(start, period, symbol)
-            carrier = cmath.rect(scale, phase + cfo * (begin - start))
-            _set_ramps(ramps, lane, carrier, -math.tau * fraction / size)
+            fraction = _place(start, period, symbol)[1]
+            _set_ramps(ramps, lane, carriers[symbol], _small_turn(-math.tau * fraction / size))
             for k in range(used):
                 rows[lane, k] = grid[symbol, k]
         to_tile(tile, rows, used)
@@ -217,13 +242,17 @@ def _demodulate(
     edge, phasors = used // 2, _phasors(-cfo, size)
     grid, empty = np.empty((padded, used), np.complex64), np.empty(padded, np.float32)
     bins, tile, ramps = new_tile(size), new_tile(used), new_tile(2)
-    rows = np.empty((LANES, size), np.complex64)
+    rows, advance = np.empty((LANES, size), np.complex64), cmath.exp(1j * math.tau * early / size)
+    into_symbol = prefix - early - _place(start, period, 0)[1]
+    carrier = cmath.rect(math.sqrt(used) / size, -phase - cfo * into_symbol)
+    carriers = _carriers(carrier, -cfo, start, period, symbols)
     for first in range(0, symbols, LANES):
         for lane in range(LANES):
-            begin, fraction = _place(start, period, min(first + lane, symbols - 1))
+            symbol = min(first + lane, symbols - 1)
+            begin, fraction = _place(start, period, symbol)
             begin += prefix - early
-            carrier = cmath.rect(math.sqrt(used) / size, -phase - cfo * (begin - start))
-            _set_ramps(ramps, lane, carrier, math.tau * (fraction + early) / size)
+            step = advance * _small_turn(math.tau * fraction / size)
+            _set_ramps(ramps, lane, carriers[symbol], step)
             if begin >= 0 and begin <= len(samples) - size:
                 for n in range(size):
                     rows[lane, n] = samples[_U(begin + n)]

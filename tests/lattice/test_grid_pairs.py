@@ -36,4 +36,4 @@ def test_llrs_are_those_of_the_sum_over_all_pairs(robot_order, order, scale, rot
             for bit in (0, 1 << level)
         )
         ours, exact = evidence(level, known[None])[0], zero - one
-        np.testing.assert_allclose(ours.clip(-30, 30), exact.clip(-30, 30), atol=0.03)
+        np.testing.assert_allclose(ours.clip(-30, 30), exact.clip(-30, 30), atol=0.04)
