@@ -101,7 +101,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 def _link_on_demand(library: Any, stored: Any) -> None:
     """Numba keeps each kernel's parsed IR, in case another is compiled that calls it.
 
-    Few ever are, and the bitcode takes a tenth of the room.
+    Few ever are, and the bitcode takes far less room.
     """
     match stored:
         case (_, "object", (_, bytes(bitcode))) if hasattr(library, "_get_module_for_linking"):

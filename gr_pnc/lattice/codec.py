@@ -34,7 +34,7 @@ from gr_pnc.roles import ENDS, End, peer_of
 
 Gain = complex | Array
 _BATCH_SYMBOLS = 16384  # worked on at once, to stay in cache
-_LEAST_BY_AXES = 64  # points; with fewer, one pass over them all is as quick
+_LEAST_BY_AXES = 32  # points; with fewer, one pass over them all is as quick
 _SILENCE = Constellation.hypercube(0)
 
 
@@ -217,8 +217,8 @@ class PncCodec:
     ) -> Decoded:
         """Decode (blocks, block_length) symbols that `end` sent alone, with no correction.
 
-        With `fast`, the joint demapper takes 16 points or more by rows and columns. It errs no more
-        often, but rounds otherwise, so a block at the edge of failing may come out otherwise.
+        With `fast`, the joint demapper works by rows and columns, and its LLRs may be off by 0.12.
+        It errs no more often, but a block at the edge of failing may come out otherwise.
         """
         received = _rows(received, self.block_length, np.complex64, "received")
         own = self._constellations[end]
@@ -227,7 +227,7 @@ class PncCodec:
         if (key := (end, fast)) not in self._demappers:
             large = len(own.points) >= _LEAST_BY_AXES
             if fast and large and not first and self.coding.demapper == "joint":
-                self._demappers[key] = AxisDemapper(own)
+                self._demappers[key] = AxisDemapper(own, self._lattice.soft_levels)
             else:
                 pair = (own, _SILENCE) if first else (_SILENCE, own)
                 self._demappers[key] = self._demapper(*pair, 0, end, fast)

@@ -122,10 +122,15 @@ class TableEvidence:
     def __call__(
         self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
     ) -> Array:
-        if blocks is None:
-            return likelihood.pick_llr(self.llrs, known, level, None)
-        starts = np.arange(0, self._symbols, self._symbols // len(known))
-        return likelihood.pick_llr(self.llrs, known, level, np.add.outer(starts, blocks).ravel())
+        symbols = symbols_of(blocks, len(known), self._symbols)
+        return likelihood.pick_llr(self.llrs, known, level, symbols)
+
+
+def symbols_of(blocks: Array | None, length: int, symbols: int) -> Array | None:
+    """Where some blocks lie among so many symbols, which run over (length, blocks)."""
+    if blocks is None:
+        return None
+    return np.asarray(np.add.outer(np.arange(0, symbols, symbols // length), blocks).ravel())
 
 
 def make_demapper(

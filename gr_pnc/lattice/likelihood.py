@@ -72,17 +72,13 @@ def hard_decision_costs(llr: Array) -> Array:
     return costs
 
 
-@kernel
-def box_plus(first: Array, second: Array) -> Array:
-    """The LLRs of the XOR of two bits, from theirs."""
-    llr = np.empty_like(first)
-    a, b, out = first.reshape(-1), second.reshape(-1), llr.reshape(-1)
-    for i in range(len(out)):
-        x, y = abs(a[i]) / _LN2, abs(b[i]) / _LN2
-        bend = _log2((_F(1) + _weight(x + y)) / (_F(1) + _weight(abs(x - y))))
-        size = _LN2 * max(min(x, y) + bend, _F(0))
-        out[i] = -size if (a[i] < 0) != (b[i] < 0) else size
-    return llr
+@inlined
+def box_plus(first: np.float32, second: np.float32) -> np.float32:
+    """The LLR of the XOR of two bits, from theirs."""
+    x, y = abs(first) / _LN2, abs(second) / _LN2
+    bend = _log2((_F(1) + _weight(x + y)) / (_F(1) + _weight(abs(x - y))))
+    size = _F(_LN2 * max(min(x, y) + bend, _F(0)))
+    return -size if (first < 0) != (second < 0) else size
 
 
 @kernel

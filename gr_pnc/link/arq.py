@@ -195,6 +195,9 @@ class Inbox:
         return records
 
     def _join(self, start: int, piece: bytearray) -> None:
+        if self._islands and start == self._islands[-1][0] + len(self._islands[-1][1]):
+            self._islands[-1][1].extend(piece)
+            return
         joined: list[tuple[int, bytearray]] = []
         for begin, island in sorted([*self._islands, (start, piece)], key=lambda pair: pair[0]):
             overlap = joined[-1][0] + len(joined[-1][1]) - begin if joined else -1

@@ -174,7 +174,7 @@ class EndSession:
     def _read(
         self, clear: bytes, mode: Mode, cycle: int, records: list[tuple[Lane, bytes]]
     ) -> None:
-        parsed, bitmap = self._parse(clear, mode, cycle), 0
+        parsed, bitmap, before = self._parse(clear, mode, cycle), 0, self._moved()
         for index, chunks in enumerate(parsed):
             if chunks and isinstance(chunks[0], Hello):
                 self._greet(chunks[0])
@@ -183,6 +183,9 @@ class EndSession:
                 self._take(chunks, records)
         if bitmap:
             self._heard.append((cycle, bitmap))
+            idle = self._peer.hold or not any(outbox.unacknowledged for outbox in self._outboxes)
+            if idle or self._moved() != before:
+                self._last_progress = self._tick
         self.lost_share = parsed.count(None) / len(parsed)
         self._sizer.update([chunks is not None for chunks in parsed], len(clear))
 
@@ -222,7 +225,6 @@ class EndSession:
 
     def _take(self, chunks: list[Chunk], records: list[tuple[Lane, bytes]]) -> None:
         self.last_contact = self._tick
-        before = self._moved()
         status = _NO_STATUS
         for chunk in chunks:
             if isinstance(chunk, Data):
@@ -244,9 +246,6 @@ class EndSession:
             elif isinstance(chunk, Status):
                 status = chunk
         self._peer = status
-        idle = status.hold or not any(outbox.unacknowledged for outbox in self._outboxes)
-        if idle or self._moved() != before:
-            self._last_progress = self._tick
 
     def _moved(self) -> int:
         moved = 0

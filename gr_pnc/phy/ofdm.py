@@ -251,8 +251,8 @@ def _demodulate(
             symbol = min(first + lane, symbols - 1)
             begin, fraction = _place(start, period, symbol)
             begin += prefix - early
-            step = advance * _small_turn(math.tau * fraction / size)
-            _set_ramps(ramps, lane, carriers[symbol], step)
+            turn = advance * _small_turn(math.tau * fraction / size)
+            _set_ramps(ramps, lane, carriers[symbol], turn)
             if begin >= 0 and begin <= len(samples) - size:
                 for n in range(size):
                     rows[lane, n] = samples[_U(begin + n)]

@@ -52,7 +52,9 @@ def _ideal_demapper(robot: Constellation, controller: Constellation, order: int)
     sums = Constellation(points, shares, robot.centre + controller.centre, controller.scale)
     classes = ring.digits_of(points)[:, None] & np.uint8(2**order - 1)
     tables = sums.symbols, np.zeros(1, np.complex64), -np.log2(shares).astype(np.float32), classes
-    return lambda seen: TableEvidence(likelihood.pair_llrs(seen, *tables, order, order), seen.shape[1])
+    return lambda seen: TableEvidence(
+        likelihood.pair_llrs(seen, *tables, order, order), seen.shape[1]
+    )
 
 
 class SumChannel:

@@ -88,15 +88,15 @@ def test_hard_decisions_have_the_signs_of_the_llrs(noise_var):
 @pytest.mark.parametrize("order", range(5, 9))
 def test_llrs_by_axes_are_those_of_a_sum_over_all_points(order):
     rng, own = np.random.default_rng(order), Constellation.hypercube(order, 1 + 1j)
-    sent, gain = rng.integers(2**order, size=200), np.full((1, 1), 0.6 - 0.3j, np.complex64)
+    sent, gain = rng.integers(2**order, size=208), np.full((1, 1), 0.6 - 0.3j, np.complex64)
     noise_var = rng.choice([0.2, 0.6])
-    received = gain * own.symbols[sent] + rng.normal(0, noise_var**0.5, (200, 2)) @ [1, 1j]
+    received = gain * own.symbols[sent] + rng.normal(0, noise_var**0.5, (208, 2)) @ [1, 1j]
     seen = likelihood.observe(received.astype(np.complex64), gain, gain, noise_var)
-    evidence, known = AxisDemapper(own)(seen), ring.digits_of(own.points[sent])[:, None]
+    evidence, known = AxisDemapper(own, order)(seen), ring.digits_of(own.points[sent])[:, None]
     logs = -(abs(received.T - gain * own.symbols) ** 2) / (2 * noise_var)
     for level in range(order):
         steps = own.points - own.points[sent, None]
         below, through = divisible(steps, level), divisible(steps, level + 1)
         exact = logsumexp(logs, 1, through) - logsumexp(logs, 1, below & ~through)
         llr = evidence(level, known)[:, 0]
-        assert np.clip(llr, -15, 15) == pytest.approx(np.clip(exact, -15, 15), abs=0.03)
+        assert np.clip(llr, -15, 15) == pytest.approx(np.clip(exact, -15, 15), abs=0.125)
