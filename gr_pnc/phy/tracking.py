@@ -4,12 +4,17 @@ A *position* is a time in the relay's samples, counted from the start of the bur
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from gr_pnc.arrays import Array
 from gr_pnc.phy.channel_estimation import Response
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.prediction import DRIFTING, STILL_OR_MOVING, WANDERING, Predictor
+
+_ALIAS_READINGS = 3
+_LEAST_SPAN = 1 / 8
+"""Of a cycle. A shorter burst's drift is mostly noise."""
 
 
 class Sighting(NamedTuple):
@@ -38,6 +43,8 @@ class RelayTracker:
         self._carrier_ratio, self._lag = carrier_ratio, lag
         self._first = found._replace(sfo=self._sfo_for(found.cfo))
         self._state: tuple[Predictor, Predictor, Predictor] | None = None
+        self._turns, self._position = deque[float](maxlen=_ALIAS_READINGS), 0
+        """What each of the last bursts showed of the CFO's error, in radians a cycle."""
 
     def _sfo_for(self, cfo: float) -> float:
         # One crystal drives both, so a low carrier means a fast sample clock.
@@ -76,8 +83,9 @@ class RelayTracker:
         """
         first = _sighting(position, timing, *head)
         final = _sighting(position, timing, *last)
-        if self._state is None:
-            rate = (final.phase - first.phase) / (final.position - first.position)
+        span = final.position - first.position
+        rate = (final.phase - first.phase) / span
+        if self._is_aliased(position, span, rate - timing.cfo) or self._state is None:
             at, lag = final.position, self._lag
             # With short cycles the rates have more updates, and so take less from each.
             drifting, wandering = (
@@ -94,3 +102,18 @@ class RelayTracker:
             phase.update(final.position, final.phase)
             shape.update(final.position, final.shape)
         return first
+
+    def _is_aliased(self, position: int, span: float, cfo_error: float) -> bool:
+        """One phase a cycle cannot show a CFO that is off by whole turns, as a hit may leave it.
+
+        The drift within a burst can, but is noisy, so several must agree.
+        """
+        turns, cycle, self._position = self._turns, position - self._position, position
+        if span < _LEAST_SPAN * cycle:
+            return False
+        turns.append(cfo_error * cycle)
+        if len(turns) < _ALIAS_READINGS or max(turns) - min(turns) > math.pi / 2:
+            return False
+        if aliased := abs(turns[-1]) > math.pi:
+            turns.clear()
+        return aliased

@@ -9,6 +9,7 @@ from gr_pnc.link.rate_control import Observation, find_rate_control
 from gr_pnc.link.schedule import CYCLE_NUMBERS, schedule_for
 from gr_pnc.link.session import EndSession
 from gr_pnc.node.chains import RelayChain
+from gr_pnc.phy.channel_estimation import Response, wrap
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.tracking import RelayTracker
 from gr_pnc.roles import ENDS
@@ -126,3 +127,19 @@ def test_the_outer_loop_backs_off_from_an_snr_that_flatters(scheme):
     (honest_db, _), (flattered_db, lost) = settled_mode(scheme, 0), settled_mode(scheme, 7)
     assert 15 < honest_db <= 22
     assert 8 < flattered_db <= 15 and lost < 0.25
+
+
+@pytest.mark.parametrize("span", [3000, 8000, 13000])
+@pytest.mark.parametrize("turns", [-2, -1, 1])
+def test_a_cfo_that_is_off_by_whole_turns_a_cycle_is_found_again(span, turns):
+    """The carrier stands still. The first burst is hit, and shows a drift that is not there."""
+    cycle, shape = 20_000, np.ones(52, complex)
+    tracker = RelayTracker(Timing(0), 1e12)
+    for position in range(0, 10 * cycle, cycle):
+        timing = tracker.timing(position)
+        head = wrap(-timing.phase)
+        drift = (2 * np.pi * turns / cycle if position == 0 else -timing.cfo) * span
+        seen = (0, Response(shape, head, 0)), (span, Response(shape, head + drift, 0))
+        tracker.update(position, timing, *seen)
+    ahead = tracker.timing(10.7 * cycle)
+    assert abs(ahead.cfo * cycle) < 0.01 and abs(wrap(ahead.phase)) < 0.01

@@ -6,6 +6,11 @@ from gr_pnc.testbed import Testbed
 
 FIXED = ["link.adaptive=false", "link.scheme=dlem"]
 FAST = ["air.robot.channel=tdl-d", "air.robot.doppler_hz=113"]
+POOR_CRYSTALS = [
+    "air.robot.phase_noise_deg=3.2",
+    "air.robot.phase_noise_separate=0.3",
+    "air.controller.phase_noise_deg=2",
+]
 
 
 def run(config, *overrides, duration=1.0, **traffic):
@@ -32,7 +37,11 @@ def test_the_link_stays_up(config, overrides, least_kbps):
 
 @pytest.mark.parametrize(
     ("config", "overrides", "sums"),
-    [("loopback", [], True), ("factory", ["air.robot.doppler_hz=40"], False)],
+    [
+        ("loopback", [], True),
+        ("factory", ["air.robot.doppler_hz=40"], False),
+        ("loopback", [*POOR_CRYSTALS, "air.seed=101"], False),
+    ],
 )
 def test_the_relay_sums_only_where_the_ends_can_align(config, overrides, sums):
     shares = run(config, "link.adaptive=true", "link.scheme=auto", *overrides)["schemes"]
