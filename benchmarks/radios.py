@@ -4,7 +4,7 @@
     python benchmarks/radios.py steps|gains --seeds 101 102
     python benchmarks/radios.py delays|clocks|habits
 
-The first three run on virtual USRPs, and the others in lock-step.
+The first three run on virtual USRPs, `delays` over ZMQ in real time, and the last two in lock-step.
 Each prints a line a case, and exits 1 if a run failed.
 """
 
@@ -88,24 +88,28 @@ def pause_after(outcome: Outcome, seconds: float) -> float:
     return later[0] - seconds
 
 
-def starts(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
+def started_and_broken(config: Config) -> str:
+    """Files cross in every start order, and then through an outage of each end."""
     breaks = outages(*((end, at_s, OUTAGE_S) for end, at_s in OUTAGES_AT_S.items()))
+    runs = [transfer(config, 8000, order) for order in itertools.permutations(ROLES)]
+    schedule = schedule_for(config)
+    size = schedule.goodput_bps(schedule.modes[schedule.first_mode], "controller") * _FILE_S / 8
+    runs.append(transfer(load(config, [breaks]), round(size), None))
+    pauses = [
+        max(pause_after(runs[-1][end], at_s + OUTAGE_S) for end in ENDS)
+        for at_s in OUTAGES_AT_S.values()
+    ]
+    late = sum(each.counters["late_bursts"] for run in runs for each in run.values())
+    return (
+        f"identical in 6 orders; data again {1e3 * pauses[0]:.0f} ms after the robot's outage "
+        f"and {1e3 * pauses[1]:.0f} ms after the controller's; {late} late bursts"
+    )
+
+
+def starts(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
     for seed, model in itertools.product(seeds, models):
         config = on_virtual_usrps(load(model, [f"air.seed={seed}", *more]))
-        runs = [transfer(config, 8000, order) for order in itertools.permutations(ROLES)]
-        schedule = schedule_for(config)
-        size = schedule.goodput_bps(schedule.modes[schedule.first_mode], "controller") * _FILE_S / 8
-        runs.append(transfer(load(config, [breaks]), round(size), None))
-        pauses = [
-            max(pause_after(runs[-1][end], at_s + OUTAGE_S) for end in ENDS)
-            for at_s in OUTAGES_AT_S.values()
-        ]
-        late = sum(each.counters["late_bursts"] for run in runs for each in run.values())
-        yield (
-            f"{model}, seed {seed}: identical in 6 orders; data again {1e3 * pauses[0]:.0f} ms "
-            f"after the robot's outage and {1e3 * pauses[1]:.0f} ms after the controller's; "
-            f"{late} late bursts"
-        )
+        yield f"{model}, seed {seed}: {started_and_broken(config)}"
 
 
 def steps(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
@@ -134,18 +138,12 @@ def finished(bed: Testbed, until: float = float("inf")) -> dict[str, Any]:
 
 
 def delays(_: list[str], seeds: range, more: list[str]) -> Iterator[str]:
-    """Each whole delay with one of the seeds in turn. The last node is unheard for 0.15 s."""
-    for delay, seed in zip(range(65), itertools.cycle(seeds)):
+    """Each whole delay with one of the seeds in turn, and then the longest with them all."""
+    for delay, seed in (*zip(range(64), itertools.cycle(seeds)), *((64, seed) for seed in seeds)):
         keys = ["radio.guard_us=200", f"air.seed={seed}", *for_all(f"filter_delay_samples={delay}")]
-        gaps = []
-        for last, broken in zip(ROLES, itertools.cycle(ENDS)):
-            events = outages((last, 0, 0.15), (broken, 0.45, OUTAGE_S))
-            bed = Testbed(None, [*keys, events, *more], duration=0.8)
-            if not all(finished(bed, 0.45)[f"to_{end}"]["bytes"] for end in ENDS):
-                raise RunFailed(f"delay {delay}: no data 0.3 s after the {last} came")
-            gaps += [finished(bed)[f"to_{end}"]["longest_gap_ms"] for end in ENDS]
-        beyond = max(gaps) - 1e3 * OUTAGE_S
-        yield f"delay {delay}, seed {seed}: the longest gap is the outage + {beyond:.0f} ms"
+        # In lock-step, a node that is alone would race through its patience.
+        config = load(None, [*keys, "air.realtime=true", *more])
+        yield f"delay {delay}, seed {seed}: {started_and_broken(config)}"
 
 
 def goodput(config: str, keys: Sequence[str], start: float = 0.0, stop: float = 3.0) -> float:

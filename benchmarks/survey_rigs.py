@@ -10,6 +10,7 @@ import math
 import sys
 import tempfile
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from gr_pnc.survey.rig import Survey
 from gr_pnc.testbed import Testbed
 
 SECONDS = 6.0
+DRAWS = (1, 2, 3)
+"""The imitation's seeds. Its fades are not the rig's, and one draw of them scatters by 5%."""
 ADAPTIVE = ["link.adaptive=true", "link.scheme=auto", "link.precoding=true"]
 
 
@@ -86,10 +89,13 @@ def compare(rig: Rig, seed: int, folder: Path) -> dict[End, dict[str, tuple[floa
     survey = Survey(find_recordings(folder))
     report = report_on(survey)
     (folder / "rig.yaml").write_text(imitate(survey, report), "utf-8")
-    again = Testbed(folder / "rig.yaml", ADAPTIVE, SECONDS).run()
+    again = [
+        goodputs(Testbed(folder / "rig.yaml", [*ADAPTIVE, f"air.seed={draw}"], SECONDS).run())
+        for draw in DRAWS
+    ]
     return {
         end: {key: (true, report[end][key]) for key, true in truth_of(config, end).items()}
-        | {"goodput": (goodputs(run)[end], goodputs(again)[end])}
+        | {"goodput": (goodputs(run)[end], fmean(each[end] for each in again))}
         for end in ENDS
     }
 
