@@ -55,7 +55,7 @@ class RelayControl:
         self._unfair = deque[int](maxlen=2 * (schedule.one_way + 1))
         """The latest uplinks whose loss says nothing of their mode: a change of mode cut their
         downlink short, or they were sent under another rule of levelling than now holds."""
-        self._gain_steps = None
+        self._gain_steps, self._spoilt = None, False
         if config.radio.usrp.auto_gain:
             self._gain_steps = GainSteps(2 * (schedule.one_way + 1))
         self._noise_db = 0.0
@@ -73,6 +73,7 @@ class RelayControl:
             self._unloaded[end] = 0 if end in heard.snr else self._unloaded[end] + 1
         if heard.arrivals:
             self._noise_db = 10 * math.log10(min(each.noise for each in heard.arrivals.values()))
+        self._spoilt = self._gain_steps is not None and self._gain_steps.spoils(heard.arrivals)
         sum_snr_db = self._judge_levelling(heard, headers)
         if self._rate_control:
             self._change_to(self._rate_control.choose(self._observed(heard, headers, sum_snr_db)))
@@ -102,7 +103,9 @@ class RelayControl:
         if self._levelling is None:
             return None
         sum_snr_db = None
-        if heard.alignment and len(headers) == len(ENDS) and heard.cycle % self._judge_every == 0:
+        if self._spoilt:
+            self._levelling.forget()
+        elif heard.alignment and len(headers) == len(ENDS) and heard.cycle % self._judge_every == 0:
             sum_snr_db = self._levelling.judge(headers, heard.alignment, self._judge_every)
         self._levelling.take_headrooms(headers)
         return sum_snr_db
@@ -129,8 +132,7 @@ class RelayControl:
         faded = any(snr_db.get(f"from_{end}") is _FADED for end in ENDS)
         if faded and self._levelling and heard.cycle % self._judge_every == 0:
             sum_snr_db = np.tile(_FADED, (len(self._schedule.space.pnc), 1))
-        spoilt = self._gain_steps is not None and self._gain_steps.spoils(heard.arrivals)
-        told = {} if spoilt or lost_cycle in self._unfair else loaded
+        told = {} if self._spoilt or lost_cycle in self._unfair else loaded
         return Observation(
             heard.cycle,
             ModeSpec.numbered(self._plan.mode),
@@ -140,7 +142,7 @@ class RelayControl:
             lost_cycle,
             {end: header.backlog for end, header in loaded.items() if header.lost is not None},
             {end: header.express_bytes for end, header in loaded.items()},
-            spoilt,
+            self._spoilt,
         )
 
     def _change_to(self, spec: ModeSpec | None) -> None:

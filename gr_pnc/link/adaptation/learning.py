@@ -66,9 +66,10 @@ class LearningRateControl:
         self._chosen: ModeSpec | None = None
 
     def choose(self, seen: Observation) -> ModeSpec | None:
+        if seen.gains_changed:
+            self._age(_OUTCOME_MEMORY_S)
+            self._waited = 0
         self._measure(seen)
-        for loop in self._loops.values() if seen.gains_changed else ():
-            loop.forget(1)
         for end, lost in seen.lost.items():
             self._learn(end, lost, self._past.get(seen.lost_cycle), seen)
         self._past.pop(seen.lost_cycle, None)

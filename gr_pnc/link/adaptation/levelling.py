@@ -26,6 +26,7 @@ _MARGIN = 0.97
 _FLOOR_DB = 3.0
 """Over the SNR that an MCS needs. To level any lower would lose every burst, and its header."""
 _LEAST_MEMORY_S, _MEAN_MEMORY_S, _SCORE_MEMORY_S = 0.125, 0.5, 1.0
+_RIPPLE_MEMORY_S = 2.0
 _UNSEEN_RIPPLE = 0.03
 """Without precoding, until it has been measured. With none, full power would look perfect."""
 _FADE, _NEARLY = 0.7, 0.1
@@ -75,15 +76,18 @@ class Levelling:
         self._powers = np.array([[power[order] for order in pair] for pair in orders])
         self._needed_db = np.array([mcs.robot_snr_db for mcs in table])
         self._penalties = penalties_db(table)
-        self._scores, self._judged = np.zeros((len(table), 3)), 0
-        self._recent = {
-            end: deque[float](maxlen=schedule.cycles_in(_LEAST_MEMORY_S)) for end in ENDS
-        }
-        self._log_means, self._counts = dict.fromkeys(ENDS, 0.0), dict.fromkeys(ENDS, 0)
+        self._scores, self._log_means = np.zeros((len(table), 3)), dict.fromkeys(ENDS, 0.0)
+        self._remembered = schedule.cycles_in(_LEAST_MEMORY_S)
         self._levels = deque([[0.0] * 4], schedule.one_way + 1)
         """For each cycle still under way: each end's least headroom, and then each end's mean."""
         self._floors = 10 ** ((self._needed_db + _FLOOR_DB) / 20) / self._powers[:, 0] ** 0.5
         """For each row, the least lattice step over the noise's amplitude."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Let the next uplinks replace all that was learnt, as after a change of gain."""
+        self._judged, self._counts = 0, dict.fromkeys(ENDS, 0)
+        self._recent = {end: deque[float](maxlen=self._remembered) for end in ENDS}
         self._ripples = np.array([0.0, _UNSEEN_RIPPLE])
         """With precoding, and without."""
 
@@ -106,6 +110,8 @@ class Levelling:
         Returns the equivalent SNR in dB (rows, segments), under the rule that each row follows.
         """
         robot, controller = (headers[end] for end in ENDS)
+        # Or one bad spell with precoding would rule it out for good.
+        self._ripples[0] *= math.exp(-cycles * self._cycle_s / _RIPPLE_MEMORY_S)
         if robot.precoded == controller.precoded:
             self._ripples[int(not robot.precoded)] = heard.ripple
         ends = np.array([[h.headroom, 10 ** (h.backoff_db / 20)] for h in (robot, controller)])
