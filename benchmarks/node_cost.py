@@ -58,8 +58,8 @@ class Case(NamedTuple):
 
     @property
     def is_for_both(self) -> bool:
-        """The first release has no `control` profile."""
-        return CONTROL not in self.command
+        """The first release has neither profile."""
+        return CONTROL not in self.command and "factory" not in self.command
 
 
 CPU = "busiest node, CPU s a second of air"
@@ -116,7 +116,7 @@ CASES = [
         for name, flag in (("", ""), (", beside bulk", " --bulk"))
     ),
 ]
-HOUR = [Case("control", f"loopback {CONTROL}", seconds, 1, [MEMORY]) for seconds in (60, 3600)]
+HOUR = [Case("factory", "loopback factory", seconds, 1, [MEMORY]) for seconds in (60, 3600)]
 
 
 def run(pnc: Path, command: str, seconds: float, seed: int) -> list[Report]:

@@ -197,7 +197,7 @@ def rate_between(outcome: Outcome, start: float, stop: float) -> float:
 
 
 def gains(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
-    """The fifth second with automatic gain, against the best of some fixed gains in lock-step."""
+    """Each second with automatic gain, against the best of some fixed gains in lock-step."""
     for seed, model in itertools.product(seeds, models):
         keys = ["link.adaptive=true", f"air.seed={seed}", *more]
         best, best_db = max(
@@ -213,13 +213,17 @@ def gains(models: list[str], seeds: range, more: list[str]) -> Iterator[str]:
                 RATED_GAINS_DB[model][0] + 15
             ):
                 raise RunFailed("a transmit gain passed its ceiling")
-            reached = sum(rate_between(outcomes[end], 4, 5) for end in ENDS)
+            shares = [
+                sum(rate_between(outcomes[end], second, second + 1) for end in ENDS) / best
+                for second in range(1, 5)
+            ]
             final = ", ".join(
                 "{tx_gain_db:g}/{rx_gain_db:g}".format(**each.counters)
                 for each in outcomes.values()
             )
             late = sum(each.counters["late_bursts"] for each in outcomes.values())
-            yield f"  {name}: {reached / best:.0%}; gains {final}; {late} late bursts"
+            seconds = " ".join(f"{share:.0%}" for share in shares)
+            yield f"  {name}: seconds 2 to 5: {seconds}; gains {final}; {late} late bursts"
 
 
 def main() -> None:

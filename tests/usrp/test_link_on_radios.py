@@ -74,6 +74,17 @@ def test_automatic_gain_finds_the_weak_ends_knee(error_db):
     assert 56 <= controls["robot"].tx_db <= 62
 
 
+def test_what_was_learnt_at_the_wrong_gains_does_not_hold_the_link_back():
+    def gains(tx_db, rx_db):
+        settings = f"tx_gain_db={tx_db}", f"rx_gain_db={rx_db}", "max_tx_gain_db=31"
+        rated = for_all("rated_tx_gain_db=16", "rated_rx_gain_db=16")
+        own = [f"radio.{role}.{each}" for role in ROLES for each in settings]
+        return [*own, *rated, "link.adaptive=true", "air.seed=4"]
+
+    bed, _ = with_gain_control("x310", [*gains(1, 1), "radio.usrp.auto_gain=true"])
+    assert moved(bed, 3, 5) > 0.9 * moved(Testbed("x310", gains(25, 11.5), 1000), 2, 4)
+
+
 @pytest.mark.parametrize(
     ("args", "delay", "by_s"),
     [("type=b200", 135, 0.12), ("type=b200", 0, 0.3), ("''", 200, 0.3)],

@@ -26,7 +26,6 @@ _MARGIN = 0.97
 _FLOOR_DB = 3.0
 """Over the SNR that an MCS needs. To level any lower would lose every burst, and its header."""
 _LEAST_MEMORY_S, _MEAN_MEMORY_S, _SCORE_MEMORY_S = 0.125, 0.5, 1.0
-_RIPPLE_MEMORY_S = 2.0
 _UNSEEN_RIPPLE = 0.03
 """Without precoding, until it has been measured. With none, full power would look perfect."""
 _FADE, _NEARLY = 0.7, 0.1
@@ -110,8 +109,6 @@ class Levelling:
         Returns the equivalent SNR in dB (rows, segments), under the rule that each row follows.
         """
         robot, controller = (headers[end] for end in ENDS)
-        # Or one bad spell with precoding would rule it out for good.
-        self._ripples[0] *= math.exp(-cycles * self._cycle_s / _RIPPLE_MEMORY_S)
         if robot.precoded == controller.precoded:
             self._ripples[int(not robot.precoded)] = heard.ripple
         ends = np.array([[h.headroom, 10 ** (h.backoff_db / 20)] for h in (robot, controller)])
