@@ -71,7 +71,8 @@ def test_automatic_gain_finds_the_weak_ends_knee(error_db):
     )
     fixed = Testbed("b200", ["link.adaptive=true", *for_all("rated_tx_gain_db=21")], 1000)
     assert moved(bed, 3, 4) > 0.9 * moved(fixed, 0, 2) / 2
-    assert 56 <= controls["robot"].tx_db <= 62
+    robot = controls["robot"]
+    assert 56 <= robot.tx_db - robot._feedback().mean_backoff_db <= 62
 
 
 def test_what_was_learnt_at_the_wrong_gains_does_not_hold_the_link_back():
