@@ -23,6 +23,8 @@ _LEAST_SCATTER = 1e-3
 _COSINES = (0.0, 0.3, 0.5, 0.7, 0.85, 1.0)
 _NO_SIGHT = 0.6
 """The echoes' share of the power, above which a line of sight cannot be told."""
+_MAYBE_NO_SIGHT = 0.35
+"""Over a few dozen fades, echoes alone can look like this share. The curve's shape decides."""
 _SHORT_TURN = 0.5
 _SHIFT_ERROR = 0.25
 """Of the line of sight's shift, against the rms width of the power's spectrum."""
@@ -44,7 +46,9 @@ class _Fit(NamedTuple):
     error: float
     doppler: float
     shift: float
+    scattered: float
     weights: Array
+    """Of fading, shadowing and noise."""
     curve: Array
 
 
@@ -66,20 +70,12 @@ class LevelChange:
         self.fitted = np.full_like(self.change, np.nan)
         self._best = self._fit() if len(points) >= 6 else None
 
-    def _fit(self) -> tuple[float, Array]:
-        """The Doppler frequency, and the weights of fading, shadowing and noise."""
+    def _fit(self) -> _Fit:
         seconds, change = self.seconds, self.change
         scattered = _scattered(float(np.nanvar(self._power)) - change[0] / 2)
         slowest = _LEAST_FADES / self._span / 2
         dopplers = np.geomspace(slowest, min(0.25 / seconds[0], 1000), 200)
-        fits = []
-        for doppler, cosine in itertools.product(dopplers, _COSINES):
-            turn = math.tau * doppler * seconds
-            echoes = j0(turn)
-            kept = echoes * (scattered * echoes + 2 * (1 - scattered) * np.cos(turn * cosine))
-            terms = np.column_stack((1 - kept / (2 - scattered), seconds, np.ones_like(seconds)))
-            weights, error = nnls(terms / change[:, None], np.ones_like(change))
-            fits.append(_Fit(error, doppler, doppler * cosine, weights, terms @ weights))
+        fits = [self._fit_at(*pair, scattered) for pair in itertools.product(dopplers, _COSINES)]
         best = min(fits, key=lambda fit: fit.error)
         if _LEAST_SCATTER < scattered < _NO_SIGHT:
             # The power alone confuses motion along the line of sight with twice that across it.
@@ -87,8 +83,19 @@ class LevelChange:
             shift = self._shift_of_sight(_SHORT_TURN / (math.tau * width), scattered)
             near = [fit for fit in fits if abs(fit.shift - shift) < _SHIFT_ERROR * width]
             best = min(near, key=lambda fit: fit.error, default=best)
+        if scattered > _MAYBE_NO_SIGHT:
+            echoes_alone = (self._fit_at(doppler, 0.0, 1.0) for doppler in dopplers)
+            best = min(best, *echoes_alone, key=lambda fit: fit.error)
         self.fitted = best.curve
-        return best.doppler, best.weights
+        return best
+
+    def _fit_at(self, doppler: float, cosine: float, scattered: float) -> _Fit:
+        seconds, change = self.seconds, self.change
+        echoes = j0(turn := math.tau * doppler * seconds)
+        kept = echoes * (scattered * echoes + 2 * (1 - scattered) * np.cos(turn * cosine))
+        terms = np.column_stack((1 - kept / (2 - scattered), seconds, np.ones_like(seconds)))
+        weights, error = nnls(terms / change[:, None], np.ones_like(change))
+        return _Fit(error, doppler, doppler * cosine, scattered, weights, terms @ weights)
 
     def _shift_of_sight(self, lag_s: float, scattered: float) -> float:
         """The size of the line of sight's Doppler shift, f cos θ.
@@ -111,7 +118,7 @@ class LevelChange:
     def fading(self) -> Fading:
         if self._best is None:
             raise Unknown("too few lags show it; record for longer")
-        doppler, (fades, slope, noise) = self._best
+        doppler, (fades, slope, noise) = self._best.doppler, self._best.weights
         at_one_fade = slope / doppler
         if doppler * self._span < _LEAST_FADES or fades < max(at_one_fade, noise / 3):
             raise Unknown(_STILL)
@@ -125,7 +132,7 @@ class LevelChange:
         means = [part.mean() - noise for part in parts if len(part)]
         if not means or np.median(means) < np.mean(means) / 4:
             raise Unknown("the level moves only now and then")
-        return Fading(float(doppler), scattered)
+        return Fading(float(doppler), 1.0 if self._best.scattered == 1 else scattered)
 
     def shadowing(self, fading: Fading | None) -> tuple[float, float]:
         """The slow level's deviation in dB, and its correlation time in seconds."""

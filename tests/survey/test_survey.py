@@ -105,6 +105,16 @@ def test_the_airs_taps_filter_a_tone_and_keep_the_mean_gain():
         load("ideal", ["air.robot.taps=[[0, 0]]"])
 
 
+def test_a_few_dozen_rayleigh_fades_are_not_taken_for_a_line_of_sight(tmp_path):
+    """On this seed the power happens to vary as little as with a K factor of 0 dB."""
+    link = ["doppler_hz=8", "rician_k_db=-100", "delay_spread_ns=60"]
+    report = surveyed(
+        recorded(tmp_path, None, ["air.seed=13", *(f"air.robot.{k}" for k in link)], 4)
+    )
+    assert report["robot"]["doppler_hz"] == pytest.approx(8, rel=0.15)
+    assert report["robot"]["rician_k_db"] is None
+
+
 def test_motion_is_told_from_interference_on_an_adaptive_link(tmp_path):
     overrides = [
         "link.adaptive=true",
