@@ -5,7 +5,6 @@ power's covariance is b² J₀²(ωτ) + 2ab J₀(ωτ) cos(ωτ cos θ). Shadow
 change in proportion to τ, and noise adds a constant.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -75,7 +74,7 @@ class LevelChange:
         scattered = _scattered(float(np.nanvar(self._power)) - change[0] / 2)
         slowest = _LEAST_FADES / self._span / 2
         dopplers = np.geomspace(slowest, min(0.25 / seconds[0], 1000), 200)
-        fits = [self._fit_at(*pair, scattered) for pair in itertools.product(dopplers, _COSINES)]
+        fits = [self._fit_at(each, cosine, scattered) for each in dopplers for cosine in _COSINES]
         best = min(fits, key=lambda fit: fit.error)
         if _LEAST_SCATTER < scattered < _NO_SIGHT:
             # The power alone confuses motion along the line of sight with twice that across it.
