@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+from functools import cached_property
 from importlib import resources
 
 import yaml
@@ -10,7 +11,15 @@ PACKAGES = ("gr_pnc.config", "gr_pnc.lattice", "gr_pnc.codes", "gr_pnc.blocks")
 SHOWN_IN_THE_DOCS = (
     "gr_pnc.codes.triangular.TriangularCode",
     "gr_pnc.errors.BadInput",
+    "gr_pnc.link.mcs_table.Mcs",
+    "gr_pnc.link.mode_space.ModeSpace",
+    "gr_pnc.link.modes.ModeSpec",
+    "gr_pnc.link.rate_control.Observation",
+    "gr_pnc.link.rate_control.RateControl",
+    "gr_pnc.phy.numerology.Numerology",
+    "gr_pnc.phy.precoding.Precoder",
     "gr_pnc.sim.design_ladder.main",
+    "gr_pnc.sim.design_mcs_table.main",
     "gr_pnc.sim.exchange.Experiment",
     "gr_pnc.sim.exchange.exchange",
     "gr_pnc.sim.point.Point",
@@ -18,6 +27,7 @@ SHOWN_IN_THE_DOCS = (
     "gr_pnc.sim.results.summarise",
     "gr_pnc.sim.speed.exchanges_per_second",
     "gr_pnc.sim.sweep.Sweeper",
+    "gr_pnc.testbed.Testbed",
 )
 
 
@@ -43,14 +53,14 @@ def _members(name, thing):
     if not inspect.isclass(thing):
         yield from _arguments(name, thing)
         return
-    for field in (*getattr(thing, "model_fields", ()), *getattr(thing, "_fields", ())):
-        yield f"{name}.{field}"
+    for kind in ("model_fields", "_fields", "__dataclass_fields__"):
+        yield from (f"{name}.{field}" for field in getattr(thing, kind, ()))
     for key, member in vars(thing).items():
         if inspect.isfunction(member) and (key == "__init__" or not key.startswith("_")):
             # A block's stream and life-cycle hooks are GNU Radio's to call.
             if not name.startswith("gr_pnc.blocks") or key in ("__init__", "set_channel"):
                 yield from _arguments(f"{name}.{key}", member)
-        elif isinstance(member, property) and not key.startswith("_"):
+        elif isinstance(member, property | cached_property) and not key.startswith("_"):
             yield f"{name}.{key}"
 
 

@@ -1,0 +1,26 @@
+# Three B200s or B210s, each on its own crystal.
+# Copy this file, name your three devices, and give the same copy to every node.
+# Read docs/hardware.md first: cables and attenuators, and a band that you may use.
+version: 1
+radio:
+  backend: uhd
+  center_freq: 2.45 GHz
+  sample_rate: 2 MS/s
+  guard_us: 200
+  usrp:
+    args: type=b200,master_clock_rate=32e6
+    subdev: A:A
+    clock_source: internal
+    lo_offset: 2.5 MHz  # keeps the LO's leakage out of the band
+    rx_bandwidth: 10 MHz  # or neighbouring Wi-Fi reaches the converter
+    auto_gain: false  # if true, also give each node the max_tx_gain_db that you may use
+  # Put here the serials that uhd_find_devices lists.
+  # The gains start low; they reach 89.75 dB out and 76 dB in.
+  relay: {args: serial=RELAY, tx_gain_db: 30, rx_gain_db: 20}
+  robot: {args: serial=ROBOT, tx_gain_db: 30, rx_gain_db: 20}
+  controller: {args: serial=CONTROLLER, tx_gain_db: 30, rx_gain_db: 20}
+# Only pnc loopback reads this: three such radios on a bench.
+air:
+  relay: &radio {model: b200, clock_origin_s: 1.8e9, drift_ppm: 0.01, phase_noise_deg: 0.25, phase_noise_separate: 0.25}
+  robot: {<<: *radio, ppm: -0.6, delay_ns: 30, delay_spread_ns: 30}
+  controller: {<<: *radio, ppm: 0.6, delay_ns: 20, delay_spread_ns: 30}

@@ -1,0 +1,18 @@
+# Commands with a deadline, to the walking robot of `factory`.
+version: 1
+link:
+  adaptive: true
+  scheme: auto
+  lead_ms: 5
+  deadline_ms: 40
+air:
+  relay: &crystal {drift_ppm: 0.01, phase_noise_deg: 0.8}
+  robot:
+    <<: *crystal
+    snr_db: 22
+    ppm: -2
+    channel: tdl-c
+    delay_ns: 150
+    delay_spread_ns: 60
+    doppler_hz: 8  # 1 m/s at 2.45 GHz
+  controller: {<<: *crystal, snr_db: 28, ppm: 2, channel: tdl-d, delay_ns: 50, delay_spread_ns: 60}
