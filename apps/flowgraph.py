@@ -18,7 +18,7 @@ from typing import Any
 
 from gr_pnc.apps.runner.python import python_running
 from gr_pnc.errors import BadInput, RunFailed, described
-from gr_pnc.files import cache_dir, writing
+from gr_pnc.host.files import cache_dir, writing
 
 _LARGEST = 16 << 20
 _COMPILE_S = 120

@@ -8,7 +8,7 @@ import typer
 from rich.console import Console
 
 from gr_pnc.errors import BadInput
-from gr_pnc.files import stdout_is_reserved
+from gr_pnc.host.files import stdout_is_reserved
 from gr_pnc.roles import ROLES, Role
 
 ConfigArgument = Annotated[

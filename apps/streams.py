@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gr_pnc import files
 from gr_pnc.errors import DoubtfulInput, RunFailed
+from gr_pnc.host import files
 
 _IN_ASCII = {"×": "x", "−": "-", "–": "-", "—": "-", "…": "...", "±": "+/-", "µ": "u", "°": " deg"}
 _IN_ASCII |= {"≤": "<=", "≥": ">=", "≈": "~", "→": "->", "·": "*", "²": "^2"}

@@ -9,7 +9,7 @@ from rich import progress
 
 from gr_pnc.apps.options import stderr
 from gr_pnc.errors import BadInput
-from gr_pnc.files import cache_dir
+from gr_pnc.host.files import cache_dir
 from gr_pnc.sim.journal import Journal
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.pools import DaskPool, LocalPool, Pool

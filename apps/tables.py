@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from gr_pnc.apps.options import flag
 from gr_pnc.errors import BadInput
-from gr_pnc.files import check_writable, replacing, same_file
+from gr_pnc.host.files import check_writable, replacing, same_file
 
 RESULTS_FORMAT = 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -11,15 +11,15 @@ from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
-from gr_pnc.air.clock_face import ClockFace
+from gr_pnc.air.network.server import AirServer
+from gr_pnc.air.radio.clock import ClockFace
 from gr_pnc.air.scheduler import warm_up_air
-from gr_pnc.air.server import AirServer
 from gr_pnc.apps.flowgraph import compiled, packaged_flowgraph
 from gr_pnc.apps.runner.node import run_flowgraph
 from gr_pnc.blocks.runtime.supervision import Supervisor
 from gr_pnc.config import Config, load
 from gr_pnc.errors import RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import warm_up
 from gr_pnc.roles import ENDS, ROLES, Role
 from gr_pnc.usrp.gain_control import warm_up_gain_control

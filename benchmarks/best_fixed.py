@@ -15,10 +15,10 @@ from scenes import LINKS, SCENES, changes_for, parser_for
 
 from gr_pnc.config import load
 from gr_pnc.link.adaptation.learning import LearningRateControl
-from gr_pnc.link.mode_space import ModeSpace
-from gr_pnc.link.modes import ModeSpec
+from gr_pnc.link.format.mode_space import ModeSpace
+from gr_pnc.link.format.modes import ModeSpec
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.rate_control import Observation
-from gr_pnc.link.schedule import schedule_for
 from gr_pnc.testbed import Testbed
 
 HOPS = {

@@ -10,7 +10,7 @@ import sys
 from separate_nodes import SeparateNodes
 
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 
 HOSTS = {"controller": "10.77.0.1", "robot": "10.77.0.2"}
 SECONDS = 20

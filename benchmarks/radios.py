@@ -23,7 +23,7 @@ from bench_rig import Outcome, run_rig
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
 from gr_pnc.config import Config, load
 from gr_pnc.errors import RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES, Role, peer_of
 from gr_pnc.testbed import Testbed
 

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gr_pnc.air.crystal import gained
-from gr_pnc.air.front_end import BAND
-from gr_pnc.air.medium import crystal_of, multipath_of
+from gr_pnc.air.channel.medium import crystal_of, multipath_of
+from gr_pnc.air.radio.crystal import gained
+from gr_pnc.air.radio.front_end import BAND
 from gr_pnc.config import Config, load
 from gr_pnc.observe.recording import find_recordings
 from gr_pnc.roles import ENDS, End

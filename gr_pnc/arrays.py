@@ -1,32 +1,18 @@
-"""Array types, and the one way that hot loops are compiled."""
+"""Type aliases for NumPy arrays."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from gr_pnc.kernel_cache import KernelCache
+# These two were released under this module's name.
+from gr_pnc.kernels.decorators import inlined, kernel
+
+__all__ = ["Array", "Bits", "Samples", "inlined", "kernel"]
 
 Array = NDArray[Any]
+"""An array of any type. The docstring of the function that uses it gives the type and shape."""
 Bits = NDArray[np.uint8]
-"""One bit in each element."""
+"""An array with one bit, 0 or 1, in each element."""
 Samples = NDArray[np.complex64]
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile a hot loop: cached on disk, free of the GIL, and allowed to vectorise."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = KernelCache(function)
-    return cast(_Function, compiled)
-
-
-def inlined(function: _Function) -> _Function:
-    """A few lines that kernels share. They compile faster than a kernel, and cost no call."""
-    function.is_inlined = True  # type: ignore[attr-defined]
-    return cast(_Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+"""An array of complex baseband samples, symbols or gains."""

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from gr_pnc import __version__
-from gr_pnc.air.audit import Audit
 from gr_pnc.air.scheduler import Scheduler
+from gr_pnc.air.scoring.audit import Audit
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.chains import EndChain, RelayChain
 from gr_pnc.node.observer import QuietObserver
 from gr_pnc.observe.recorder import Recorder

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import zmq
 
-from gr_pnc import __version__, sockets
+from gr_pnc import __version__
 from gr_pnc.apps.commands.loopback import run_loopback, short_temp
 from gr_pnc.apps.flowgraph import compiled, packaged_flowgraph
 from gr_pnc.apps.measure import relay_chain
@@ -27,7 +27,8 @@ from gr_pnc.apps.options import (
 from gr_pnc.apps.runner.python import python_running
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.host import sockets
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES
 from gr_pnc.sim.speed import exchanges_per_second
 from gr_pnc.traffic.request import Request

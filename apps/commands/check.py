@@ -4,10 +4,10 @@ from typing import Any
 
 import yaml
 
-from gr_pnc.air.interference import from_file
+from gr_pnc.air.channel.interference import from_file
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_json, stdout
 from gr_pnc.config import load
-from gr_pnc.link.schedule import Schedule, schedule_for
+from gr_pnc.link.format.schedule import Schedule, schedule_for
 from gr_pnc.roles import ENDS, peer_of
 
 

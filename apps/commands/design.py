@@ -13,13 +13,13 @@ from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_jso
 from gr_pnc.apps.typed_numbers import check_within, read_count, read_decibels
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput
-from gr_pnc.files import check_writable, replacing
+from gr_pnc.host.files import check_writable, replacing
 from gr_pnc.lattice import Coding, pnc_codec
 from gr_pnc.lattice.coding import MAX_LEVELS, MAX_LIST_SIZE
 from gr_pnc.schemes.catalogue import dlem_choice
-from gr_pnc.sim.design import bits_per_symbol, design_for_bits, design_for_snrs
-from gr_pnc.sim.design_model import Prediction
-from gr_pnc.sim.limits import SNR_RANGE_DB, limit_snr_db
+from gr_pnc.sim.rate_design.fer_model import Prediction
+from gr_pnc.sim.rate_design.limits import SNR_RANGE_DB, limit_snr_db
+from gr_pnc.sim.rate_design.rates import bits_per_symbol, design_for_bits, design_for_snrs
 
 USUAL_LIST_SIZE = 8
 

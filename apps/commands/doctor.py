@@ -18,7 +18,7 @@ from gr_pnc.apps.options import (
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ROLES, Role
 
 REPORT_VERSION = 1

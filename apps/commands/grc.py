@@ -12,7 +12,7 @@ from gr_pnc.apps.options import flag, stderr, stdout
 from gr_pnc.apps.runner import companion
 from gr_pnc.apps.runner.python import python_running
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.files import replacing
+from gr_pnc.host.files import replacing
 
 NAMES = ("playground", "relay", "robot", "controller", "monitor")
 

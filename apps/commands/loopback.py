@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gr_pnc import __version__, files
-from gr_pnc.air.audit import Audit
+from gr_pnc import __version__
+from gr_pnc.air.scoring.audit import Audit
 from gr_pnc.apps import failures
 from gr_pnc.apps.flowgraph import compiled, packaged_flowgraph
 from gr_pnc.apps.options import (
@@ -28,7 +28,8 @@ from gr_pnc.apps.runner.loopback_view import Progress, summary
 from gr_pnc.apps.runner.processes import Event, Processes
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.host import files
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
 from gr_pnc.roles import ENDS, ROLES, End, peer_of
 from gr_pnc.traffic.files import as_input, as_output, check_apart

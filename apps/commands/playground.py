@@ -6,7 +6,7 @@ from typing import Annotated
 from gr_pnc.apps.flowgraph import packaged_flowgraph
 from gr_pnc.apps.options import ConfigArgument, SetOption, flag, stderr
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
 
 

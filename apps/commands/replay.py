@@ -10,7 +10,6 @@ from typing import IO, Annotated, Any
 
 import typer
 
-from gr_pnc import files
 from gr_pnc.apps.options import (
     JsonOption,
     RoleOption,
@@ -25,7 +24,8 @@ from gr_pnc.apps.plots import check_plot_path
 from gr_pnc.apps.plots.replay import ReplayPlot
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.host import files
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
 from gr_pnc.observe.readings import Average
 from gr_pnc.observe.recording import Recording, find_recording

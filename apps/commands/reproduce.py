@@ -13,7 +13,7 @@ from gr_pnc.apps.plots import save_plot
 from gr_pnc.apps.sweeps import JobsOption, SchedulerOption, SeedOption, open_sweeps
 from gr_pnc.apps.tables import RESULTS_FORMAT, write_csv, write_json
 from gr_pnc.errors import BadInput
-from gr_pnc.files import check_writable
+from gr_pnc.host.files import check_writable
 
 _SUFFIXES = (".png", ".csv", ".json")
 

@@ -10,13 +10,13 @@ from typing import Annotated, Any, NoReturn
 import typer
 import zmq
 
-from gr_pnc import files, memory
 from gr_pnc.apps.failures import explained
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, flag
 from gr_pnc.apps.runner.reporters import ToParent, ToUser
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.host import files, memory
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES
 from gr_pnc.traffic.files import as_output
 from gr_pnc.traffic.request import Request
@@ -98,8 +98,8 @@ def _refuse(applies: bool, role: str, reason: str, flags: dict[str, Any]) -> Non
 
 
 def _run_air(config: Config, reporter: ToUser | ToParent, counters: dict[str, Any]) -> None:
+    from gr_pnc.air.network.server import AirServer
     from gr_pnc.air.scheduler import warm_up_air
-    from gr_pnc.air.server import AirServer
     from gr_pnc.node.warm_up import one_at_a_time
 
     if not config.radio.is_virtual:

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from gr_pnc import files
 from gr_pnc.apps.options import JsonOption, SetOption, flag, print_json, stderr, stdout
 from gr_pnc.apps.plots import check_plot_path
 from gr_pnc.apps.plots.survey import save_survey_plot
 from gr_pnc.apps.sweeps import progress_bars
 from gr_pnc.errors import BadInput
+from gr_pnc.host import files
 from gr_pnc.node.warm_up import one_at_a_time
 from gr_pnc.observe.recording import Recording, find_recordings
 from gr_pnc.plugins import PLUGIN_KEYS

@@ -32,7 +32,7 @@ from gr_pnc.apps.tables import (
 from gr_pnc.apps.typed_numbers import read_count
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
-from gr_pnc.files import cache_dir
+from gr_pnc.host.files import cache_dir
 from gr_pnc.sim.journal import Checkpoints
 from gr_pnc.sweep.grid import Axis, describe_size, grid, parse_axis
 from gr_pnc.sweep.runs import LinkPoint, LinkSweeper, Report

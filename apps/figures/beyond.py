@@ -8,10 +8,10 @@ from gr_pnc.apps import plots
 from gr_pnc.apps.figures.base import Curve, Figure, Findings, Lab, Row, by_curve, snr_at
 from gr_pnc.apps.figures.setups import RATES, TARGET_FER, paper_setup
 from gr_pnc.lattice import Coding
-from gr_pnc.sim.design import design_for_bits
-from gr_pnc.sim.design_model import Prediction
 from gr_pnc.sim.exchange import Experiment
-from gr_pnc.sim.limits import limit_snr_db
+from gr_pnc.sim.rate_design.fer_model import Prediction
+from gr_pnc.sim.rate_design.limits import limit_snr_db
+from gr_pnc.sim.rate_design.rates import design_for_bits
 
 _BITS, _LENGTH = 537, 256
 _LIMITS = {"Limit, four levels": (3, 4), "Limit, level 1 empty": (2, 3)}

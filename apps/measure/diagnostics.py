@@ -17,8 +17,8 @@ from gr_pnc.apps.options import stderr
 from gr_pnc.apps.runner import companion
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput, RunFailed, described
-from gr_pnc.files import cache_dir
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.host.files import cache_dir
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import warm_up
 from gr_pnc.roles import Role
 from gr_pnc.usrp.lead import advised_lead_ms, cycle_work_ms

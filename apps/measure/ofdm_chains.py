@@ -17,7 +17,7 @@ from gnuradio.blocks import (
 from gr_pnc.apps.measure.timing import Job, in_turns
 from gr_pnc.arrays import Samples
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node import coding
 from gr_pnc.node.benchmark import aligned_uplinks, noise
 from gr_pnc.node.chains import RelayChain

@@ -2,7 +2,7 @@
 
 import time
 
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node.benchmark import aligned_uplinks, relay_cycles
 
 _CYCLES = 32

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gr_pnc.errors import BadInput
-from gr_pnc.files import check_writable, replacing
+from gr_pnc.host.files import check_writable, replacing
 
 with warnings.catch_warnings():
     # A Matplotlib from pip, over the system's, complains of its 3D axes, which we never use.

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gr_pnc.apps.plots import line_style, new_plot
-from gr_pnc.files import replacing
+from gr_pnc.host.files import replacing
 from gr_pnc.roles import ENDS
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.apps.plots import new_plot, save_plot
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.observe.readings import Average
 from gr_pnc.observe.recording import Recording
 from gr_pnc.observe.replay import Cycle

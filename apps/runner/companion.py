@@ -7,7 +7,7 @@ import yaml
 
 from gr_pnc.apps.flowgraph import blocks_folder
 from gr_pnc.errors import BadInput
-from gr_pnc.files import replacing
+from gr_pnc.host.files import replacing
 
 
 def install_folder() -> Path:

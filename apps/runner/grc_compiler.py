@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from typing import Any
 
-from gr_pnc.files import cache_dir
+from gr_pnc.host.files import cache_dir
 
 
 def main() -> None:

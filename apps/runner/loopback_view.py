@@ -6,7 +6,7 @@ from typing import Any
 
 from rich import progress as bars
 
-from gr_pnc.air.audit import Audit
+from gr_pnc.air.scoring.audit import Audit
 from gr_pnc.apps.options import stderr
 from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.schemes.catalogue import PNC_SCHEMES

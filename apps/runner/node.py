@@ -10,13 +10,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from gr_pnc import memory
 from gr_pnc.apps.flowgraph import Flowgraph
 from gr_pnc.blocks.radio.air_radio import AirSource
 from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.base import Ports
 from gr_pnc.blocks.runtime.sample_sink import SampleSink
 from gr_pnc.errors import RunFailed
+from gr_pnc.host import memory
 
 _STOP_S = 3.0
 _TICK_S, _QT_TICK_S = 0.1, 0.05

@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from gr_pnc.apps.options import stderr
-from gr_pnc.files import reserve_stdout, write_all, writing
+from gr_pnc.host.files import reserve_stdout, write_all, writing
 
 _PROGRESS_S = 5.0
 _ORPHAN_S = 5.0

@@ -7,7 +7,7 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-from gr_pnc.air.client import AirClient
+from gr_pnc.air.network.client import AirClient
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import PduBlock, Ports
 from gr_pnc.blocks.runtime.lifecycle import Lease

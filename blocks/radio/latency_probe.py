@@ -6,7 +6,6 @@ from contextlib import nullcontext
 import numpy as np
 from gnuradio import gr
 
-from gr_pnc import priority
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.radio.usrp import Usrp
 from gr_pnc.blocks.radio.usrp_radio import UsrpRadio
@@ -14,6 +13,7 @@ from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.sample_sink import SampleSink
 from gr_pnc.config import Config
 from gr_pnc.errors import RunFailed
+from gr_pnc.host import priority
 
 LEADS_MS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100)
 BURSTS = 200

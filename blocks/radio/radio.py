@@ -5,13 +5,13 @@ from pathlib import Path
 
 from gnuradio import gr
 
-from gr_pnc import priority
 from gr_pnc.blocks.radio.air_radio import AirSink, AirSource
 from gr_pnc.blocks.radio.sample_recorder import SampleRecorder
 from gr_pnc.blocks.radio.usrp import Usrp
 from gr_pnc.blocks.radio.usrp_radio import UsrpRadio
 from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.base import ConfigLike, role_named, schedule_of
+from gr_pnc.host import priority
 from gr_pnc.node.warm_up import warm_up
 
 

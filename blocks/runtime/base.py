@@ -12,8 +12,8 @@ from gr_pnc.blocks.runtime.pdu import Meta, Pdu, symbol
 from gr_pnc.blocks.runtime.post import Input, Output
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput
-from gr_pnc.link.modes import Mode
-from gr_pnc.link.schedule import Schedule, schedule_for
+from gr_pnc.link.format.modes import Mode
+from gr_pnc.link.format.schedule import Schedule, schedule_for
 from gr_pnc.node.packet import Result, mode_of
 from gr_pnc.roles import ENDS, ROLES, End, Role
 

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.air.clock_face import ClockFace
-from gr_pnc.air.medium import HEARS, Medium, events_of
-from gr_pnc.air.meter import AlignmentMeter, warm_up_meter
-from gr_pnc.air.propagation import CHUNK, REACH
+from gr_pnc.air.channel.medium import HEARS, Medium, events_of
+from gr_pnc.air.channel.propagation import CHUNK, REACH
+from gr_pnc.air.radio.clock import ClockFace
+from gr_pnc.air.scoring.meter import AlignmentMeter, warm_up_meter
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node.warm_up import warm_up_phy
 from gr_pnc.roles import ROLES, Role
 

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
+from gr_pnc.kernels.decorators import kernel
 
 MEMORY = 6
 _STATES = 1 << MEMORY

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
+from gr_pnc.kernels.decorators import kernel
 
 MAX_CONSTRAINTS = 62
 _CANDIDATES = 160  # the cheapest bits, among which every pair is tried

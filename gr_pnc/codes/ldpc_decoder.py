@@ -6,7 +6,8 @@ of them. The corrections need that, since they use the decoder as a quantiser.
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
+from gr_pnc.kernels.decorators import kernel
 
 _ITERATIONS = 24
 _LARGEST_MESSAGE = 1 << 24

@@ -9,7 +9,8 @@ A graph is an array (length, 3): the checks of each bit, with -1 where it has fe
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import kernel
 
 BIT_DEGREE = 3
 _TWIN_PENALTY = 1000

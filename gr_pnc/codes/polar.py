@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.base import NO_PATH, NestedCode
 from gr_pnc.codes.polar_block import LEAST_LENGTH, decode_blocks
 from gr_pnc.codes.polar_list import list_decode
 from gr_pnc.codes.polar_sc import decode_columns, decode_rows
 from gr_pnc.codes.polar_tree import decoding_steps
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.decorators import kernel
 
 _COLUMNS = 64  # paths decoded side by side: enough to vectorise, few enough to stay in cache
 _FEW_BLOCKS = 40

@@ -6,8 +6,9 @@ reports which column every survivor came from, and its parent reads through that
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar_tree import FROZEN, JOIN, LEFT, PARITY, REPEAT, RIGHT
+from gr_pnc.kernels.decorators import kernel
 
 _MAX_FORKS = 24  # in one subtree
 _TAKEN = np.float32(1e30)

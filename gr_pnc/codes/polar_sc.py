@@ -6,10 +6,11 @@ n..2n. An element of `word` holds one bit for each.
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, inlined, kernel
-from gr_pnc.codes import lanes
-from gr_pnc.codes.lanes import LANES, add, box_plus, load, negative, new_rows, store
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar_tree import FREE, FROZEN, JOIN, LEFT, REPEAT, RIGHT
+from gr_pnc.kernels import simd
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.simd import LANES, add, box_plus, load, negative, new_rows, store
 
 _U = np.uint64  # an unsigned index needs no check for a negative one
 
@@ -26,7 +27,7 @@ def _walk(steps: Array, tree: Array, word: Array) -> None:
         elif step == RIGHT:
             for i in range(half):
                 at = node + i * LANES
-                turned = lanes.negate(load(tree, at), word[_U(start + i)])
+                turned = simd.negate(load(tree, at), word[_U(start + i)])
                 store(tree, at - child, add(turned, load(tree, at + child)))
         elif step == JOIN:
             for i in range(start, start + half):
@@ -50,7 +51,7 @@ def _walk(steps: Array, tree: Array, word: Array) -> None:
             odd = negative(total)
             for i in range(size):
                 llr = load(tree, node + i * LANES)
-                flip = odd & lanes.same_size(llr, total)
+                flip = odd & simd.same_size(llr, total)
                 odd ^= flip
                 word[_U(start + i)] = negative(llr) ^ flip
 
@@ -73,7 +74,7 @@ def decode_columns(steps: Array, llr: Array) -> Bits:
                     tree[into + lane] = flat[at + lane]
         _walk(steps, tree, word)
         for row in range(length):
-            lanes.store_mask(words, row * blocks + first, word[row])
+            simd.store_mask(words, row * blocks + first, word[row])
     return words[: flat.size].reshape(length, blocks)
 
 
@@ -89,7 +90,7 @@ def decode_rows(steps: Array, llr: Array, wanted: Array) -> Bits:
         if group == LANES and length >= LANES:
             for row in range(0, length, LANES):
                 into, at = (length + row) * LANES, first * length + row
-                lanes.transpose(tree, (into, LANES), llr, (at, length))
+                simd.transpose(tree, (into, LANES), llr, (at, length))
         else:
             for lane in range(group):
                 for row in range(length):

@@ -11,9 +11,10 @@ import math
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar import butterflies
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.decorators import kernel
 
 _UNIT = 8  # integer steps in an LLR of 1
 _SOFTENING = np.array([round(_UNIT * math.log1p(math.exp(-i / _UNIT))) for i in range(32)], "i4")

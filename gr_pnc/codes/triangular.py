@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.base import NestedCode
 from gr_pnc.codes.ldpc_decoder import row_reduce
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.decorators import kernel
 
 _LARGEST_LLR = 500
 _STEPS_A_UNIT = 256

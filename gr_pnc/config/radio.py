@@ -6,8 +6,8 @@ from typing import Annotated, Literal, cast
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
-from gr_pnc.addresses import checked_address
 from gr_pnc.config.models import BY_UHD_TYPE, SLOWEST, Model, filter_delay
+from gr_pnc.host.addresses import checked_address
 from gr_pnc.roles import ENDS, ROLES, End, Role
 from gr_pnc.settings import (
     AnyCase,

@@ -8,8 +8,9 @@ hypercube of odd order, times φ, is the next square QAM with its level 0 known.
 
 import numpy as np
 
-from gr_pnc.arrays import Array, inlined, kernel
-from gr_pnc.codes.lanes import LANES, new_rows, store
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.simd import LANES, new_rows, store
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demappers import Evidence, symbols_of

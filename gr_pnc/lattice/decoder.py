@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.base import NO_PATH
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.demappers import Evidence
 from gr_pnc.lattice.levels import Lattice

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.codes.lane_arithmetic import all_lanes
-from gr_pnc.codes.lanes import LANES, load, new_rows, store
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.kernels.simd import LANES, load, new_rows, store
+from gr_pnc.kernels.simd_arithmetic import all_lanes
 from gr_pnc.lattice.likelihood import fold_classes
 from gr_pnc.lattice.line_weights import OCTAVE, TOP, least_distance, turned_back, weight
 

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.base import find_code
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import ring
 from gr_pnc.lattice.coding import Coding
 

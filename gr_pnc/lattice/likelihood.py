@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, inlined, kernel
-from gr_pnc.codes.lane_arithmetic import all_lanes, bits_above_one, floor, square_root, with_bits
-from gr_pnc.codes.lanes import (
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.simd import (
     LANES,
     at_least,
     choose,
@@ -24,6 +24,7 @@ from gr_pnc.codes.lanes import (
     negate,
     store,
 )
+from gr_pnc.kernels.simd_arithmetic import all_lanes, bits_above_one, floor, square_root, with_bits
 from gr_pnc.lattice import ring
 
 _F = np.float32

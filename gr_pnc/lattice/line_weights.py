@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.arrays import Array, inlined
-from gr_pnc.codes.lane_arithmetic import floor, square_root, with_bits
-from gr_pnc.codes.lanes import load
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import inlined
+from gr_pnc.kernels.simd import load
+from gr_pnc.kernels.simd_arithmetic import floor, square_root, with_bits
 
 _F = np.float32
 OCTAVE = _F(2**23)

@@ -7,11 +7,12 @@ results are the same. *Planes* are the real and then the imaginary parts of digi
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples, inlined, kernel
-from gr_pnc.codes.lanes import LANES
+from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.codes.polar import ONE_BY_ONE, NestedPolar
 from gr_pnc.codes.polar_block import decode_blocks, row_butterflies
 from gr_pnc.codes.polar_sc import decode_rows
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.simd import LANES
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demappers import Demap, TableEvidence

@@ -13,7 +13,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gr_pnc.arrays import Array, inlined, kernel
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import inlined, kernel
 
 PHI_POWERS = np.cumprod([1] + [1 + 1j] * 8)
 UNITS = np.array([1, 1j, -1, -1j])

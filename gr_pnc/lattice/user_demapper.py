@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
-from gr_pnc.codes.lanes import LANES
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.simd import LANES
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.plugins import call_plugin, load_plugin
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from gr_pnc.arrays import Array
-from gr_pnc.link.mode_space import ModeSpace
-from gr_pnc.link.modes import ModeSpec
+from gr_pnc.link.format.mode_space import ModeSpace
+from gr_pnc.link.format.modes import ModeSpec
 from gr_pnc.plugins import load_guarded, load_plugin
 from gr_pnc.roles import End
 

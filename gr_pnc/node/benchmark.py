@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.headers import EndHeader
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.headers import EndHeader
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node import coding
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.observer import QuietObserver

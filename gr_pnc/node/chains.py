@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node import coding
 from gr_pnc.node.end_link import EndLinkStage
 from gr_pnc.node.end_receiver import EndReceiver

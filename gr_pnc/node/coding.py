@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import CycleLayout, Schedule
+from gr_pnc.link.format.schedule import CycleLayout, Schedule
 from gr_pnc.node.packet import BOTH, NO_SAMPLES, Received, Result, gain_of, mode_of, noise_of
 from gr_pnc.roles import End, Role, peer_of
 from gr_pnc.schemes.burst_codec import Forward, Uplink

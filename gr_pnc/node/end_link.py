@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from gr_pnc.errors import RunFailed
-from gr_pnc.link.headers import EndHeader
-from gr_pnc.link.schedule import Schedule
-from gr_pnc.link.session import EndSession, Lane
+from gr_pnc.link.format.headers import EndHeader
+from gr_pnc.link.format.schedule import Schedule
+from gr_pnc.link.transport.session import EndSession, Lane
 from gr_pnc.node.health import Health
 from gr_pnc.node.observer import Observer
 from gr_pnc.node.packet import Received, Result, mode_of

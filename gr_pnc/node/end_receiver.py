@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
-from gr_pnc.link.headers import ADDRESS, RelayHeader
-from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
+from gr_pnc.link.format.headers import ADDRESS, RelayHeader
+from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.packet import NO_SAMPLES, Result, origin_for
 from gr_pnc.node.receiver import Receiver
 from gr_pnc.node.uplink_planner import UplinkPlanner
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.downlink import Body, Head
+from gr_pnc.phy.estimation.tracking import RelayTracker
 from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.tracking import RelayTracker
 from gr_pnc.roles import End
 
 _COAST_S, _LEAST_COAST = 0.04, 2

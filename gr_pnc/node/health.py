@@ -1,7 +1,7 @@
 """An end's running view of its link, and what holds it back."""
 
-from gr_pnc.link.schedule import Schedule
-from gr_pnc.link.session import EndSession
+from gr_pnc.link.format.schedule import Schedule
+from gr_pnc.link.transport.session import EndSession
 from gr_pnc.node import conditions
 from gr_pnc.roles import End, peer_of
 

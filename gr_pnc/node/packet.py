@@ -8,8 +8,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
-from gr_pnc.link.modes import Mode
-from gr_pnc.link.schedule import CycleLayout
+from gr_pnc.link.format.modes import Mode
+from gr_pnc.link.format.schedule import CycleLayout
 from gr_pnc.schemes.single_user import Gain
 
 NO_SAMPLES: Samples = np.zeros(0, np.complex64)

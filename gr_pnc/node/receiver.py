@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import CycleLayout
+from gr_pnc.link.format.schedule import CycleLayout
 from gr_pnc.node.packet import Result
 from gr_pnc.phy.buffer import SampleBuffer
 

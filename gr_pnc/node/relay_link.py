@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.link.adaptation.levelling import Alignment
-from gr_pnc.link.headers import Arrival
-from gr_pnc.link.relay_control import RelayControl, UplinkReport
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.adaptation.power_control import Alignment
+from gr_pnc.link.format.headers import Arrival
+from gr_pnc.link.format.schedule import Schedule
+from gr_pnc.link.mac.relay_control import RelayControl, UplinkReport
 from gr_pnc.node import conditions
 from gr_pnc.node.observer import Observer
 from gr_pnc.node.packet import Received, Result, origin_for
-from gr_pnc.phy.channel_estimation import TINY
+from gr_pnc.phy.estimation.channel import TINY
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.packing import senders_in
 

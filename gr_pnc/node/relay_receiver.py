@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
-from gr_pnc.link.headers import ADDRESS, Arrival, EndHeader
-from gr_pnc.link.modes import Mode
-from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
+from gr_pnc.link.format.headers import ADDRESS, Arrival, EndHeader
+from gr_pnc.link.format.modes import Mode
+from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.packet import NO_SAMPLES, Result
 from gr_pnc.node.receiver import Receiver
 from gr_pnc.phy import equaliser, ofdm
-from gr_pnc.phy.alignment import compare_ends
-from gr_pnc.phy.calibration import Feedback
-from gr_pnc.phy.channel_estimation import SHAPE_TERMS
 from gr_pnc.phy.equaliser import Equalised
+from gr_pnc.phy.estimation.alignment import compare_ends
+from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.channel import SHAPE_TERMS
 from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.uplink import Control

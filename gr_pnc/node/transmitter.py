@@ -1,8 +1,8 @@
 """The burst transmitter: from a header and lattice symbols to the timed samples of a burst."""
 
 from gr_pnc.arrays import Array, Samples
-from gr_pnc.link.headers import EndHeader, RelayHeader
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.headers import EndHeader, RelayHeader
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node.packet import NO_SAMPLES, Received, Result
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.interleaver import interleave

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.link.headers import RelayHeader, noise_is_of
-from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
+from gr_pnc.link.format.headers import RelayHeader, noise_is_of
+from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
-from gr_pnc.phy.calibration import Calibration, Sent
-from gr_pnc.phy.channel_estimation import SHAPE_TERMS
+from gr_pnc.phy.estimation.calibration import Calibration, Sent
+from gr_pnc.phy.estimation.channel import SHAPE_TERMS
+from gr_pnc.phy.estimation.tracking import RelayTracker, Sighting
 from gr_pnc.phy.power_control import scale_to_target
 from gr_pnc.phy.precoding import ChannelInversion, checked_weights, find_precoder
-from gr_pnc.phy.tracking import RelayTracker, Sighting
 from gr_pnc.roles import End
 
 _UNANSWERED_S, _LEAST_UNANSWERED = 0.1, 10

@@ -16,21 +16,21 @@ from numba.core import event
 
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
-from gr_pnc.files import cache_dir
-from gr_pnc.kernel_cache import at_first_miss
+from gr_pnc.host.files import cache_dir
+from gr_pnc.kernels.cache import at_first_miss
 from gr_pnc.link.adaptation.block_loss import OuterLoop
 from gr_pnc.link.adaptation.mode_search import worth_in_turn
-from gr_pnc.link.modes import ModeSpec
-from gr_pnc.link.schedule import Schedule, schedule_for
+from gr_pnc.link.format.modes import ModeSpec
+from gr_pnc.link.format.schedule import Schedule, schedule_for
 from gr_pnc.node.benchmark import aligned_cycles, noise
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
 from gr_pnc.node.relay_receiver import RelayReceiver
-from gr_pnc.phy.calibration import Calibration, Feedback, Sent
+from gr_pnc.phy.estimation.calibration import Calibration, Feedback, Sent
+from gr_pnc.phy.estimation.tracking import Sighting
 from gr_pnc.phy.interleaver import interleave
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.tracking import Sighting
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.burst_codec import BurstCodec, Forward, Uplink
 

@@ -8,10 +8,10 @@ import numpy as np
 import zmq
 from pydantic import BaseModel, Field, FiniteFloat
 
-from gr_pnc import sockets
-from gr_pnc.addresses import checked_address
 from gr_pnc.arrays import Samples
 from gr_pnc.errors import BadInput
+from gr_pnc.host import sockets
+from gr_pnc.host.addresses import checked_address
 from gr_pnc.roles import Role
 
 USUAL_ADDRESS = "tcp://127.0.0.1:5620"

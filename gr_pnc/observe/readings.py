@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import CycleLayout
+from gr_pnc.link.format.schedule import CycleLayout
 from gr_pnc.node.coding import uplink_in
 from gr_pnc.node.packet import Received, mode_of
 from gr_pnc.node.relay_link import arrivals_in

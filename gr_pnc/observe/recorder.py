@@ -12,8 +12,8 @@ from gr_pnc import __version__
 from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.files import replacing, writing
-from gr_pnc.link.schedule import AIR_FORMAT
+from gr_pnc.host.files import replacing, writing
+from gr_pnc.link.format.schedule import AIR_FORMAT
 from gr_pnc.roles import Role
 
 FORMAT = 1

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, ValidationError
 from gr_pnc.arrays import Samples
 from gr_pnc.config.loading import load_recorded
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import AIR_FORMAT
+from gr_pnc.link.format.schedule import AIR_FORMAT
 from gr_pnc.observe.dataset import DATATYPES, PACKED, Run, Store, read_runs, sample_bytes
 from gr_pnc.observe.recorder import DATA, FORMAT, META, MOST_CAPTURES
 from gr_pnc.roles import ROLES, Role

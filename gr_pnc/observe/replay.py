@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.format1.receivers import Format1EndReceiver, Format1RelayReceiver
-from gr_pnc.format1.schedule import Format1Schedule, blocks_forwarded
-from gr_pnc.link.schedule import CycleLayout, Schedule
+from gr_pnc.legacy.format1.receivers import Format1EndReceiver, Format1RelayReceiver
+from gr_pnc.legacy.format1.schedule import Format1Schedule, blocks_forwarded
+from gr_pnc.link.format.schedule import CycleLayout, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.coding import decode_uplink
 from gr_pnc.node.end_receiver import EndReceiver

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, inlined, kernel
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import inlined, kernel
 
 _CLIPPED = np.float32(0.98).view(np.uint32)
 _UNSOUND = np.float32(16).view(np.uint32)

@@ -11,8 +11,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.phy import equaliser, ofdm
-from gr_pnc.phy.channel_estimation import Response, delay_prior, power, split_response, wrap
 from gr_pnc.phy.equaliser import Equalised
+from gr_pnc.phy.estimation.channel import Response, delay_prior, power, split_response, wrap
 from gr_pnc.phy.header_code import HeaderCode
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing

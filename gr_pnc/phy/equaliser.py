@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy.channel_estimation import TINY, frequency_response, inner, lmmse_smooth
-from gr_pnc.phy.smoothing import estimate_residual_cfo, smooth
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.phy.estimation.channel import TINY, frequency_response, inner, lmmse_smooth
+from gr_pnc.phy.estimation.smoothing import estimate_residual_cfo, smooth
 
 SEGMENTS = 4
 """A burst's SNR is read in this many stretches of time."""

@@ -5,10 +5,11 @@ import zlib
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples, kernel
+from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.codes.polar import PolarCode
 from gr_pnc.codes.polar_block import LEAST_LENGTH, decode_blocks, row_butterflies
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.phy.sequences import sequence_bits
 
 _STRIDE = 37

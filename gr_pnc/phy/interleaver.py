@@ -8,7 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, inlined, kernel
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import inlined, kernel
 
 _GOLDEN = (5**0.5 - 1) / 2
 _RUNS = _STRETCH = 32

@@ -7,8 +7,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.fft import FFT_SIZES
 
-FFT_SIZES = (64, 128, 256)
 LEAST_PREFIX = 4
 
 

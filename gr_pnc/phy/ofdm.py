@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, inlined, kernel
-from gr_pnc.codes.lane_arithmetic import all_lanes, square_root
-from gr_pnc.codes.lanes import LANES, negative, store
+from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
-from gr_pnc.phy.channel_estimation import TINY
-from gr_pnc.phy.fft import (
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.fft import (
     ROW,
     conjugate,
     fft,
@@ -27,7 +25,10 @@ from gr_pnc.phy.fft import (
     times,
     to_tile,
 )
-from gr_pnc.phy.noise_estimation import symbol_noise
+from gr_pnc.kernels.simd import LANES, negative, store
+from gr_pnc.kernels.simd_arithmetic import all_lanes, square_root
+from gr_pnc.phy.estimation.channel import TINY
+from gr_pnc.phy.estimation.noise import symbol_noise
 from gr_pnc.phy.numerology import Numerology
 
 PEAK = 0.7

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
-from gr_pnc.phy.channel_estimation import TINY
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.phy.estimation.channel import TINY
 
 
 @kernel

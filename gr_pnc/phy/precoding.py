@@ -6,9 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
+from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
-from gr_pnc.phy.channel_estimation import TINY
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.phy.estimation.channel import TINY
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.plugins import load_guarded
 

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Samples, kernel
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing

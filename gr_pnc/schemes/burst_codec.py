@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples, kernel
+from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import Coding, PncCodec, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.schemes.catalogue import messages_of, summed_coding

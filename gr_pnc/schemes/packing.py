@@ -4,8 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, kernel
+from gr_pnc.arrays import Array, Bits
 from gr_pnc.errors import BadInput
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.roles import ENDS, End
 
 _MOST_PADDING = 1 << 24

@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples, kernel
+from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import Coding, point_to_point
 from gr_pnc.phy.sequences import sequence_bits
 

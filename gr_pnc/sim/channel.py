@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gr_pnc.arrays import Array, Bits, Samples, kernel
+from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import Decoded
 
 _DRAWS_AT_ONCE = 1 << 13  # few enough to stay in cache

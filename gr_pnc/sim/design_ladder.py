@@ -1,6 +1,6 @@
-"""The released name of `design_mcs_table`."""
+"""The released import path of `gr_pnc.sim.rate_design.mcs_table`."""
 
-from gr_pnc.sim.design_mcs_table import main
+from gr_pnc.sim.rate_design.mcs_table import main
 
 __all__ = ["main"]
 

@@ -14,7 +14,7 @@ import numpy as np
 import gr_pnc
 from gr_pnc.codes.base import code_names, find_code
 from gr_pnc.errors import BadInput
-from gr_pnc.files import check_writable, replacing
+from gr_pnc.host.files import check_writable, replacing
 from gr_pnc.plugins import load_class, names_a_class
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.tally import Tally

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from gr_pnc.air.crystal import DRIFT_PERIOD_S
+from gr_pnc.air.radio.crystal import DRIFT_PERIOD_S
 from gr_pnc.config import Config
 from gr_pnc.config.air import Air, Interferer, Node, Robot
 from gr_pnc.roles import ENDS, ROLES, End, Role

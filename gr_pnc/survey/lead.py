@@ -6,7 +6,7 @@ from typing import Any
 
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.roles import ENDS
 from gr_pnc.survey.estimates import Unknown
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
-from gr_pnc.link.headers import Arrival, EndHeader
-from gr_pnc.link.schedule import CYCLE_NUMBERS, Schedule
+from gr_pnc.link.format.headers import Arrival, EndHeader
+from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node.end_receiver import EndReceiver, Followed
 from gr_pnc.node.packet import NO_SAMPLES, Packet
 from gr_pnc.node.receiver import Receiver
@@ -19,7 +19,7 @@ from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.observe.recording import Recording
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.buffer import SampleBuffer
-from gr_pnc.phy.channel_estimation import TINY, power
+from gr_pnc.phy.estimation.channel import TINY, power
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, End
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import AIR_FORMAT, Schedule, schedule_for
+from gr_pnc.link.format.schedule import AIR_FORMAT, Schedule, schedule_for
 from gr_pnc.observe.recording import Recording
 from gr_pnc.roles import ENDS, ROLES, End, Role, peer_of
 from gr_pnc.survey import channel

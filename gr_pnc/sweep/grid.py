@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from gr_pnc.air.interference import from_file
+from gr_pnc.air.channel.interference import from_file
 from gr_pnc.config import Config, load
 from gr_pnc.config.air import Interference
 from gr_pnc.config.yaml_text import parse_yaml
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 
 MAX_RUNS = 100_000
 _FORMS = "write KEY=A,B,C or KEY=FIRST:LAST:STEP, such as air.robot.snr_db=10:30:5"

@@ -6,8 +6,8 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from gr_pnc import files
 from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.host import files
 
 STANDARD = "-"
 """The name of stdin or stdout."""

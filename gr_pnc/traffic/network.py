@@ -11,8 +11,8 @@ import sys
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from gr_pnc.addresses import HOST, is_ipv6
 from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.host.addresses import HOST, is_ipv6
 
 _MOST_A_CYCLE = 512
 _LONGEST = 65535

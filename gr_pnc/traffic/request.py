@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 
 from gr_pnc.errors import BadInput
-from gr_pnc.link.arq import MAX_RECORD
+from gr_pnc.link.transport.arq import MAX_RECORD
 from gr_pnc.traffic.files import check_apart, check_readable, check_writable
 from gr_pnc.traffic.loads import LEAST_MESSAGE_BYTES
 

@@ -1,4 +1,4 @@
-// A node's connection to the ZMQ air. gr_pnc/air/wire.py defines the messages.
+// A node's connection to the ZMQ air. gr_pnc/air/network/wire.py defines the messages.
 #pragma once
 
 #include <zmq.h>

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from gr_pnc.arrays import Samples
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.phy.ofdm import PEAK
 
 

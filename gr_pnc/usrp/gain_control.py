@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
-from gr_pnc.link.schedule import Schedule
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.roles import Role
 from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from gr_pnc.errors import RunFailed
-from gr_pnc.files import cache_dir, replacing
+from gr_pnc.host.files import cache_dir, replacing
 
 _SOURCES = Path(__file__).parent
 _BUILD_S = 600

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from gr_pnc.air.front_end import FrontEnd
-from gr_pnc.air.medium import Medium, crystal_of
-from gr_pnc.air.multipath import Multipath
-from gr_pnc.air.noise import add_noise
+from gr_pnc.air.channel.medium import Medium, crystal_of
+from gr_pnc.air.channel.multipath import Multipath
+from gr_pnc.air.channel.noise import add_noise
+from gr_pnc.air.radio.front_end import FrontEnd
 from gr_pnc.config import load
 from gr_pnc.config.air import Node, Robot
 

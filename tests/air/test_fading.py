@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gr_pnc.air.medium import crystal_of, shadowing_of
-from gr_pnc.air.multipath import Multipath
-from gr_pnc.air.walk import value_at
+from gr_pnc.air.channel.gauss_markov import value_at
+from gr_pnc.air.channel.medium import crystal_of, shadowing_of
+from gr_pnc.air.channel.multipath import Multipath
 from gr_pnc.config import load
 from gr_pnc.config.air import Robot
 from gr_pnc.errors import BadInput

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from gr_pnc.air.clock_face import ClockFace
-from gr_pnc.air.habits import Habits, habits_of
-from gr_pnc.air.medium import Medium
+from gr_pnc.air.channel.medium import Medium
+from gr_pnc.air.radio.clock import ClockFace
+from gr_pnc.air.radio.impairments import Habits, habits_of
 from gr_pnc.air.scheduler import Scheduler
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ROLES
 
 QUIET = ["air.robot.snr_db=120", "air.controller.snr_db=120", "air.robot.delay_ns=0"]

@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from gr_pnc.air import interference, traces
-from gr_pnc.air.medium import Medium
+from gr_pnc.air.channel import interference, traces
+from gr_pnc.air.channel.medium import Medium
 from gr_pnc.config import load
 from gr_pnc.config.air import Interferer
 from gr_pnc.errors import BadInput

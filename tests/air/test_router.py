@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import zmq
 
-from gr_pnc import sockets
-from gr_pnc.air import zmtp
-from gr_pnc.air.router import Router
+from gr_pnc.air.network import zmtp
+from gr_pnc.air.network.router import Router
 from gr_pnc.errors import RunFailed
+from gr_pnc.host import sockets
 
 LONGEST = 1 << 23
 

@@ -2,12 +2,12 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gr_pnc.air import wire
-from gr_pnc.air.audit import BlockAudit
-from gr_pnc.air.latency import Latencies
+from gr_pnc.air.network import wire
 from gr_pnc.air.scheduler import Scheduler
+from gr_pnc.air.scoring.audit import BlockAudit
+from gr_pnc.air.scoring.latency import Latencies
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES
 from gr_pnc.schemes.burst_codec import Uplink
 from gr_pnc.schemes.packing import to_blocks, to_bytes

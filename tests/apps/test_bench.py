@@ -7,7 +7,7 @@ from commands import pnc, pnc_json
 from surface import key_paths
 
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 
 
 def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors(request):

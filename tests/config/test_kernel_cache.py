@@ -6,13 +6,13 @@ import sys
 
 import pytest
 
-from gr_pnc import files
 from gr_pnc.codes import polar_sc
 from gr_pnc.errors import BadInput
-from gr_pnc.kernel_cache import at_first_miss, fingerprint
+from gr_pnc.host import files
+from gr_pnc.kernels.cache import at_first_miss, fingerprint
 
 OUTER = """
-from gr_pnc.arrays import kernel
+from gr_pnc.kernels.decorators import kernel
 import cached_inner
 
 @kernel
@@ -20,7 +20,7 @@ def outer(x):
     return cached_inner.inner(x) + 1
 """
 INNER = """
-from gr_pnc.arrays import kernel
+from gr_pnc.kernels.decorators import kernel
 SCALE = 2
 
 @kernel

@@ -10,7 +10,7 @@ import pytest
 import zmq
 from separate_nodes import SeparateNodes
 
-from gr_pnc.air import wire
+from gr_pnc.air.network import wire
 
 ENDS = {
     "controller": ("--send", "a", "--receive", "b.out"),

@@ -12,13 +12,13 @@ from gnuradio import gr
 from separate_nodes import wait_until
 
 from gr_pnc import blocks as pnc
-from gr_pnc.air.server import AirServer
+from gr_pnc.air.network.server import AirServer
 from gr_pnc.apps.flowgraph import Flowgraph, packaged_flowgraph
 from gr_pnc.apps.runner.node import _python_blocks, _shorten_streams
 from gr_pnc.blocks import pdu, supervision
 from gr_pnc.blocks.runtime import lifecycle
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.observe.feed import Subscriber
 from gr_pnc.observe.recording import find_recording
 from gr_pnc.roles import ROLES

@@ -15,7 +15,7 @@ from in_process import pnc
 from separate_nodes import wait_until
 
 from gr_pnc.apps.flowgraph import Flowgraph, compiled
-from gr_pnc.files import cache_dir
+from gr_pnc.host.files import cache_dir
 
 
 def shell(line, folder, **environment):

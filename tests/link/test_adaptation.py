@@ -9,12 +9,12 @@ import pytest
 
 from gr_pnc.config import load
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.link import frames
 from gr_pnc.link.adaptation.frame_size import FrameSizer
 from gr_pnc.link.adaptation.misalignment import equivalent_snr_db, penalties_db
-from gr_pnc.link.mode_space import bytes_in_turn
-from gr_pnc.link.modes import SCHEMES, ModePlan, ModeSpec
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format import frames
+from gr_pnc.link.format.mode_space import bytes_in_turn
+from gr_pnc.link.format.modes import SCHEMES, ModePlan, ModeSpec
+from gr_pnc.link.format.schedule import schedule_for
 
 
 def some_spec(rng, space):

@@ -6,13 +6,13 @@ import re
 import pytest
 from session_pair import Pair
 
-from gr_pnc.air.latency import Latencies
+from gr_pnc.air.scoring.latency import Latencies
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
-from gr_pnc.link import frames
-from gr_pnc.link.express import ExpressInbox, ExpressOutbox
-from gr_pnc.link.schedule import schedule_for
-from gr_pnc.link.session import Lane
+from gr_pnc.link.format import frames
+from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.link.transport.deadline_datagrams import ExpressInbox, ExpressOutbox
+from gr_pnc.link.transport.session import Lane
 
 
 class Timed(Pair):

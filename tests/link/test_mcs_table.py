@@ -9,15 +9,17 @@ import yaml
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
 from gr_pnc.lattice.coding import BLOCK_LENGTHS
-from gr_pnc.link.mcs_table import mcs_table
-from gr_pnc.sim.design_mcs_table import FER, design_mcs, stored_form
+from gr_pnc.link.format.mcs_table import mcs_table
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point
+from gr_pnc.sim.rate_design.mcs_table import FER, design_mcs, stored_form
 
 
 @pytest.mark.parametrize(("robot_snr_db", "lead_db"), [(5, 6), (12, 0), (22, 6)])
 def test_the_table_is_what_the_designer_makes(robot_snr_db, lead_db):
-    stored = yaml.safe_load(resources.files("gr_pnc.link").joinpath("mcs_table.yaml").read_bytes())
+    stored = yaml.safe_load(
+        resources.files("gr_pnc.link.format").joinpath("mcs_table.yaml").read_bytes()
+    )
     fresh = stored_form(design_mcs(robot_snr_db, lead_db))
     (row,) = (r for r in stored if all(r[key] == fresh[key] for key in ("robot_order", "bits")))
     for demapper in ("joint", "modulo"):

@@ -2,11 +2,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gr_pnc.config import load
-from gr_pnc.link import frames
-from gr_pnc.link.frames import Ack, Data, Express, ExpressAck, Hello, Receipt, Status
-from gr_pnc.link.headers import EndHeader, RelayHeader
-from gr_pnc.link.schedule import schedule_for
-from gr_pnc.link.session import EndSession
+from gr_pnc.link.format import frames
+from gr_pnc.link.format.frames import Ack, Data, Express, ExpressAck, Hello, Receipt, Status
+from gr_pnc.link.format.headers import EndHeader, RelayHeader
+from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.link.transport.session import EndSession
 
 quick = settings(derandomize=True, max_examples=200, deadline=None)
 lanes, offsets = st.integers(0, 2), st.integers(0, frames.OFFSETS - 1)

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 
 from gr_pnc.config import load
-from gr_pnc.link import arq, frames
+from gr_pnc.link.format import frames
+from gr_pnc.link.format.schedule import CYCLE_NUMBERS, schedule_for
 from gr_pnc.link.rate_control import Observation, find_rate_control
-from gr_pnc.link.schedule import CYCLE_NUMBERS, schedule_for
-from gr_pnc.link.session import EndSession
+from gr_pnc.link.transport import arq
+from gr_pnc.link.transport.session import EndSession
 from gr_pnc.node.chains import RelayChain
-from gr_pnc.phy.channel_estimation import Response, wrap
+from gr_pnc.phy.estimation.channel import Response, wrap
+from gr_pnc.phy.estimation.tracking import RelayTracker
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.tracking import RelayTracker
 from gr_pnc.roles import ENDS
 from gr_pnc.testbed import Testbed
 

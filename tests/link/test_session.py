@@ -5,8 +5,9 @@ import random
 import pytest
 from session_pair import Pair
 
-from gr_pnc.link import arq, frames
-from gr_pnc.link.session import EndSession, Lane
+from gr_pnc.link.format import frames
+from gr_pnc.link.transport import arq
+from gr_pnc.link.transport.session import EndSession, Lane
 from gr_pnc.roles import ENDS
 
 

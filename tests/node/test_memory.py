@@ -7,7 +7,7 @@ from gr_pnc.config import load
 from gr_pnc.node.warm_up import compile_apart
 
 GROWS = """
-from gr_pnc import memory
+from gr_pnc.host import memory
 before, held = memory.peak_bytes(), b"x" * 30_000_000
 memory.settle()
 print(before, memory.peak_bytes(), held.count(b"x"))
@@ -32,9 +32,9 @@ LOADS_FROM_THE_CACHE = """
 import sys
 import numba, numpy as np
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import warm_up
-from gr_pnc.phy.noise_estimation import symbol_noise
+from gr_pnc.phy.estimation.noise import symbol_noise
 
 warm_up(schedule_for(load("low_latency")), print)
 assert "scipy.linalg" not in sys.modules

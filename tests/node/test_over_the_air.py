@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node import conditions
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.relay_receiver import RelayReceiver
@@ -166,7 +166,7 @@ NOTHING_LEFT_TO_COMPILE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
 from gr_pnc.testbed import Testbed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.air.scheduler import warm_up_air
 from gr_pnc.node.warm_up import warm_up
 

@@ -17,7 +17,7 @@ RATE_CONTROL = "link.rate_control=threshold_rate_control:Threshold"
 MINE = """
 import sys
 import numpy as np
-from gr_pnc.link.modes import ModeSpec
+from gr_pnc.link.format.modes import ModeSpec
 
 class Empty:
     def __init__(self, given): pass

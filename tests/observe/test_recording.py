@@ -15,7 +15,7 @@ from in_process import pnc
 from gr_pnc.apps.flowgraph import packaged_flowgraph
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput, RunFailed
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.observe import recorder
 from gr_pnc.observe.feed import Subscriber
 from gr_pnc.observe.recorder import Recorder

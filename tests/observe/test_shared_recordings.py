@@ -14,7 +14,7 @@ from in_process import pnc
 
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
-from gr_pnc.link.schedule import AIR_FORMAT
+from gr_pnc.link.format.schedule import AIR_FORMAT
 from gr_pnc.observe.recorder import Recorder
 from gr_pnc.observe.recording import find_recording
 from gr_pnc.plugins import PLUGIN_KEYS

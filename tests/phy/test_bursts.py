@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gr_pnc.phy import downlink, ofdm
-from gr_pnc.phy.channel_estimation import wrap
 from gr_pnc.phy.downlink import DownlinkBurst
+from gr_pnc.phy.estimation.channel import wrap
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import PEAK, Timing
 from gr_pnc.phy.sequences import known_cells

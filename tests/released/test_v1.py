@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gr_pnc.air import wire
+from gr_pnc.air.network import wire
 from gr_pnc.config import load
-from gr_pnc.format1.receivers import Format1EndReceiver, Format1RelayReceiver
-from gr_pnc.format1.schedule import Format1Schedule
-from gr_pnc.link import frames
+from gr_pnc.legacy.format1.receivers import Format1EndReceiver, Format1RelayReceiver
+from gr_pnc.legacy.format1.schedule import Format1Schedule
+from gr_pnc.link.format import frames
 from gr_pnc.node.coding import decode_uplink
 from gr_pnc.node.packet import Packet
 from gr_pnc.schemes.burst_codec import Forward

@@ -6,12 +6,12 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from gr_pnc.lattice import Coding, pnc_codec
-from gr_pnc.sim.capacity import hypercube_channel
-from gr_pnc.sim.design import bits_per_symbol, design_for_bits, design_for_snrs
-from gr_pnc.sim.design_model import Prediction
 from gr_pnc.sim.exchange import Experiment, exchange
-from gr_pnc.sim.limits import limit_snr_db
 from gr_pnc.sim.point import Point
+from gr_pnc.sim.rate_design.capacity import hypercube_channel
+from gr_pnc.sim.rate_design.fer_model import Prediction
+from gr_pnc.sim.rate_design.limits import limit_snr_db
+from gr_pnc.sim.rate_design.rates import bits_per_symbol, design_for_bits, design_for_snrs
 from gr_pnc.sim.results import summarise
 from gr_pnc.sim.tally import Tally
 

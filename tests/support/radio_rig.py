@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from gr_pnc.link.schedule import schedule_for
+from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ROLES
 from gr_pnc.testbed import Testbed
 from gr_pnc.usrp.gain_control import GainControl, Range

@@ -4,8 +4,8 @@ import random
 from collections import deque
 
 from gr_pnc.config import load
-from gr_pnc.link.schedule import schedule_for
-from gr_pnc.link.session import EndSession, Lane
+from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.link.transport.session import EndSession, Lane
 from gr_pnc.roles import ENDS, peer_of
 
 

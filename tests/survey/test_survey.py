@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from in_process import pnc
 
-from gr_pnc.air.medium import Medium
+from gr_pnc.air.channel.medium import Medium
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
 from gr_pnc.observe.recording import find_recordings

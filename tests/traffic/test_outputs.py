@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import zmq
 
-from gr_pnc import files, sockets
-from gr_pnc.air.dealer import Dealer
+from gr_pnc.air.network.dealer import Dealer
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput, RunFailed
+from gr_pnc.host import files, sockets
 from gr_pnc.traffic.files import FileWriter, Reader
 from gr_pnc.traffic.network import Udp
 

@@ -6,9 +6,9 @@ import pytest
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
 from gr_pnc.link.adaptation.gain_steps import GainSteps
-from gr_pnc.link.headers import Arrival, EndHeader
-from gr_pnc.link.schedule import schedule_for
-from gr_pnc.phy.calibration import Feedback as Arrived
+from gr_pnc.link.format.headers import Arrival, EndHeader
+from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.phy.estimation.calibration import Feedback as Arrived
 from gr_pnc.usrp.gain_control import GainControl, Range
 from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
 

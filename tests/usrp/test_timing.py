@@ -5,7 +5,7 @@ from fractions import Fraction
 import pmt
 import pytest
 
-from gr_pnc.air import wire
+from gr_pnc.air.network import wire
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
 from gr_pnc.blocks.runtime.sample_sink import sample_at, time_tag
 from gr_pnc.config import load

@@ -14,8 +14,8 @@ import zmq
 from commands import PNC, pnc_json, sets
 from in_process import pnc
 
-from gr_pnc.air import wire
-from gr_pnc.air.wire import Kind, Message
+from gr_pnc.air.network import wire
+from gr_pnc.air.network.wire import Kind, Message
 from gr_pnc.apps.measure import diagnostics
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
 from gr_pnc.blocks.radio import latency_probe

@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import kernel
 
 LOGITS_A_DB = 3.0
 """The slope of a polar lattice's waterfall at 256 symbols, on a Gaussian channel."""

@@ -5,7 +5,7 @@ from bisect import bisect
 from collections.abc import Sequence
 from itertools import pairwise
 
-from gr_pnc.link import frames
+from gr_pnc.link.format import frames
 
 _MEMORY_S = 1.0
 _FEW_FRAMES = 4

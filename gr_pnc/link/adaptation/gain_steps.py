@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from gr_pnc.link.headers import Arrival
+from gr_pnc.link.format.headers import Arrival
 from gr_pnc.roles import ENDS, End
 
 _STEADY_DB, _STEP_DB = 0.75, 1.5

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
-from gr_pnc.link import frames
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.link.adaptation.block_loss import LOGITS_A_DB, STEP_DB, OuterLoop, margin_index
 from gr_pnc.link.adaptation.mode_search import WORTHLESS, best_in_turn, worth_in_turn, worths_summed
-from gr_pnc.link.mode_space import ModeSpace
-from gr_pnc.link.modes import SHARES, ModeSpec
+from gr_pnc.link.format import frames
+from gr_pnc.link.format.mode_space import ModeSpace
+from gr_pnc.link.format.modes import SHARES, ModeSpec
 from gr_pnc.link.rate_control import Observation
 from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.schemes.burst_codec import Hops

@@ -12,9 +12,10 @@ from importlib import resources
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import Coding
-from gr_pnc.link.mcs_table import Mcs, mcs_table
+from gr_pnc.link.format.mcs_table import Mcs, mcs_table
 
 RATIOS_DB = np.array([-18, -12, -9, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 12, 15, 24])
 """The controller's lattice step over the robot's."""

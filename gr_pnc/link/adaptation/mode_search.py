@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from gr_pnc.arrays import Array, kernel
-from gr_pnc.link.mode_space import bytes_in_turn
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.link.format.mode_space import bytes_in_turn
 
 WORTHLESS = -1e9
 _LOSS_THAT_REPEATS_HIDE = 0.01

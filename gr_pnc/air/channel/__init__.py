@@ -1,0 +1,1 @@
+"""The channel: multipath, fading, propagation delay, noise and interference."""

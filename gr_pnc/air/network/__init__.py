@@ -1,0 +1,1 @@
+"""The ZMQ protocol between the nodes and the channel emulator."""

@@ -1,0 +1,1 @@
+"""The radios' hardware impairments: oscillators, clocks, amplifiers and converters."""

@@ -1,0 +1,1 @@
+"""Scoring of a run against the truth, which no node has."""

@@ -1,0 +1,1 @@
+"""The host computer: files, sockets, addresses, memory and scheduling priority."""

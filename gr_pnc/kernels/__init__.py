@@ -1,0 +1,1 @@
+"""What compiled kernels share: the Numba decorators, their cache, SIMD types and the FFT."""

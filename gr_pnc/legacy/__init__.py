@@ -1,0 +1,1 @@
+"""What the recordings of old air formats need beyond today's receivers."""

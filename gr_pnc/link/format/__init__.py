@@ -1,0 +1,1 @@
+"""The air format as data: the cycle, headers, frames, modes and the MCS table."""

@@ -1,0 +1,1 @@
+"""End-to-end transport: sessions, ARQ, and datagrams with a deadline."""

@@ -1,0 +1,1 @@
+"""Estimation and prediction of the channel, the noise, the clock and the carrier."""
