@@ -1,4 +1,4 @@
-"""Three nodes and the simulated air in one process, with no GNU Radio."""
+"""The three nodes and the channel emulator in one process, without GNU Radio."""
 
 import math
 from collections.abc import Sequence
@@ -15,11 +15,13 @@ from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.chains import EndChain, RelayChain
 from gr_pnc.node.observer import QuietObserver
+from gr_pnc.node.records.bursts import Transmission
+from gr_pnc.node.records.symbols import NO_SAMPLES
 from gr_pnc.observe.recorder import Recorder
 from gr_pnc.roles import ENDS, ROLES, Role
 from gr_pnc.traffic.request import Request
 from gr_pnc.traffic.session import Session
-from gr_pnc.traffic.stage import carry
+from gr_pnc.traffic.stage import TrafficStage
 
 __all__ = ["Testbed"]
 
@@ -27,18 +29,20 @@ REPORT_VERSION = 1
 
 
 class Testbed:
-    """The whole link in lock-step, made of the stages that the GNU Radio blocks run.
+    """The whole link, made of the stages that the GNU Radio blocks run.
 
-    Every byte that arrives is checked. One config and seed give one result, which is that of
-    `pnc loopback`.
+    It runs in lock-step: the channel emulator waits for the nodes, so the host's speed does not
+    matter. Every byte that arrives is checked. One config and seed give one result, which is the
+    same as that of `pnc loopback`.
 
     Args:
         config: A Config, a YAML file, or the name of a packaged config.
-        overrides: Such as `["air.robot.snr_db=18"]`.
-        duration: Seconds of air for which both ends offer traffic.
-        message_bytes: If not 0, each end sends 100 messages a second of this size, and no load.
-        bulk: Whether both ends send at full load beside those messages.
-        record: A folder in which to keep what each node hears, as `--record` does.
+        overrides: Settings on top of the config, such as `["air.robot.snr_db=18"]`.
+        duration: The seconds of air time for which both end nodes offer traffic.
+        message_bytes: If not 0, each end node sends 100 messages of this size per second, in
+            place of a full load.
+        bulk: Whether both end nodes also send at full load beside those messages.
+        record: A folder in which to record the samples that each node receives, as `--record` does.
 
     Examples:
         >>> report = Testbed("ideal", ["link.scheme=xor"], duration=0.3).run()
@@ -46,7 +50,7 @@ class Testbed:
         (True, 'xor')
     """
 
-    __test__ = False  # pytest would take it for a test, by its name
+    __test__ = False  # Otherwise pytest would take it for a test, by its name.
 
     def __init__(
         self,
@@ -57,20 +61,21 @@ class Testbed:
         bulk: bool = False,
         record: Path | str | None = None,
     ) -> None:
+        """Load the config, and build the nodes and the channel emulator."""
         if not duration > 0:
-            raise BadInput(f"a duration of {duration:g} will not do; give a time above zero")
+            raise BadInput(f"the duration is {duration:g} s; give a time above zero")
         self._config = load(config, [*overrides, "air.realtime=false"])
         request = Request(duration=duration, message_bytes=message_bytes)
         self._air = Scheduler(schedule_for(self._config))
         self._audit = audit = Audit(schedule_for(self._config))
         schedule = schedule_for(self._config.without_air())
-        self._rate, self._error = schedule.sample_rate, ""
+        self._rate = schedule.sample_rate
+        self._error = ""
         self._nodes: dict[Role, EndChain | RelayChain] = {}
         for end in ENDS:
             observer = QuietObserver(partial(audit.take_from_end, end))
-            traffic = partial(
-                carry, Session(request, end, bulk, self._config.link.deadline_ms is None), observer
-            )
+            session = Session(request, end, bulk, self._config.link.deadline_ms is None)
+            traffic = TrafficStage(session, observer)
             self._nodes[end] = EndChain(schedule, end, observer, traffic)
         self._nodes["relay"] = RelayChain(schedule, QuietObserver(audit.take_from_relay))
         self._running = set(ENDS)
@@ -81,10 +86,14 @@ class Testbed:
             self._air.join(role)
 
     def run(self, until: float = math.inf) -> dict[str, Any]:
-        """Run to the end, or on to `until` seconds of air, and report on the run so far.
+        """Run the link, and report on the run so far. A later call carries on from there.
 
-        The report has the keys of `pnc loopback --json`, less those about processes. If the link
-        fails, `ok` is false and `error` says why.
+        Args:
+            until: The air time, in seconds, at which to pause. By default it runs to the end.
+
+        Returns:
+            A report with the keys of `pnc loopback --json`, except those about processes. If the
+            link fails, `ok` is false and `error` says why.
         """
         air = self._air
         with ExitStack() as stack:
@@ -105,18 +114,26 @@ class Testbed:
         )
 
     def _step(self) -> None:
-        air, before = self._air, self._air.now
+        """Let the emulator advance as far as it may, and give each node its samples."""
+        air = self._air
+        before = air.now
         deliveries = list(air.step_in_lock())
         if not deliveries and air.now == before:
-            self._error = f"the air waits in vain for the {' and the '.join(air.holding_up())}"
+            waiting_for = " and the ".join(air.holding_up())
+            self._error = f"the channel emulator cannot go on without the {waiting_for}"
         for role, time, samples in deliveries:
             if self._recorders:
                 self._recorders[role].take(time, samples)
             try:
-                for burst in self._nodes[role].feed(time, samples):
-                    air.hand_in(role, burst.get("start", 0), burst.samples, burst["horizon"])
-                    if burst.get("last"):
-                        air.leave(role)
-                        self._running -= {role}
+                for transmission in self._nodes[role].feed(time, samples):
+                    self._send(role, transmission)
             except RunFailed as error:
                 self._error = self._error or f"{role}: {error}"
+
+    def _send(self, role: Role, transmission: Transmission) -> None:
+        """Hand a node's burst, or its silence, to the channel emulator."""
+        start, samples = transmission.burst or (0, NO_SAMPLES)
+        self._air.hand_in(role, start, samples, transmission.horizon)
+        if transmission.is_last:
+            self._air.leave(role)
+            self._running -= {role}

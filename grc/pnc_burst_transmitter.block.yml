@@ -36,13 +36,14 @@ templates:
     pnc.BurstTransmitter(config=${config}, role='${role}', overrides=${overrides})
 
 documentation: |-
-  Builds the OFDM burst: training, header, pilots, and an end's precoding.
+  Builds an OFDM burst: training symbols, header, pilots and payload. At an end node it also
+  applies the precoding.
 
   in: a PDU of lattice symbols, with the link's `header`, `timing` and `weights`.
-  out: a PDU of samples, whose `start` is in samples of the radio's clock. A PDU that has
-    no header comes out empty, which tells the radio of a silent cycle.
+  out: a PDU of samples. Its `start` is in samples of the radio's clock. A PDU without a
+    header comes out empty, which tells the radio that the node is silent in this cycle.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

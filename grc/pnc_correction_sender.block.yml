@@ -31,13 +31,14 @@ templates:
     pnc.CorrectionSender(config=${config}, overrides=${overrides})
 
 documentation: |-
-  Works out what the relay must know to decode the levels above the robot's.
+  Adds the correction signal. The relay needs it to decode the lattice levels that only the
+  controller uses.
 
   in: a PDU of the robot's symbols, from its Lattice Modulator.
-  out: the correction slot's symbols, then the symbols that came in. Adds
-    `correction_symbols`, which is 0 if the rates need no correction or shaping is used.
+  out: the symbols of the correction slot, and then the symbols that came in. It adds
+    `correction_symbols`, which is 0 with shaping, or if the rates need no correction.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

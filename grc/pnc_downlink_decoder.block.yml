@@ -38,15 +38,15 @@ templates:
     pnc.DownlinkDecoder(config=${config}, role='${role}', overrides=${overrides})
 
 documentation: |-
-  Decodes the relay's broadcast, and subtracts this end's own part.
+  Decodes the relay's broadcast, and subtracts this end node's own symbols from it.
 
-  in: a PDU of the relay's symbols. It reads `gain` (by default 1), `noise_var` (0.03),
-    and the Relay PNC Decoder's `blocks` and `rotation`.
-  own: the output of this end's Lattice Modulator. It is paired with `in` by `cycle`, or
-    else in order.
-  out: a PDU of the other end's bytes, with their padding.
+  in: a PDU of the relay's symbols. It reads `gain` (by default 1), `noise_var` (by default
+    0.03), and the Relay PNC Decoder's `blocks` and `rotation`.
+  own: the output of this end node's Lattice Modulator. It is paired with `in` by `cycle`, or
+    else in the order of arrival.
+  out: a PDU of the other end node's bytes, with their padding.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

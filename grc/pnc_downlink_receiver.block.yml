@@ -36,13 +36,14 @@ templates:
     pnc.DownlinkReceiver(config=${config}, role='${role}', overrides=${overrides})
 
 documentation: |-
-  Finds and follows the relay, and plans the timing and precoding of the next uplink.
+  Detects the relay's bursts, tracks its clock and carrier, and estimates the channel. It also
+  plans the timing and the precoding of the next uplink.
 
   in: samples at radio.sample_rate, with `rx_time` tags.
-  out: one PDU a cycle, empty if nothing was heard. It holds the relay's symbols, with
-    `gain` (one a symbol), `noise_var`, `snr_db` and `cfo_hz`.
+  out: one PDU per cycle, which is empty if nothing was received. It holds the relay's symbols,
+    with `gain` (one for each symbol), `noise_var`, `snr_db` and `cfo_hz`.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -45,17 +45,18 @@ templates:
     pnc.EndLink(config=${config}, role='${role}', overrides=${overrides})
 
 documentation: |-
-  Scrambling, framing, CRC-32 and selective ARQ. Bytes arrive once and in order.
+  Does an end node's scrambling, framing, CRC-32 and selective-repeat ARQ, so that bytes arrive
+  once and in order.
 
   in: from the Downlink Decoder.
   out: to the Lattice Modulator.
-  send: any PDU of up to 65,535 bytes is a datagram. It is dropped, and counted, if
-    link.queue_bytes are waiting. With link.deadline_ms, one of up to link.express_bytes
-    arrives once and in time or not at all, and perhaps out of order.
-  received: the other end's datagrams, whole.
-  pull: only for the Traffic block, which must answer it on `send`.
+  send: any PDU of up to 65,535 bytes is a datagram. It is dropped and counted if
+    link.queue_bytes are already waiting. With link.deadline_ms, a datagram of up to
+    link.express_bytes arrives once and on time or not at all, and perhaps out of order.
+  received: the other end node's datagrams, each whole.
+  pull: requests for the Traffic block, which must answer each one on `send`.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

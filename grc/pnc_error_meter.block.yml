@@ -14,7 +14,7 @@ parameters:
   default: '[]'
   hide: ${ 'none' if overrides else 'part' }
 - id: blocks
-  label: Blocks a tick
+  label: Blocks per tick
   dtype: int
   default: '100'
 - id: seed
@@ -49,14 +49,14 @@ templates:
     pnc.ErrorMeter(config=${config}, overrides=${overrides}, blocks=${blocks}, seed=${seed})
 
 documentation: |-
-  Makes random blocks for both ends, and counts those that reach the robot wrong.
+  Makes random code blocks for both end nodes, and counts those that reach the robot with errors.
 
-  tick: any message starts an exchange, unless the last is still under way.
+  tick: any message starts an exchange, unless the previous one is still under way.
   in: from the robot's Downlink Decoder.
-  robot, controller: PDUs of bytes, for each end's Lattice Modulator.
-  readings: an empty PDU with `seconds`, `status`, and `fer` over the last 20 exchanges.
+  robot, controller: PDUs of bytes, for each end node's Lattice Modulator.
+  readings: an empty PDU with `seconds`, `status`, and the `fer` of the last 20 exchanges.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

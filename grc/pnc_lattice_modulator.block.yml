@@ -36,13 +36,13 @@ templates:
     pnc.LatticeModulator(config=${config}, role='${role}', overrides=${overrides})
 
 documentation: |-
-  Encodes bytes onto the nested lattice, shapes them and takes the mean off.
+  Encodes bytes as a codeword of the nested lattice, shapes it, and removes its mean.
 
-  in: a PDU of bytes, padded with zeros to whole blocks. For the relay, the bytes of the
-    Relay PNC Decoder.
-  out: a PDU of complex symbols at lattice spacing 1. Adds `blocks` to the metadata.
+  in: a PDU of bytes, which are padded with zeros to whole code blocks. At the relay, these are
+    the bytes of the Relay PNC Decoder.
+  out: a PDU of complex symbols at lattice spacing 1. It adds `blocks` to the metadata.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

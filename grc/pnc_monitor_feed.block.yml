@@ -36,12 +36,12 @@ templates:
     pnc.MonitorFeed(config=${config}, role='${role}', overrides=${overrides}, address=${address})
 
 documentation: |-
-  Sends `pnc monitor` the node's readings ten times a second. It never waits for a monitor.
+  Sends the node's readings to `pnc monitor` ten times per second. It never waits for a monitor.
 
   in: the output of the Uplink Receiver or the Downlink Receiver.
 
-  Address: where to listen, such as tcp://127.0.0.1:5620. Empty switches the block off.
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Address: where to listen, such as tcp://127.0.0.1:5620. If it is empty, the block is off.
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

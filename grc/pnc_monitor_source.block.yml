@@ -25,13 +25,13 @@ templates:
   make: pnc.MonitorSource(address=${address})
 
 documentation: |-
-  Receives a running node's Monitor Feed.
+  Receives the readings of a running node's Monitor Feed.
 
   symbols: a PDU of equalised symbols at lattice spacing 1, for a constellation sink.
-  readings: an empty PDU. Its metadata has `seconds` of air time, `status` in words, and
-    what the node knows of `phase_error_pi`, `gain_error`, and, after robot_ or controller_,
-    `cfo_hz`, `snr_db`, `fer` and `goodput_bps`.
+  readings: an empty PDU. Its metadata has the `seconds` of air time and a `status` in words.
+    If the node has measured them, it also has `phase_error_pi` and `gain_error`, and, with the
+    prefix robot_ or controller_, `cfo_hz`, `snr_db`, `fer` and `goodput_bps`.
 
-  Address: the one that the node was given with --monitor.
+  Address: the address that the node was given with --monitor.
 
 file_format: 1

@@ -42,13 +42,14 @@ templates:
     pnc.Radio(config=${config}, role='${role}', overrides=${overrides}, record=${record})
 
 documentation: |-
-  The ZMQ air or a USRP, as the config's radio.backend says.
+  Connects a node to the channel emulator or to a USRP, as radio.backend in the config says.
 
-  in: a PDU of samples, with `start` in samples of the radio's clock.
-  out: the samples heard. The first, and the first after a gap, carry `rx_time`.
+  in: a PDU of samples, with its `start` in samples of the radio's clock.
+  out: the received samples. The first sample, and the first after a gap, has an `rx_time` tag.
 
-  Record in: a folder, to keep the samples heard as SigMF for `pnc replay`; or empty.
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Record in: a folder in which to record the received samples as SigMF, for `pnc replay`. If it
+    is empty, nothing is recorded.
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -31,12 +31,13 @@ templates:
     pnc.RelayLink(config=${config}, overrides=${overrides})
 
 documentation: |-
-  Chooses the mode, and writes each downlink's header with the ends' feedback.
+  Chooses the mode and the uplink power, and writes each downlink's header with the feedback
+  for the end nodes.
 
   in: from the Relay PNC Decoder.
-  out: to the relay's Lattice Modulator; empty, but for the header, if no end sent data.
+  out: to the relay's Lattice Modulator. It has only the header if no end node sent data.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -31,15 +31,16 @@ templates:
     pnc.RelayPncDecoder(config=${config}, overrides=${overrides})
 
 documentation: |-
-  Decodes the lattice sum of the two uplinks, level by level.
+  Decodes the lattice sum of the two uplinks, one level after the other (multistage decoding).
 
-  in: a PDU of the summed symbols. The robot's are the first and the controller's the last.
-    `robot_gain`, `controller_gain`: complex, one value or one a symbol; by default 1.
-    `noise_var`: per real dimension, at lattice spacing 1; by default 0.03.
-  out: a PDU of the bytes to broadcast. Adds `blocks`, `rotation`, and `ok`, which is 0
-    for each block that failed its checks.
+  in: a PDU of the received symbols. The robot's symbols are the first ones, and the
+    controller's the last ones. It reads these keys:
+    `robot_gain`, `controller_gain`: one complex value, or one for each symbol. By default 1.
+    `noise_var`: the noise variance in one real dimension. By default 0.03.
+  out: a PDU of the bytes to broadcast. It adds `blocks`, `rotation`, and `ok`, which is 0 for
+    each code block that failed its checks.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -20,8 +20,8 @@ templates:
     ${gui_hint() % ('self.%s.widget' % id)}
 
 documentation: |-
-  One line of text. It needs a QT GUI flowgraph.
+  Shows one line of text. It needs a QT GUI flowgraph.
 
-  in: PDUs with `status` in their metadata.
+  in: PDUs with a `status` in their metadata.
 
 file_format: 1

@@ -14,7 +14,7 @@ parameters:
   default: "{'fer': 'FER'}"
   hide: part
 - id: least_range
-  label: Least range
+  label: Minimum range
   dtype: real_vector
   default: (0, 1)
   hide: part
@@ -43,11 +43,11 @@ templates:
     ${gui_hint() % ('self.%s.widget' % id)}
 
 documentation: |-
-  A scrolling plot of numbers in PDUs' metadata. It needs a QT GUI flowgraph.
+  Shows a scrolling plot of numbers from the metadata of PDUs. It needs a QT GUI flowgraph.
 
-  in: PDUs with `seconds`, and any of the traces' keys.
+  in: PDUs with `seconds`, and with any of the traces' keys.
 
   Traces: each key with its label, such as {'robot_cfo_hz': 'robot'}.
-  Least range: the vertical axis always covers this, and grows to fit.
+  Minimum range: the vertical axis always covers this range, and grows to fit the data.
 
 file_format: 1

@@ -59,17 +59,17 @@ templates:
   - set_channel(${snr_db}, ${gain_offset}, ${phase_offset})
 
 documentation: |-
-  The paper's channel: the sum of both ends' symbols, with Gaussian noise.
+  Models the paper's uplink: the sum of both end nodes' symbols, plus white Gaussian noise.
 
   robot: from the Correction Sender.
-  controller: from the controller's Lattice Modulator, with as many blocks.
-  out: for the Relay PNC Decoder. Adds `robot_gain`, `controller_gain` and `noise_var`.
-  shared: some of the symbols that both ends sent, for a constellation sink.
+  controller: from the controller's Lattice Modulator, with the same number of code blocks.
+  out: for the Relay PNC Decoder. It adds `robot_gain`, `controller_gain` and `noise_var`.
+  shared: some of the symbols that both end nodes sent at once, for a constellation sink.
 
-  SNR: the paper's, as in `pnc simulate --snr`.
-  Gain offset: the controller's amplitude over the robot's.
-  Phase offset: the controller's phase less the robot's, in units of pi.
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  SNR: as the paper defines it, and as in `pnc simulate --snr`.
+  Gain offset: the controller's amplitude divided by the robot's.
+  Phase offset: the controller's phase minus the robot's, in multiples of pi.
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -80,18 +80,17 @@ templates:
     duration=${duration}, message_bytes=${message_bytes})
 
 documentation: |-
-  What this end carries. Leave empty what you do not want.
+  Supplies and delivers this end node's data. Leave empty the fields that you do not need.
 
-  in: the End Link's `received` and `pull`, both.
-  out: to the End Link's `send`.
+  in: both `received` and `pull` of the End Link.
+  out: to `send` of the End Link.
 
   Send file, Receive file: a path, or - for stdin or stdout.
   UDP port, UDP target: PORT on loopback, or HOST:PORT.
-  TUN name, TUN address: an interface to make, such as pnc0, and 10.77.0.1/24.
-  Duration: seconds of air time; alone, it sends a full test load.
-  Message bytes: the size of test messages, sent 100 times a second.
-
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  TUN name, TUN address: an interface to create, such as pnc0, and 10.77.0.1/24.
+  Duration: the seconds of air time. With no other field, it sends a full test load.
+  Message bytes: the size of test messages, which are sent 100 times per second.
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -31,13 +31,13 @@ templates:
     pnc.UplinkReceiver(config=${config}, overrides=${overrides})
 
 documentation: |-
-  Measures both ends' channels, and takes out the symbols that they sent together.
+  Demodulates the symbols that both end nodes sent at once, and estimates the channel of each.
 
   in: samples at radio.sample_rate, with `rx_time` tags.
-  out: one PDU a cycle, empty if no end sent data. It holds the summed symbols, with
-    `robot_gain`, `controller_gain` (one a symbol), `noise_var` and `senders`.
+  out: one PDU per cycle, which is empty if no end node sent data. It holds the received symbols,
+    with `robot_gain` and `controller_gain` (one for each symbol), `noise_var` and `senders`.
 
-  Config: a YAML file, or the name of a packaged one.
-  Overrides: a list such as ['coding.robot_order=2'].
+  Config: a YAML file, or the name of a packaged config.
+  Overrides: settings on top of the config, such as ['coding.robot_order=2'].
 
 file_format: 1

@@ -102,7 +102,7 @@ def _decode(cycles: Iterator[Cycle], decoded: IO[bytes], drawing: ReplayPlot) ->
         decoded.write(cycle.decoded)
         drawing.add(cycle)
         average.add(cycle.readings)
-        troubles[cycle.trouble] += 1
+        troubles[cycle.warning] += 1
         counts.update(
             cycles=1,
             heard_cycles=bool(cycle.readings),

@@ -1,4 +1,4 @@
-"""Our downlink beside GNU Radio's stock OFDM chain: bytes to samples, and samples to bytes."""
+"""The speed of our downlink beside that of GNU Radio's stock OFDM transmitter and receiver."""
 
 from typing import Any
 
@@ -18,13 +18,10 @@ from gr_pnc.apps.measure.timing import Job, in_turns
 from gr_pnc.arrays import Samples
 from gr_pnc.config import load
 from gr_pnc.link.format.schedule import schedule_for
-from gr_pnc.node import coding
-from gr_pnc.node.benchmark import aligned_uplinks, noise
+from gr_pnc.node.benchmark import aligned_uplinks, white_noise
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
-from gr_pnc.node.packet import Packet
-from gr_pnc.node.transmitter import transmit
 from gr_pnc.schemes.packing import to_bytes
 
 WORK = (
@@ -37,28 +34,37 @@ WORK = (
 
 _SNR_DB = 30
 _BURSTS = 32
-_PACKET_BYTES, _PACKETS, _PASSES, _GAP = 500, 16, 6, 400
+_PACKET_BYTES = 500
+_PACKETS = 16
+_PASSES = 6
+"""How often a run of the stock chain repeats its packets, so that its start-up counts little."""
+_GAP = 400
+"""The samples of silence between two packets of the stock chain."""
 
 
 def _with_noise(samples: Samples, power: float) -> Samples:
-    size = (power / 2) ** 0.5 * 10 ** (-_SNR_DB / 20)
-    return samples + noise(np.random.default_rng(2), len(samples), size)
+    """Return the samples plus white Gaussian noise that is `_SNR_DB` below the signal's `power`."""
+    deviation = (power / 2) ** 0.5 * 10 ** (-_SNR_DB / 20)
+    return samples + white_noise(np.random.default_rng(2), len(samples), deviation)
 
 
 def _power(samples: Samples) -> float:
+    """Return the mean power of the samples."""
     return float(np.mean(np.abs(samples) ** 2))
 
 
 class _Ours:
+    """The relay's transmitter and the robot's receiver, at 5 MS/s."""
+
     def __init__(self) -> None:
-        self._schedule = schedule = schedule_for(load(None, ["radio.sample_rate=5M"]))
-        relay, uplinks = RelayChain(schedule, QuietObserver()), aligned_uplinks(schedule, _BURSTS)
-        heard = map(Packet, relay.receiver.feed(0, uplinks))
-        answers = (
-            relay.link.answer(one.then(coding.decode_uplink(schedule, one))) for one in heard
-        )
-        self._packets = [Packet(each) for each in answers if each.data]
-        self.sent = [packet.payload for packet in self._packets]
+        """Make the relay's downlinks, and the noisy samples that carry them."""
+        schedule = schedule_for(load(None, ["radio.sample_rate=5M"]))
+        self._schedule = schedule
+        self._relay = RelayChain(schedule, QuietObserver())
+        receptions = self._relay.receiver.feed(0, aligned_uplinks(schedule, _BURSTS))
+        answers = map(self._relay.answer, receptions)
+        self._answers = [answer for answer in answers if answer and answer.payload.data]
+        self.sent = [answer.payload.data for answer in self._answers]
         bursts = self._transmit()
         self.samples = sum(map(len, bursts))
         air = np.zeros((len(bursts), schedule.cycle), np.complex64)
@@ -67,41 +73,51 @@ class _Ours:
         self._air = _with_noise(air.ravel(), _power(bursts[0]))
 
     def _transmit(self) -> list[Samples]:
-        schedule = self._schedule
-        coded = (each.then(coding.modulate(schedule, "relay", each)) for each in self._packets)
-        return [Packet(transmit(schedule, "relay", each)).samples for each in coded]
+        """Encode and modulate every downlink, and return the samples of each."""
+        return [self._relay.transmit(answer).samples for answer in self._answers]
 
     def received(self) -> list[bytes]:
-        schedule, payloads = self._schedule, []
-        for heard in map(Packet, EndReceiver(schedule, "robot").feed(0, self._air)):
-            if heard.size:
-                mode, cells = schedule.mode(heard["mode"]), heard.samples
-                seen = cells, heard["gain"], heard["noise_var"], mode.blocks
-                payloads.append(to_bytes(mode.codec.receive("robot", *seen)))
+        """Return the payloads that the receiver decodes."""
+        payloads = []
+        for reception in EndReceiver(self._schedule, "robot").feed(0, self._air):
+            if symbols := reception.payload:
+                mode = self._schedule.mode(symbols.mode)
+                bits = mode.codec.receive(
+                    "robot", symbols.values, symbols.gain, symbols.noise_var, mode.blocks
+                )
+                payloads.append(to_bytes(bits))
         return payloads
 
     def transmitter(self) -> Job:
+        """Return the job to time for the transmitter."""
         return self._transmit
 
     def receiver(self) -> Job:
+        """Return the job to time for the receiver."""
         return self.received
 
 
 class _Stock:
-    """Flowgraphs that hold their input ready. Each is used once, as `ofdm_rx` cannot restart."""
+    """GNU Radio's `ofdm_tx` and `ofdm_rx`, in flowgraphs that hold their input ready.
+
+    Each flowgraph is used once, because `ofdm_rx` cannot restart.
+    """
 
     def __init__(self) -> None:
+        """Make random packets, and the noisy samples that carry them."""
         rng = np.random.default_rng(1)
         packets = [rng.bytes(_PACKET_BYTES) for _ in range(_PACKETS)]
         self._bytes = list(b"".join(packets))
         self._sending(1, sink := vector_sink_c())()
         bursts = np.array(sink.data(), np.complex64).reshape(_PACKETS, -1)
-        self.sent, self.samples = packets * _PASSES, bursts.size * _PASSES
+        self.sent = packets * _PASSES
+        self.samples = bursts.size * _PASSES
         self._air = _with_noise(
             np.pad(bursts, ((0, 0), (_GAP, 0))).ravel(), _power(bursts)
         ).tolist()
 
     def _sending(self, passes: int, sink: Any) -> Job:
+        """Return a job that modulates the packets `passes` times into `sink`."""
         return _flowgraph(
             vector_source_b(self._bytes, True),
             head(gr.sizeof_char, passes * len(self._bytes)),
@@ -111,6 +127,7 @@ class _Stock:
         )
 
     def _receiving(self, sink: Any) -> Job:
+        """Return a job that demodulates the noisy samples into `sink`."""
         return _flowgraph(
             vector_source_c(self._air, True),
             head(gr.sizeof_gr_complex, _PASSES * len(self._air) + _GAP),
@@ -119,27 +136,35 @@ class _Stock:
         )
 
     def transmitter(self) -> Job:
+        """Return the job to time for the transmitter."""
         return self._sending(_PASSES, null_sink(gr.sizeof_gr_complex))
 
     def receiver(self) -> Job:
+        """Return the job to time for the receiver."""
         return self._receiving(null_sink(gr.sizeof_char))
 
     def received(self) -> list[bytes]:
+        """Return the packets that the receiver decodes."""
         self._receiving(sink := vector_sink_b())()
         data = bytes(sink.data())
         return [data[at : at + _PACKET_BYTES] for at in range(0, len(data), _PACKET_BYTES)]
 
 
 def _flowgraph(*blocks: Any) -> Job:
+    """Return a job that runs the blocks, connected in a line."""
     graph = gr.top_block()
     graph.connect(*blocks)
-    return lambda: (graph.run(), blocks)  # a hierarchical block lives only while Python holds it
+    # The job holds the blocks, because a hierarchical block lives only while Python holds it.
+    return lambda: (graph.run(), blocks)
 
 
 def measure(seconds: float) -> dict[str, Any]:
-    """For `ours` and `gnuradio`: samples a CPU second each way, and what the samples carry.
+    """Time both chains in turns, for about `seconds` of CPU time.
 
-    `delivered` is the share of the bursts whose bytes came back right, at an SNR of 30 dB.
+    Returns:
+        For `ours` and `gnuradio`, the samples per CPU second of the transmitter and the receiver,
+        and the bits per sample. `delivered` is the share of the bursts whose bytes came back
+        right, at an SNR of 30 dB.
     """
     chains: dict[str, _Ours | _Stock] = {"ours": _Ours(), "gnuradio": _Stock()}
     report: dict[str, Any] = {"work": WORK}

@@ -7,6 +7,8 @@ from functools import partial
 from gnuradio import gr
 
 from gr_pnc.arrays import Samples
+from gr_pnc.blocks.conversion.receptions import downlink_measurement_from, uplink_measurement_from
+from gr_pnc.blocks.conversion.symbols import downlink_symbols_from, uplink_symbols_from
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, role_named
 from gr_pnc.blocks.runtime.lifecycle import Lease, release_stopped
 from gr_pnc.blocks.runtime.pdu import NO_SAMPLES, Pdu
@@ -64,14 +66,22 @@ class _Feed(PduBlock):
             self._send(now - self._began)
 
     def _at_relay(self, cycle: Pdu) -> Readings:
-        if cycle.size:
-            self._symbols = partial(readings.uplink_symbols, self.schedule, cycle)
-        return readings.at_relay(self.schedule, cycle)
+        """Return the readings of one uplink, and keep its symbols for the next update."""
+        measurement = uplink_measurement_from(cycle)
+        payload = uplink_symbols_from(self.schedule, cycle)
+        if payload:
+            self._symbols = partial(readings.uplink_symbols, self.schedule, payload)
+        return readings.at_relay(self.schedule, measurement, payload) if measurement else {}
 
     def _at_end(self, end: End, cycle: Pdu) -> Readings:
-        measured = readings.at_end(self.schedule, end, cycle)
-        if cycle.size and cycle["kept"].any():
-            self._symbols = partial(readings.downlink_symbols, self.schedule, cycle)
+        """Return the readings of one downlink, and keep its symbols for the next update."""
+        measurement = downlink_measurement_from(cycle)
+        if measurement is None:
+            return {}
+        payload = downlink_symbols_from(self.schedule, cycle)
+        measured = readings.at_end(self.schedule, end, measurement, payload.mode)
+        if cycle.size and payload.forwarded.any():
+            self._symbols = partial(readings.downlink_symbols, self.schedule, payload)
             measured[f"{end}_fer"] = self.supervisor.counters.get("frame_loss", 0.0)
         return measured
 

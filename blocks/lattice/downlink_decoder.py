@@ -1,34 +1,84 @@
-"""Downlink Decoder."""
+"""The Downlink Decoder block, which recovers the other end node's bytes from the broadcast."""
 
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Sequence
 
+from gr_pnc.blocks.conversion.symbols import downlink_symbols_from, senders_from, symbols_from
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, end_named
 from gr_pnc.blocks.runtime.pdu import Pdu
+from gr_pnc.errors import BadInput
 from gr_pnc.node import coding
-from gr_pnc.node.packet import Result
+from gr_pnc.node.records.symbols import Symbols
+from gr_pnc.roles import ENDS, peer_of
+from gr_pnc.schemes.packing import senders_in
+
+_MAX_UNPAIRED = 4096
+"""The PDUs without a `cycle` that may wait for their partner. More would hide a wiring fault."""
 
 
 class DownlinkDecoder(PduBlock):
-    """The relay's symbols on `in`, and this end's own on `own`; the other end's bytes on `out`.
+    """A block that decodes the relay's symbols on `in` into the other end node's bytes on `out`.
 
-    PDUs that have a `cycle` are paired by it, and others in the order that they come.
+    It subtracts the symbols that this end node sent, which it takes on `own`. PDUs that have a
+    `cycle` are paired by it, and others in the order in which they arrive.
+
+    Args:
+        config: A Config, a YAML file, or the name of a packaged config.
+        role: "robot" or "controller".
+        overrides: Settings on top of the config, such as `["coding.robot_order=2"]`.
     """
 
     def __init__(
         self, config: ConfigLike = None, role: str = "robot", overrides: Sequence[str] = ()
     ) -> None:
+        """Load the config, and register the ports."""
         super().__init__("Downlink Decoder", config, overrides, "out")
-        self._stage = coding.DownlinkDecoding[Pdu](self.schedule, end_named(role))
+        self._end = end_named(role)
+        self._stage = coding.DownlinkDecoderStage(self.schedule, self._end)
+        self._unpaired_own = deque[Symbols]()
+        self._unpaired_downlinks = deque[Pdu]()
         self.listen("in", self._take_downlink)
-        self.listen("own", lambda own: self._publish(self._stage.take_own(own)))
+        self.listen("own", self._take_own)
 
-    def _take_downlink(self, downlink: Pdu) -> None:
-        # GNU Radio serves ports in no set order, and what we need may still be queued.
-        if downlink.get("cycle") not in self._stage.own_by_cycle:
-            for waiting in self.queued("own"):
-                self._publish(self._stage.take_own(waiting))
-        self._publish(self._stage.take_downlink(downlink))
+    def _take_own(self, pdu: Pdu) -> None:
+        """Keep the symbols that this end node sent, until their downlink arrives."""
+        if not pdu.size:
+            return
+        own = symbols_from(self.schedule, pdu)
+        cycle = pdu.get("cycle")
+        if cycle is None:
+            self._unpaired_own.append(own)
+            self._decode_pairs_in_order()
+        else:
+            self._stage.remember(cycle, own)
 
-    def _publish(self, settled: Iterable[tuple[Pdu, Result]]) -> None:
-        for downlink, result in settled:
-            self.emit("out", result, downlink.meta)
+    def _take_downlink(self, pdu: Pdu) -> None:
+        """Decode the relay's symbols, or keep them until this end node's own ones arrive."""
+        cycle = pdu.get("cycle")
+        # GNU Radio serves the ports in no set order, so the own symbols may still be queued.
+        if not self._stage.remembers(cycle):
+            for own in self.queued("own"):
+                self._take_own(own)
+        senders = senders_in(senders_from(pdu))
+        if cycle is None and senders == ENDS:
+            self._unpaired_downlinks.append(pdu)
+            self._decode_pairs_in_order()
+        elif pdu.size or peer_of(self._end) in senders:
+            data = self._stage.decode(downlink_symbols_from(self.schedule, pdu))
+            self.publish("out", data, pdu.meta)
+        else:
+            self.publish("out", b"", pdu.meta)
+
+    def _decode_pairs_in_order(self) -> None:
+        """Decode each downlink without a `cycle` against the oldest own symbols without one."""
+        while self._unpaired_own and self._unpaired_downlinks:
+            own = self._unpaired_own.popleft()
+            pdu = self._unpaired_downlinks.popleft()
+            received = downlink_symbols_from(self.schedule, pdu, own.blocks)
+            data = coding.decode_downlink(self.schedule, self._end, received, own)
+            self.publish("out", data, pdu.meta)
+        if len(self._unpaired_own) + len(self._unpaired_downlinks) > _MAX_UNPAIRED:
+            raise BadInput(
+                f"more than {_MAX_UNPAIRED} PDUs wait for a partner; "
+                "`in` and `own` must get the same number of PDUs"
+            )

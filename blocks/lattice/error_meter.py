@@ -1,4 +1,4 @@
-"""Error Meter."""
+"""The Error Meter block, which sends random code blocks and measures their error rate."""
 
 import time
 from collections import deque
@@ -15,15 +15,24 @@ from gr_pnc.errors import BadInput
 from gr_pnc.roles import ENDS
 from gr_pnc.schemes.packing import to_blocks, to_bytes
 
-_MOST_BLOCKS = 4096
-_REMEMBERED = 20
+_MAX_BLOCKS = 4096
+"""The code blocks that one tick may send. More would hold up the flowgraph for longer."""
+
+_AVERAGED_TICKS = 20
+"""The ticks in the error rate. More would give a steadier figure that reacts more slowly."""
 
 
 class ErrorMeter(PduBlock):
-    """Any message on `tick` sends random blocks from `robot` and `controller`.
+    """A block that sends random bytes on `robot` and `controller` for each message on `tick`.
 
-    What the robot recovers comes back on `in`, and `readings` tells the share of blocks that
-    were wrong. Ticks are skipped until it has come, so that no queue grows.
+    The bytes that the robot recovers come back on `in`. `readings` then gives the share of the
+    code blocks that were wrong. Ticks are skipped until then, so that no queue grows.
+
+    Args:
+        config: A Config, a YAML file, or the name of a packaged config.
+        overrides: Settings on top of the config, such as `["coding.robot_order=2"]`.
+        blocks: The number of code blocks to send for each tick.
+        seed: The seed of the random bytes.
     """
 
     def __init__(
@@ -33,13 +42,15 @@ class ErrorMeter(PduBlock):
         blocks: int = 100,
         seed: int = 1,
     ) -> None:
+        """Load the config, and register the ports."""
         super().__init__("Error Meter", config, overrides, *ENDS, "readings")
-        if not 1 <= blocks <= _MOST_BLOCKS:
-            raise BadInput(f"Error Meter: blocks must be from 1 to {_MOST_BLOCKS}")
-        self._blocks, self._random = blocks, np.random.default_rng(seed)
+        if not 1 <= blocks <= _MAX_BLOCKS:
+            raise BadInput(f"Error Meter: blocks must be from 1 to {_MAX_BLOCKS}")
+        self._blocks = blocks
+        self._random = np.random.default_rng(seed)
         self._codec = self.schedule.modes[self.schedule.first_mode].codec
         self._sent: Bits | None = None
-        self._wrong = deque[int](maxlen=_REMEMBERED)
+        self._wrong = deque[int](maxlen=_AVERAGED_TICKS)
         self._began: float | None = None
         self.message_port_register_in(symbol("tick"))
         self.set_msg_handler(symbol("tick"), self._tick)
@@ -47,6 +58,7 @@ class ErrorMeter(PduBlock):
         self.listen("in", self._count)
 
     def _tick(self, _: Any) -> None:
+        """Send random blocks from both end nodes, unless the previous ones are still under way."""
         if self._sent is None:
             bits = {
                 end: self._random.integers(0, 2, (self._blocks, width), np.uint8)
@@ -57,18 +69,21 @@ class ErrorMeter(PduBlock):
                 self.publish(end, to_bytes(bits[end]), blocks=self._blocks)
 
     def _count(self, received: Pdu) -> None:
-        if (sent := self._sent) is None:
-            raise BadInput("`in` takes one PDU for each that `controller` sent")
+        """Compare the recovered blocks with those that were sent, and publish the error rate."""
+        sent = self._sent
+        if sent is None:
+            raise BadInput("`in` must get exactly one PDU for each one that `controller` sent")
+        self._sent = None
+        self._began = self._began or time.monotonic()
         recovered = to_blocks(received.payload, sent.shape[1], len(sent))
         self._wrong.append(int((recovered != sent).any(axis=1).sum()))
-        self._sent, self._began = None, self._began or time.monotonic()
-        wrong, total = sum(self._wrong), len(self._wrong) * len(sent)
-        about = "{scheme}, {bits[controller]} bits a block from the controller and {bits[robot]}"
-        about = about.format(scheme=self._codec.scheme.upper(), bits=self._codec.bits)
-        self.publish(
-            "readings",
-            b"",
-            seconds=time.monotonic() - self._began,
-            fer=wrong / total,
-            status=f"{about} from the robot: {wrong:,} of the last {total:,} blocks were wrong.",
+        wrong = sum(self._wrong)
+        total = len(self._wrong) * len(sent)
+        bits = self._codec.bits
+        status = (
+            f"{self._codec.scheme.upper()}, {bits['controller']:,} bits per block from the "
+            f"controller and {bits['robot']:,} from the robot: "
+            f"{wrong:,} of the last {total:,} blocks were wrong."
         )
+        seconds = time.monotonic() - self._began
+        self.publish("readings", b"", seconds=seconds, fer=wrong / total, status=status)

@@ -1,1 +1,1 @@
-"""The receivers, the links, the traffic and the burst transmitter."""
+"""The blocks of the link: the receivers, the links, the traffic and the burst transmitter."""

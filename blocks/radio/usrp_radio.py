@@ -9,6 +9,7 @@ import pmt
 from gnuradio import gr, pdu
 
 from gr_pnc.arrays import Samples
+from gr_pnc.blocks.conversion.bursts import levels_from
 from gr_pnc.blocks.radio.usrp import LENGTH_TAG, Usrp
 from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.base import PduBlock
@@ -72,7 +73,7 @@ class UsrpWatch(SampleSink):
             usrp.ask_for_time()
             self.supervisor.say("the USRP's clock was set back; it has been set forward again")
         self._heard = time + len(samples)
-        if gains.hear(time, samples):
+        if gains.take_samples(time, samples):
             usrp.set_gains(gains.tx_db, gains.rx_db)
         self.supervisor.trouble("gain", gains.advice)
         in_use = {"tx_gain_db": usrp.tx_gain_db, "rx_gain_db": usrp.rx_gain_db}
@@ -158,7 +159,7 @@ class UsrpFeed(PduBlock):
                 when = time_tag(start, self.schedule.sample_rate)
                 meta = pmt.dict_add(pmt.make_dict(), symbol("tx_time"), when)
                 self.message_port_pub(symbol("out"), pmt.cons(meta, to_pmt(samples)))
-        watch.gains.note_burst(start, len(samples), burst)
+        watch.gains.note_burst(start, len(samples), levels_from(burst))
         if watch.done_at is None and burst.get("last"):
             watch.done_at = watch.busy_until
 

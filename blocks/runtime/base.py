@@ -12,9 +12,7 @@ from gr_pnc.blocks.runtime.pdu import Meta, Pdu, symbol
 from gr_pnc.blocks.runtime.post import Input, Output
 from gr_pnc.config import Config, load
 from gr_pnc.errors import BadInput
-from gr_pnc.link.format.modes import Mode
 from gr_pnc.link.format.schedule import Schedule, schedule_for
-from gr_pnc.node.packet import Result, mode_of
 from gr_pnc.roles import ENDS, ROLES, End, Role
 
 ConfigLike = Config | Path | str | None
@@ -83,19 +81,8 @@ class Ports:
     ) -> None:
         self._outputs[port].publish(Pdu.of(data, meta, fields))
 
-    def emit(self, port: str, result: Result, meta: Meta | None = None) -> None:
-        """Publish what a stage gave."""
-        self._outputs[port].publish(Pdu.of(result.data, meta, result.fields))
-
-    def pass_through(self, stage: Callable[[Pdu], Result]) -> None:
-        """Run a stage from `in` to `out`, passing on the keys that it does not set."""
-        self.listen("in", lambda received: self.emit("out", stage(received), received.meta))
-
     def is_connected(self, port: str) -> bool:
         return self._outputs[port].connected
-
-    def mode_of(self, received: Pdu) -> Mode:
-        return mode_of(self.schedule, received)
 
 
 class PduBlock(gr.basic_block, Ports):

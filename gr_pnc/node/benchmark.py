@@ -1,4 +1,4 @@
-"""The relay's whole chain on made-up uplinks, for whoever times it or warms it up."""
+"""Synthetic uplinks with random data, to time the relay's chain and to load its kernels."""
 
 from collections.abc import Iterator
 
@@ -10,51 +10,75 @@ from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node import coding
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.observer import QuietObserver
-from gr_pnc.node.packet import Packet, Result
-from gr_pnc.node.transmitter import transmit
+from gr_pnc.node.records.bursts import Burst, Waveform
+from gr_pnc.node.records.symbols import Payload
+from gr_pnc.node.transmitter import transmit_uplink
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.roles import ENDS
+from gr_pnc.roles import ENDS, End
 
-_NOISE_SIZE = 0.002
+_NOISE_DEVIATION = 0.002
+"""The noise's standard deviation in one real dimension, low enough for every block to decode."""
 
 
-def noise(rng: np.random.Generator, count: int, size: float) -> Samples:
+def white_noise(rng: np.random.Generator, count: int, deviation: float) -> Samples:
+    """Return white Gaussian noise, complex64, of shape (count,).
+
+    The real and the imaginary part each have the standard deviation `deviation`.
+    """
     parts = rng.standard_normal(2 * count, np.float32)
-    parts *= np.float32(size)
+    parts *= np.float32(deviation)
     return parts.view(np.complex64)
 
 
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
+    """Return all samples of `aligned_cycles` in one array, of shape (cycles × cycle length,)."""
     return np.concatenate([*aligned_cycles(schedule, cycles)])
 
 
 def aligned_cycles(schedule: Schedule, cycles: int) -> Iterator[Samples]:
-    rng, index = np.random.default_rng(1), schedule.first_mode
-    mode, header = schedule.modes[index], EndHeader(index, True, 1, snr_db=30, lost=0).pack()
-    power, symbols = mode.codec.power, schedule.uplink.lead_symbols + mode.payload_symbols
-    first = schedule.control_start - symbols * schedule.numerology.symbol_samples
+    """Yield what the relay would receive from two perfectly aligned end nodes, cycle by cycle.
+
+    Each item is complex64, of shape (samples in a cycle,). It holds both end nodes' bursts with
+    random data in the schedule's first mode, and a little noise.
+    """
+    rng = np.random.default_rng(1)
     for cycle in range(cycles):
-        samples = noise(rng, schedule.cycle, _NOISE_SIZE)
+        samples = white_noise(rng, schedule.cycle, _NOISE_DEVIATION)
         for end in ENDS:
-            level = (power[end] / max(power.values())) ** 0.5
-            fields = {
-                "header": header,
-                "cycle": cycle,
-                "blocks": mode.blocks,
-                "timing": np.array(Timing(first), float),
-                "weights": np.full(schedule.numerology.used, level, np.complex64),
-            }
-            packet = Packet(Result(rng.bytes(mode.payload_bytes(end)), fields))
-            packet = packet.then(coding.modulate(schedule, end, packet))
-            if end == "robot":
-                packet = packet.then(coding.add_correction(schedule, packet))
-            burst = Packet(transmit(schedule, end, packet))
-            samples[burst["start"] :][: burst.size] += burst.samples
+            burst = _random_burst(schedule, end, cycle, rng)
+            samples[burst.start : burst.start + len(burst.samples)] += burst.samples
         yield samples
 
 
+def _random_burst(schedule: Schedule, end: End, cycle: int, rng: np.random.Generator) -> Burst:
+    """Return an end node's uplink burst with random data, timed from the start of its cycle.
+
+    Its amplitude is set so that both end nodes' symbols have the same lattice step.
+    """
+    number = schedule.first_mode
+    mode = schedule.modes[number]
+    payload = Payload(rng.bytes(mode.payload_bytes(end)), number, mode.blocks)
+    symbols = coding.modulate(schedule, end, payload)
+    if end == "robot":
+        symbols = coding.add_correction(schedule, symbols)
+    ofdm_symbols = schedule.uplink.lead_symbols + mode.payload_symbols
+    start = schedule.control_start - ofdm_symbols * schedule.numerology.symbol_samples
+    amplitude = (mode.codec.power[end] / max(mode.codec.power.values())) ** 0.5
+    weights = np.full(schedule.numerology.used, amplitude, np.complex64)
+    waveform = Waveform(Timing(float(start)), weights=weights)
+    header = EndHeader(number, True, 1, snr_db=30, lost=0).pack()
+    return transmit_uplink(schedule, end, cycle, header, symbols.values, waveform)
+
+
 def relay_cycles(schedule: Schedule, samples: Samples) -> Iterator[int]:
-    """Takes one uplink to its broadcast at each step, and yields its count of blocks."""
-    for burst in RelayChain(schedule, QuietObserver()).feed(0, samples):
-        if burst.get("blocks"):
-            yield schedule.mode(burst["mode"]).code_blocks
+    """Run the relay's whole chain on received samples, which start at time zero.
+
+    Yields:
+        The number of code blocks in each downlink that forwards any.
+    """
+    relay = RelayChain(schedule, QuietObserver())
+    for reception in relay.receiver.feed(0, samples):
+        if answer := relay.answer(reception):
+            relay.transmit(answer)
+            if answer.payload.blocks:
+                yield schedule.mode(answer.payload.mode).code_blocks

@@ -1,6 +1,7 @@
-"""Whole nodes with no GNU Radio: the blocks' stages, in the packaged flowgraphs' order."""
+"""Whole nodes without GNU Radio: the stages, connected as in the packaged flowgraphs."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 from gr_pnc.arrays import Samples
 from gr_pnc.link.format.schedule import Schedule
@@ -8,60 +9,140 @@ from gr_pnc.node import coding
 from gr_pnc.node.end_link import EndLinkStage
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import Observer
-from gr_pnc.node.packet import Packet, Received, Result
+from gr_pnc.node.records.bursts import (
+    Burst,
+    EndAnswer,
+    RelayAnswer,
+    SignalLevels,
+    Transmission,
+    Waveform,
+)
+from gr_pnc.node.records.receptions import DecodedDownlink, DownlinkReception, UplinkReception
+from gr_pnc.node.records.traffic import Datagram, Delivery, TrafficReply, TrafficRequest
 from gr_pnc.node.relay_link import RelayLinkStage
 from gr_pnc.node.relay_receiver import RelayReceiver
-from gr_pnc.node.transmitter import transmit
+from gr_pnc.node.transmitter import transmit_downlink, transmit_uplink
 from gr_pnc.roles import End
 
 
 class RelayChain:
-    def __init__(self, schedule: Schedule, observer: Observer) -> None:
-        self._schedule, self.observer = schedule, observer
-        self.receiver, self.link = RelayReceiver(schedule), RelayLinkStage(schedule, observer)
+    """The relay: receiver, PNC decoder, link, modulator and burst transmitter."""
 
-    def feed(self, time: int, samples: Samples) -> Iterator[Packet]:
-        """Take what the radio heard; yield a burst, or silence, for each cycle in it."""
-        schedule = self._schedule
-        for heard in map(Packet, self.receiver.feed(time, samples)):
-            packet = Packet(self.link.answer(heard.then(coding.decode_uplink(schedule, heard))))
-            packet = packet.then(coding.modulate(schedule, "relay", packet))
-            yield packet.then(transmit(schedule, "relay", packet))
+    def __init__(self, schedule: Schedule, observer: Observer) -> None:
+        """Build the stages. Counters and warnings go to `observer`."""
+        self._schedule = schedule
+        self.observer = observer
+        self.receiver = RelayReceiver(schedule)
+        self.link = RelayLinkStage(schedule, observer)
+
+    def feed(self, time: int, samples: Samples) -> Iterator[Transmission]:
+        """Take received samples, and yield a burst or silence for each cycle that they complete.
+
+        Args:
+            time: The time of the first sample, in samples of the node's clock.
+            samples: Any number of samples, complex64, of shape (samples,).
+        """
+        for reception in self.receiver.feed(time, samples):
+            if answer := self.answer(reception):
+                yield Transmission(self.transmit(answer), reception.horizon, answer.levels)
+            else:
+                yield Transmission(None, reception.horizon)
+
+    def answer(self, reception: UplinkReception) -> RelayAnswer | None:
+        """Decode an uplink and plan its downlink. Return None before the first whole cycle."""
+        if reception.measurement is None:
+            return None
+        payload = reception.payload
+        decoded = coding.decode_uplink(self._schedule, payload) if payload else None
+        return self.link.answer(reception.measurement, decoded)
+
+    def transmit(self, answer: RelayAnswer) -> Burst:
+        """Encode the bytes of a planned downlink, and modulate them into an OFDM burst."""
+        symbols = coding.modulate(self._schedule, "relay", answer.payload)
+        return transmit_downlink(self._schedule, answer.header, symbols.values, answer.waveform)
+
+
+class TrafficSource(Protocol):
+    """The source and the sink of an end node's data."""
+
+    def deliver(self, delivery: Delivery) -> None:
+        """Take data that has arrived from the other end node, or the news of its restart."""
+
+    def answer(self, request: TrafficRequest) -> tuple[list[Datagram], TrafficReply]:
+        """Return the datagrams that wait to be sent, and the next piece of the stream."""
 
 
 class EndChain:
-    """`traffic` takes what the link delivers, and answers its pulls."""
+    """An end node: receiver, decoder, link, modulator, correction sender and burst transmitter."""
 
     def __init__(
-        self,
-        schedule: Schedule,
-        end: End,
-        observer: Observer,
-        traffic: Callable[[Received], Iterable[Result]],
+        self, schedule: Schedule, end: End, observer: Observer, traffic: TrafficSource
     ) -> None:
-        self._schedule, self._end, self._traffic = schedule, end, traffic
+        """Build the stages. Counters and warnings go to `observer`."""
+        self._schedule = schedule
+        self._end = end
+        self._traffic = traffic
+        self._decoder = coding.DownlinkDecoderStage(schedule, end)
         self.observer = observer
-        self.receiver, self.link = EndReceiver(schedule, end), EndLinkStage(schedule, end, observer)
-        self._decoder = coding.DownlinkDecoding[Packet](schedule, end)
+        self.receiver = EndReceiver(schedule, end)
+        self.link = EndLinkStage(schedule, end, observer)
 
-    def feed(self, time: int, samples: Samples) -> Iterator[Packet]:
-        """Take what the radio heard; yield a burst, or silence, for each cycle in it."""
-        for heard in map(Packet, self.receiver.feed(time, samples)):
-            for downlink, decoded in self._decoder.take_downlink(heard):
-                if not self.link.has_left:
-                    yield self._answer(downlink.then(decoded))
+    def feed(self, time: int, samples: Samples) -> Iterator[Transmission]:
+        """Take received samples, and yield a burst or silence for each cycle that they complete.
 
-    def _answer(self, cycle: Packet) -> Packet:
-        schedule, link = self._schedule, self.link
-        for result in (*link.receive(cycle), link.pull(cycle)):
-            for offered in map(Packet, self._traffic(Packet(result))):
-                if offered.get("kind") == "reply":
-                    link.take_reply(cycle, offered)
-                else:
-                    link.take_datagram(offered)
-        packet = Packet(link.transmit(cycle))
-        packet = packet.then(coding.modulate(schedule, self._end, packet))
-        list(self._decoder.take_own(packet))
+        Args:
+            time: The time of the first sample, in samples of the node's clock.
+            samples: Any number of samples, complex64, of shape (samples,).
+        """
+        for reception in self.receiver.feed(time, samples):
+            if self.link.has_finished:
+                continue
+            downlink = self._decode(reception)
+            self._exchange_traffic(downlink)
+            answer = self.link.transmit(downlink)
+            burst = None
+            levels = SignalLevels(downlink.snr_db)
+            if answer and (plan := reception.plan):
+                burst = self._transmit(answer, plan.waveform)
+                levels = SignalLevels(
+                    downlink.snr_db, plan.grant.backoff_db, plan.far_snr_db, plan.far_clipping
+                )
+            yield Transmission(burst, reception.horizon, levels, self.link.has_finished)
+
+    def _decode(self, reception: DownlinkReception) -> DecodedDownlink:
+        """Decode the other end node's bytes from a reception, to make the link stage's input."""
+        payload = reception.payload
+        measurement = reception.measurement
+        return DecodedDownlink(
+            time=reception.time,
+            data=self._decoder.decode(payload) if payload else b"",
+            mode=payload.mode if payload else self._schedule.first_mode,
+            cycle=(payload.cycle or 0) if payload else 0,
+            warning=reception.warning,
+            snr_db=measurement.snr_db if measurement else None,
+            dip_db=measurement.dip_db if measurement else 0.0,
+            grant=reception.plan.grant if reception.plan else None,
+        )
+
+    def _exchange_traffic(self, downlink: DecodedDownlink) -> None:
+        """Deliver a downlink's data to the traffic source, and queue its new data in the link."""
+        for delivery in self.link.receive(downlink):
+            self._traffic.deliver(delivery)
+        datagrams, reply = self._traffic.answer(self.link.request_traffic(downlink))
+        for datagram in datagrams:
+            self.link.take_datagram(datagram)
+        self.link.take_reply(downlink, reply)
+
+    def _transmit(self, answer: EndAnswer, waveform: Waveform) -> Burst:
+        """Encode the bytes of an uplink, and modulate them into an OFDM burst.
+
+        The decoder keeps the lattice symbols, to subtract them from the relay's broadcast later.
+        """
+        schedule = self._schedule
+        symbols = coding.modulate(schedule, self._end, answer.payload)
+        self._decoder.remember(answer.cycle, symbols)
         if self._end == "robot":
-            packet = packet.then(coding.add_correction(schedule, packet))
-        return packet.then(transmit(schedule, self._end, packet))
+            symbols = coding.add_correction(schedule, symbols)
+        return transmit_uplink(
+            schedule, self._end, answer.cycle, answer.header, symbols.values, waveform
+        )

@@ -1,118 +1,148 @@
-"""The four lattice stages: the modulator, the correction sender and the two decoders."""
+"""The four lattice stages: the modulator, the correction sender and the two decoders.
 
-from collections import deque
-from collections.abc import Iterator
-from typing import Generic, TypeVar
+Each end node sends a lattice codeword. The relay decodes the sum of the two, and broadcasts it.
+Each end node then subtracts its own codeword, which leaves the other's. `gr_pnc.schemes` has the
+maths, also for the baselines that use time division.
+"""
 
 import numpy as np
 
 from gr_pnc.errors import BadInput
-from gr_pnc.link.format.schedule import CycleLayout, Schedule
-from gr_pnc.node.packet import BOTH, NO_SAMPLES, Received, Result, gain_of, mode_of, noise_of
+from gr_pnc.link.format.schedule import CycleLayout
+from gr_pnc.node.records.symbols import (
+    NO_SAMPLES,
+    DecodedUplink,
+    DownlinkSymbols,
+    Payload,
+    Symbols,
+    UplinkSymbols,
+)
 from gr_pnc.roles import End, Role, peer_of
 from gr_pnc.schemes.burst_codec import Forward, Uplink
-from gr_pnc.schemes.packing import senders_in, to_blocks, to_bytes
+from gr_pnc.schemes.packing import sender_mask, senders_in, to_blocks, to_bytes
 
-Input = TypeVar("Input", bound=Received)
+_MIN_NOISE_VAR = 1e-20
+"""The demappers divide by the noise variance, so a noise-free input is given this one."""
 
-_MOST_WAITING = 4096
 _SPARE_CYCLES = 64
+"""The cycles beyond one round trip for which an end node keeps the symbols that it sent.
+
+More would tolerate a longer queue before the decoder, and take more memory.
+"""
 
 
-def modulate(schedule: Schedule, role: Role, received: Received) -> Result:
-    """Bytes, padded with zeros to whole blocks, as lattice symbols."""
-    if not received.size:
-        return Result(NO_SAMPLES)
-    codec = mode_of(schedule, received).codec
-    width = codec.forward_bits if role == "relay" else codec.bits[role]
-    bits = to_blocks(received.payload, width, received.get("blocks"))
-    symbols = codec.broadcast(bits) if role == "relay" else codec.modulate(role, bits)
-    return Result(symbols, {"blocks": len(bits)})
+def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
+    """Encode a node's bytes as lattice symbols, after padding them with zeros to whole blocks.
 
-
-def add_correction(schedule: Schedule, received: Received) -> Result:
-    """The correction slot's symbols, and then the robot's."""
-    symbols = slot = received.samples
-    if len(symbols):
-        codec = mode_of(schedule, received).codec
-        if received.get("blocks") is None:
-            codec.blocks_filling(len(symbols), lambda n: codec.slots(n).of("robot"))
-        if len(slot := codec.correction(symbols)):
-            symbols = np.concatenate((slot, symbols))
-    return Result(symbols, {"correction_symbols": len(slot)})
-
-
-def uplink_in(received: Received) -> Uplink | None:
-    if not received.size or not (senders := senders_in(received.get("senders", BOTH))):
-        return None
-    gains = {end: gain_of(received, f"{end}_gain") for end in senders}
-    return Uplink(received.samples, gains, noise_of(received))
-
-
-def decode_uplink(schedule: CycleLayout, received: Received) -> Result:
-    """The bytes that the relay broadcasts, from the symbols that it heard."""
-    if (uplink := uplink_in(received)) is None:
-        return Result(b"")
-    codec, claimed = mode_of(schedule, received).codec, received.get("blocks")
-    blocks = codec.blocks_filling(received.size, lambda n: sum(codec.slots(n)), claimed)
-    bits, ok, rotation = codec.relay(uplink, blocks, schedule.rotates)
-    return Result(to_bytes(bits), {"blocks": blocks, "ok": ok, "rotation": rotation})
-
-
-class DownlinkDecoding(Generic[Input]):
-    """The other end's bytes, from the relay's symbols and those that this end sent.
-
-    Inputs that have a `cycle` are paired by it, and others in the order that they come. Both
-    methods yield each downlink that they settle, with its result.
+    Returns:
+        The symbols of all code blocks at lattice spacing 1, complex64, of shape (symbols,). An
+        empty payload gives no symbols.
     """
+    if not payload.data:
+        return Symbols(NO_SAMPLES, payload.mode, payload.blocks)
+    codec = schedule.mode(payload.mode).codec
+    bits_per_block = codec.forward_bits if role == "relay" else codec.bits[role]
+    bits = to_blocks(payload.data, bits_per_block, payload.blocks)
+    values = codec.broadcast(bits) if role == "relay" else codec.modulate(role, bits)
+    return Symbols(values, payload.mode, len(bits))
 
-    def __init__(self, schedule: Schedule, end: End) -> None:
-        self._schedule, self._end = schedule, end
-        self._own, self._downlinks = deque[Input](), deque[Input]()
-        self.own_by_cycle: dict[int, Input] = {}
 
-    def take_own(self, own: Input) -> Iterator[tuple[Input, Result]]:
-        if own.size and (cycle := own.get("cycle")) is not None:
-            self.own_by_cycle[cycle] = own
-            if len(self.own_by_cycle) > self._schedule.one_way + _SPARE_CYCLES:
-                del self.own_by_cycle[next(iter(self.own_by_cycle))]
-        elif own.size:
-            yield from self._pair_in_order(self._own, own)
+def add_correction(schedule: CycleLayout, symbols: Symbols) -> Symbols:
+    """Put the symbols of the correction slot in front of the robot's symbols.
 
-    def take_downlink(self, downlink: Input) -> Iterator[tuple[Input, Result]]:
-        senders, first = senders_in(downlink.get("senders", BOTH)), self._schedule.first_mode
-        own = self.own_by_cycle.pop(cycle := downlink.get("cycle"), None)
+    The correction is side information that the robot sends alone. The relay subtracts it, so that
+    the sum is a codeword also on the lattice levels that only the controller uses. Many rates need
+    none, and the symbols then come back unchanged.
+
+    Raises:
+        BadInput: The symbols are not a whole number of code blocks.
+    """
+    if not len(symbols.values):
+        return symbols
+    codec = schedule.mode(symbols.mode).codec
+    if symbols.blocks is None:
+        codec.blocks_filling(len(symbols.values), lambda blocks: codec.slots(blocks).of("robot"))
+    correction = codec.correction(symbols.values)
+    if not len(correction):
+        return symbols
+    values = np.concatenate((correction, symbols.values))
+    return Symbols(values, symbols.mode, symbols.blocks, len(correction))
+
+
+def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUplink:
+    """Decode the symbols of an uplink into the bytes that the relay broadcasts.
+
+    With PNC the relay decodes the lattice sum of both end nodes' codewords (compute-and-forward).
+    With time division it decodes each end node's codewords separately.
+    """
+    codec = schedule.mode(received.mode).codec
+    blocks = codec.blocks_filling(
+        len(received.values), lambda blocks: sum(codec.slots(blocks)), received.blocks
+    )
+    uplink = Uplink(received.values, received.gains, max(received.noise_var, _MIN_NOISE_VAR))
+    bits, ok, rotation = codec.relay(uplink, blocks, schedule.rotates)
+    return DecodedUplink(to_bytes(bits), received.mode, sender_mask(received.gains), rotation, ok)
+
+
+def decode_downlink(
+    schedule: CycleLayout, end: End, received: DownlinkSymbols, own: Symbols | None
+) -> bytes:
+    """Decode the relay's broadcast, and remove this end node's part from it.
+
+    Args:
+        schedule: The cycle and its modes.
+        end: This end node.
+        received: The downlink's symbols and their channel.
+        own: The symbols that this end node sent in the forwarded uplink, without the correction.
+            It is None if only the other end node sent.
+
+    Returns:
+        The other end node's bits, packed into bytes. A block that was not forwarded gives zeros.
+    """
+    codec = schedule.mode(received.mode).codec
+    forwarded = received.forwarded.astype(bool)
+    blocks = len(forwarded)
+    if own and len(own.values) != codec.slots(blocks).of(end):
+        raise BadInput(f"`own` has {len(own.values)} symbols, which are not {blocks} blocks")
+    forwarded_blocks = forwarded.tobytes().count(1)
+    if not forwarded_blocks:
+        return to_bytes(np.zeros((blocks, codec.bits[peer_of(end)]), np.uint8))
+    noise_var = max(received.noise_var, _MIN_NOISE_VAR)
+    bits = codec.receive(end, received.values, received.gain, noise_var, forwarded_blocks)
+    forward = Forward(bits, forwarded, received.rotation)
+    return to_bytes(codec.peer_bits(end, forward, own.values if own else None))
+
+
+class DownlinkDecoderStage:
+    """An end node's decoder, which keeps the symbols that it sent until their downlink arrives."""
+
+    def __init__(self, schedule: CycleLayout, end: End) -> None:
+        """Start with no symbols remembered."""
+        self._schedule = schedule
+        self._end = end
+        self._own: dict[int | None, Symbols] = {}
+
+    def remember(self, cycle: int, own: Symbols) -> None:
+        """Keep the symbols that this end node sends in uplink number `cycle`."""
+        if not len(own.values):
+            return
+        self._own[cycle] = own
+        if len(self._own) > self._schedule.one_way + _SPARE_CYCLES:
+            oldest = next(iter(self._own))
+            del self._own[oldest]
+
+    def remembers(self, cycle: int | None) -> bool:
+        """Return whether this end node's symbols of uplink number `cycle` are kept."""
+        return cycle in self._own
+
+    def decode(self, received: DownlinkSymbols) -> bytes:
+        """Return the other end node's bytes from a downlink, or none if it has none for us."""
+        senders = senders_in(received.senders)
+        own = self._own.pop(received.cycle, None)
         if peer_of(self._end) not in senders:
-            yield downlink, Result(b"")
-        elif self._end not in senders:
-            yield downlink, self._decode(downlink, None)
-        elif cycle is None:
-            yield from self._pair_in_order(self._downlinks, downlink)
-        elif own and own.get("mode", first) == downlink.get("mode", first):
-            yield downlink, self._decode(downlink, own)
-        else:  # an earlier process in this role sent it
-            yield downlink, Result(b"")
-
-    def _pair_in_order(self, queue: deque[Input], new: Input) -> Iterator[tuple[Input, Result]]:
-        if len(queue) >= _MOST_WAITING:
-            raise BadInput(f"{_MOST_WAITING} PDUs wait; `in` and `own` must each get one in turn")
-        queue.append(new)
-        while self._own and self._downlinks:
-            downlink = self._downlinks.popleft()
-            yield downlink, self._decode(downlink, self._own.popleft())
-
-    def _decode(self, downlink: Input, own: Input | None) -> Result:
-        codec, cells = mode_of(self._schedule, downlink).codec, downlink.samples
-        if (kept := downlink.get("kept")) is None:
-            blocks = downlink.get("blocks") or (own.get("blocks") if own else None)
-            kept = np.ones(codec.blocks_filling(len(cells), codec.downlink_cells, blocks))
-        kept = kept.astype(bool)
-        if own and own.size != codec.slots(len(kept)).of(self._end):
-            raise BadInput(f"`own` has {own.size} symbols, which are not {len(kept)} blocks")
-        if count := kept.tobytes().count(1):
-            heard = cells, gain_of(downlink, "gain"), noise_of(downlink), count
-            forward = Forward(codec.receive(self._end, *heard), kept, downlink.get("rotation", 0))
-            bits = codec.peer_bits(self._end, forward, own.samples if own else None)
-        else:
-            bits = np.zeros((len(kept), codec.bits[peer_of(self._end)]), np.uint8)
-        return Result(to_bytes(bits))
+            return b""
+        if self._end not in senders:
+            return decode_downlink(self._schedule, self._end, received, None)
+        if own is None or own.mode != received.mode:
+            return b""  # An earlier process in this role sent that uplink.
+        return decode_downlink(self._schedule, self._end, received, own)

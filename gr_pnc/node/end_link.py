@@ -1,150 +1,219 @@
-"""An end's link stage: between the decoder and the modulator, and the traffic."""
+"""An end node's link stage, between its decoder, its traffic source and its modulator.
+
+It drives the `EndSession`, which does the framing and the ARQ. It also keeps the session's clock,
+builds the uplink's header, and decides when the node has finished or failed.
+"""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 from gr_pnc.errors import RunFailed
 from gr_pnc.link.format.headers import EndHeader
 from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.link.transport.session import EndSession, Lane
-from gr_pnc.node.health import Health
+from gr_pnc.node.health import LinkHealth
 from gr_pnc.node.observer import Observer
-from gr_pnc.node.packet import Received, Result, mode_of
+from gr_pnc.node.records.bursts import EndAnswer
+from gr_pnc.node.records.receptions import DecodedDownlink, UplinkGrant
+from gr_pnc.node.records.symbols import Payload
+from gr_pnc.node.records.traffic import (
+    Datagram,
+    Delivery,
+    PeerRestarted,
+    StreamPiece,
+    TrafficReply,
+    TrafficRequest,
+)
 from gr_pnc.roles import End
 
-_PASSED_ON = (
-    "horizon",
-    "origin",
-    "timing",
-    "weights",
-    "probe",
-    "snr_db",
-    "backoff_db",
-    "far_snr_db",
-    "far_clipping",
-)
-_STREAM = Lane.STREAM  # an enum's members are slow to look up
-_LONGEST_GAP_S = 1.0
-"""A longer jump of the radio's clock, or any jump back, is a step and not time that has passed."""
+_STREAM = Lane.STREAM  # The members of an enum are slow to look up.
+
+_MAX_CLOCK_GAP_S = 1.0
+"""A longer jump of the radio's clock, or any jump back, means that the clock was set.
+
+A larger limit would count a longer stall as time that has passed, but also a larger clock step.
+"""
 
 
 class EndLinkStage:
-    """In each cycle: `receive`; then `pull` and `take_reply`, if there is a stream; `transmit`."""
+    """The stage that turns the other end node's bytes into data, and local data into bytes.
+
+    In each cycle, call `receive` first and `transmit` last. If there is a traffic source, call
+    `request_traffic` and `take_reply` between them. `take_datagram` may be called at any time.
+
+    Attributes:
+        session: The framing and the ARQ.
+        has_finished: Whether the transfer is complete. It is set in the cycle of the last burst.
+    """
 
     def __init__(self, schedule: Schedule, end: End, observer: Observer) -> None:
-        self._schedule, self._observer = schedule, observer
+        """Start a new session. Counters and warnings go to `observer`."""
+        self._schedule = schedule
+        self._observer = observer
         self.session = EndSession(schedule, end)
-        self._health = Health(schedule, end, self.session)
+        self.has_finished = False
+        self._health = LinkHealth(schedule, end, self.session)
         self._time: int | None = None
-        self._elapsed = 0
-        """Samples since the first cycle, with the clock's steps left out."""
+        """The radio's clock in the present cycle, in samples."""
+        self._elapsed_samples = 0
+        """The time since the first cycle, without the steps of the radio's clock."""
         self._offered: list[tuple[Lane, int]] = []
+        """The logical channel and the time of each record offered in this cycle."""
         self._delivered: list[Lane] = []
-        self.has_left = False
-        """Set in the cycle of the last burst."""
+        """The logical channel of each record delivered in this cycle."""
 
-    def receive(self, cycle: Received) -> Iterator[Result]:
-        """What has arrived: datagrams, and results whose `kind` is `restart` or `stream`."""
-        session, restarts = self.session, self.session.restarts
-        self._keep_time(cycle["time"])
-        records = session.receive(
-            cycle.payload, mode_of(self._schedule, cycle), cycle.get("cycle", 0)
+    def receive(self, downlink: DecodedDownlink) -> list[Delivery]:
+        """Parse the frames of one downlink, and return the data that is now complete and in order.
+
+        A restart of the other end node comes first, then the stream, and then the datagrams.
+        """
+        session = self.session
+        earlier_restarts = session.restarts
+        self._advance_clock(downlink.time)
+        records = session.receive(downlink.data, self._schedule.mode(downlink.mode), downlink.cycle)
+        self._health.update(downlink.warning, downlink.snr_db)
+        self._delivered = [channel for channel, data in records if data or channel is not _STREAM]
+        if session.timed_delivered:  # Datagrams with a deadline are scored by their numbers.
+            self._delivered = [each for each in self._delivered if each is not Lane.EXPRESS]
+
+        deliveries: list[Delivery] = []
+        if session.restarts > earlier_restarts:
+            self._observer.say("the other end node has restarted")
+            deliveries.append(PeerRestarted())
+        stream = [data for channel, data in records if channel is _STREAM]
+        if stream:
+            # An empty record ends the stream.
+            deliveries.append(StreamPiece(b"".join(stream), is_last=not stream[-1]))
+        deliveries += [Datagram(data) for channel, data in records if channel is not _STREAM]
+        return deliveries
+
+    def request_traffic(self, downlink: DecodedDownlink) -> TrafficRequest:
+        """Return the request for the data of the uplink that answers this downlink."""
+        room = 0
+        if downlink.grant and downlink.grant.has_payload:
+            room = self.session.room(self._schedule.mode(downlink.grant.mode))
+        return TrafficRequest(room, self._now_s, self.session.established)
+
+    def take_datagram(self, datagram: Datagram) -> None:
+        """Queue a datagram for the other end node."""
+        created_s = self._now_s if datagram.created_s is None else datagram.created_s
+        channel = self.session.offer_datagram(datagram.data, created_s)
+        if channel is not None and self._observer.listener:
+            self._offered.append((channel, self._to_radio_time(created_s)))
+
+    def take_reply(self, downlink: DecodedDownlink, reply: TrafficReply) -> None:
+        """Queue the next piece of the stream, and decide whether the node has finished.
+
+        Raises:
+            RunFailed: The end nodes did not connect in the time given, or the transfer timed out.
+        """
+        session = self.session
+        if reply.stream.data:
+            session.offer_stream(reply.stream.data)
+            self._offered.append((_STREAM, downlink.time))
+        if reply.stream.is_last:
+            session.offer_stream(b"")
+        session.hold = reply.hold
+        if reply.expired and not session.connected:
+            raise RunFailed(f"no data crossed in the time given: {self._health.reason}")
+        if session.stalled and not reply.never_times_out:
+            timeout_s = self._schedule.config.link.timeout_s
+            raise RunFailed(f"no data has moved for {timeout_s:g} s: {self._health.reason}")
+        self.has_finished = session.finished and not reply.busy
+
+    def transmit(self, downlink: DecodedDownlink) -> EndAnswer | None:
+        """Return the payload and the header of the uplink that answers this downlink.
+
+        It is None if the receiver has planned no uplink, so that the end node stays silent.
+        """
+        self.session.expire(self._now_s)
+        answer = None
+        if grant := downlink.grant:
+            mode = self._schedule.mode(grant.mode)
+            data = b""
+            if grant.has_payload:
+                data = self.session.transmit(mode, grant.cycle, downlink.time)
+            header = self._header(grant, downlink).pack()
+            answer = EndAnswer(Payload(data, grant.mode, mode.blocks), header, grant.cycle)
+        self._update_observer(downlink.time, answer)
+        return answer
+
+    def _header(self, grant: UplinkGrant, downlink: DecodedDownlink) -> EndHeader:
+        """Return the uplink's header, which reports the power, the SNR, the loss and the load."""
+        return EndHeader(
+            grant.mode,
+            grant.has_payload,
+            grant.headroom,
+            grant.backoff_db,
+            grant.precoded,
+            downlink.snr_db,
+            downlink.dip_db,
+            self.session.lost_share,
+            self.session.backlog > 0,
+            grant.clipping,
+            self.session.express_bytes,
         )
-        self._health.update(cycle.get("trouble"), cycle.get("snr_db"))
-        self._delivered = [lane for lane, record in records if record or lane is not _STREAM]
-        if session.timed_delivered:
-            self._delivered = [lane for lane in self._delivered if lane is not Lane.EXPRESS]
-        if session.restarts > restarts:
-            self._observer.say("the other end has restarted")
-            yield Result(b"", {"kind": "restart"})
-        if stream := [record for lane, record in records if lane is _STREAM]:
-            yield Result(b"".join(stream), {"kind": "stream", "last": not stream[-1]})
-        for lane, record in records:
-            if lane is not _STREAM:
-                yield Result(record)
 
-    def _keep_time(self, time: int) -> None:
-        schedule, gap = self._schedule, 0 if self._time is None else time - self._time
-        if not 0 <= gap <= _LONGEST_GAP_S * schedule.sample_rate + schedule.cycle:
+    def _advance_clock(self, time: int) -> None:
+        """Move the elapsed time on to the radio's `time`, in samples.
+
+        A step of the radio's clock counts as one cycle. Queued datagrams with a deadline are then
+        dropped, because their age is no longer known.
+        """
+        schedule = self._schedule
+        gap = 0 if self._time is None else time - self._time
+        if not 0 <= gap <= _MAX_CLOCK_GAP_S * schedule.sample_rate + schedule.cycle:
             gap = schedule.cycle
-            self.session.expire(math.inf)  # their age is no longer known
-        self._time, self._elapsed = time, self._elapsed + gap
+            self.session.expire(math.inf)
+        self._time = time
+        self._elapsed_samples += gap
 
     @property
     def _now_s(self) -> float:
-        return self._elapsed / self._schedule.sample_rate
+        """The time since the first cycle, in seconds, without the steps of the radio's clock."""
+        return self._elapsed_samples / self._schedule.sample_rate
 
-    def _radio_time(self, seconds: float) -> int:
+    def _to_radio_time(self, seconds: float) -> int:
+        """Convert a time in seconds since the first cycle to the radio's clock, in samples."""
         return (self._time or 0) - round((self._now_s - seconds) * self._schedule.sample_rate)
 
-    def _answer_mode(self, cycle: Received) -> int:
-        return int(cycle.get("answer_mode", cycle.get("mode", self._schedule.first_mode)))
-
-    def pull(self, cycle: Received) -> Result:
-        """The request for this cycle's traffic."""
-        room = (
-            self.session.room(self._schedule.mode(self._answer_mode(cycle)))
-            if cycle.get("loaded")
-            else 0
-        )
-        asked = {"kind": "pull", "room": room, "now": self._now_s}
-        return Result(b"", asked | {"established": self.session.established})
-
-    def take_datagram(self, datagram: Received) -> None:
-        """One with no `made`, in the seconds of a pull's `now`, came since the last cycle."""
-        made_s = datagram.get("made", self._now_s)
-        lane = self.session.offer_datagram(datagram.payload, made_s)
-        if lane is not None and self._observer.listener:
-            self._offered.append((lane, self._radio_time(made_s)))
-
-    def take_reply(self, cycle: Received, reply: Received) -> None:
+    def _update_observer(self, time: int, answer: EndAnswer | None) -> None:
+        """Give the observer the counters and the warning of the cycle at `time`, in samples."""
+        observer = self._observer
         session = self.session
-        if reply.size:
-            session.offer_stream(reply.payload)
-            self._offered.append((Lane.STREAM, cycle["time"]))
-        if reply["last"]:
-            session.offer_stream(b"")
-        session.hold = reply["hold"]
-        if reply["expired"] and not session.connected:
-            raise RunFailed(f"no data crossed in the time given: {self._health.reason}")
-        if session.stalled and not reply["patient"]:
-            seconds = self._schedule.config.link.timeout_s
-            raise RunFailed(f"no data has moved for {seconds:g} s: {self._health.reason}")
-        self.has_left = session.finished and not reply["busy"]
-
-    def transmit(self, cycle: Received) -> Result:
-        """The payload and the header of the answering uplink. No other field goes on."""
-        session, payload, now = self.session, b"", cycle["time"]
-        fields: dict[str, Any] = {key: cycle.get(key) for key in _PASSED_ON}
-        session.expire(self._now_s)
-        if (number := cycle.get("answer_cycle")) is not None:
-            mode, loaded = self._schedule.mode(index := self._answer_mode(cycle)), cycle["loaded"]
-            payload = session.transmit(mode, number, now) if loaded else b""
-            power = cycle["reach"], cycle.get("backoff_db", 0.0), cycle.get("precoded", False)
-            heard = cycle.get("snr_db"), cycle.get("dip_db", 0.0), session.lost_share
-            state = session.backlog > 0, cycle.get("clipping", False), session.express_bytes
-            fields |= {"cycle": number, "mode": index, "blocks": mode.blocks}
-            fields["header"] = EndHeader(index, loaded, *power, *heard, *state).pack()
-        self._report(now, (number, fields["mode"], payload) if payload else None)
-        return Result(payload, fields | {"last": self.has_left})
-
-    def _report(self, now: int, sent: tuple[int, int, bytes] | None) -> None:
-        observer, session = self._observer, self.session
-        observer.trouble("link", self._health.trouble)
+        observer.trouble("link", self._health.warning)
         observer.counters |= {
             "air_seconds": self._now_s,
             "retransmissions": session.repeats,
             "queue_drops": session.dropped,
             "deadline_drops": session.expired,
-            "frame_loss": self._health.lost_share,
+            "frame_loss": self._health.frame_loss,
             "snr_db": self._health.snr_db,
         }
         if observer.listener:
-            moved: dict[str, Any] = {"offered": self._offered, "delivered": self._delivered}
-            if session.timed_offered or session.timed_delivered:
-                made = [(number, self._radio_time(at)) for number, at in session.timed_offered]
-                moved["timed"] = made, session.timed_delivered
-            received = observer.counters.get("received_bytes", 0)
-            observer.listener({"time": now, "sent": sent, "received": received, **moved})
-        self._offered, session.timed_offered, session.timed_delivered = [], [], []
+            observer.listener(self._scoring_event(time, answer))
+        self._offered = []
+        session.timed_offered = []
+        session.timed_delivered = []
+
+    def _scoring_event(self, time: int, answer: EndAnswer | None) -> dict[str, Any]:
+        """Describe what was sent, offered and delivered in the cycle at `time`, in samples.
+
+        `gr_pnc.air.scoring.audit` reads these events, and documents their keys. They may cross to
+        another process, so they hold only plain values.
+        """
+        session = self.session
+        sent = None
+        if answer and answer.payload.data:
+            sent = answer.cycle, answer.payload.mode, answer.payload.data
+        event: dict[str, Any] = {
+            "time": time,
+            "sent": sent,
+            "received": self._observer.counters.get("received_bytes", 0),
+            "offered": self._offered,
+            "delivered": self._delivered,
+        }
+        if session.timed_offered or session.timed_delivered:
+            created = [(number, self._to_radio_time(at)) for number, at in session.timed_offered]
+            event["timed"] = created, session.timed_delivered
+        return event

@@ -1,8 +1,15 @@
-"""An end's receiver: finds the relay, follows it, and has the uplink planned that answers it."""
+"""An end node's receiver. It finds the relay, tracks its clock and carrier, and reads its bursts.
+
+The receiver has two states. Without a lock, it searches all samples for the relay's preamble.
+With a lock, it predicts where the next downlink lies, and demodulates only there. If a header is
+lost, it assumes that the header has not changed, and the burst's trailer confirms that.
+
+The end node's transmit timing and carrier follow from the same tracker, so the receiver also has
+the `UplinkPlanner` plan the uplink that answers each downlink.
+"""
 
 import math
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +17,9 @@ from gr_pnc.arrays import Array, Samples
 from gr_pnc.link.format.headers import ADDRESS, RelayHeader
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
-from gr_pnc.node.packet import NO_SAMPLES, Result, origin_for
-from gr_pnc.node.receiver import Receiver
+from gr_pnc.node.receiver import Receiver, origin_for
+from gr_pnc.node.records.receptions import DownlinkMeasurement, DownlinkReception, UplinkPlan
+from gr_pnc.node.records.symbols import DownlinkSymbols
 from gr_pnc.node.uplink_planner import UplinkPlanner
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.downlink import Body, Head
@@ -20,172 +28,316 @@ from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import End
 
-_COAST_S, _LEAST_COAST = 0.04, 2
-"""For so long after the last header, an end goes on sending. Then it also searches anew."""
-_LOCK_S = 0.5
-_MARGIN = 16
+_HOLDOVER_S = 0.04
+"""For so long after the last header, the end node keeps sending on its predictions.
+
+Then it falls silent and also searches again. A longer holdover would bridge longer fades, but the
+uplink would drift further out of alignment.
+"""
+
+_MIN_HOLDOVER_CYCLES = 2
+"""With long cycles, this keeps one lost header from silencing the end node."""
+
+_LOCK_TIMEOUT_S = 0.5
+"""After so long without a header, the lock is dropped.
+
+A longer timeout would keep the calibrated phase through longer outages, at the cost of
+demodulating and searching in the same cycle for longer.
+"""
+
+_WINDOW_MARGIN = 16
+"""The samples by which a window exceeds the predicted burst on each side.
+
+A larger margin would tolerate a larger timing error, and delay each reception.
+"""
+
+_MIN_SNR = 0.1
+"""A segment's SNR is limited to this power ratio (−10 dB), so that its logarithm is finite."""
 
 
-class Followed(NamedTuple):
-    """A downlink whose header decoded. `cycles` and `timing` run from the lock's `origin`."""
+class TrackedDownlink(NamedTuple):
+    """A downlink whose header was decoded.
+
+    Attributes:
+        origin: The time, in samples, from which `timing` counts.
+        cycles_since_lock: The number of cycles since the receiver found the relay.
+        timing: The burst's predicted start, clock offset and carrier.
+        header: The header.
+    """
 
     origin: int
-    cycles: int
+    cycles_since_lock: int
     timing: Timing
     header: RelayHeader
 
 
-class EndReceiver(Receiver):
+class _Lock(NamedTuple):
+    """The state of a receiver that has found the relay.
+
+    Attributes:
+        tracker: The estimate of the relay's clock, carrier and channel.
+        expected: The header that the next downlink has if the relay changes nothing.
+    """
+
+    tracker: RelayTracker
+    expected: RelayHeader
+
+
+class EndReceiver(Receiver[DownlinkReception]):
+    """The stage that turns an end node's samples into a `DownlinkReception` for each cycle.
+
+    Attributes:
+        last_downlink: The most recent downlink whose header was decoded. `pnc survey` measures
+            the channel at its timing.
+    """
+
     def __init__(self, schedule: Schedule, end: End) -> None:
-        super().__init__(schedule, schedule.downlink.detector.span)
-        self._schedule, self._planner = schedule, UplinkPlanner(schedule, end)
-        self._coast = max(_LEAST_COAST, schedule.cycles_in(_COAST_S))
-        self._lock: tuple[RelayTracker, RelayHeader] | None = None
-        """The tracker, and what the next header should say if nothing changes."""
-        self._trouble: str | None = conditions.NO_RELAY
-        self._count = self._misses = self._origin = self._promised = 0
-        self.followed: Followed | None = None
-        """The newest, for those who measure the channel."""
+        """Start without a lock."""
+        super().__init__(schedule, overlap=schedule.downlink.detector.span)
+        self._schedule = schedule
+        self._planner = UplinkPlanner(schedule, end)
+        self._holdover_cycles = max(_MIN_HOLDOVER_CYCLES, schedule.cycles_in(_HOLDOVER_S))
+        self._lock: _Lock | None = None
+        self._warning: str | None = conditions.NO_RELAY
+        self._cycles_since_lock = 0
+        self._missed_headers = 0
+        self._origin = 0
+        """The time, in samples, from which the tracker counts."""
+        self._promised_horizon = 0
+        self.last_downlink: TrackedDownlink | None = None
 
     @property
-    def trouble(self) -> str | None:
-        return conditions.CLIPPING if self.clipping else self._trouble or self._planner.trouble
+    def warning(self) -> str | None:
+        """The most urgent thing that is wrong with the reception, in words, or None."""
+        return conditions.CLIPPING if self.clipping else self._warning or self._planner.warning
 
-    def _begin(self, time: int) -> Result:
+    @property
+    def _holdover_is_over(self) -> bool:
+        """Whether so many headers in a row were lost that the predictions are not safe to use."""
+        return self._missed_headers > self._holdover_cycles
+
+    def _restart(self, time: int) -> DownlinkReception:
+        """Drop the lock, and set the first search one cycle after `time`, in samples."""
         self._lock = None
-        return self._report(time, Result(NO_SAMPLES))
+        self._schedule_next_step(time)
+        return DownlinkReception(time, self._promised_horizon, self.warning)
 
-    def _report(self, now: int, heard: Result) -> Result:
-        self._due = (
-            max(self._window_end(*self._lock), now) if self._lock else now + self._schedule.cycle
-        )
-        self._promised = self._horizon
-        always = {"time": now, "horizon": self._promised, "trouble": self.trouble, "senders": 0}
-        return Result(heard.data, {**always, **heard.fields})
-
-    def _wake(self, now: int) -> Result:
-        heard = Result(NO_SAMPLES)
-        if self._lock:
-            heard = self._follow(*self._lock, now)
-        if not self._lock or self._misses > self._coast:
+    def _receive_cycle(self, now: int) -> DownlinkReception:
+        """Receive the downlink that ends just before time `now`, in samples, or search for one."""
+        measurement = payload = plan = None
+        if lock := self._lock:
+            header, body, timing = self._receive_downlink(lock, now)
+            if body:
+                measurement = self._measure(header, body, timing)
+                payload = self._to_symbols(header, body)
+            plan = self._plan_uplink(lock.tracker, header)
+            self._expect_next_downlink(lock.tracker, header)
+        if not self._lock or self._holdover_is_over:
             self._search(now)
-        return self._report(now, heard)
+        self._schedule_next_step(now)
+        return DownlinkReception(
+            now, self._promised_horizon, self.warning, measurement, payload, plan
+        )
+
+    def _schedule_next_step(self, now: int) -> None:
+        """Set the next step at the predicted end of the next downlink, or one cycle after `now`."""
+        schedule = self._schedule
+        if lock := self._lock:
+            symbols = schedule.downlink_symbols(lock.expected.plan)
+            length = symbols * schedule.numerology.symbol_samples
+            stop = lock.tracker.timing(self._cycles_since_lock * schedule.cycle + length).start
+            self._next_step = max(self._origin + math.floor(stop) + _WINDOW_MARGIN, now)
+        else:
+            self._next_step = now + schedule.cycle
+        self._promised_horizon = self._horizon
 
     def _search(self, now: int) -> None:
-        schedule, radio = self._schedule, self._schedule.config.radio
+        """Look for the relay's preamble in the cycle before time `now`, and lock on to it."""
+        schedule = self._schedule
         start = now - schedule.cycle - schedule.downlink.detector.span
-        if (found := schedule.downlink.find(self._window(start, now))) is None:
+        found = schedule.downlink.find(self._window(start, now))
+        if found is None:
             return
-        if (header := self._ours(found[1])) is None:
-            self._trouble = conditions.CONFIGS_DIFFER
+        timing, head = found
+        header = self._accepted_header(head)
+        if header is None:
+            self._warning = conditions.CONFIGS_DIFFER
             return
-        self._origin, self._trouble = origin_for(start), None
-        timing = found[0]._replace(start=found[0].start + (start - self._origin))
+        self._warning = None
+        self._origin = origin_for(start)
+        timing = timing._replace(start=timing.start + (start - self._origin))
+        radio = schedule.config.radio
         tracker = RelayTracker(timing, radio.center_freq / radio.sample_rate, schedule.depth)
-        self._lock, self._count, self._misses = (tracker, header), 0, 0
+        self._lock = _Lock(tracker, header)
+        self._cycles_since_lock = 0
+        self._missed_headers = 0
         self._planner.relock()
 
-    def _ours(self, head: Head) -> RelayHeader | None:
-        schedule, header = self._schedule, RelayHeader.unpack(head.header)
-        if (header.digest, header.address) != (schedule.digest, ADDRESS):
+    def _accepted_header(self, head: Head) -> RelayHeader | None:
+        """Unpack a header. Return None if it is from a relay with another config or address."""
+        schedule = self._schedule
+        header = RelayHeader.unpack(head.header)
+        if header.digest != schedule.digest or header.address != ADDRESS:
             return None
-        return header if all(map(schedule.find_mode, header.plan[:2])) else None
+        if schedule.find_mode(header.plan.mode) and schedule.find_mode(header.plan.following):
+            return header
+        return None
 
-    def _window_end(self, relay: RelayTracker, expected: RelayHeader) -> int:
-        schedule = self._schedule
-        length = schedule.downlink_symbols(expected.plan) * schedule.numerology.symbol_samples
-        last = relay.timing(self._count * schedule.cycle + length).start
-        return self._origin + math.floor(last) + _MARGIN
+    def _receive_downlink(self, lock: _Lock, now: int) -> tuple[RelayHeader, Body | None, Timing]:
+        """Demodulate the downlink at its predicted timing, and read its header and its payload.
 
-    def _follow(self, relay: RelayTracker, expected: RelayHeader, now: int) -> Result:
-        schedule = self._schedule
-        timing = relay.timing(self._count * schedule.cycle)
-        start = math.floor(timing.start) - _MARGIN
-        grid, noise = ofdm.demodulate_with_noise(
-            schedule.numerology,
-            self._window(self._origin + start, now),
-            Timing(timing.start - start, *timing[1:]),
-            schedule.downlink_symbols(expected.plan),
-        )
-        head = schedule.downlink.read_head(grid, noise)
-        header = self._ours(head) if head else None
-        cells, fields = NO_SAMPLES, dict[str, Any]()
-        if head and header and header.cycle == expected.cycle:
-            self._misses, self._trouble = 0, None
-            self.followed = Followed(self._origin, self._count, timing, header)
-            cells, fields = self._read(relay, header, timing, grid, noise, head)
-            self._planner.take_feedback(self._count, header)
-        else:
-            self._misses, header = self._misses + 1, expected
-            if trailer := schedule.downlink.read_trailer(grid, noise, header.trailer_salt):
-                cells, fields = self._read(
-                    relay, header.with_trailer(trailer), timing, grid, noise, None
-                )
-        if self._misses > self._coast:
-            self._trouble = self._trouble or conditions.NO_RELAY
-        elif relay.has_seen:
-            earliest = self._promised - self._origin
-            if answer := self._planner.plan(relay, self._count, header, earliest):
-                fields |= answer | {"origin": self._origin, "clipping": self.clipping}
-        self._count += 1
-        cycle, plan = (header.cycle + 1) % CYCLE_NUMBERS, header.plan.advanced()
-        lost = self._misses > self._coast and self._misses * schedule.cycle_seconds > _LOCK_S
-        self._lock = None if lost else (relay, header._replace(cycle=cycle, plan=plan, feedback={}))
-        return Result(cells, fields)
+        Args:
+            lock: The tracker, and the header that is expected.
+            now: The end of the samples to use.
 
-    def _read(
-        self,
-        relay: RelayTracker,
-        header: RelayHeader,
-        timing: Timing,
-        grid: Samples,
-        noise: Array,
-        head: Head | None,
-    ) -> tuple[Samples, dict[str, Any]]:
-        schedule, burst = self._schedule, self._schedule.downlink
-        mode, symbols = schedule.mode(header.plan.mode), schedule.downlink_symbols(header.plan)
-        if symbols > len(grid):
-            return NO_SAMPLES, {}  # a change of mode that we had not heard of
-        body = burst.read_body(
-            grid[:symbols], noise[:symbols], head, mode.codec.downlink_power**-0.5
-        )
-        if head:
-            length = schedule.numerology.symbol_samples
-            seen = (
-                (burst.head_centre * length, head.response),
-                ((symbols - 0.5) * length, body.response),
+        Returns:
+            The header, which is the expected one if the real one was lost. Then the payload with
+            its channel, or None if it cannot be read. Then the timing that was used.
+        """
+        burst = self._schedule.downlink
+        timing = lock.tracker.timing(self._cycles_since_lock * self._schedule.cycle)
+        grid, noise = self._demodulate(timing, lock.expected, now)
+        head = burst.read_head(grid, noise)
+        header = self._accepted_header(head) if head else None
+        if head and header and header.cycle == lock.expected.cycle:
+            self._missed_headers = 0
+            self._warning = None
+            self.last_downlink = TrackedDownlink(
+                self._origin, self._cycles_since_lock, timing, header
             )
-            sighting = relay.update(self._count * schedule.cycle, timing, *seen)
-            self._planner.take_sighting(self._count, sighting, timing.cfo)
-        cells, gains = _in_order(body, mode.downlink_cells, mode.downlink_order)
-        worst, low, high, _ = sorted([10 * math.log10(max(x, 0.1)) for x in body.snr.tolist()])
-        return cells, {
-            "mode": header.plan.mode,
-            "cycle": (header.cycle - schedule.depth - 1) % CYCLE_NUMBERS,
-            "senders": header.senders,
-            "rotation": header.rotation,
-            "kept": _flags(mode.blocks, header.senders != 0).copy(),
-            "gain": gains,
-            "noise_var": body.noise / 2,
-            "snr_db": (low + high) / 2,
-            "dip_db": (low + high) / 2 - worst,
-            "cfo_hz": timing.cfo * schedule.sample_rate / math.tau,
-            "arrived": np.array(
-                [each for fed in header.feedback.values() for each in fed[:2]], float
-            ),
-        }
+            body = self._read_body(header, grid, noise, head)
+            if body:
+                self._update_tracker(lock.tracker, timing, header, head, body)
+            self._planner.take_feedback(self._cycles_since_lock, header)
+            return header, body, timing
+
+        self._missed_headers += 1
+        if self._holdover_is_over:
+            self._warning = self._warning or conditions.NO_RELAY
+        trailer = burst.read_trailer(grid, noise, lock.expected.trailer_salt)
+        if not trailer:
+            return lock.expected, None, timing
+        header = lock.expected.with_trailer(trailer)
+        return header, self._read_body(header, grid, noise, None), timing
+
+    def _demodulate(self, timing: Timing, expected: RelayHeader, now: int) -> tuple[Samples, Array]:
+        """Demodulate a downlink of the expected length from the buffered samples before `now`.
+
+        Returns:
+            The resource grid, complex64, of shape (OFDM symbols, used subcarriers), and the noise
+            power in a resource element of each OFDM symbol, of shape (OFDM symbols,).
+        """
+        start = math.floor(timing.start) - _WINDOW_MARGIN
+        return ofdm.demodulate_with_noise(
+            self._schedule.numerology,
+            self._window(self._origin + start, now),
+            Timing(timing.start - start, timing.sfo, timing.cfo, timing.phase),
+            self._schedule.downlink_symbols(expected.plan),
+        )
+
+    def _read_body(
+        self, header: RelayHeader, grid: Samples, noise: Array, head: Head | None
+    ) -> Body | None:
+        """Extract a downlink's payload symbols, and estimate the channel gain at each.
+
+        Args:
+            header: The burst's header, which gives its length and its mode.
+            grid: The resource grid, complex64, of shape (OFDM symbols, used subcarriers).
+            noise: The noise power in each OFDM symbol, of shape (OFDM symbols,).
+            head: The decoded header symbols, which serve as training, or None if they were lost.
+
+        Returns:
+            The payload, or None if the burst is longer than the grid. That happens when the end
+            node has missed the announcement of a change of mode.
+        """
+        schedule = self._schedule
+        symbols = schedule.downlink_symbols(header.plan)
+        if symbols > len(grid):
+            return None
+        scale = schedule.mode(header.plan.mode).codec.downlink_power ** -0.5
+        return schedule.downlink.read_body(grid[:symbols], noise[:symbols], head, scale)
+
+    def _update_tracker(
+        self, tracker: RelayTracker, timing: Timing, header: RelayHeader, head: Head, body: Body
+    ) -> None:
+        """Give the tracker the channel estimates from the start and the end of a downlink.
+
+        The planner gets the first of them, for the reciprocity calibration. `timing` is the one
+        with which the burst was demodulated.
+        """
+        schedule = self._schedule
+        symbol_samples = schedule.numerology.symbol_samples
+        head_offset = schedule.downlink.head_centre * symbol_samples
+        last_offset = (schedule.downlink_symbols(header.plan) - 0.5) * symbol_samples
+        measured = tracker.update(
+            self._cycles_since_lock * schedule.cycle,
+            timing,
+            (head_offset, head.response),
+            (last_offset, body.response),
+        )
+        self._planner.take_downlink(self._cycles_since_lock, measured, timing.cfo)
+
+    def _measure(self, header: RelayHeader, body: Body, timing: Timing) -> DownlinkMeasurement:
+        """Summarise a downlink: the median and the dip of its quarters' SNRs in dB, and its CFO."""
+        snrs_db = sorted([10 * math.log10(max(snr, _MIN_SNR)) for snr in body.snr.tolist()])
+        worst_db, lower_db, upper_db, _ = snrs_db
+        median_db = (lower_db + upper_db) / 2
+        cfo_hz = timing.cfo * self._schedule.sample_rate / math.tau
+        return DownlinkMeasurement(median_db, median_db - worst_db, cfo_hz, header.feedback)
+
+    def _to_symbols(self, header: RelayHeader, body: Body) -> DownlinkSymbols:
+        """Return a downlink's deinterleaved symbols and gains, with what the decoder must know."""
+        mode = self._schedule.mode(header.plan.mode)
+        return DownlinkSymbols(
+            values=_deinterleaved(body.cells, mode.downlink_cells, mode.downlink_order),
+            gain=_deinterleaved(body.gains, mode.downlink_cells, mode.downlink_order),
+            noise_var=body.noise / 2,
+            mode=header.plan.mode,
+            senders=header.senders,
+            forwarded=np.full(mode.blocks, header.senders != 0, np.uint8),
+            rotation=header.rotation,
+            cycle=(header.cycle - self._schedule.depth - 1) % CYCLE_NUMBERS,
+        )
+
+    def _plan_uplink(self, tracker: RelayTracker, header: RelayHeader) -> UplinkPlan | None:
+        """Plan the uplink that answers this downlink. Return None if it is not safe to send."""
+        if self._holdover_is_over or not tracker.has_seen:
+            return None
+        return self._planner.plan(
+            tracker,
+            self._cycles_since_lock,
+            header,
+            origin=self._origin,
+            horizon=self._promised_horizon,
+            clipping=self.clipping,
+        )
+
+    def _expect_next_downlink(self, tracker: RelayTracker, header: RelayHeader) -> None:
+        """Predict the next header from this one, or drop the lock if it has timed out."""
+        self._cycles_since_lock += 1
+        silent_s = self._missed_headers * self._schedule.cycle_seconds
+        if self._holdover_is_over and silent_s > _LOCK_TIMEOUT_S:
+            self._lock = None
+            return
+        cycle = (header.cycle + 1) % CYCLE_NUMBERS
+        expected = header._replace(cycle=cycle, plan=header.plan.advanced(), feedback={})
+        self._lock = _Lock(tracker, expected)
 
 
-@lru_cache(maxsize=16)
-def _flags(count: int, value: bool) -> Array:
-    return np.full(count, value, np.uint8)
+def _deinterleaved(on_air: Samples, count: int, order: Array | None) -> Samples:
+    """Put a value for each data element of a downlink into the order of the code blocks.
 
+    Args:
+        on_air: Symbols or gains, complex64, of shape (received elements,). During a change of
+            mode the relay may cut the burst short, so there may be fewer than `count`.
+        count: The number of resource elements of a whole payload.
+        order: The mode's interleaver, or None if the mode does not interleave.
 
-def _in_order(body: Body, count: int, order: Array | None) -> tuple[Samples, Samples]:
-    """The cells and gains, deinterleaved. What was cut off has no gain, which erases it."""
-    cells, gains = body.cells, body.gains
+    Returns:
+        The values, complex64, of shape (count,). Missing ones are 0, which marks an erasure.
+    """
     if order is not None:
-        return deinterleave(cells, order), deinterleave(gains, order)
-    if len(cells) < count:
-        return np.pad(cells, (0, count - len(cells))), np.pad(gains, (0, count - len(cells)))
-    return cells[:count], gains[:count]
+        return deinterleave(on_air, order)
+    if len(on_air) < count:
+        return np.pad(on_air, (0, count - len(on_air)))
+    return on_air[:count]

@@ -1,44 +1,71 @@
-"""An end's running view of its link, and what holds it back."""
+"""An end node's running diagnosis of its link, for the warnings and errors that a user reads."""
 
 from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.link.transport.session import EndSession
 from gr_pnc.node import conditions
 from gr_pnc.roles import End, peer_of
 
-_TOO_MUCH_LOST = 0.6
+_MAX_FRAME_LOSS = 0.6
+"""The user is warned if more than this share of the frames is lost.
+
+A lower limit would warn of a weak link sooner, but also in fades that the ARQ bridges.
+"""
 
 
-class Health:
-    def __init__(self, schedule: Schedule, end: End, link: EndSession) -> None:
-        self._link, self._absent = link, conditions.absent(peer_of(end))
-        self._second = schedule.cycles_in(1) + 2 * schedule.one_way
-        self._cycles_unfed = self._fed = 0
-        self._latest = conditions.NO_RELAY
-        self.lost_share = self.snr_db = 0.0
-        self.trouble: str | None = None
+class LinkHealth:
+    """The frame loss and the SNR of an end node's link, and the most likely cause of a fault.
 
-    def update(self, receiver_trouble: str | None, snr_db: float | None) -> None:
-        """Call once a cycle, after the link has heard."""
-        self.snr_db = self.snr_db if snr_db is None else snr_db
-        self._cycles_unfed += 1
-        if (lost := self._link.lost_share) is not None:
-            self._cycles_unfed, self._fed = 0, min(self._fed + 1, self._second // 4 + 1)
-            self.lost_share += (lost - self.lost_share) / self._fed
-        if receiver_trouble:
-            self.trouble = receiver_trouble
-        elif self._cycles_unfed > self._second:
-            self.trouble = self._absent
-        elif self.lost_share > _TOO_MUCH_LOST:
-            self.trouble = conditions.too_weak(self.lost_share, self.snr_db)
+    Attributes:
+        frame_loss: The share of the other end node's frames that were lost, 0 to 1. It is a
+            moving average over about a quarter of a second.
+        snr_db: The SNR of the most recent downlink, or 0 before the first.
+        warning: What is wrong with the link now, in words, or None.
+    """
+
+    def __init__(self, schedule: Schedule, end: End, session: EndSession) -> None:
+        """Start with no measurements."""
+        self._session = session
+        self._peer_is_absent = conditions.absent(peer_of(end))
+        self._timeout_cycles = schedule.cycles_in(1) + 2 * schedule.one_way
+        """One second and one round trip. After that, a silent peer counts as absent."""
+        self._cycles_without_payload = 0
+        self._averaged_cycles = 0
+        self._last_warning = conditions.NO_RELAY
+        self.frame_loss = 0.0
+        self.snr_db = 0.0
+        self.warning: str | None = None
+
+    def update(self, receiver_warning: str | None, snr_db: float | None) -> None:
+        """Update the averages and the warning. Call it once per cycle, after the session's input.
+
+        Args:
+            receiver_warning: What the receiver found wrong in this cycle, or None.
+            snr_db: The downlink's SNR, or None if no downlink was received.
+        """
+        if snr_db is not None:
+            self.snr_db = snr_db
+        self._cycles_without_payload += 1
+        lost = self._session.lost_share
+        if lost is not None:
+            self._cycles_without_payload = 0
+            self._averaged_cycles = min(self._averaged_cycles + 1, self._timeout_cycles // 4 + 1)
+            self.frame_loss += (lost - self.frame_loss) / self._averaged_cycles
+        if receiver_warning:
+            self.warning = receiver_warning
+        elif self._cycles_without_payload > self._timeout_cycles:
+            self.warning = self._peer_is_absent
+        elif self.frame_loss > _MAX_FRAME_LOSS:
+            self.warning = conditions.too_weak(self.frame_loss, self.snr_db)
         else:
-            self.trouble = None
-        self._latest = self.trouble or self._latest
+            self.warning = None
+        self._last_warning = self.warning or self._last_warning
 
     @property
     def reason(self) -> str:
-        """The best account of why data does not move."""
-        if self.trouble:
-            return self.trouble
-        if self._link.connected:
+        """The most likely reason why no data moves, in words, for an error message."""
+        if self.warning:
+            return self.warning
+        if self._session.connected:
             return conditions.ONE_WAY
-        return self._latest if self._fed == 0 and not self.snr_db else conditions.TOO_SOON
+        received_nothing = self._averaged_cycles == 0 and not self.snr_db
+        return self._last_warning if received_nothing else conditions.TOO_SOON

@@ -1,29 +1,37 @@
-"""How a node's stages report on themselves."""
+"""The interface through which a node's stages report counters, messages and warnings."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
 
 
 class Observer(Protocol):
-    """In a flowgraph, this is the supervisor."""
+    """Whoever runs a node. In a flowgraph, this is the supervisor.
+
+    Attributes:
+        counters: The node's totals so far, under the keys of its JSON report.
+        say: A function that shows the user one line of text.
+        listener: If set, it gets an event in each cycle that tells what the link did. The scoring
+            of a simulated run uses it. Nothing flows back from it into the node.
+    """
 
     counters: dict[str, Any]
     say: Callable[[str], None]
     listener: Callable[[dict[str, Any]], None] | None
-    """If set, it is told what the link does in each cycle."""
 
     def trouble(self, source: str, text: str | None) -> None:
-        """What holds the node back now, or None."""
+        """Set the present warning of one part of the node, such as "link". None clears it."""
 
 
 class QuietObserver:
-    """Keeps what it is told, and prints nothing."""
+    """An observer that keeps the counters and the warnings, and prints nothing."""
 
     def __init__(self, listener: Callable[[dict[str, Any]], None] | None = None) -> None:
+        """Start with no counters. `listener`, if given, gets the link's event of each cycle."""
         self.counters: dict[str, Any] = {}
         self.say: Callable[[str], None] = lambda _: None
         self.listener = listener
-        self.troubles: dict[str, str | None] = {}
+        self.warnings: dict[str, str | None] = {}
 
     def trouble(self, source: str, text: str | None) -> None:
-        self.troubles[source] = text
+        """Set the present warning of one part of the node, such as "link". None clears it."""
+        self.warnings[source] = text

@@ -1,58 +1,108 @@
-"""What both receivers share: they wake once a cycle, at times fixed in advance."""
+"""The base of both receivers: a sample buffer, and one processing step per cycle.
+
+A receiver fixes the time of its next step in advance. Its output therefore does not depend on how
+the radio cuts the samples into pieces, and it can promise when its next burst starts at the
+earliest. That promise, the horizon, lets the channel emulator run in lock-step.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Generic, TypeVar
 
 from gr_pnc.arrays import Samples
 from gr_pnc.link.format.schedule import CycleLayout
-from gr_pnc.node.packet import Result
 from gr_pnc.phy.buffer import SampleBuffer
 
+Reception = TypeVar("Reception")
+
 _CLIPPING_SHARE = 1e-3
-_MARGIN = 64
-"""A window may open this much before the search that found its burst."""
+"""The receiver clips if more than this share of a window's samples is at full scale.
+
+A smaller share would warn sooner, but also after a single impulse.
+"""
+
+_HISTORY_MARGIN = 64
+"""The samples by which a burst's window may open before the search window that found it.
+
+A larger margin only takes more memory.
+"""
+
+_MAX_GAP_CYCLES = 3
+"""The longest gap in the samples that is bridged with zeros. After a longer one, it restarts.
+
+A larger limit would keep the lock through longer overflows, and process more empty cycles.
+"""
+
+_LARGE_TIME = 1 << 36
+"""From this time on, in samples, a float64 no longer resolves 1e-5 of a sample."""
 
 
-class Receiver(ABC):
-    """Gives one report a cycle, also when it heard nothing, however the samples are cut up."""
+def origin_for(time: int) -> int:
+    """Return the origin, in samples, from which to count a fractional time near `time`.
+
+    It is 0 for a small time. For a large one, such as a clock at Unix time, it is `time` itself,
+    so that a float still resolves a small fraction of a sample.
+    """
+    return time if abs(time) >= _LARGE_TIME else 0
+
+
+class Receiver(ABC, Generic[Reception]):
+    """A receiver that gives one reception per cycle, even when nothing arrives.
+
+    Attributes:
+        clipping: Whether the most recent window of samples was clipped.
+    """
 
     def __init__(self, layout: CycleLayout, overlap: int) -> None:
-        """`overlap` is how far a search reaches back beyond one cycle."""
-        self._cycle, self._lead = layout.cycle, layout.lead
-        self._span = 3 * layout.cycle + overlap
-        self._reach = layout.cycle + overlap + _MARGIN
-        self._buffer = SampleBuffer(self._reach)
-        self._due: int | None = None
+        """Size the sample buffer.
+
+        Args:
+            layout: The cycle's length and the lead time.
+            overlap: The samples by which a search looks back beyond one cycle.
+        """
+        self._lead_samples = layout.lead
+        self._max_gap = _MAX_GAP_CYCLES * layout.cycle + overlap
+        self._history = layout.cycle + overlap + _HISTORY_MARGIN
+        self._buffer = SampleBuffer(self._history)
+        self._next_step: int | None = None
+        """The time, in samples, up to which the next step needs its input."""
         self.clipping = False
 
     @property
     def _horizon(self) -> int:
-        """No later report can lead to a burst that starts before this."""
-        assert self._due is not None
-        return self._due + self._lead
+        """The earliest time, in samples, at which a burst of a later cycle can start."""
+        assert self._next_step is not None
+        return self._next_step + self._lead_samples
 
-    def feed(self, time: int, samples: Samples) -> Iterator[Result]:
-        """Take samples, the first of which was heard at `time`."""
-        if self._due is None or not 0 <= time - self._buffer.end <= self._span:
-            self._buffer.restart(time)
-            yield self._begin(time)
+    def feed(self, time: int, samples: Samples) -> Iterator[Reception]:
+        """Take samples from the radio, and yield a reception for each cycle that they complete.
+
+        Args:
+            time: The time of the first sample, in samples of the node's clock.
+            samples: Any number of samples, complex64, of shape (samples,). Full scale is 1.
+        """
         buffer = self._buffer
+        if self._next_step is None or not 0 <= time - buffer.end <= self._max_gap:
+            buffer.restart(time)
+            yield self._restart(time)
         buffer.push(time, samples)
+        assert self._next_step is not None
         try:
-            while self._due is not None and buffer.end >= self._due:
-                yield self._wake(self._due)
+            while buffer.end >= self._next_step:
+                yield self._receive_cycle(self._next_step)
         finally:
-            buffer.keep(max(self._horizon - self._lead, buffer.end) - self._reach)
+            buffer.keep(max(self._next_step, buffer.end) - self._history)
 
     def _window(self, start: int, stop: int) -> Samples:
-        samples, clipped = self._buffer.window(start, stop)
-        self.clipping = clipped > _CLIPPING_SHARE
+        """Return the buffered samples from time `start` up to `stop`, and update `clipping`."""
+        samples, clipped_share = self._buffer.window(start, stop)
+        self.clipping = clipped_share > _CLIPPING_SHARE
         return samples
 
     @abstractmethod
-    def _begin(self, time: int) -> Result:
-        """Start afresh, set `_due`, and report silence."""
+    def _restart(self, time: int) -> Reception:
+        """Start again at `time`, in samples: set `_next_step`, and return an empty reception."""
 
     @abstractmethod
-    def _wake(self, now: int) -> Result:
-        """Work on the samples before `now`, and move `_due` on."""
+    def _receive_cycle(self, now: int) -> Reception:
+        """Process the samples before time `now`, and move `_next_step` on by about one cycle."""

@@ -1,14 +1,27 @@
-"""An end's plan for each uplink: its timing advance, carrier, precoding and power."""
+"""An end node's plan for each uplink: its timing advance, carrier, precoding and power.
+
+PNC needs both uplinks to reach the relay at one time, with one phase and one lattice step. So an
+end node predicts its uplink channel from the downlink, by reciprocity, and inverts it. The relay's
+feedback calibrates what is not reciprocal; `gr_pnc.phy.estimation.calibration` has that model.
+
+An end node goes through three steps. It sends ranging probes until it knows its timing advance.
+It sends only control symbols until it knows its phase, if the scheme is PNC. Then it sends data.
+
+A `count` is the number of cycles since the receiver locked on to the relay. A `position` is a time
+on the relay's clock, in samples since that lock.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from gr_pnc.arrays import Array
+from gr_pnc.arrays import Array, Samples
 from gr_pnc.link.format.headers import RelayHeader, noise_is_of
+from gr_pnc.link.format.modes import Mode
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
+from gr_pnc.node.records.bursts import Waveform
+from gr_pnc.node.records.receptions import UplinkGrant, UplinkPlan
 from gr_pnc.phy.estimation.calibration import Calibration, Sent
 from gr_pnc.phy.estimation.channel import SHAPE_TERMS
 from gr_pnc.phy.estimation.tracking import RelayTracker, Sighting
@@ -16,121 +29,218 @@ from gr_pnc.phy.power_control import scale_to_target
 from gr_pnc.phy.precoding import ChannelInversion, checked_weights, find_precoder
 from gr_pnc.roles import End
 
-_UNANSWERED_S, _LEAST_UNANSWERED = 0.1, 10
+_FEEDBACK_TIMEOUT_S = 0.1
+"""After so long without feedback, the end node warns and finds its timing advance again.
+
+A longer timeout would keep the calibration through longer fades, and recover later from a jump.
+"""
+
+_MIN_FEEDBACK_TIMEOUT_CYCLES = 10
+"""With long cycles, this keeps a few lost uplinks from discarding the calibration."""
+
+_MAX_UNANSWERED_FOR_SNR = 1
+"""With more unanswered uplinks in a row than this, the SNR at the relay counts as unknown.
+
+A larger limit would let the gain control act on older feedback.
+"""
 
 
 class UplinkPlanner:
-    """A `count` numbers the cycles since lock."""
+    """The part of an end node's receiver that calibrates and plans its uplinks."""
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        self._schedule, self._end, link = schedule, end, schedule.config.link
-        self._precoder = find_precoder(link.precoder)(schedule.numerology)
-        self._calibration = Calibration(schedule.numerology.used, schedule.one_way, schedule.cycle)
-        self._flat = np.ones(schedule.numerology.used, np.complex64)
-        self._patience = max(_LEAST_UNANSWERED, schedule.cycles_in(_UNANSWERED_S))
+        """Build the config's precoder, and start with no calibration."""
+        numerology = schedule.numerology
+        self._schedule = schedule
+        self._end = end
+        self._precoder = find_precoder(schedule.config.link.precoder)(numerology)
+        self._calibration = Calibration(numerology.used, schedule.one_way, schedule.cycle)
+        self._flat_weights = np.ones(numerology.used, np.complex64)
+        self._timeout_cycles = max(
+            _MIN_FEEDBACK_TIMEOUT_CYCLES, schedule.cycles_in(_FEEDBACK_TIMEOUT_S)
+        )
         self._round_trip = schedule.config.radio.round_trip(end)
-        """As last known, or else as expected."""
+        """The round-trip time in samples: the last one measured, or else the expected one."""
         self.relock()
 
     def relock(self) -> None:
+        """Forget all that was counted from the previous lock. The timing advance stays."""
         self._sent: dict[int, Sent] = {}
-        self._seen: dict[int, tuple[Sighting, float]] = {}
+        self._downlinks: dict[int, tuple[Sighting, float]] = {}
+        """For each uplink's count, the downlink just after it, and that downlink's CFO."""
         self._unanswered = 0
-        self._noise_db: float | None = None
+        self._relay_noise_db: float | None = None
         self._calibration.forget_phase()
 
     @property
-    def trouble(self) -> str | None:
-        return conditions.NOT_HEARD if self._unanswered >= self._patience else None
+    def warning(self) -> str | None:
+        """The warning that the relay does not receive this node, or None if feedback arrives."""
+        return conditions.NOT_HEARD if self._unanswered >= self._timeout_cycles else None
 
-    def take_sighting(self, count: int, sighting: Sighting, cfo: float) -> None:
-        """The head of downlink `count` comes just after the uplink of the cycle before."""
-        self._seen[count - 1] = sighting, cfo
+    def take_downlink(self, count: int, measured: Sighting, cfo: float) -> None:
+        """Keep a downlink measurement until the feedback on the uplink before it arrives.
+
+        The two are close in time, so they met nearly the same channel.
+
+        Args:
+            count: The downlink's cycle, counted from the lock.
+            measured: The time, phase and frequency response at the downlink's header.
+            cfo: The downlink's carrier frequency offset, in radians per sample.
+        """
+        self._downlinks[count - 1] = measured, cfo
 
     def take_feedback(self, count: int, header: RelayHeader) -> None:
-        depth = self._schedule.depth
-        about = count - 1 - depth
-        sent, seen = self._sent.get(about), self._seen.get(about)
-        self._sent = {count: each for count, each in self._sent.items() if count > about}
-        self._seen = {count: each for count, each in self._seen.items() if count > about}
+        """Update the reciprocity calibration from the relay's feedback on an earlier uplink.
+
+        Args:
+            count: The cycle of the downlink that brought the feedback, counted from the lock.
+            header: That downlink's header.
+        """
+        age = 1 + self._schedule.depth
+        measured = count - age
+        sent = self._sent.get(measured)
+        downlink = self._downlinks.get(measured)
+        self._sent = {key: each for key, each in self._sent.items() if key > measured}
+        self._downlinks = {key: each for key, each in self._downlinks.items() if key > measured}
         if sent is None:
             return
-        if (feedback := header.feedback.get(self._end)) is None:
+        feedback = header.feedback.get(self._end)
+        if feedback is None:
             self._unanswered += 1
-            if self._unanswered >= self._patience:
+            if self._unanswered >= self._timeout_cycles:
                 self._calibration.forget_range()
-        elif seen:
+        elif downlink:
             self._unanswered = 0
             if noise_is_of(header.cycle) == self._end:
-                self._noise_db = header.noise_db
-            term = (header.cycle - 1 - depth) % CYCLE_NUMBERS % SHAPE_TERMS
-            self._calibration.update(sent, *seen, feedback, term)
+                self._relay_noise_db = header.noise_db
+            coefficient_index = (header.cycle - age) % CYCLE_NUMBERS % SHAPE_TERMS
+            self._calibration.update(sent, *downlink, feedback, coefficient_index)
 
     def plan(
-        self, relay: RelayTracker, count: int, header: RelayHeader, earliest: int
-    ) -> dict[str, Any]:
-        """The fields of the burst that answers downlink `count`; none if it would be too early."""
-        schedule, calibration, burst = self._schedule, self._calibration, self._schedule.uplink
-        number, length = header.plan.at(schedule.one_way), schedule.numerology.symbol_samples
-        mode, precoding = schedule.mode(number), schedule.config.link.precoding
-        # In OFDM symbols from the first of control: where the relay measures, and where we begin.
-        first = burst.own[self._end].start
-        centre, loaded = first + 0.5, False
+        self,
+        relay: RelayTracker,
+        count: int,
+        header: RelayHeader,
+        *,
+        origin: int,
+        horizon: int,
+        clipping: bool,
+    ) -> UplinkPlan | None:
+        """Plan the time, carrier, precoding and power of the uplink that answers a downlink.
+
+        Args:
+            relay: The tracker of the relay's clock, carrier and channel.
+            count: The downlink's cycle, counted from the lock.
+            header: The downlink's header, which gives the mode and the gain to arrive with.
+            origin: The time, in samples, from which the tracker counts.
+            horizon: The time, in samples, before which the node has promised to send nothing.
+            clipping: Whether this end node's receiver clips.
+
+        Returns:
+            The plan, or None if the burst would start before the horizon.
+        """
+        schedule = self._schedule
+        calibration = self._calibration
+        symbol_samples = schedule.numerology.symbol_samples
+        mode_number = header.plan.at(schedule.one_way)
+        mode = schedule.mode(mode_number)
+        has_payload = calibration.ranged and (calibration.phased or not mode.codec.sums)
         if calibration.ranged:
-            loaded = calibration.phased or not mode.codec.sums
-            centre = first + burst.own_symbols / 2
-            first = -(burst.lead_symbols + mode.payload_symbols) * loaded
             self._round_trip = calibration.advance
         elif self._end == "robot":
             calibration.try_advance(self._probe_advance())
-        position = (
-            (count + schedule.depth) * schedule.cycle + schedule.control_start + centre * length
+
+        first, centre = self._burst_offsets(mode, has_payload)
+        uplink_count = count + schedule.depth
+        position = uplink_count * schedule.cycle + schedule.control_start + centre * symbol_samples
+        centre_timing = calibration.timing(relay, position, schedule.config.link.precoding)
+        timing = centre_timing.after((first - centre) * symbol_samples)
+        if round(timing.start) < horizon - origin:
+            return None
+
+        target_gain = header.target * mode.codec.power[self._end] ** 0.5
+        precoded = bool(schedule.config.link.precoding and target_gain and calibration.ranged)
+        weights, headroom, scale = self._precode(relay.shape(position), target_gain, precoded)
+        self._sent[uplink_count] = Sent(position, centre_timing, weights)
+        cycle = (header.cycle + schedule.depth) % CYCLE_NUMBERS
+        backoff_db = -20 * math.log10(scale)
+        return UplinkPlan(
+            UplinkGrant(cycle, mode_number, has_payload, headroom, backoff_db, precoded, clipping),
+            Waveform(timing, origin, weights, is_probe=not calibration.ranged),
+            self._snr_at_relay_db(headroom),
+            header.clipping,
         )
-        measured_at = calibration.timing(relay, position, precoding)
-        timing = measured_at.after((first - centre) * length)
-        if round(timing.start) < earliest:
-            return {}
 
-        channel = calibration.channel(relay.shape(position))
-        target = header.target * mode.codec.power[self._end] ** 0.5
-        shaped = self._weights(channel) if precoding else self._flat.astype(complex)
-        weights, headroom, backoff = scale_to_target(shaped, channel, target)
-        if not (precoded := bool(precoding and target and calibration.ranged)):
-            weights, backoff = self._flat, 1.0
-        self._sent[count + schedule.depth] = Sent(position, measured_at, weights)
-        far_snr_db = None
-        if calibration.ranged and self._unanswered < 2 and self._noise_db is not None:
-            far_snr_db = 20 * math.log10(headroom + 1e-9) - self._noise_db
-        return {
-            "answer_cycle": (header.cycle + schedule.depth) % CYCLE_NUMBERS,
-            "answer_mode": number,
-            "probe": not calibration.ranged,
-            "loaded": loaded,
-            "timing": np.array([*timing]),
-            "weights": weights,
-            "precoded": precoded,
-            "reach": headroom,
-            "backoff_db": -20 * math.log10(backoff),
-            "far_snr_db": far_snr_db,
-            "far_clipping": header.clipping,
-        }
+    def _burst_offsets(self, mode: Mode, has_payload: bool) -> tuple[int, float]:
+        """Return where this end node's burst starts, and where the relay measures its channel.
 
-    def _probe_advance(self) -> float:
-        """The robot's probe is lost if it comes so late that the controller's symbols cover it.
-
-        So it aims at the middle of its own. If that brings no answer, every other probe tries the
-        next stretch of the round trips that the guard allows. The controller's has the guard.
+        Both are in OFDM symbols from the start of the uplink's control symbols. A payload comes
+        before those, so its start is negative.
         """
-        schedule = self._schedule
-        room = (schedule.uplink.own_symbols - 1) * schedule.numerology.symbol_samples
-        turn, searching = divmod(self._unanswered - self._patience, 2)
-        if turn < 0 or not searching:
-            return max(0.0, self._round_trip - room / 2)
-        stretches = 1 + max(0, math.ceil((schedule.slack - room) / (room / 2)))
-        return turn % stretches * room / 2
+        burst = self._schedule.uplink
+        own_start = burst.own[self._end].start
+        if not self._calibration.ranged:
+            return own_start, own_start + 0.5  # A ranging probe is one OFDM symbol.
+        first = -(burst.lead_symbols + mode.payload_symbols) if has_payload else 0
+        return first, own_start + burst.own_symbols / 2
 
-    def _weights(self, channel: Array) -> Array:
+    def _precode(
+        self, downlink_response: Array, target_gain: float, precoded: bool
+    ) -> tuple[Samples, float, float]:
+        """Compute the weight of each subcarrier, so that the burst arrives with a given gain.
+
+        Args:
+            downlink_response: The predicted frequency response of the downlink at the time of the
+                uplink, complex, of shape (used subcarriers,).
+            target_gain: The amplitude gain at the relay to aim for.
+            precoded: Whether to apply the weights. If not, the burst goes flat at full power.
+
+        Returns:
+            The weights as shares of full amplitude, complex64, of shape (used subcarriers,). Then
+            the power headroom, as the gain at the relay that full power would give. Then the
+            burst's rms amplitude as a share of full amplitude, 0 to 1.
+        """
+        channel = self._calibration.channel(downlink_response)
+        if self._schedule.config.link.precoding:
+            unscaled = self._precoder_weights(channel)
+        else:
+            unscaled = self._flat_weights.astype(complex)
+        weights, headroom, scale = scale_to_target(unscaled, channel, target_gain)
+        return (weights, headroom, scale) if precoded else (self._flat_weights, headroom, 1.0)
+
+    def _precoder_weights(self, channel: Array) -> Array:
+        """Return the precoder's weights for a frequency response. Both are complex, (used,).
+
+        A user's precoder gets a copy of the response, and its result is checked.
+        """
         if type(self._precoder) is ChannelInversion:
             return self._precoder.weights(channel)
         name = self._schedule.config.link.precoder
         return checked_weights(self._precoder.weights(channel.copy()), len(channel), name)
+
+    def _snr_at_relay_db(self, headroom: float) -> float | None:
+        """Return the SNR in dB that full power gives at the relay, or None without fresh feedback.
+
+        It is 20·log10(headroom) minus the noise power that the relay reported, where `headroom`
+        is the amplitude gain at full power.
+        """
+        is_fresh = self._calibration.ranged and self._unanswered <= _MAX_UNANSWERED_FOR_SNR
+        if not is_fresh or self._relay_noise_db is None:
+            return None
+        return 20 * math.log10(headroom + 1e-9) - self._relay_noise_db
+
+    def _probe_advance(self) -> float:
+        """Return the timing advance, in samples, to try for the robot's next ranging probe.
+
+        The probe is lost if it arrives so late that the controller's control symbols cover it. So
+        it aims at the middle of the robot's own control symbols. If that brings no feedback, every
+        second probe tries the next range of the round-trip times that the guard allows. The
+        controller needs no such search, because the guard follows its control symbols.
+        """
+        schedule = self._schedule
+        window = (schedule.uplink.own_symbols - 1) * schedule.numerology.symbol_samples
+        attempt, is_searching = divmod(self._unanswered - self._timeout_cycles, 2)
+        if attempt < 0 or not is_searching:
+            return max(0.0, self._round_trip - window / 2)
+        ranges = 1 + max(0, math.ceil((schedule.slack - window) / (window / 2)))
+        return attempt % ranges * window / 2

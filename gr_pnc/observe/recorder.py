@@ -1,4 +1,4 @@
-"""Writing what a node hears as SigMF. docs/recording.md describes the format."""
+"""Recording a node's received samples as SigMF. docs/recording.md describes the format."""
 
 import itertools
 import queue
@@ -17,28 +17,35 @@ from gr_pnc.link.format.schedule import AIR_FORMAT
 from gr_pnc.roles import Role
 
 FORMAT = 1
-DATA, META = ".sigmf-data", ".sigmf-meta"
+DATA = ".sigmf-data"
+META = ".sigmf-meta"
 DATATYPE = "cf32_le"
 SAMPLE_BYTES = 8
 MOST_CAPTURES = 100_000
 
-_MOST_WAITING_BYTES = 256 << 20
-_CLOSING_S = 60.0
+_MAX_WAITING_BYTES = 256 << 20
+"""The samples that may wait for the disk. More would bridge longer stalls, and take memory."""
+_CLOSE_TIMEOUT_S = 60.0
 
 
 class Recorder:
-    """A thread does the writing. If the disk falls far behind, the recording has a gap.
+    """A recording in progress. A thread writes it, so that a slow disk cannot stall the node.
 
-    The metadata reaches the disk before the samples that it describes, so that a recording
-    cut short at any moment has true times.
+    If the disk falls far behind, the recording has a gap. The metadata reaches the disk before the
+    samples that it describes, so a recording that is cut short at any moment has true times.
+
+    Attributes:
+        path: The metadata file.
+        dropped: The number of samples that the disk was too slow for.
     """
 
     def __init__(self, folder: Path, role: Role, config: Config) -> None:
-        self._role, self._config = role, config
+        """Start a new recording in `folder`, named after the node's role."""
+        self._role = role
+        self._config = config
         self._data, self._file = _new_data_file(folder, role)
         self.path = self._data.with_suffix(META)
         self.dropped = 0
-        """Samples that the disk was too slow for."""
         self._waiting = queue.SimpleQueue[tuple[int, bytes] | None]()
         self._accepted = self._written = 0
         self._captures: list[dict[str, Any]] = []
@@ -49,7 +56,7 @@ class Recorder:
         self.open()
 
     def open(self) -> None:
-        """Go on with the same recording after `close`."""
+        """Start the writing thread. After `close`, it carries on with the same recording."""
         if self._thread is None:
             if self._file.closed:
                 with writing(self._data):
@@ -59,29 +66,31 @@ class Recorder:
             self._thread.start()
 
     def take(self, start: int, samples: Samples) -> None:
-        """Add samples, the first of which was heard at `start` on the radio's clock."""
+        """Queue samples, the first of which is at time `start`, in samples of the radio's clock."""
         if self._error:
             raise self._error
         if self._epoch is None:
             self._epoch = time.time() - (start + len(samples)) / self._config.radio.sample_rate
-        if (self._accepted - self._written) * SAMPLE_BYTES > _MOST_WAITING_BYTES:
+        if (self._accepted - self._written) * SAMPLE_BYTES > _MAX_WAITING_BYTES:
             self.dropped += len(samples)
         else:
             self._accepted += len(samples)
             self._waiting.put((start, samples.astype("<c8", copy=False).tobytes()))
 
     def close(self) -> None:
-        """Write what still waits. A recording of nothing is removed."""
+        """Write the samples that still wait. A recording of nothing is removed."""
         if thread := self._thread:
             self._waiting.put(None)
-            thread.join(_CLOSING_S)
+            thread.join(_CLOSE_TIMEOUT_S)
             if thread.is_alive():
-                raise RunFailed(f"{self._data} is cut short: the disk takes no more")
-            self._waiting, self._thread = queue.SimpleQueue(), None
+                raise RunFailed(f"{self._data} is cut short: the disk accepts no more data")
+            self._waiting = queue.SimpleQueue()
+            self._thread = None
         if self._error:
             raise self._error
 
     def _write_all(self) -> None:
+        """Be the writing thread: write the queued samples until `close`, and keep any error."""
         try:
             with self._file:
                 while (piece := self._waiting.get()) is not None:
@@ -98,6 +107,7 @@ class Recorder:
             )
 
     def _write(self, start: int, data: bytes) -> None:
+        """Append the bytes of samples that begin at time `start`. A gap begins a new capture."""
         if start != self._next_time:
             self._begin_capture(start)
         self._file.write(data)
@@ -106,6 +116,7 @@ class Recorder:
         self._next_time = start + len(data) // SAMPLE_BYTES
 
     def _begin_capture(self, start: int) -> None:
+        """Add a SigMF capture segment that begins at time `start`, in samples."""
         if len(self._captures) == MOST_CAPTURES:
             raise RunFailed(f"it has {MOST_CAPTURES:,} gaps, so lower radio.sample_rate")
         radio = self._config.radio
@@ -121,13 +132,14 @@ class Recorder:
         self._describe()
 
     def _describe(self, complete: bool = False) -> None:
-        import sigmf  # only a node that records pays for its 9 MB
+        """Replace the metadata file. Only a `complete` recording states its number of samples."""
+        import sigmf  # It takes 9 MB, so only a node that records imports it.
 
         about = {
             "core:datatype": DATATYPE,
             "core:sample_rate": self._config.radio.sample_rate,
             "core:recorder": f"gr-pnc {__version__}",
-            "core:description": f"What the {self._role} of a PNC link heard",
+            "core:description": f"The samples that the {self._role} of a PNC link received",
             "core:extensions": [{"name": "pnc", "version": f"{FORMAT}.0.0", "optional": True}],
             "pnc:format": FORMAT,
             "pnc:air_format": AIR_FORMAT,
@@ -142,7 +154,7 @@ class Recorder:
 
 
 def _new_data_file(folder: Path, role: Role) -> tuple[Path, IO[bytes]]:
-    """`relay`, or else `relay-2` and so on: an earlier recording is never replaced."""
+    """Create the data file `relay`, or else `relay-2` and so on. No recording is ever replaced."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):

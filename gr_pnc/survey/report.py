@@ -26,7 +26,7 @@ def report_on(survey: Survey) -> dict[str, Any]:
         report["recordings"][role] = {
             "path": str(survey.recordings[role].path),
             "air_seconds": listener.seconds,
-            "trouble": max(listener.troubles, key=listener.troubles.__getitem__, default=None),
+            "trouble": max(listener.warnings, key=listener.warnings.__getitem__, default=None),
         }
     unknown = {}
     for role in ROLES:

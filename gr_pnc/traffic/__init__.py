@@ -1,1 +1,1 @@
-"""What the ends carry: files, pipes, test loads, UDP datagrams and IP packets."""
+"""What the end nodes carry: files, pipes, test loads, UDP datagrams and IP packets."""

@@ -1,4 +1,4 @@
-"""Reading and writing a file or a pipe a little each cycle, without ever blocking the node."""
+"""Reading and writing a file or a pipe, a little in each cycle, without blocking the node."""
 
 import os
 import select
@@ -11,19 +11,24 @@ from gr_pnc.host import files
 
 STANDARD = "-"
 """The name of stdin or stdout."""
-_MOST_BUFFERED = 1 << 18
+_MAX_BUFFERED_BYTES = 1 << 18
+"""Beyond this the peer is asked to pause. More would bridge longer stalls of the reader."""
 
 
 def as_input(name: str) -> str:
+    """Return the path to read for a name that the user gave, where `-` is stdin."""
     return "/dev/fd/0" if name == STANDARD else name
 
 
 def as_output(name: str) -> str:
+    """Return the path to write for a name that the user gave, where `-` is stdout."""
     return "/dev/fd/1" if name == STANDARD else name
 
 
 def check_readable(name: str) -> None:
-    shown, path = "stdin" if name == STANDARD else name, as_input(name)
+    """Raise `BadInput` unless the file, pipe or descriptor of this name can be read."""
+    shown = "stdin" if name == STANDARD else name
+    path = as_input(name)
     descriptor = files.descriptor_of(path)
     if descriptor is not None and not files.is_open_for(descriptor, os.O_RDONLY):
         raise BadInput(f"cannot read {shown}: it is not open for reading")
@@ -38,14 +43,19 @@ def check_readable(name: str) -> None:
 
 
 def check_writable(name: str) -> None:
+    """Raise `BadInput` unless the file, pipe or descriptor of this name can be written."""
     if name.endswith(("/", "/.")):
         raise BadInput(f"cannot write {name}: it is a directory; name a file")
     files.check_writable(Path(as_output(name)))
 
 
 def check_apart(source: str, output: str) -> None:
-    """A file may replace its own source, but one that is written in place would be read again."""
-    source, target = as_input(source), as_output(output)
+    """Raise `BadInput` if what is written to `output` would be read again from `source`.
+
+    An ordinary file may replace its own source, because it is written under another name first.
+    """
+    source = as_input(source)
+    target = as_output(output)
     found = files.status_of(target)
     echoes = found and (stat.S_ISREG(found.st_mode) or stat.S_ISFIFO(found.st_mode))
     if echoes and files.is_special(Path(target)) and files.same_file(source, target):
@@ -53,13 +63,17 @@ def check_apart(source: str, output: str) -> None:
 
 
 def _is_ready(descriptor: int, events: int) -> bool:
+    """Return whether a file descriptor is ready for these poll events, without waiting."""
     poller = select.poll()
     poller.register(descriptor, events)
     return bool(poller.poll(0))
 
 
 class Reader:
+    """The source of a stream: a file, a pipe or stdin."""
+
     def __init__(self, name: str) -> None:
+        """Open the source of this name, where `-` is stdin."""
         check_readable(name)
         self._name = "stdin" if name == STANDARD else name
         given = files.descriptor_of(as_input(name))
@@ -72,12 +86,12 @@ class Reader:
         self._origin = os.lseek(self._fd, 0, os.SEEK_CUR) if regular else None
         self._begun = False
 
-    def read(self, most: int) -> bytes | None:
-        """None while a pipe has nothing ready, and no bytes at the end."""
+    def read(self, max_bytes: int) -> bytes | None:
+        """Return up to `max_bytes` bytes: no bytes at the end, and None while a pipe has none."""
         if not _is_ready(self._fd, select.POLLIN):
             return None
         try:
-            data = os.read(self._fd, most)
+            data = os.read(self._fd, max_bytes)
         except BlockingIOError:
             return None
         except OSError as error:
@@ -86,26 +100,34 @@ class Reader:
         return data
 
     def rewind(self) -> None:
+        """Go back to the start, for a peer that has restarted. A pipe cannot, and fails the run."""
         if self._origin is not None:
             os.lseek(self._fd, self._origin, os.SEEK_SET)
         elif self._begun:
-            raise RunFailed(f"the other end restarted, and {self._name} cannot be read again")
+            raise RunFailed(f"the other end node restarted, and {self._name} cannot be read again")
 
     def close(self) -> None:
+        """Close the source."""
         os.close(self._fd)
 
 
 class FileWriter:
-    """Grows under another name, and takes the file's place only when complete."""
+    """The sink of a stream that goes to a file.
+
+    It writes under another name, and replaces the file only when the stream is complete. It is
+    never `full`, and nothing is ever `pending`.
+    """
 
     full = pending = False
 
     def __init__(self, name: str) -> None:
+        """Prepare to write the file, and remove the partial files of runs that have died."""
         self._path = Path(name)
         self._partial: tuple[int, Path] | None = None
         files.remove_orphans(self._path)
 
     def write(self, data: bytes, last: bool = False) -> None:
+        """Add bytes to the partial file. After the `last` ones, give it the file's name."""
         with files.writing(self._path):
             self._partial = descriptor, partial = self._partial or files.new_partial(self._path)
             files.write_all(descriptor, data)
@@ -114,13 +136,16 @@ class FileWriter:
                 self.close()
 
     def flush(self) -> None:
-        """Nothing is ever held back."""
+        """Do nothing, because a file holds no bytes back."""
 
     def rewind(self) -> None:
+        """Discard what has been written, for a peer that has restarted."""
         self.close()
 
     def close(self) -> None:
-        partial, self._partial = self._partial, None
+        """Close the partial file, and remove it if it is incomplete."""
+        partial = self._partial
+        self._partial = None
         if partial:
             with suppress(OSError):
                 partial[1].unlink()
@@ -128,9 +153,10 @@ class FileWriter:
 
 
 class PipeWriter:
-    """For a descriptor, a named pipe or a device. `full` asks the other end to pause."""
+    """The sink of a stream that goes to a descriptor, a named pipe or a device."""
 
     def __init__(self, name: str) -> None:
+        """Prepare to write. A named pipe is opened later, when it has a reader."""
         self._name = "stdout" if name == STANDARD else name
         given = files.output_descriptor(as_output(name))
         self._fd = None if given is None else os.dup(given)
@@ -139,19 +165,23 @@ class PipeWriter:
 
     @property
     def full(self) -> bool:
-        return len(self._buffer) > _MOST_BUFFERED
+        """Whether so many bytes wait for the reader that the other end node should pause."""
+        return len(self._buffer) > _MAX_BUFFERED_BYTES
 
     @property
     def pending(self) -> bool:
+        """Whether any bytes, or the end of the stream, have not yet reached the reader."""
         return bool(self._buffer) or self._ending
 
     def write(self, data: bytes, last: bool = False) -> None:
+        """Queue bytes, and write as many as the reader takes. `last` ends the stream."""
         self._buffer += data
         self._begun |= bool(data)
         self._ending |= last
         self.flush()
 
     def flush(self) -> None:
+        """Write as many of the queued bytes as the reader takes without blocking."""
         try:
             if self._fd is None and self.pending:
                 if Path(self._name).is_fifo() and not self._has_reader():
@@ -167,20 +197,26 @@ class PipeWriter:
         self._ending &= bool(self._buffer)
 
     def _has_reader(self) -> bool:
+        """Try to open the named pipe, which succeeds only if it has a reader."""
         with suppress(OSError):
             self._fd = os.open(self._name, os.O_WRONLY | os.O_NONBLOCK)
         return self._fd is not None
 
     def rewind(self) -> None:
+        """Fail the run if anything has been written, because a pipe cannot start again."""
         if self._begun:
-            raise RunFailed(f"the other end restarted, and {self._name} cannot be written again")
+            raise RunFailed(
+                f"the other end node restarted, and {self._name} cannot be written again"
+            )
 
     def close(self) -> None:
+        """Close the descriptor."""
         if self._fd is not None:
             os.close(self._fd)
             self._fd = None
 
 
 def open_writer(name: str) -> FileWriter | PipeWriter:
+    """Return the writer that suits the output of this name, where `-` is stdout."""
     check_writable(name)
     return PipeWriter(name) if files.is_special(Path(as_output(name))) else FileWriter(name)

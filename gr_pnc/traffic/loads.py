@@ -1,4 +1,4 @@
-"""Test traffic that the other end can check, byte for byte."""
+"""Test traffic that the other end node can check, byte for byte."""
 
 import random
 from collections import deque
@@ -9,48 +9,58 @@ from gr_pnc.phy.sequences import sequence_bytes
 LEAST_MESSAGE_BYTES = 8
 MESSAGES_A_SECOND = 100
 
-_REMEMBERED = 256
+_REMEMBERED_MESSAGES = 256
+"""A duplicate is noticed among so many recent messages. More would make each check slower."""
+
 _PERIOD = 65521
-"""A prime, so that no lost or repeated frame leaves the pattern in step."""
+"""The pattern's length in bytes. It is a prime, so that a lost or repeated frame always shows."""
 
 
 class Pattern:
-    """An endless stream of known bytes."""
+    """An endless stream of pseudo-random bytes, which the sender and the receiver both know."""
 
     def __init__(self, sender: str) -> None:
+        """Start the stream of the node named `sender`."""
         self._twice = 2 * sequence_bytes(f"load {sender}", _PERIOD)
         self._position = 0
 
-    def read(self, most: int) -> bytes:
-        start, size = self._position % _PERIOD, min(most, _PERIOD)
+    def read(self, max_bytes: int) -> bytes:
+        """Return the next bytes of the stream, at most `max_bytes`."""
+        start = self._position % _PERIOD
+        size = min(max_bytes, _PERIOD)
         self._position += size
         return self._twice[start : start + size]
 
     def check(self, data: bytes) -> None:
+        """Raise `RunFailed` unless `data` is the next part of the stream."""
         for start in range(0, len(data), _PERIOD):
             part = data[start : start + _PERIOD]
             if part != self.read(len(part)):
                 raise RunFailed(f"the test load arrived changed before byte {self._position}")
 
     def rewind(self) -> None:
+        """Go back to the start of the stream."""
         self._position = 0
 
 
 class Messages:
-    """Numbered messages of one size, made at times that bear no relation to the cycle."""
+    """Numbered test messages of one size, created at random times that do not follow the cycle."""
 
     def __init__(self, size: int, sender: str, ordered: bool = True) -> None:
-        self._size, self._ordered = size, ordered
+        """Prepare messages of `size` bytes. With `ordered`, none may overtake another."""
+        self._size = size
+        self._ordered = ordered
         self._rng = random.Random(sender)
         self._due: float | None = None
         self._made = 0
-        self._heard = deque[int](maxlen=_REMEMBERED)
+        self._received = deque[int](maxlen=_REMEMBERED_MESSAGES)
 
     def _message(self, number: int) -> bytes:
+        """Return the message of this number: the number in 4 bytes, and pseudo-random bytes."""
         return number.to_bytes(4, "big") + sequence_bytes(f"message {number}", self._size - 4)
 
     def take(self, now: float) -> list[tuple[bytes, float]]:
-        """The messages that have come due, and the time in seconds at which each was made."""
+        """Return the messages due by `now`, each with its creation time in seconds."""
         made = []
         self._due = now if self._due is None else max(self._due, now - 1)
         while self._due <= now:
@@ -60,14 +70,16 @@ class Messages:
         return made
 
     def check(self, message: bytes) -> None:
+        """Raise `RunFailed` if a received message is corrupted, repeated or out of order."""
         number = int.from_bytes(message[:4], "big")
-        overtaken = self._ordered and self._heard and number < self._heard[-1]
-        if overtaken or number in self._heard or message != self._message(number):
+        overtaken = self._ordered and self._received and number < self._received[-1]
+        if overtaken or number in self._received or message != self._message(number):
             raise RunFailed(
                 f"test message {number} arrived changed, twice or out of order; "
-                "do both ends have the same --message-bytes?"
+                "check that both end nodes have the same --message-bytes"
             )
-        self._heard.append(number)
+        self._received.append(number)
 
     def rewind(self) -> None:
-        self._heard.clear()
+        """Forget the received messages, for a peer that has restarted."""
+        self._received.clear()

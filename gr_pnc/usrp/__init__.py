@@ -1,1 +1,1 @@
-"""What a USRP needs that is not a call to UHD, and the virtual USRP's source."""
+"""Support for USRPs that needs no call to UHD, and the source of the virtual USRP."""

@@ -1,4 +1,4 @@
-"""From a burst to the samples that a USRP must be given."""
+"""The last step before a USRP: padding, peak limiting and the phase of the digital mixer."""
 
 import cmath
 import math
@@ -12,25 +12,38 @@ from gr_pnc.phy.ofdm import PEAK
 
 
 class BurstShaper:
-    """Pads a burst, keeps its peaks in bounds, and keeps the carrier's phase continuous.
+    """The preparation of bursts for one USRP.
 
-    A USRP tunes its LO near the centre frequency, and shifts by the rest, `dsp_hz`, digitally.
-    That oscillator restarts at zero with each burst, so a burst that starts at time t is
-    turned by 2π · dsp_hz · t, which a steady oscillator would have reached by then.
+    A USRP tunes its LO near the centre frequency, and shifts by the rest, `dsp_hz`, digitally. That
+    oscillator restarts at phase zero with each burst. So a burst that starts at time t is rotated
+    by 2π · dsp_hz · t, the phase that a steady oscillator would have by then.
     """
 
     def __init__(self, schedule: Schedule, dsp_hz: float) -> None:
-        radio, rate = schedule.config.radio, schedule.sample_rate
-        usrp, self._pad, self._tail = radio.usrp, radio.pad_samples, radio.tail_samples
-        # Exact, because a clock set from GPS counts beyond what a float can turn into a phase.
-        self._turns_a_sample = Fraction(dsp_hz if usrp.dsp_restarts else 0) / Fraction(rate)
+        """Prepare for a radio whose digital mixer shifts by `dsp_hz`."""
+        radio = schedule.config.radio
+        self._pad = radio.pad_samples
+        self._tail = radio.tail_samples
+        # This is exact, because a clock set from GPS is too large for a float to give a phase.
+        self._cycles_per_sample = Fraction(dsp_hz if radio.usrp.dsp_restarts else 0) / Fraction(
+            schedule.sample_rate
+        )
 
     def shape(self, start: int, samples: Samples) -> tuple[int, Samples]:
+        """Pad a burst with zeros, limit its peaks, and rotate it to keep the carrier continuous.
+
+        Args:
+            start: The time of the burst's first sample, in samples.
+            samples: The burst, complex64, of shape (samples,).
+
+        Returns:
+            The time of the first padding sample, and the padded burst.
+        """
         start -= self._pad
-        turn = cmath.exp(1j * math.tau * float(self._turns_a_sample * start % 1))
+        rotation = cmath.exp(1j * math.tau * float(self._cycles_per_sample * start % 1))
         padded = np.zeros(self._pad + len(samples) + self._tail, np.complex64)
-        if not np.abs(samples).max() <= PEAK * 1.001:  # our own bursts never are
+        if not np.abs(samples).max() <= PEAK * 1.001:  # Only a user's own burst can exceed it.
             samples = np.where(np.isfinite(samples), samples, 0)
             samples = samples * (PEAK / np.maximum(np.abs(samples), PEAK))
-        padded[self._pad : self._pad + len(samples)] = samples * np.complex64(turn)
+        padded[self._pad : self._pad + len(samples)] = samples * np.complex64(rotation)
         return start, padded

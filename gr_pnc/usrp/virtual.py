@@ -1,4 +1,4 @@
-"""Building the virtual USRP, a module for UHD, when it is first wanted."""
+"""Building and loading the virtual USRP, a module for UHD, when it is first needed."""
 
 import ctypes
 import hashlib
@@ -13,12 +13,12 @@ from gr_pnc.errors import RunFailed
 from gr_pnc.host.files import cache_dir, replacing
 
 _SOURCES = Path(__file__).parent
-_BUILD_S = 600
+_BUILD_TIMEOUT_S = 600
 _NEEDS = "it needs a C++ compiler and headers: apt install g++ libuhd-dev libzmq3-dev"
 
 
 def load_module(uhd_version: str, say: Callable[[str], None]) -> None:
-    """After this, UHD in this process finds `type=virtual`."""
+    """Load the virtual USRP, so that UHD in this process finds the device `type=virtual`."""
     module = built_module(uhd_version, say)
     try:
         ctypes.CDLL(str(module))
@@ -27,6 +27,7 @@ def load_module(uhd_version: str, say: Callable[[str], None]) -> None:
 
 
 def built_module(uhd_version: str, say: Callable[[str], None]) -> Path:
+    """Return the path of the module for this UHD, after building it if the cache has none."""
     digest = hashlib.sha256(os.fsencode(uhd_version + sys.base_prefix))
     for source in sorted(_SOURCES.glob("*.?pp")):
         digest.update(source.read_bytes())
@@ -39,17 +40,18 @@ def built_module(uhd_version: str, say: Callable[[str], None]) -> Path:
 
 
 def _compile(output: Path) -> None:
+    """Compile the C++ sources into the shared library `output`, or raise `RunFailed`."""
     command = shlex.split(os.environ.get("CXX") or "c++")
     command += ["-std=c++17", "-O1", "-shared", "-fPIC", "-pthread", str(_SOURCES / "device.cpp")]
-    if (prefix := Path(sys.base_prefix)) != Path("/usr"):  # conda keeps UHD beside its Python
+    if (prefix := Path(sys.base_prefix)) != Path("/usr"):  # Conda keeps UHD beside its Python.
         command += [f"-I{prefix}/include", f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib"]
     command += ["-o", str(output), "-luhd", "-lzmq"]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=_BUILD_S)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=_BUILD_TIMEOUT_S)
     except OSError as error:
         cause = f"{command[0]}: {error.strerror}"
     except subprocess.TimeoutExpired:
-        cause = f"the compiler took over {_BUILD_S} s"
+        cause = f"the compiler took over {_BUILD_TIMEOUT_S} s"
     else:
         if not done.returncode:
             return

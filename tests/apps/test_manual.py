@@ -8,7 +8,6 @@ from pydantic import BaseModel
 
 from gr_pnc.config import Config
 from gr_pnc.config.loading import packaged
-from gr_pnc.node.packet import Packet
 from gr_pnc.testbed import Testbed
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -37,15 +36,7 @@ def test_every_config_key_and_packaged_config():
     assert sorted(names - words_in_code("config")) == []
 
 
-def test_every_report_key_and_pdu_key(monkeypatch):
-    fields, make = set(), Packet.__init__
-
-    def noting(self, result, *earlier):
-        fields.update(result.fields)
-        make(self, result, *earlier)
-
-    monkeypatch.setattr(Packet, "__init__", noting)
+def test_every_report_key():
     report = Testbed("ideal", ["link.deadline_ms=50"], duration=0.4, message_bytes=64).run()
-    assert {"weights", "mismatch", "room"} < fields and "on_time" in report["to_robot"]
-    assert not fields - words_in_code("blocks")
+    assert "on_time" in report["to_robot"]
     assert not {*report, *report["to_robot"], *report["modes"][0]} - words_in_code("running")

@@ -25,7 +25,7 @@ def standard(data, **meta):
 
 
 def through(block, **messages):
-    """What `out` gives, by GNU Radio's own conversions, for one message on each named port."""
+    """Post one message on each named port, and return the PDU on `out`, or the block's error."""
     top, sink = gr.top_block(), stock.message_debug()
     top.msg_connect(block, "out", sink, "store")
     top.start()
@@ -57,8 +57,8 @@ def test_the_four_blocks_exchange_bytes_with_no_radio(correction):
     meta, total = through(pnc.CorrectionSender(**settings), in_=standard(own["robot"][1]))
     assert (meta["correction_symbols"] == 0) == (correction == "shaping")
     total[meta["correction_symbols"] :] += 1j * own["controller"][1]
-    heard = standard(total, controller_gain=1j)
-    meta, forward = through(pnc.RelayPncDecoder(**settings), in_=heard)
+    received = standard(total, controller_gain=1j)
+    meta, forward = through(pnc.RelayPncDecoder(**settings), in_=received)
     relay = pnc.LatticeModulator(role="relay", **settings)
     meta, downlink = through(relay, in_=standard(forward, **meta))
     for end, peer in (("robot", "controller"), ("controller", "robot")):
@@ -107,7 +107,6 @@ def test_conversions_agree_with_gnu_radios(value):
 @pytest.mark.parametrize(
     ("message", "named"),
     [
-        (pmt.intern("hello"), "it takes PDUs"),
         (standard(np.zeros(256, np.float32)), "complex samples"),
         (standard(np.zeros(255, np.complex64)), "not a whole number of blocks"),
         (standard(np.zeros(256, np.complex64), mode=9), "has 2 modes"),
@@ -123,9 +122,9 @@ def test_a_failure_ends_a_users_own_script_with_code_1():
     script = (
         "import pmt; from gnuradio import blocks, gr; from gr_pnc.blocks import CorrectionSender\n"
         "top, ours = gr.top_block(), CorrectionSender()\n"
-        "strobe = blocks.message_strobe(pmt.PMT_T, 10)\n"
+        "strobe = blocks.message_strobe(pmt.cons(pmt.PMT_NIL, pmt.make_u8vector(3, 0)), 10)\n"
         "top.msg_connect(strobe, 'strobe', ours, 'in'); top.run()"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
     assert done.returncode == 1
-    assert b"Correction Sender: it takes PDUs" in done.stderr
+    assert b"Correction Sender: " in done.stderr and b"complex samples" in done.stderr

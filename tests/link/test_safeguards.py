@@ -26,10 +26,9 @@ def test_no_frame_is_lost_where_the_cycle_number_wraps(overrides, monkeypatch):
     ahead = (CYCLE_NUMBERS - 40) * schedule.cycle
 
     def on_a_late_clock(self, time, samples):
-        for burst in feed(self, time + ahead, samples):
-            for key in burst._fields.keys() & {"start", "horizon"}:
-                burst._fields[key] -= ahead
-            yield burst
+        for sent in feed(self, time + ahead, samples):
+            burst = sent.burst and sent.burst._replace(start=sent.burst.start - ahead)
+            yield sent._replace(burst=burst, horizon=sent.horizon - ahead)
 
     def run():
         return Testbed("ideal", overrides, duration=70 * schedule.cycle_seconds).run(2)

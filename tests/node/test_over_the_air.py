@@ -1,4 +1,4 @@
-"""The nodes' signal processing against the air. Every run checks every byte that it delivers."""
+"""The nodes' signal processing on emulated channels. Every delivered byte is checked."""
 
 import subprocess
 import sys
@@ -27,14 +27,14 @@ def goodput(bed, start, stop, to="to_robot"):
 
 
 def share(bed, since=0.3, to="to_robot", sender="controller", seconds=0.5):
-    """Of the goodput that the first mode gives with no loss."""
+    """Return the goodput as a share of what the first mode gives with no loss."""
     schedule = schedule_for(bed._config)
-    most = schedule.goodput_bps(schedule.modes[0], sender)
-    return goodput(bed, since, since + seconds, to) / most
+    maximum = schedule.goodput_bps(schedule.modes[0], sender)
+    return goodput(bed, since, since + seconds, to) / maximum
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_profile_t_locks_and_aligns(seed):
+def test_the_default_config_locks_and_aligns(seed):
     bed = link(f"air.seed={seed}")
     assert share(bed, 0.5) > 0.95
     alignment = bed.run(0)["alignment"]
@@ -51,7 +51,7 @@ def test_every_numerology_carries_data(size, prefix):
 
 
 @pytest.mark.parametrize(
-    ("overrides", "least"),
+    ("overrides", "minimum"),
     [
         (["air.robot.ppm=-10", "air.controller.ppm=10"], 0.9),
         ([f"air.{role}.phase_noise_deg=4" for role in ROLES], 0.8),
@@ -59,8 +59,8 @@ def test_every_numerology_carries_data(size, prefix):
         (["radio.sample_rate=500k", "air.robot.delay_ns=9000"], 0.9),
     ],
 )
-def test_harder_air(overrides, least):
-    assert share(link(*overrides)) > least
+def test_the_link_keeps_its_goodput_on_harder_channels(overrides, minimum):
+    assert share(link(*overrides)) > minimum
 
 
 @pytest.mark.parametrize(
@@ -77,14 +77,14 @@ def test_data_flows_again_within_half_a_second(event, ends_at):
     assert share(link(f"air.events=[{{at_s: 0.3, {event}}}]"), ends_at + 0.5) > 0.9
 
 
-def test_an_end_that_has_lost_the_relay_is_silent():
+def test_an_end_node_that_has_lost_the_relay_is_silent():
     bed = link("air.events=[{kind: outage, node: relay, at_s: 0.2, duration_ms: 1000}]")
     before, after = bed.run(0.3)["bursts"], bed.run(0.6)["bursts"]
     assert after - before == pytest.approx(schedule_for(load()).cycles_in(0.3), abs=1)
-    assert bed._nodes["robot"].receiver.trouble == conditions.NO_RELAY
+    assert bed._nodes["robot"].receiver.warning == conditions.NO_RELAY
 
 
-def test_the_air_does_not_align_for_us():
+def test_the_emulator_does_not_align_the_end_nodes_for_them():
     assert share(link("link.precoding=false", "coding.demapper=modulo")) == 0
     assert share(link("coding.demapper=modulo")) > 0.8
 
@@ -123,7 +123,7 @@ def test_the_adaptive_link_follows_a_fade_down():
     bed = link(
         "link.adaptive=true", *snr, "air.events=[{kind: gain_step, at_s: 0.8, gain_db: -18}]"
     )
-    # The second stretch begins once the backlog is through.
+    # The second interval begins after the backlog has been delivered.
     assert goodput(bed, 0.3, 0.8) > 2.5e6 > 2e6 > goodput(bed, 2, 3) > 1.2e6
 
 
@@ -131,35 +131,33 @@ def test_a_relay_with_another_config_is_named():
     bed, other = link(), schedule_for(load(None, ["coding.robot_order=2"]))
     bed._nodes["robot"].receiver = receiver = EndReceiver(other, "robot")
     bed.run(0.2)
-    assert receiver.trouble == conditions.CONFIGS_DIFFER
+    assert receiver.warning == conditions.CONFIGS_DIFFER
 
 
-def test_nans_noise_and_cut_bursts_on_the_air_spoil_no_byte():
+def test_nans_noise_and_cut_bursts_corrupt_no_byte():
     bed, rng = link(), np.random.default_rng(0)
     hand_in = bed._air.hand_in
 
-    def spoilt(role, start, samples, horizon):
+    def corrupting(role, start, samples, horizon):
         if len(samples) and 0.2 < bed._air.now / 2e6 < 0.8 and rng.random() < 0.4:
             cut = rng.integers(1, len(samples))
             samples[cut:] = rng.choice([np.nan, np.inf, 0, 1e30]) or rng.normal(size=1)
             samples = samples[: cut if rng.random() < 0.3 else None]
         return hand_in(role, start, samples, horizon)
 
-    bed._air.hand_in = spoilt
+    bed._air.hand_in = corrupting
     assert share(bed, 1.3) > 0.9
 
 
-def test_receivers_report_once_a_cycle_whatever_the_samples_and_their_cuts():
+def test_receivers_report_once_per_cycle_however_the_samples_are_cut():
     schedule, rng = schedule_for(load()), np.random.default_rng(1)
     samples = rng.integers(0, 2**32, 2 * 6 * schedule.cycle, np.uint32).view(np.complex64)
     for make in (lambda: EndReceiver(schedule, "robot"), lambda: RelayReceiver(schedule)):
         whole, receiver, parts = list(make().feed(5, samples)), make(), []
         for start in range(0, len(samples), 777):
             parts += receiver.feed(5 + start, samples[start : start + 777])
-        assert [report.fields["horizon"] for report in parts] == [
-            report.fields["horizon"] for report in whole
-        ]
-        assert set(np.diff([report.fields["time"] for report in whole[1:]])) == {schedule.cycle}
+        assert [each.horizon for each in parts] == [each.horizon for each in whole]
+        assert set(np.diff([each.time for each in whole[1:]])) == {schedule.cycle}
 
 
 NOTHING_LEFT_TO_COMPILE = """
@@ -194,7 +192,7 @@ assert before and loaded() == before, loaded() - before
     ],
     ids=str,
 )
-def test_warming_up_leaves_nothing_to_compile_on_the_air(overrides):
+def test_warming_up_leaves_nothing_to_compile_during_a_run(overrides):
     command = [sys.executable, "-c", NOTHING_LEFT_TO_COMPILE, *overrides]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr

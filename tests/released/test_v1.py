@@ -12,7 +12,6 @@ from gr_pnc.legacy.format1.receivers import Format1EndReceiver, Format1RelayRece
 from gr_pnc.legacy.format1.schedule import Format1Schedule
 from gr_pnc.link.format import frames
 from gr_pnc.node.coding import decode_uplink
-from gr_pnc.node.packet import Packet
 from gr_pnc.schemes.burst_codec import Forward
 from gr_pnc.schemes.packing import to_blocks
 
@@ -49,16 +48,17 @@ def test_bursts_of_air_format_1_decode(index):
     codec, every = mode.codec, np.ones(mode.blocks, bool)
 
     samples = np.concatenate((quiet, sent["uplink"], quiet))
-    heard = Packet(list(Format1RelayReceiver(schedule).feed(0, samples))[1])
-    forward = to_blocks(decode_uplink(schedule, heard).data, codec.forward_bits, mode.blocks)
+    uplink = list(Format1RelayReceiver(schedule).feed(0, samples))[1].payload
+    forward = to_blocks(decode_uplink(schedule, uplink).data, codec.forward_bits, mode.blocks)
     own = codec.modulate("robot", sent["robot_bits"])
     assert (codec.peer_bits("robot", Forward(forward, every), own) == sent["controller_bits"]).all()
 
     samples = np.concatenate((quiet[:99], sent["downlink"], quiet, quiet))
     samples += np.random.default_rng(0).normal(0, 1e-3, 2 * len(samples)).view(complex)
-    reports = map(Packet, Format1EndReceiver(schedule).feed(0, samples))
-    (heard,) = (each for each in reports if each.size)
-    bits = codec.receive("robot", heard.samples, heard["gain"], heard["noise_var"], mode.blocks)
+    (reception,) = (each for each in Format1EndReceiver(schedule).feed(0, samples) if each.payload)
+    downlink = reception.payload
+    bits = codec.receive("robot", downlink.values, downlink.gain, downlink.noise_var, mode.blocks)
     width = codec.bits["controller"]
     assert (bits[:, :width] == sent["forward"][:, :width]).all()
-    assert heard["arrived"] == pytest.approx([0.1, 1.0], abs=0.02)
+    (feedback,) = reception.measurement.feedback.values()
+    assert [feedback.gain, feedback.phase] == pytest.approx([0.1, 1.0], abs=0.02)

@@ -1,4 +1,4 @@
-"""The testbed, with each node's gain control turning the air's amplifiers."""
+"""The testbed, with each node's gain control setting the emulator's amplifiers."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ B200_GAINS = Range(0, 76)
 
 
 class ControlledNode:
-    """Stands where the UHD back end does: between a node and its radio."""
+    """A node with a gain control between it and its radio, where the UHD back end has one."""
 
     def __init__(self, node, control, set_gains):
         self._node, self._control, self._set_gains = node, control, set_gains
@@ -19,15 +19,16 @@ class ControlledNode:
 
     def feed(self, time, samples):
         control = self._control
-        if control.hear(time, samples):
+        if control.take_samples(time, samples):
             self._set_gains(control.tx_db, control.rx_db)
-        for burst in self._node.feed(time, samples):
-            control.note_burst(burst.get("start", 0), burst.size, burst)
-            yield burst
+        for transmission in self._node.feed(time, samples):
+            start, burst = transmission.burst or (0, ())
+            control.note_burst(start, len(burst), transmission.levels)
+            yield transmission
 
 
 def with_gain_control(config, overrides, span=B200_GAINS):
-    """The testbed, and the three controls."""
+    """Return the testbed and its three gain controls."""
     bed = Testbed(config, overrides, duration=1000)
     schedule = schedule_for(bed._config.without_air())
     controls = {role: GainControl(schedule, role, span, span) for role in ROLES}

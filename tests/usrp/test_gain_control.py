@@ -1,4 +1,4 @@
-"""Gain control against a link in closed form."""
+"""The gain control, against a link whose SNR is known in closed form."""
 
 import numpy as np
 import pytest
@@ -8,13 +8,14 @@ from gr_pnc.errors import BadInput
 from gr_pnc.link.adaptation.gain_steps import GainSteps
 from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.node.records.bursts import SignalLevels
 from gr_pnc.phy.estimation.calibration import Feedback as Arrived
 from gr_pnc.usrp.gain_control import GainControl, Range
 from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
 
 
 def compressed_snr(db):
-    """Noise falls by a decibel for each of gain, and distortion rises by two. The best is at 40."""
+    """Noise falls by a decibel for each of gain, and distortion rises by two. The best is 40 dB."""
     return -10 * np.log10(10 ** (-(db - 10) / 10) + 10 ** (2 * (db - 56.5) / 10))
 
 
@@ -28,7 +29,7 @@ def climb(start, ceiling, snr_at, **feedback):
 
 
 @pytest.mark.parametrize("start", [0, 25, 40, 47, 55])
-def test_the_transmit_gain_finds_the_knee_and_stays(start):
+def test_the_transmit_gain_finds_the_compression_point_and_stays_there(start):
     gains = climb(start, 55, compressed_snr)
     assert compressed_snr(gains[-1]) > compressed_snr(40) - 1.5
     assert len(set(gains[-3:])) == 1
@@ -40,7 +41,7 @@ def test_the_transmit_gain_never_passes_its_ceiling(snr_at):
     assert max(gains) == gains[-1] == 21.5
 
 
-def test_two_ends_that_are_levelled_to_each_other_climb_in_turn():
+def test_two_end_nodes_under_power_control_raise_their_gains_alternately():
     ends = [TransmitGain(20, 0, 55), TransmitGain(20, 0, 55)]
     for period in range(40):
         level = min(end.db for end in ends)
@@ -51,7 +52,7 @@ def test_two_ends_that_are_levelled_to_each_other_climb_in_turn():
 
 
 @pytest.mark.parametrize(
-    ("level_db", "spoilt"),
+    ("level_db", "flagged"),
     [
         (lambda n: 4 * (n >= 20), range(20, 25)),
         (lambda n: np.interp(n, [19, 21], [0, -2]), range(21, 25)),
@@ -59,11 +60,11 @@ def test_two_ends_that_are_levelled_to_each_other_climb_in_turn():
     ],
     ids=["step", "step inside a burst", "fade"],
 )
-def test_the_relay_tells_a_change_of_gain_from_a_fade(level_db, spoilt):
+def test_the_relay_tells_a_change_of_gain_from_a_fade(level_db, flagged):
     steps = GainSteps(4)
     gains = [10 ** (level_db(n) / 20) for n in range(60)]
     arrivals = [Arrival(EndHeader(headroom=1), Arrived(gain, 0, 0, 0), 1) for gain in gains]
-    assert [n for n, each in enumerate(arrivals) if steps.spoils({"robot": each})] == [*spoilt]
+    assert [n for n, each in enumerate(arrivals) if steps.spoils({"robot": each})] == [*flagged]
 
 
 def test_a_fading_link_is_not_probed_downwards():
@@ -81,14 +82,14 @@ def control_after(level_at_30_db, fields, *keys):
     for time in range(0, 3_000_000, cycle):
         samples = np.zeros(cycle, np.complex64)
         samples[:3000] = min(1, 10 ** ((level_at_30_db + control.rx_db - 30) / 20))
-        samples[9000:12_000] = 1  # its own burst
-        control.note_burst(time + 9000, 3000, fields)
-        control.hear(time, samples)
+        samples[9000:12_000] = 1  # This is the node's own burst.
+        control.note_burst(time + 9000, 3000, SignalLevels(**fields))
+        control.take_samples(time, samples)
     return control
 
 
 @pytest.mark.parametrize("level", [-50, -20, 10])
-def test_the_receive_gain_levels_what_others_send(level):
+def test_the_receive_gain_brings_other_nodes_to_the_target_level(level):
     control = control_after(level, {"snr_db": 20}, "radio.usrp.auto_gain=true")
     assert -22 <= level + control.rx_db - 30 <= -11
     assert control.tx_db == 30
@@ -104,7 +105,7 @@ def test_the_receive_gain_levels_what_others_send(level):
         (-20, {"far_snr_db": 25}, None),
     ],
 )
-def test_without_automatic_gain_it_says_how_far_to_turn_which(level, fields, words):
+def test_without_automatic_gain_it_advises_which_gain_to_change_by_how_much(level, fields, words):
     control = control_after(level, {"snr_db": 20} | fields)
     assert (control.tx_db, control.rx_db) == (30, 30)
     assert words in control.advice if words else control.advice is None

@@ -1,157 +1,235 @@
-"""The two receivers of air format 1. They give the fields that today's do, and plan no answer."""
+"""The two receivers of air format 1, for replay.
+
+They give the same records as today's receivers. They plan no uplink, because no node sends this
+format.
+"""
 
 import math
-from typing import Any
 
-import numpy as np
-
+from gr_pnc.arrays import Samples
 from gr_pnc.legacy.format1.schedule import (
     Format1RelayHeader,
     Format1Schedule,
     blocks_kept,
     end_header,
 )
-from gr_pnc.link.format.headers import Arrival
+from gr_pnc.legacy.format1.uplink import Format1Control
+from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS
 from gr_pnc.node import conditions
-from gr_pnc.node.packet import NO_SAMPLES, Result
 from gr_pnc.node.receiver import Receiver
+from gr_pnc.node.records.receptions import (
+    DownlinkMeasurement,
+    DownlinkReception,
+    UplinkMeasurement,
+    UplinkReception,
+)
+from gr_pnc.node.records.symbols import DownlinkSymbols, UplinkSymbols
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.estimation.calibration import Feedback
 from gr_pnc.phy.estimation.tracking import RelayTracker
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.roles import ENDS
+from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.packing import sender_mask
+from gr_pnc.schemes.single_user import Gain
 
 _MISSES_TO_LOSE_LOCK = 5
-_MARGIN = 16
+"""The lost headers in a row after which an end node searches again, as it did in this format."""
+
+_WINDOW_MARGIN = 16
+"""The samples by which a window exceeds the predicted burst on each side."""
 
 
-class Format1RelayReceiver(Receiver):
+class Format1RelayReceiver(Receiver[UplinkReception]):
+    """The relay's receiver of air format 1."""
+
     def __init__(self, schedule: Format1Schedule) -> None:
-        super().__init__(schedule, 0)
+        """Prepare to read the bursts of `schedule`."""
+        super().__init__(schedule, overlap=0)
         self._schedule = schedule
 
-    def _begin(self, time: int) -> Result:
-        self._due = (time // self._schedule.cycle + 2) * self._schedule.cycle - self._schedule.slack
-        return Result(NO_SAMPLES, {"time": time})
+    def _restart(self, time: int) -> UplinkReception:
+        """Set the first step at the end of the first whole cycle after `time`, in samples."""
+        schedule = self._schedule
+        self._next_step = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack
+        return UplinkReception(time, self._horizon)
 
-    def _wake(self, now: int) -> Result:
-        schedule, slack, shape = self._schedule, self._schedule.slack, self._schedule.numerology
-        self._due, cycle = now + schedule.cycle, now // schedule.cycle
-        stop = cycle * schedule.cycle + schedule.control_start
-        samples = self._window(stop - slack, now)
-        trouble = conditions.CLIPPING if self.clipping else None
-        fields: dict[str, Any] = {"time": now, "cycle": cycle, "trouble": trouble}
-        loaded, modes = {}, set()
+    def _receive_cycle(self, now: int) -> UplinkReception:
+        """Receive the uplink that ends just before time `now`, in samples."""
+        schedule = self._schedule
+        slack = schedule.slack
+        self._next_step = now + schedule.cycle
+        cycle = now // schedule.cycle
+        control_start = cycle * schedule.cycle + schedule.control_start
+        samples = self._window(control_start - slack, now)
+        warning = conditions.CLIPPING if self.clipping else None
+        arrivals: dict[End, Arrival] = {}
+        senders: dict[End, Format1Control] = {}
         for end in ENDS:
-            if found := schedule.uplink.read_control(
-                end, cycle % CYCLE_NUMBERS, samples, slack, slack
-            ):
-                header, response = end_header(found.header), found.response
-                feedback = Feedback(response.gain, response.phase, response.delay, 0j)
-                fields[f"{end}_arrival"] = np.array(
-                    Arrival(header, feedback, found.noise).as_numbers()
-                )
+            found = schedule.uplink.read_control(end, cycle % CYCLE_NUMBERS, samples, slack, slack)
+            if found:
+                arrivals[end] = _to_arrival(found)
+                header = arrivals[end].header
                 if header.loaded and schedule.find_mode(header.mode):
-                    loaded[end] = found
-                    modes.add(header.mode)
-        if len(modes) != 1:
-            return Result(NO_SAMPLES, fields)
-        mode = schedule.mode(number := modes.pop())
-        samples = self._window(stop - mode.payload_symbols * shape.symbol_samples, stop)
-        grid = ofdm.demodulate(shape, samples, Timing(0), mode.payload_symbols)
-        for end, control in loaded.items():
-            response, step = control.response, mode.codec.power[end] ** -0.5
-            gains = schedule.uplink.cell_gains(end, grid, response.frequency_response(), step)
-            fields[f"{end}_gain"] = gains[: mode.payload_cells]
-        fields["noise_var"] = sum(each.noise for each in loaded.values()) / len(loaded) / 2
-        fields |= {"mode": number, "blocks": mode.blocks, "senders": sender_mask(loaded)}
-        return Result(ofdm.data_cells(grid, shape.data)[: mode.payload_cells], fields)
+                    senders[end] = found
+        modes = {arrivals[end].header.mode for end in senders}
+        payload = None
+        if len(modes) == 1:
+            payload = self._read_payload(modes.pop(), senders, control_start)
+        measurement = UplinkMeasurement(cycle, arrivals, {}, None, warning)
+        return UplinkReception(now, self._horizon, measurement, payload)
+
+    def _read_payload(
+        self, number: int, senders: dict[End, Format1Control], stop: int
+    ) -> UplinkSymbols:
+        """Demodulate the payload that ends at time `stop`, and estimate each sender's gains.
+
+        Args:
+            number: The number of the payload's mode.
+            senders: The control symbols of each end node that sent a payload.
+            stop: The start of the control symbols, in samples.
+        """
+        schedule = self._schedule
+        numerology = schedule.numerology
+        mode = schedule.mode(number)
+        samples = self._window(stop - mode.payload_symbols * numerology.symbol_samples, stop)
+        grid = ofdm.demodulate(numerology, samples, Timing(0), mode.payload_symbols)
+        gains: dict[End, Gain] = {}
+        for end, control in senders.items():
+            response = control.response.frequency_response()
+            step = mode.codec.power[end] ** -0.5
+            gains[end] = schedule.uplink.cell_gains(end, grid, response, step)[: mode.payload_cells]
+        noise_var = sum(each.noise for each in senders.values()) / len(senders) / 2
+        received = ofdm.data_cells(grid, numerology.data)[: mode.payload_cells]
+        return UplinkSymbols(received, gains, noise_var, number, mode.blocks)
 
 
-class Format1EndReceiver(Receiver):
+def _to_arrival(control: Format1Control) -> Arrival:
+    """Turn an end node's control symbols into its header, as format 2 rounds it, and channel."""
+    response = control.response
+    header = EndHeader.unpack(end_header(control.header).pack())
+    feedback = Feedback(float(response.gain), float(response.phase), float(response.delay), 0j)
+    return Arrival(header, feedback, float(control.noise))
+
+
+class Format1EndReceiver(Receiver[DownlinkReception]):
+    """An end node's receiver of air format 1."""
+
     def __init__(self, schedule: Format1Schedule) -> None:
-        super().__init__(schedule, schedule.downlink.detector.span)
+        """Start without a lock."""
+        super().__init__(schedule, overlap=schedule.downlink.detector.span)
         self._schedule = schedule
-        self._relay: RelayTracker | None = None
-        self._trouble: str | None = conditions.NO_RELAY
-        self._count = self._first_cycle = self._symbols = self._misses = 0
+        self._tracker: RelayTracker | None = None
+        self._warning: str | None = conditions.NO_RELAY
+        self._cycles_since_lock = 0
+        self._cycle_at_lock = 0
+        self._burst_symbols = 0
+        self._missed_headers = 0
 
-    def _begin(self, time: int) -> Result:
-        self._relay = None
-        return self._report(time, Result(NO_SAMPLES))
+    def _restart(self, time: int) -> DownlinkReception:
+        """Drop the lock, and set the first search one cycle after `time`, in samples."""
+        self._tracker = None
+        return self._finish_step(time)
 
-    def _report(self, now: int, heard: Result) -> Result:
-        schedule, self._due = self._schedule, now + self._schedule.cycle
-        if self._relay:
-            stop = self._count * schedule.cycle + self._symbols * schedule.numerology.symbol_samples
-            self._due = max(math.floor(self._relay.timing(stop).start) + _MARGIN, now)
-        trouble = conditions.CLIPPING if self.clipping else self._trouble
-        return Result(heard.data, {"time": now, "trouble": trouble, **heard.fields})
+    def _finish_step(
+        self,
+        now: int,
+        measurement: DownlinkMeasurement | None = None,
+        payload: DownlinkSymbols | None = None,
+    ) -> DownlinkReception:
+        """Set the next step at the end of the next downlink, and return this step's reception."""
+        schedule = self._schedule
+        self._next_step = now + schedule.cycle
+        if self._tracker:
+            length = self._burst_symbols * schedule.numerology.symbol_samples
+            stop = self._tracker.timing(self._cycles_since_lock * schedule.cycle + length).start
+            self._next_step = max(math.floor(stop) + _WINDOW_MARGIN, now)
+        warning = conditions.CLIPPING if self.clipping else self._warning
+        return DownlinkReception(now, self._horizon, warning, measurement, payload)
 
-    def _wake(self, now: int) -> Result:
-        if self._relay is None:
+    def _receive_cycle(self, now: int) -> DownlinkReception:
+        """Receive the downlink that ends just before time `now`, in samples, or search for one."""
+        if self._tracker is None:
             self._search(now)
-            return self._report(now, Result(NO_SAMPLES))
-        heard = self._listen(self._relay, now)
-        self._count, self._misses = self._count + 1, 0 if heard else self._misses + 1
-        if self._misses >= _MISSES_TO_LOSE_LOCK:
-            self._relay, self._trouble = None, conditions.NO_RELAY
-        return self._report(now, heard or Result(NO_SAMPLES))
+            return self._finish_step(now)
+        received = self._receive_downlink(self._tracker, now)
+        self._cycles_since_lock += 1
+        self._missed_headers = 0 if received else self._missed_headers + 1
+        if self._missed_headers >= _MISSES_TO_LOSE_LOCK:
+            self._tracker = None
+            self._warning = conditions.NO_RELAY
+        return self._finish_step(now, *received) if received else self._finish_step(now)
 
-    def _ours(self, header: Format1RelayHeader) -> bool:
+    def _has_our_config(self, header: Format1RelayHeader) -> bool:
+        """Return whether a header is from a relay with the same config as this receiver's."""
         return header.digest == self._schedule.digest and header.mode < len(self._schedule.modes)
 
     def _search(self, now: int) -> None:
-        schedule, radio = self._schedule, self._schedule.config.radio
+        """Look for the relay's preamble in the cycle before time `now`, and lock on to it."""
+        schedule = self._schedule
         start = now - schedule.cycle - schedule.downlink.detector.span
-        if found := schedule.downlink.find(self._window(start, now)):
-            self._trouble = conditions.CONFIGS_DIFFER
-            if self._ours(header := Format1RelayHeader.unpack(found[1].header)):
-                timing = found[0]._replace(start=found[0].start + start)
-                self._relay = RelayTracker(timing, radio.center_freq / radio.sample_rate)
-                self._first_cycle, self._trouble, self._count, self._misses = (
-                    header.cycle,
-                    None,
-                    0,
-                    0,
-                )
-                self._symbols = self._length_of(header)
+        found = schedule.downlink.find(self._window(start, now))
+        if not found:
+            return
+        timing, head = found
+        header = Format1RelayHeader.unpack(head.header)
+        if not self._has_our_config(header):
+            self._warning = conditions.CONFIGS_DIFFER
+            return
+        radio = schedule.config.radio
+        timing = timing._replace(start=timing.start + start)
+        self._tracker = RelayTracker(timing, radio.center_freq / radio.sample_rate)
+        self._warning = None
+        self._cycle_at_lock = header.cycle
+        self._cycles_since_lock = 0
+        self._missed_headers = 0
+        self._burst_symbols = self._symbols_of(header)
 
-    def _length_of(self, header: Format1RelayHeader) -> int:
+    def _symbols_of(self, header: Format1RelayHeader) -> int:
+        """Return the length, in OFDM symbols, of the downlink that has this header."""
         return self._schedule.mode(header.mode).downlink_symbols + self._schedule.downlink.overhead
 
-    def _listen(self, relay: RelayTracker, now: int) -> Result | None:
-        schedule, burst, shape = self._schedule, self._schedule.downlink, self._schedule.numerology
-        timing = relay.timing(position := self._count * schedule.cycle)
-        start = math.floor(timing.start) - _MARGIN
+    def _demodulate(self, timing: Timing, now: int) -> Samples:
+        """Return the resource grid, (OFDM symbols, used subcarriers), of a burst before `now`."""
+        start = math.floor(timing.start) - _WINDOW_MARGIN
         local = timing._replace(start=timing.start - start)
-        grid = ofdm.demodulate(shape, self._window(start, now), local, self._symbols)
-        if (head := burst.read_head(grid)) is None:
+        samples = self._window(start, now)
+        return ofdm.demodulate(self._schedule.numerology, samples, local, self._burst_symbols)
+
+    def _receive_downlink(
+        self, tracker: RelayTracker, now: int
+    ) -> tuple[DownlinkMeasurement, DownlinkSymbols] | None:
+        """Read the downlink at its predicted timing, and update the tracker.
+
+        Returns:
+            The measurement and the payload, or None if the expected header is not there.
+        """
+        schedule = self._schedule
+        burst = schedule.downlink
+        position = self._cycles_since_lock * schedule.cycle
+        timing = tracker.timing(position)
+        grid = self._demodulate(timing, now)
+        head = burst.read_head(grid)
+        if head is None:
             return None
         header = Format1RelayHeader.unpack(head.header)
-        if (
-            not self._ours(header)
-            or header.cycle != (self._first_cycle + self._count) % CYCLE_NUMBERS
-        ):
+        expected_cycle = (self._cycle_at_lock + self._cycles_since_lock) % CYCLE_NUMBERS
+        if not self._has_our_config(header) or header.cycle != expected_cycle:
             return None
-        mode, self._symbols = schedule.mode(header.mode), self._length_of(header)
-        if self._symbols > len(grid):
-            return None  # a new mode, whose burst goes on past this window
-        body = burst.read_body(grid[: self._symbols], head, mode.codec.downlink_power**-0.5)
-        first, last = burst.head_centre, self._symbols - 0.5
-        length = shape.symbol_samples
-        relay.update(
-            position, timing, (first * length, head.response), (last * length, body.response)
+        self._burst_symbols = self._symbols_of(header)
+        if self._burst_symbols > len(grid):
+            return None  # The mode has changed, and its burst goes on beyond this window.
+        mode = schedule.mode(header.mode)
+        body = burst.read_body(grid[: self._burst_symbols], head, mode.codec.downlink_power**-0.5)
+        symbol_samples = schedule.numerology.symbol_samples
+        first = burst.head_centre * symbol_samples, head.response
+        last = (self._burst_symbols - 0.5) * symbol_samples, body.response
+        tracker.update(position, timing, first, last)
+
+        cfo_hz = timing.cfo * schedule.sample_rate / math.tau
+        measurement = DownlinkMeasurement(10 * math.log10(head.snr), 0.0, cfo_hz, header.feedback)
+        forwarded = blocks_kept(mode, header.frames)
+        payload = DownlinkSymbols(
+            body.cells, body.gains, head.noise / 2, header.mode, sender_mask(ENDS), forwarded
         )
-        fields = {
-            "mode": header.mode,
-            "kept": blocks_kept(mode, header.frames),
-            "gain": body.gains,
-            "noise_var": head.noise / 2,
-            "snr_db": 10 * math.log10(head.snr),
-            "cfo_hz": timing.cfo * schedule.sample_rate / math.tau,
-            "arrived": np.array([each for fed in header.feedback.values() for each in fed[:2]]),
-        }
-        return Result(body.cells, fields)
+        return measurement, payload

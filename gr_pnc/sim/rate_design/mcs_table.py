@@ -66,9 +66,7 @@ def stored_form(coding: Coding) -> dict[str, Any]:
 
 def main() -> None:
     codings = (design_mcs(snr_db, lead) for lead in _ORDER_GAPS for snr_db in _ROBOT_SNRS_DB)
-    print(
-        "# Written by `python -m gr_pnc.sim.design_mcs_table`. `bits` are each level's, of 256."
-    )
+    print("# Written by `python -m gr_pnc.sim.design_mcs_table`. `bits` are each level's, of 256.")
     print(f"# Then, by demapper, the robot's SNR in dB for an uplink FER of {FER:g}")
     print(f"# at block lengths {', '.join(map(str, BLOCK_LENGTHS))}.")
     for coding in sorted(dict.fromkeys(codings), key=Coding.throughput):
