@@ -1,10 +1,10 @@
-"""What a node costs and how late it is: this installation beside another, in turns in one run.
+"""A node's CPU time, memory and latency, beside those of another installation in the same run.
 
     python benchmarks/node_cost.py [OTHER] [--only WORD] [--scale 1] [--turns N] [--hour]
 
-OTHER is the folder of another clone, with its .venv, or the path of another `pnc`. Each cell is
-the median of the runs, and their range. Turn n has the seed n. Keep the machine quiet meanwhile.
-Allow 10 minutes on 2 cores; `--only "control, real"` takes one, and `--hour` about forty.
+OTHER is the folder of another clone, with its .venv, or the path of another `pnc`. The two run
+alternately. Each figure is the median of the runs, with their range. Run n has the seed n. Keep the
+machine quiet meanwhile. Allow 15 minutes on 2 cores, or about 40 with `--hour`.
 """
 
 import argparse
@@ -21,50 +21,53 @@ from typing import Any, NamedTuple
 from gr_pnc.roles import ENDS, ROLES
 
 Report = dict[str, Any]
-Figure = tuple[str, str, Callable[[Report], float]]
-"""A name, its target, and how to read it from a report."""
+Figure = tuple[str, Callable[[Report], float]]
+"""The name of a figure, and how to read it from a report."""
 
 
 def busiest(report: Report) -> float:
+    """Return the busiest node's CPU seconds per second of air time."""
     return float(max(report["cpu_seconds"][role] for role in ROLES) / report["air_seconds"])
 
 
 def p99_ms(report: Report) -> float:
+    """Return the 99th percentile of the latency in the worse direction."""
     return max(float(report[f"to_{end}"]["latency_ms"]["p99"] or "inf") for end in ENDS)
 
 
 def on_time(report: Report) -> float:
+    """Return the percentage of messages that met their deadline, in the worse direction."""
     return 100 * min(float(report[f"to_{end}"].get("on_time", 0)) for end in ENDS)
 
 
 def late(report: Report) -> float:
+    """Return the percentage of bursts that reached the radio too late."""
     return float(100 * report["late_bursts"] / report["bursts"])
 
 
 def megabytes(report: Report) -> float:
+    """Return the largest node's peak resident memory."""
     return float(max(report["memory_bytes"][role] for role in ROLES) / 1e6)
 
 
 def goodput(report: Report) -> float:
+    """Return the sum of both directions' goodputs, in Mbit/s."""
     return float(sum(report[f"to_{end}"]["goodput_bps"] for end in ENDS) / 1e6)
 
 
 class Case(NamedTuple):
+    """One `pnc` command, its seconds of air time, its number of runs, and the figures to read."""
+
     name: str
     command: str
     seconds: float
     turns: int
     figures: list[Figure]
 
-    @property
-    def is_for_both(self) -> bool:
-        """The first release has neither profile."""
-        return CONTROL not in self.command and "factory" not in self.command
 
-
-CPU = "busiest node, CPU s a second of air"
-MEMORY: Figure = "largest node, MB", "250", megabytes
-RATE: Figure = "Mbit/s, both ways", "", goodput
+CPU = "busiest node, CPU s per second of air"
+MEMORY: Figure = "largest node, MB", megabytes
+RATE: Figure = "Mbit/s, both ways", goodput
 FAST = "loopback --set radio.sample_rate=20M"
 CONTROL = "control --message-bytes 56"
 CASES = [
@@ -73,15 +76,23 @@ CASES = [
         "loopback low_latency --message-bytes 64",
         4,
         3,
-        [(CPU, "0.45", busiest), ("one way, p99, ms", "9.7", p99_ms), MEMORY],
+        [(CPU, busiest), ("one way, p99, ms", p99_ms), MEMORY],
     ),
-    Case("20 MS/s, default rates", FAST, 2, 3, [(CPU, "0.5", busiest), RATE, MEMORY]),
+    Case("2 MS/s, default rates", "loopback", 6, 3, [(CPU, busiest), RATE, MEMORY]),
+    Case(
+        "2 MS/s, adaptive",
+        "loopback --set link.adaptive=true",
+        6,
+        3,
+        [(CPU, busiest), RATE, MEMORY],
+    ),
+    Case("20 MS/s, default rates", FAST, 2, 3, [(CPU, busiest), RATE, MEMORY]),
     Case(
         "20 MS/s, adaptive",
         f"{FAST} --set link.adaptive=true",
         3,
         3,
-        [(CPU, "0.9", busiest), RATE, MEMORY],
+        [(CPU, busiest), RATE, MEMORY],
     ),
     Case(
         "real time, lead 10 ms, cycle 3.4 ms, 64 bytes",
@@ -89,21 +100,21 @@ CASES = [
         " --set link.lead_ms=10 --set link.cycle_ms=3.34",
         10,
         2,
-        [("one way, p99, ms", "35", p99_ms), ("bursts late, %", "", late)],
+        [("one way, p99, ms", p99_ms), ("bursts late, %", late)],
     ),
     Case(
         "real time, 2 MS/s, no priority",
         "loopback --realtime --set radio.realtime_priority=false",
         10,
         2,
-        [("bursts late, %", "1", late), MEMORY],
+        [("bursts late, %", late), MEMORY],
     ),
     Case(
         "control, real time",
         f"loopback {CONTROL} --realtime",
         60,
         1,
-        [("on time, %", "99", on_time), ("bursts late, %", "", late), (CPU, "", busiest), MEMORY],
+        [("on time, %", on_time), ("bursts late, %", late), (CPU, busiest), MEMORY],
     ),
     *(
         Case(
@@ -111,7 +122,7 @@ CASES = [
             f"sweep {CONTROL} --seeds 3 --jobs 3{flag}",
             60,
             1,
-            [("on time, %", "99.9", on_time)],
+            [("on time, %", on_time)],
         )
         for name, flag in (("", ""), (", beside bulk", " --bulk"))
     ),
@@ -120,7 +131,7 @@ HOUR = [Case("factory", "loopback factory", seconds, 1, [MEMORY]) for seconds in
 
 
 def run(pnc: Path, command: str, seconds: float, seed: int) -> list[Report]:
-    """One report, or a sweep's several. A link that fails still has its figures."""
+    """Run a command, and return its report, or a sweep's reports. A failed link has one too."""
     flags = ["--duration", f"{seconds:g}", "--set", f"air.seed={seed}", "--json"]
     done = subprocess.run([pnc, *command.split(), *flags], capture_output=True, text=True)
     if done.returncode:
@@ -132,7 +143,9 @@ def run(pnc: Path, command: str, seconds: float, seed: int) -> list[Report]:
 
 
 def cell(reports: list[Report], read: Callable[[Report], float]) -> str:
-    values, text = [read(each) for each in reports if each["air_seconds"]], "–"
+    """Return one figure's median and range over the reports, as text for the table."""
+    values = [read(each) for each in reports if each["air_seconds"]]
+    text = "–"
     digits = 4 if read is on_time else 3
     if values:
         text = f"{statistics.median(values):.{digits}g}"
@@ -143,31 +156,35 @@ def cell(reports: list[Report], read: Callable[[Report], float]) -> str:
 
 
 def show(*cells: str) -> None:
+    """Print a row of a Markdown table."""
     print("|", " | ".join(cells), "|", flush=True)
 
 
 def compare(case: Case, programs: list[Path], seconds: float, turns: int) -> None:
+    """Run one case with each program alternately, and print a row for each of its figures."""
     reports: list[list[Report]] = [[] for _ in programs]
     for turn in range(turns):
         for index in range(len(programs))[:: -1 if turn % 2 else 1]:
-            if case.is_for_both or index == len(programs) - 1:
-                reports[index] += run(programs[index], case.command, seconds, turn + 1)
-    for name, target, read in case.figures:
-        show(f"{case.name}, {seconds:g} s", name, *(cell(each, read) for each in reports), target)
+            reports[index] += run(programs[index], case.command, seconds, turn + 1)
+    for name, read in case.figures:
+        show(f"{case.name}, {seconds:g} s", name, *(cell(each, read) for each in reports))
 
 
 def stolen_seconds() -> float:
-    """For so long, over all cores, a hypervisor has held this machine back."""
+    """Return the time, summed over all cores, for which a hypervisor has paused this machine."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def main() -> None:
+    """Parse the arguments, and print the table."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("other", nargs="?", type=Path)
-    parser.add_argument("--turns", type=int, help="in place of each case's own number")
-    parser.add_argument("--scale", type=float, default=1, help="of every run's length")
+    parser.add_argument("--turns", type=int, help="the number of runs, in place of each case's own")
+    parser.add_argument(
+        "--scale", type=float, default=1, help="a factor on the length of every run"
+    )
     parser.add_argument("--only", action="append", help="cases with this in their name")
     parser.add_argument("--hour", action="store_true", help="only memory, over an hour of air")
     given = parser.parse_args()
@@ -179,10 +196,12 @@ def main() -> None:
         parser.error(f"there is no {missing[0]}")
     if not cases or (given.turns or 1) < 1 or not given.scale > 0:
         parser.error("that leaves nothing to run")
-    for pnc in programs:  # compiling takes time
+    for pnc in programs:  # This compiles the kernels, which must not be timed.
         run(pnc, "loopback --set link.adaptive=true", 0.2, 1)
-    began, stolen, load = time.monotonic(), stolen_seconds(), os.getloadavg()[0]
-    heads = ["Case", "Measure", *["Other", "This"][-len(programs) :], "Target"]
+    began = time.monotonic()
+    stolen = stolen_seconds()
+    load = os.getloadavg()[0]
+    heads = ["Case", "Measure", *["Other", "This"][-len(programs) :]]
     show(*heads)
     show(*["---"] * len(heads))
     for case in HOUR if given.hour else cases:
