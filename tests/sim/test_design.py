@@ -1,4 +1,4 @@
-"""The designer against simulation, and the limits against closed forms."""
+"""Checks the rate design against simulation, and the limits against independent results."""
 
 import numpy as np
 import pytest
@@ -19,25 +19,27 @@ RATES_472 = (0.003, 0.40, 0.55, 0.90)
 
 
 def simulated(coding, total_snr_db, frames):
+    """Simulate ALEM at a total SNR in dB, and return the summary of the point."""
     experiment = Experiment(coding=coding)
     point = Point(experiment, exchange(experiment).noise_var(total_snr_db, total=True), frames)
     return summarise(point, sum(map(point.run_batch, range(point.batches)), Tally()))
 
 
 @pytest.mark.parametrize("noise_var", [0.03, 0.1, 0.5])
-def test_the_capacity_of_two_bpsk_signals_is_its_integral(noise_var):
+def test_the_capacity_of_a_sum_of_two_bpsk_signals_matches_numerical_integration(noise_var):
     def information(y):
+        """Return the integrand of the mutual information between the XOR and y, in bits."""
         even = norm.pdf(y, [-1, 1], np.sqrt(noise_var)).mean()
         both = np.array([even, norm.pdf(y, 0, np.sqrt(noise_var))])
         return np.mean(both * np.log2(both / both.mean()))
 
-    reach = 1 + 6 * np.sqrt(noise_var)
+    bound = 1 + 6 * np.sqrt(noise_var)
     for demapper in ("ideal", "joint"):
         capacity = hypercube_channel(1, 1, demapper).statistics(noise_var).capacity
-        assert capacity == pytest.approx(quad(information, -reach, reach)[0], abs=0.005)
+        assert capacity == pytest.approx(quad(information, -bound, bound)[0], abs=0.005)
 
 
-def test_the_limit_matches_an_independent_model():
+def test_the_finite_blocklength_limit_matches_an_independent_model():
     assert limit_snr_db(537, 256, 3, 4, 1e-3) == pytest.approx(9.5, abs=0.05)
 
 
@@ -51,7 +53,7 @@ def test_the_limit_matches_an_independent_model():
         (Coding(list_size=8, block_length=128), 600, 4, 6),
     ],
 )
-def test_the_predicted_snr_is_right_within_three_tenths_of_a_db(base, bits, robot_order, levels):
+def test_the_predicted_snr_matches_simulation_within_0_3_db(base, bits, robot_order, levels):
     coding = design_for_bits(base, bits, robot_order, levels, 0.02)
     assert pnc_codec(coding).bits["controller"] == bits
     assert (coding.robot_order, len(coding.rates)) == (robot_order, levels)
@@ -60,7 +62,7 @@ def test_the_predicted_snr_is_right_within_three_tenths_of_a_db(base, bits, robo
     assert better["uplink_fer"] < 0.02 < worse["uplink_fer"]
 
 
-def test_the_prediction_counts_a_correction_that_is_weaker_than_the_sum():
+def test_the_prediction_includes_a_correction_slot_that_is_less_reliable_than_the_sum():
     coding = Coding(block_length=64, rates=(0, 24 / 64, 53 / 64, 53 / 64), list_size=8)
     snr_db = Prediction(coding).total_snr_db(0.005)
     worse, better = (simulated(coding, snr_db + step, 10_000) for step in (-0.3, 0.3))
@@ -69,7 +71,7 @@ def test_the_prediction_counts_a_correction_that_is_weaker_than_the_sum():
 
 
 @pytest.mark.parametrize("snrs_db", [(4, 4), (8, 14), (20, 12)])
-def test_a_design_for_two_snrs_fits_within_both_and_wastes_little(snrs_db):
+def test_a_design_for_two_snrs_is_near_its_target_fer_and_gains_from_more_snr(snrs_db):
     def design(extra_db):
         links = {"robot": snrs_db[0] + extra_db, "controller": snrs_db[1] + extra_db}
         return design_for_snrs(Coding(), links, 0.02)
@@ -82,7 +84,7 @@ def test_a_design_for_two_snrs_fits_within_both_and_wastes_little(snrs_db):
     assert bits_per_symbol(design(1)) > bits_per_symbol(coding)
 
 
-def test_shaping_needs_no_slot_and_little_power():
+def test_shaping_needs_no_correction_slot_and_little_extra_power():
     polar, syndrome, shaping = (
         simulated(Coding(rates=RATES_472, correction=name), 16, 300)
         for name in ("polar", "syndrome", "shaping")
@@ -92,7 +94,7 @@ def test_shaping_needs_no_slot_and_little_power():
     assert shaping["throughput_bps"] > syndrome["throughput_bps"] > polar["throughput_bps"]
 
 
-def test_the_checks_tell_the_relay_which_blocks_failed():
+def test_the_check_bits_tell_the_relay_which_blocks_failed():
     coding = design_for_bits(Coding(list_size=8), 537, 3, 4, 1e-3)
     good, bad = (simulated(coding, snr_db, 300) for snr_db in (12, 7))
     assert (good["uplink_fer"], bad["uplink_fer"]) == (0, 1)

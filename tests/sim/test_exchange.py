@@ -1,14 +1,16 @@
+"""Checks the simulated exchanges against closed forms, the paper and an independent model."""
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from gr_pnc.lattice import Coding
-from gr_pnc.sim.channel import Channel
+from gr_pnc.sim.channel import AwgnChannel
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.results import summarise
 from gr_pnc.sim.speed import exchanges_per_second
-from gr_pnc.sim.tally import Tally, interval
+from gr_pnc.sim.tally import Tally, clopper_pearson_interval
 
 RATES = {
     385: (0.003, 0.40, 0.55, 0.56),
@@ -19,27 +21,30 @@ RATES = {
 
 
 def paper(bits, **changes):
+    """Return the paper's coding and decoder for this many of the controller's bits."""
     keys = {"rates": RATES[bits], "correction": "polar", "demapper": "modulo"}
     return Coding(**keys | changes)
 
 
 def measure(coding, scheme="alem", *, frames, snr_db=None, noise_var=None, **others):
+    """Simulate one point, at the paper's SNR or a noise variance, and return its summary."""
     experiment = Experiment(coding=coding, scheme=scheme, **others)
     point = Point(experiment, noise_var or exchange(experiment).noise_var(snr_db), frames)
     return summarise(point, sum(map(point.run_batch, range(point.batches)), Tally()))
 
 
 def block_error_rate(distance, noise_var, length):
-    """Of an uncoded square lattice."""
+    """Return the block error rate of an uncoded square lattice with this minimum distance."""
     return 1 - (1 - 2 * stats.norm.sf(distance / 2 / noise_var**0.5)) ** (2 * length)
 
 
 def agrees(rate, trials, expected):
+    """Return whether a binomial test accepts the expected rate, at a significance of 0.001."""
     return stats.binomtest(round(rate * trials), trials, expected).pvalue > 1e-3
 
 
 def test_noise_is_white_and_gaussian_far_into_its_tails():
-    channel = Channel(0.25, 1, np.random.default_rng(1))
+    channel = AwgnChannel(0.25, 1, np.random.default_rng(1))
     noise = channel.add_noise(np.zeros((8000, 256), np.complex64)).view(np.float32).ravel() / 0.5
     assert noise.var(dtype=float) == pytest.approx(1, abs=0.003)
     for edge in (0, 1, 2, 3, 4):
@@ -49,12 +54,12 @@ def test_noise_is_white_and_gaussian_far_into_its_tails():
 
 
 @pytest.mark.parametrize(("errors", "trials"), [(0, 50), (1, 1000), (100, 2000), (7, 7)])
-def test_intervals_are_the_exact_binomial_ones(errors, trials):
+def test_confidence_intervals_match_the_exact_binomial_intervals(errors, trials):
     expected = stats.binomtest(errors, trials).proportion_ci(0.95, "exact")
-    assert interval(errors, trials) == pytest.approx(tuple(expected), rel=1e-6)
+    assert clopper_pearson_interval(errors, trials) == pytest.approx(tuple(expected), rel=1e-6)
 
 
-def test_both_snrs_follow_their_definitions():
+def test_the_papers_snr_and_the_total_snr_follow_their_definitions():
     link = exchange(Experiment(coding=paper(537)))
     assert link.snr_db(0.1) == pytest.approx(10 * np.log10(1.5 * 256 / (281 * 0.2)))
     assert link.snr_db(0.1, total=True) == pytest.approx(10 * np.log10((1 + 2.5) / 0.2))
@@ -63,7 +68,7 @@ def test_both_snrs_follow_their_definitions():
 @pytest.mark.parametrize(
     ("scheme", "slots"), [("alem", 2), ("slem", 2), ("xor", 3), ("routing", 2)]
 )
-def test_an_uncoded_exchange_fails_if_any_slot_on_its_way_does(scheme, slots):
+def test_an_uncoded_exchange_fails_if_any_slot_towards_the_robot_fails(scheme, slots):
     coding = Coding(block_length=64, rates=(1, 1, 1, 1), robot_order=4, demapper="modulo")
     result = measure(coding, scheme, noise_var=0.025, frames=4000)
     each = block_error_rate(1, 0.025, 64)
@@ -126,7 +131,7 @@ def test_the_correction_takes_air_time_and_can_be_lost(correction):
     ("bits", "correction", "winner"),
     [(385, "polar", "slem"), (472, "polar", "alem"), (385, "shaping", "alem")],
 )
-def test_dlem_takes_the_shorter_exchange(bits, correction, winner):
+def test_dlem_chooses_the_scheme_with_the_shorter_exchange(bits, correction, winner):
     times = {
         scheme: measure(paper(bits, correction=correction), scheme, snr_db=12, frames=50)["symbols"]
         for scheme in ("alem", "slem", "dlem")
@@ -134,13 +139,13 @@ def test_dlem_takes_the_shorter_exchange(bits, correction, winner):
     assert times["dlem"] == times[winner] == min(times.values())
 
 
-def test_a_relay_with_checks_spends_no_downlink_on_a_failed_block():
+def test_a_relay_with_check_bits_does_not_forward_a_failed_block():
     result = measure(paper(537, check_bits=16), snr_db=0, frames=50)
     assert (result["fer"], result["symbols"]) == (1, 256)
 
 
 @pytest.mark.parametrize("offset", [{"phase_offset": 0.08}, {"gain_offset": 1.25}])
-def test_offsets_hurt_the_modulo_demapper_more_than_the_joint_one(offset):
+def test_gain_and_phase_offsets_degrade_the_modulo_demapper_more_than_the_joint_one(offset):
     modulo, joint = (
         measure(paper(639, demapper=demapper), snr_db=8, frames=200, **offset)["uplink_fer"]
         for demapper in ("modulo", "joint")
@@ -148,19 +153,19 @@ def test_offsets_hurt_the_modulo_demapper_more_than_the_joint_one(offset):
     assert modulo > 0.3 > 0.1 > joint
 
 
-def test_a_quarter_turn_costs_nothing_if_the_relay_may_rotate():
+def test_a_90_degree_offset_causes_no_errors_if_the_relay_may_rotate():
     coding = paper(472, demapper="joint")
-    turned, fixed = (
+    rotated, fixed = (
         measure(coding, snr_db=10, frames=50, phase_offset=0.5, rotation=rotation)["fer"]
         for rotation in (True, False)
     )
-    assert (turned, fixed) == (0, 1)
+    assert (rotated, fixed) == (0, 1)
 
 
 @pytest.mark.parametrize("code", ["ldpc", "convolutional"])
 @pytest.mark.parametrize("correction", ["polar", "syndrome", "shaping"])
-def test_other_codes_work_where_the_uncoded_lattice_fails(code, correction):
-    """At equal volume-to-noise ratio, so that a lower rate earns nothing by itself."""
+def test_ldpc_and_convolutional_codes_decode_where_the_uncoded_lattice_fails(code, correction):
+    """The volume-to-noise ratios are equal, so that a lower rate alone gives no advantage."""
     coding = paper(472, code=code, correction=correction)
     noise_var = 0.14
     volume = 2 ** (4 - 472 / 256)
@@ -170,7 +175,8 @@ def test_other_codes_work_where_the_uncoded_lattice_fails(code, correction):
 
 
 def test_the_speed_counts_each_exchange_once_and_leaves_out_the_warm_up(monkeypatch):
-    ran, run_batch = [], Point.run_batch
+    ran = []
+    run_batch = Point.run_batch
     monkeypatch.setattr(Point, "run_batch", lambda *batch: ran.append(run_batch(*batch).frames))
     monkeypatch.setattr("time.process_time", lambda: sum(ran) / 1000)
     assert exchanges_per_second(frames=700) == pytest.approx(1000)

@@ -1,3 +1,5 @@
+"""Checks the QAM demapper, the rate-matched polar code and the modems of the STEM baseline."""
+
 import itertools
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 from gr_pnc.codes.rate_matched import RateMatchedPolar
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding, point_to_point
-from gr_pnc.sim.channel import Channel
+from gr_pnc.sim.channel import AwgnChannel
 from gr_pnc.sim.qam import SoftDemapper, qam_points
 from gr_pnc.sim.stem import QamLink, QamPair
 
@@ -27,8 +29,9 @@ def test_gray_neighbours_differ_in_one_bit(order):
 
 
 @pytest.mark.parametrize("gain", [1, 1.1 * np.exp(0.2j)])
-def test_xor_llrs_are_sums_over_all_pairs(gain):
-    points, received = qam_points(3, 1, gray=False), 0.4 - 0.9j
+def test_xor_llrs_match_a_direct_sum_over_all_pairs_of_symbols(gain):
+    points = qam_points(3, 1, gray=False)
+    received = 0.4 - 0.9j
     likelihoods = np.zeros((3, 2))
     for a, b in itertools.product(range(8), repeat=2):
         for bit in range(3):
@@ -56,27 +59,31 @@ def test_punctured_and_shortened_codes_predict_their_own_fer(dimension, eb_n0_db
     assert code.predicted_fer / 3 < fer < 3 * code.predicted_fer
 
 
-def test_a_code_larger_than_its_length_is_refused():
+def test_a_code_with_more_information_bits_than_its_length_is_refused():
     with pytest.raises(BadInput, match="1 to 96 bits"):
         RateMatchedPolar(97, np.ones((4, 96), np.float32))
 
 
 @pytest.mark.parametrize(("end", "points"), [("robot", 8), ("controller", 16)])
-def test_stem_sends_the_bits_symbols_and_power_of_the_lattice(end, points):
+def test_stem_has_the_bits_symbols_and_power_of_the_lattice(end, points):
     coding = Coding(rates=(0.003, 0.55, 0.95, 1))
     lattice = point_to_point(coding, end)
-    bits = Channel(1, 200, np.random.default_rng(2)).random_bits(lattice.bits)
-    ours, theirs = QamLink(coding, end).modulate(bits), lattice.modulate(bits)
-    assert ours.shape == theirs.shape
-    assert len(np.unique(ours)) == points
-    assert np.mean(abs(ours) ** 2) == pytest.approx(np.mean(abs(theirs) ** 2), rel=0.02)
+    bits = AwgnChannel(1, 200, np.random.default_rng(2)).random_bits(lattice.bits)
+    qam_symbols = QamLink(coding, end).modulate(bits)
+    lattice_symbols = lattice.modulate(bits)
+    assert qam_symbols.shape == lattice_symbols.shape
+    assert len(np.unique(qam_symbols)) == points
+    assert np.mean(abs(qam_symbols) ** 2) == pytest.approx(
+        np.mean(abs(lattice_symbols) ** 2), rel=0.02
+    )
 
 
-def test_the_relay_finds_the_xor_and_soft_values_help_it():
+def test_the_relay_decodes_the_xor_better_from_soft_values_than_from_hard_decisions():
     def fer(handicap):
         pair = QamPair(Coding(rates=(0.003, 0.55, 0.95, 1)), 1, handicap)
-        channel = Channel(0.05, 200, np.random.default_rng(3))
-        first, second = channel.random_bits(383), channel.random_bits(383)
+        channel = AwgnChannel(0.05, 200, np.random.default_rng(3))
+        first = channel.random_bits(383)
+        second = channel.random_bits(383)
         received = channel.add_noise(pair.modulate(first) + pair.modulate(second))
         return (pair.decode(received, 0.05).bits != first ^ second).any(axis=1).mean()
 

@@ -1,3 +1,5 @@
+"""Checks that a sweep's counts depend neither on its workers nor on interruptions."""
+
 import json
 from contextlib import closing
 from dataclasses import replace
@@ -19,11 +21,14 @@ POINTS = [Point(EXPERIMENT, 0.135, 10**6, errors=120), Point(EXPERIMENT, 0.14, 1
 
 
 @pytest.fixture(scope="module")
-def alone():
+def reference():
+    """Return the counts from one process that is never interrupted."""
     return Sweeper(LocalPool(1)).measure(POINTS)
 
 
 class InterruptedPool(LocalPool):
+    """A pool that raises KeyboardInterrupt after a given number of batches."""
+
     def __init__(self, batches):
         super().__init__(1)
         self.left = batches
@@ -36,8 +41,8 @@ class InterruptedPool(LocalPool):
             yield tally
 
 
-def test_a_point_stops_at_its_frames_or_at_the_first_batch_with_enough_errors(alone):
-    stopped, counted = alone
+def test_a_point_stops_at_its_frames_or_at_the_first_batch_with_enough_errors(reference):
+    stopped, counted = reference
     assert counted.frames == 1_250
     last = POINTS[0].run_batch(stopped.frames // 500 - 1)
     assert stopped.uplink_errors - last.uplink_errors < 120 <= stopped.uplink_errors
@@ -49,21 +54,21 @@ def test_seeds_and_batches_draw_different_noise():
     assert len(tallies) == 3
 
 
-def test_counts_do_not_depend_on_the_other_points(alone):
-    assert Sweeper(LocalPool(1)).measure(POINTS[1:]) == alone[1:]
+def test_counts_do_not_depend_on_the_other_points(reference):
+    assert Sweeper(LocalPool(1)).measure(POINTS[1:]) == reference[1:]
 
 
-def test_counts_do_not_depend_on_the_jobs(alone, monkeypatch):
-    monkeypatch.setattr(pools, "_FEW_BATCHES", 0)
-    assert Sweeper(LocalPool(2)).measure(POINTS) == alone
+def test_counts_do_not_depend_on_the_number_of_workers(reference, monkeypatch):
+    monkeypatch.setattr(pools, "_IN_PROCESS_BATCHES", 0)
+    assert Sweeper(LocalPool(2)).measure(POINTS) == reference
 
 
-def test_a_sweep_interrupted_again_and_again_ends_with_the_same_counts(alone, tmp_path):
+def test_a_repeatedly_interrupted_sweep_ends_with_the_same_counts(reference, tmp_path):
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             Sweeper(InterruptedPool(2), Journal(tmp_path)).measure(POINTS)
     sweeper = Sweeper(LocalPool(1), Journal(tmp_path))
-    assert sweeper.measure(POINTS) == alone
+    assert sweeper.measure(POINTS) == reference
     assert sweeper.resumed_frames >= 1_750
     sweeper.forget()
     assert not list(tmp_path.iterdir())
@@ -80,14 +85,14 @@ def test_a_sweep_interrupted_again_and_again_ends_with_the_same_counts(alone, tm
         {"experiment": EXPERIMENT.model_copy(update={"phase_offset": 0.1})},
     ],
 )
-def test_the_journal_resumes_only_the_very_same_point(change, tmp_path):
+def test_the_journal_resumes_only_an_identical_point(change, tmp_path):
     journal = Journal(tmp_path)
     journal.save(POINTS[1], Tally(frames=500))
     assert journal.load(POINTS[1]).frames == 500
     assert journal.load(replace(POINTS[1], **change)) == Tally()
 
 
-def test_the_journal_forgets_what_other_source_code_counted(tmp_path, monkeypatch):
+def test_the_journal_ignores_counts_from_different_source_code(tmp_path, monkeypatch):
     Journal(tmp_path).save(POINTS[1], Tally(frames=500))
     monkeypatch.setattr("gr_pnc.sim.journal.source_digest", lambda: "edited")
     assert Journal(tmp_path).load(POINTS[1]) == Tally()
@@ -104,7 +109,7 @@ def test_the_journal_forgets_what_other_source_code_counted(tmp_path, monkeypatc
         lambda data: data.replace(b'"format": 1', b'"format": 2'),
     ],
 )
-def test_a_damaged_or_newer_journal_counts_as_none(damage, tmp_path):
+def test_a_corrupted_or_newer_journal_file_is_ignored(damage, tmp_path):
     journal = Journal(tmp_path)
     journal.save(POINTS[1], Tally(frames=500))
     (file,) = tmp_path.iterdir()
@@ -116,7 +121,7 @@ def test_a_damaged_or_newer_journal_counts_as_none(damage, tmp_path):
 @pytest.fixture
 def cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
-    source_digest.cache_clear()  # the workers read the files as they are now
+    source_digest.cache_clear()  # The workers will hash the source files as they are now.
     with distributed.LocalCluster(
         n_workers=1,
         threads_per_worker=2,
@@ -129,28 +134,30 @@ def cluster(tmp_path):
         yield cluster
 
 
-def test_a_dask_cluster_gives_the_same_counts_and_its_faults_are_named(alone, cluster, monkeypatch):
+def test_a_dask_cluster_gives_the_same_counts_and_reports_its_failures(
+    reference, cluster, monkeypatch
+):
     address = cluster.scheduler_address
     assert address.startswith("tcp://127.0.0.1:")
     with closing(DaskPool(address)) as pool:
-        assert Sweeper(pool).measure(POINTS) == alone
+        assert Sweeper(pool).measure(POINTS) == reference
 
     with monkeypatch.context() as patch:
         patch.setattr("distributed.Client.run", lambda *_, **__: {"old": "another digest"})
-        with pytest.raises(RunFailed, match="worker old lacks this very gr-pnc"):
+        with pytest.raises(RunFailed, match="worker old does not have the same gr-pnc"):
             DaskPool(address)
 
     with closing(DaskPool(address)) as pool:
         for worker in list(cluster.workers.values()):
             cluster.sync(worker.close)
         with monkeypatch.context() as patch, pytest.raises(RunFailed, match="no workers"):
-            patch.setattr(pools, "_PATIENCE_SECONDS", 0.5)
+            patch.setattr(pools, "_DASK_TIMEOUT_S", 0.5)
             Sweeper(pool).measure(POINTS)
 
 
 @pytest.mark.parametrize(
     "address", ["", "localhost", "tcp://127.0.0.1:99999", "http://127.0.0.1:1"]
 )
-def test_what_is_no_schedulers_address_is_refused(address):
+def test_a_malformed_scheduler_address_is_refused(address):
     with pytest.raises(BadInput, match="tcp://HOST:8786"):
         DaskPool(address)

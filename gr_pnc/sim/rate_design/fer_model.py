@@ -1,9 +1,13 @@
-"""A polar lattice's uplink FER, predicted without decoding a block.
+"""Predicts the uplink frame error rate (FER) of a polar lattice without decoding any block.
 
-Each level is taken as the Gaussian channel with the same Bhattacharyya parameter, and the mean
-LLR of each row follows by the Gaussian approximation. One path is lost when some row's LLR falls
-below 0; the *risk* is the expected number of such rows. A list must meet several at once to be
-lost, so its risk is a power of that one.
+1. Each lattice level is replaced by the binary Gaussian channel with the same Bhattacharyya
+   parameter.
+2. Density evolution with the Gaussian approximation gives the mean LLR of each polar bit channel,
+   and so its error probability. A bit channel is also called a *row* of the generator matrix.
+3. Successive cancellation fails if any bit channel in use has an LLR of the wrong sign. The *risk*
+   is the expected number of such bit channels, and FER = 1 − exp(−risk).
+4. A list decoder fails only if several such errors occur together, so its risk is modelled as a
+   power of the risk of successive cancellation.
 """
 
 import math
@@ -24,90 +28,173 @@ from gr_pnc.lattice.shaping import Shaper
 from gr_pnc.sim.rate_design.capacity import SumChannel, hypercube_channel
 from gr_pnc.sim.rate_design.limits import solve_snr
 
+MIN_PROBABILITY = 1e-300
+"""The floor of an error probability, which keeps its logarithm finite."""
+
+# These three constants of `list_risk` have no unit. They are fitted to simulations with lists of 2
+# to 128 paths, at block lengths of 64 to 1024. Larger values predict more gain from a list.
+_LIST_MAX_EXTRA_EXPONENT = 1.4
+_LIST_SATURATION_EXPONENT = 0.5
+_LIST_DIVISOR_EXPONENT = 0.6
+
 
 @cache
-def _doubt_table() -> tuple[Array, Array]:
-    """log m and log(−log φ(m)), where φ(m) = 1 − E tanh(L/2) for an LLR L of mean m."""
+def _phi_table() -> tuple[Array, Array]:
+    """Tabulate the function φ of the Gaussian approximation to density evolution.
+
+    φ(m) = 1 − E[tanh(L/2)] for an LLR L ~ N(m, 2m). It is integrated numerically in the form
+    φ(m) = exp(−m/4)·E[sech(X/2)] with X ~ N(0, 2m), whose logarithm cannot underflow.
+
+    Returns:
+        ln m, for 300 means m from 1e-6 to 1e6, and ln(−ln φ(m)). Both rise, and have shape (300,).
+    """
     means = np.geomspace(1e-6, 1e6, 300)[:, None]
-    steps = np.linspace(-8, 8, 161) * np.minimum(np.sqrt(2 * means), 5)
-    # φ(m) = e^(−m/4)·E sech(X/2), with X ~ N(0, 2m): a form that cannot underflow.
-    logs = logsumexp(-(steps**2) / (4 * means), b=1 / np.cosh(steps / 2), axis=1, keepdims=True)
-    logs += np.log((steps[:, 1:2] - steps[:, :1]) / np.sqrt(4 * np.pi * means)) - means / 4
-    return np.log(means).ravel(), np.log(-logs).ravel()
+    # The grid spans ±8 standard deviations of X, but at most ±40, where sech(X/2) is negligible.
+    x = np.linspace(-8, 8, 161) * np.minimum(np.sqrt(2 * means), 5)
+    log_phi = logsumexp(-(x**2) / (4 * means), b=1 / np.cosh(x / 2), axis=1, keepdims=True)
+    log_phi += np.log((x[:, 1:2] - x[:, :1]) / np.sqrt(4 * np.pi * means)) - means / 4
+    return np.log(means).ravel(), np.log(-log_phi).ravel()
 
 
-def row_means(level_means: Array, length: int) -> Array:
-    """The mean LLR (levels, length) of each row, in the order that the levels take them up."""
-    log_means, log_doubts = _doubt_table()
+def bit_channel_means(level_means: Array, length: int) -> Array:
+    """Return the mean LLR of each polar bit channel, by the Gaussian approximation.
+
+    Each polarisation stage turns a channel of mean m into a worse one, of mean
+    φ⁻¹(1 − (1 − φ(m))²), and a better one, of mean 2m. Here φ(m) = 1 − E[tanh(L/2)] for an LLR L.
+
+    Args:
+        level_means: The mean LLR of each lattice level's channel, of shape (levels,).
+        length: The code length, a power of two.
+
+    Returns:
+        The means, of shape (levels, length). The bit channels are in the code's fixed order of
+        reliability, best first, so a code of dimension k uses the first k.
+    """
+    log_means, log_exponents = _phi_table()
     means = level_means[:, None]
     while means.shape[1] < length:
-        doubt = np.exp(np.interp(np.log(means), log_means, log_doubts))
-        worse = np.maximum(doubt - np.log1p(-np.expm1(-doubt)), 1e-12)  # of 1 − (1 − φ)²
-        worse = np.exp(np.interp(np.log(worse), log_doubts, log_means))
-        means = np.stack([worse, 2 * means], axis=2).reshape(len(means), -1)
+        # An "exponent" is −ln φ. The floor keeps its logarithm finite.
+        exponent = np.exp(np.interp(np.log(means), log_means, log_exponents))
+        worse_exponent = np.maximum(exponent - np.log1p(-np.expm1(-exponent)), 1e-12)
+        worse_means = np.exp(np.interp(np.log(worse_exponent), log_exponents, log_means))
+        means = np.stack([worse_means, 2 * means], axis=2).reshape(len(means), -1)
     ordered: Array = means[:, reliability_order(length)]
     return ordered
 
 
-def row_risks(level_means: Array, length: int) -> Array:
-    """For each row, the chance that its LLR has the wrong sign when all before it are right."""
-    risks: Array = ndtr(-np.sqrt(row_means(level_means, length) / 2))
+def bit_channel_risks(level_means: Array, length: int) -> Array:
+    """Return each polar bit channel's error probability, given that all earlier bits are right.
+
+    For a Gaussian LLR of mean m and variance 2m, this is Q(√(m/2)).
+
+    Args:
+        level_means: The mean LLR of each lattice level's channel, of shape (levels,).
+        length: The code length, a power of two.
+
+    Returns:
+        The probabilities, of shape (levels, length), in the code's order of reliability.
+    """
+    risks: Array = ndtr(-np.sqrt(bit_channel_means(level_means, length) / 2))
     return risks
 
 
 def list_risk(risk: Array, list_size: int) -> Array:
-    """What a list leaves of the risk that one path runs in the rows that checks cover.
+    """Predict the risk of a list decoder with check bits from that of successive cancellation.
 
-    The three constants are fitted to simulations of lists of 2 to 128, at lengths 64 to 1024.
+    A risk r is the expected number of wrong bit decisions in a block. The empirical model is
+    min(r, r^p / L^0.6), with p = 1 + 1.4·(1 − 1/√L). It is fitted to simulations with lists of 2 to
+    128 paths, at block lengths of 64 to 1024.
+
+    Args:
+        risk: r, over the bit channels that the check bits cover. It may have any shape.
+        list_size: L, the number of paths.
+
+    Returns:
+        The remaining risk, of the same shape.
     """
-    power = 1 + 1.4 * (1 - list_size**-0.5)
-    left: Array = np.minimum(risk, risk**power / list_size**0.6)
-    return left
+    exponent = 1 + _LIST_MAX_EXTRA_EXPONENT * (1 - list_size**-_LIST_SATURATION_EXPONENT)
+    remaining: Array = np.minimum(risk, risk**exponent / list_size**_LIST_DIVISOR_EXPONENT)
+    return remaining
 
 
 def _block_risk(lattice: Lattice, level_means: Array, list_size: int) -> float:
-    rows = row_risks(level_means, lattice.length)
-    risks = np.array([row[:used].sum() for row, used in zip(rows, lattice.dimensions, strict=True)])
+    """Return the expected number of decoding errors in one block of a multilevel polar code.
+
+    It has two terms: the errors that the check bits detect but the list decoder cannot repair, and
+    the errors that pass all c checks on their level, each with probability 2^−c.
+
+    Args:
+        lattice: Gives each level's code dimension and check bits.
+        level_means: The mean LLR of each level's channel, of shape (levels,).
+        list_size: The number of paths in the list decoder.
+    """
+    risks = bit_channel_risks(level_means, lattice.length)
+    level_risks = np.array(
+        [level[:used].sum() for level, used in zip(risks, lattice.dimensions, strict=True)]
+    )
+    # A level is covered by its own check bits and by those of all higher levels.
     checks = lattice.checks.size - np.array(lattice.checks_below[:-1])
-    return float(list_risk(risks[checks > 0].sum(), list_size) + np.sum(risks * 2.0**-checks))
+    unrepaired = list_risk(level_risks[checks > 0].sum(), list_size)
+    undetected = np.sum(level_risks * 2.0**-checks)
+    return float(unrepaired + undetected)
 
 
 class Prediction:
-    """The uplink of one Coding, with aligned ends. Unless `slot_0`, a correction is never lost.
+    """A model of the uplink FER of one polar lattice, when the two end nodes are aligned.
 
-    SNRs are in dB. The total is (P_robot + P_controller) / (2·noise_var), with shaping's cost.
+    The *total SNR* is (P_robot + P_controller) / (2·noise_var), including any power that shaping
+    adds.
+
+    Attributes:
+        coding: The lattice and its decoder.
+        channel: The channel of the slot in which both end nodes transmit.
     """
 
     def __init__(self, coding: Coding, *, slot_0: bool = True) -> None:
-        check_modelled(coding)
+        """List the code blocks that the relay must all decode for one uplink to succeed.
+
+        Args:
+            coding: The lattice and its decoder. The code must be polar.
+            slot_0: Whether to count errors in slot 0, in which the robot alone sends its correction
+                (the side information that the relay needs for the sum). If False, the correction
+                is assumed to arrive always.
+        """
+        check_polar(coding)
         self.coding = coding
         lattice = Lattice(coding)
         self.channel = hypercube_channel(lattice.robot_order, lattice.order, coding.demapper)
-        self._blocks: dict[tuple[Lattice, SumChannel], int] = {}  # all must arrive
+        self._block_counts: dict[tuple[Lattice, SumChannel], int] = {}
         if coding.correction == "shaping" and constrained_levels(lattice):
             robot = replace(Shaper(lattice).constellation, scale=1)
             controller = Constellation.hypercube(lattice.order)
             self.channel = SumChannel(robot, controller, coding.demapper)
         elif slot_0 and constrained_levels(lattice):
-            # Alone, the robot's levels must hold the checks too, and can be the weaker code.
-            alone = hypercube_channel(0, lattice.robot_order, coding.demapper)
-            count = SyndromeCorrection(lattice).mean_bits / lattice.data.below(lattice.robot_order)
-            self._blocks[Lattice(coding.symmetric()), alone] = math.ceil(count)
-        self._blocks[lattice, self.channel] = 1
+            # When the robot sends alone, its levels must hold the check bits too. So the code of
+            # slot 0 can be weaker than the code of the sum.
+            robot_alone = hypercube_channel(0, lattice.robot_order, coding.demapper)
+            blocks = SyndromeCorrection(lattice).mean_bits / lattice.data.below(lattice.robot_order)
+            self._block_counts[Lattice(coding.symmetric()), robot_alone] = math.ceil(blocks)
+        self._block_counts[lattice, self.channel] = 1
 
     def fer(self, total_snr_db: float) -> float:
+        """Predict the uplink frame error rate at an SNR of both end nodes together, in dB.
+
+        It is 1 − exp(−r), where r is the expected number of decoding errors in all uplink blocks.
+        """
         noise_var = self.channel.noise_var(total_snr_db)
         risk = sum(
             count * _block_risk(lattice, channel.mean_llrs(noise_var), self.coding.list_size)
-            for (lattice, channel), count in self._blocks.items()
+            for (lattice, channel), count in self._block_counts.items()
         )
         return -math.expm1(-risk)
 
     def total_snr_db(self, fer: float) -> float:
-        return solve_snr(lambda snr_db: math.log(fer / max(self.fer(snr_db), 1e-300)))
+        """Return the SNR of both end nodes together, in dB, that gives this frame error rate."""
+        return solve_snr(lambda snr_db: math.log(fer / max(self.fer(snr_db), MIN_PROBABILITY)))
 
 
-def check_modelled(coding: Coding) -> None:
+def check_polar(coding: Coding) -> None:
+    """Raise BadInput unless the coding uses polar codes, the only family that the model covers."""
     if coding.code != "polar":
         raise BadInput(
             f"coding.code: rates can be designed for polar codes, not {coding.code}; design with "
