@@ -1,4 +1,8 @@
-"""Whether recordings are of one run: the relay's headers must say what each of them heard."""
+"""Checks from the samples that several recordings come from the same run.
+
+Both end nodes must have received the same headers from the relay. The feedback in those headers
+must also match the uplink bursts in the relay's own recording.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,42 +13,73 @@ from gr_pnc.arrays import Array
 from gr_pnc.roles import ENDS, End
 from gr_pnc.survey.listening import EndListener, RelayListener
 
-_LEAST_AGREEING = 0.8
-# Two steps of the header's fields, so that a copy in 16 bits still agrees.
-_GAIN, _PHASE, _DELAY = 0.024, math.tau / 128, 1 / 32
+_MIN_AGREEMENT = 0.8
+"""The fraction of their common bursts on which two recordings must agree. A smaller value tolerates
+more corrupted bursts, but may accept two similar runs."""
+
+# Each tolerance is two quantisation steps of the header's field, so that a recording that was
+# stored with 16-bit samples still agrees. Larger ones would let similar runs agree by chance.
+_GAIN_TOLERANCE_NEPERS = 0.024
+_PHASE_TOLERANCE_RADIANS = math.tau / 128
+_DELAY_TOLERANCE_SAMPLES = 1 / 32
 
 
-def mismatch(ends: Mapping[End, EndListener], relay: RelayListener | None) -> str | None:
-    """Why they cannot be of one run, if so. Each of them has heard the link."""
-    pairs, ends = {}, {end: each for end, each in ends.items() if len(each.heads)}
+def find_mismatch(ends: Mapping[End, EndListener], relay: RelayListener | None) -> str | None:
+    """Return the reason why some recordings cannot come from one run, or None if they can.
+
+    Args:
+        ends: The measurements from each end node's recording in which a burst was decoded.
+        relay: Those from the relay's recording, or None if it is missing or has no such burst.
+    """
+    ends = {end: reader for end, reader in ends.items() if len(reader.heads)}
+    agreements = {}
     if len(ends) == len(ENDS):
-        first, second = (listener.heads for listener in ends.values())
-        rows = second.rows_of(first["cycle"])
-        pairs["robot", "controller"] = (first["header"] == second["header"][rows])[rows >= 0]
-    for end, listener in ends.items():
-        if relay:
-            pairs[end, "relay"] = _feedback_agrees(listener, relay)
-    for (one, other), agree in pairs.items():
-        if not len(agree):
-            return f"the {one}'s and the {other}'s have no cycle in common in what was read"
-        if agree.mean() < _LEAST_AGREEING:
-            return (
-                f"the {one}'s and the {other}'s disagree about {np.sum(~agree):,} "
-                f"of their {len(agree):,} common bursts"
-            )
+        agreements["robot", "controller"] = _headers_agree(*ends.values())
+    if relay:
+        for end, reader in ends.items():
+            agreements[end, "relay"] = _feedback_agrees(reader, relay)
+    for (one, other), agrees in agreements.items():
+        pair = f"the {one}'s and the {other}'s recordings"
+        if not len(agrees):
+            return f"{pair} have no cycle in common in the parts that were read"
+        if agrees.mean() < _MIN_AGREEMENT:
+            return f"{pair} disagree about {np.sum(~agrees):,} of {len(agrees):,} common bursts"
     return None
 
 
-def _feedback_agrees(listener: EndListener, relay: RelayListener) -> Array:
-    heads, found = listener.heads, [np.zeros(0, bool)]
+def _headers_agree(first: EndListener, second: EndListener) -> Array:
+    """Return whether two end nodes decoded the same downlink header, in each cycle that both have.
+
+    The result is bool, of shape (common cycles,).
+    """
+    rows = second.heads.rows_of(first.heads["cycle"])
+    return np.asarray((first.heads["header"] == second.heads["header"][rows])[rows >= 0])
+
+
+def _feedback_agrees(end_node: EndListener, relay: RelayListener) -> Array:
+    """Compare the feedback that an end node received with what the relay's recording shows.
+
+    A downlink header reports the gain, phase and delay of both end nodes' uplink bursts from
+    `depth + 1` cycles before. Replaying the relay's recording measures the same values again.
+
+    Returns:
+        Whether all three values agree; bool, with one element for each uplink burst that occurs in
+        both recordings.
+    """
+    bursts = end_node.heads
+    agreements = [np.zeros(0, bool)]
     for index, end in enumerate(ENDS):
-        if len(arrivals := relay.arrivals[end]):
-            rows = arrivals.rows_of(heads["cycle"] - 1 - listener.schedule.depth)
-            both = (rows >= 0) & np.isfinite(heads["fed"][:, index, 0])
-            (gain, phase, delay), rows = heads["fed"][both, index].T, rows[both]
-            found.append(
-                (np.abs(np.log(gain / arrivals["gain"][rows])) < _GAIN)
-                & (np.cos(phase - arrivals["phase"][rows]) > math.cos(_PHASE))
-                & (np.abs(delay - arrivals["delay"][rows]) < _DELAY)
-            )
-    return np.concatenate(found)
+        arrivals = relay.arrivals[end]
+        if not len(arrivals):
+            continue
+        feedback = bursts["fed"][:, index]
+        rows = arrivals.rows_of(bursts["cycle"] - 1 - end_node.schedule.depth)
+        in_both = (rows >= 0) & np.isfinite(feedback[:, 0])
+        rows = rows[in_both]
+        gain, phase, delay = feedback[in_both].T
+        agreements.append(
+            (np.abs(np.log(gain / arrivals["gain"][rows])) < _GAIN_TOLERANCE_NEPERS)
+            & (np.cos(phase - arrivals["phase"][rows]) > math.cos(_PHASE_TOLERANCE_RADIANS))
+            & (np.abs(delay - arrivals["delay"][rows]) < _DELAY_TOLERANCE_SAMPLES)
+        )
+    return np.concatenate(agreements)
