@@ -1,1 +1,1 @@
-"""The whole link, run over a grid of config values and several seeds."""
+"""Runs the whole link over a grid of config values and several seeds, for `pnc sweep`."""
