@@ -170,7 +170,7 @@ def delay_spread(series: DownlinkSeries, without: Array | None = None) -> float:
     correlation, power = _frequency_correlation(bursts["response"] * inverse, fft_size)
     power = power - series.response_noise * _frequency_correlation(inverse, fft_size)[1]
     # A burst's mean delay is its timing offset plus the delay that its phase slope shows.
-    delay = bursts["start"] - bursts["count"] * schedule.cycle
+    delay = bursts["start"] - bursts["cycles_since_lock"] * schedule.cycle
     delay -= np.angle(correlation) / (math.tau * _CORRELATION_SPACING)
 
     def decorrelation(rows: Array) -> float:
@@ -180,11 +180,11 @@ def delay_spread(series: DownlinkSeries, without: Array | None = None) -> float:
         only a straight line in time, which the clock offset causes, is removed from the delays. The
         result is NaN if too few of the bursts are usable.
         """
-        lock = bursts["lock"][rows]
+        lock = bursts["lock_number"][rows]
         rows = rows[series.clean[rows] & (lock == lock[len(lock) // 2])]
         if len(rows) < 3:
             return math.nan
-        cycles = bursts["count"][rows] - bursts["count"][rows[0]]
+        cycles = bursts["cycles_since_lock"][rows] - bursts["cycles_since_lock"][rows[0]]
         magnitude = np.abs(correlation[rows])
         line = np.polyfit(cycles, delay[rows], 1, w=np.sqrt(magnitude) + 1e-12)
         phase = math.tau * _CORRELATION_SPACING * (delay[rows] - np.polyval(line, cycles))

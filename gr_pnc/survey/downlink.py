@@ -69,7 +69,7 @@ class DownlinkSeries:
         self._group_samples = BLOCK * symbol_samples
         # An interference-to-noise ratio below 1 is taken to be a fluctuation of the noise.
         self._inr = np.where(noise.mean_inr < 1, 0, noise.mean_inr)
-        self._max_noise_rise = _MAX_NOISE_RATIO * (1 + np.nanmedian(self._inr[bursts["burst"]]))
+        self._max_noise_rise = _MAX_NOISE_RATIO * (1 + np.nanmedian(self._inr[bursts["noise_row"]]))
 
         pilots, self.pilot_noise = self._masked_pilots(bursts)
         # The groups start after the burst's first OFDM symbol, which has no pilots.
@@ -92,7 +92,7 @@ class DownlinkSeries:
         """
         numerology = self.schedule.numerology
         pilots = bursts["pilots"]
-        noise_rise = 1 + self._inr[bursts["burst"], : pilots.shape[1]]
+        noise_rise = 1 + self._inr[bursts["noise_row"], : pilots.shape[1]]
         noise = noise_rise * self.thermal * numerology.used / numerology.fft_size / BLOCK
         return np.where((noise_rise <= self._max_noise_rise)[..., None], pilots, np.nan), noise
 
@@ -147,7 +147,7 @@ class DownlinkSeries:
         """
         bursts = self.heads
         rows = bursts.rows_of(bursts["cycle"] + lag.cycles)
-        valid = (rows >= 0) & (bursts["lock"][rows] == bursts["lock"])
+        valid = (rows >= 0) & (bursts["lock_number"][rows] == bursts["lock_number"])
         shifted = np.full_like(values, np.nan)
         remaining_groups = max(0, values.shape[1] - lag.groups)
         shifted[valid, :remaining_groups] = values[rows[valid], lag.groups :]

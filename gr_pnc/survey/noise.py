@@ -107,8 +107,8 @@ def measure_noise(reader: Listener) -> Noise:
     bursts = reader.bursts
     numerology = reader.schedule.numerology
     require_cycles(len(bursts))
-    empty_power = bursts["null"]
-    guard_power = bursts["quiet"]
+    empty_power = bursts["empty_median_power"]
+    guard_power = bursts["guard_power"]
     # A mean of n noise powers has the relative standard deviation 1/√n.
     elements_per_group = BLOCK * (numerology.fft_size - numerology.used - 1)
     margin = 1 + _QUIET_DEVIATIONS / math.sqrt(elements_per_group)
@@ -123,7 +123,7 @@ def measure_noise(reader: Listener) -> Noise:
     if enough_guards and guard_interfered.mean() > _DISAGREEMENT_RATIO * _duty(inr):
         # An interferer that is narrower than the band misses the empty subcarriers at its edges.
         inr = guard_power[:, None] / thermal - 1
-    return Noise(thermal, inr, bursts["null_mean"] / floor - 1)
+    return Noise(thermal, inr, bursts["empty_mean_power"] / floor - 1)
 
 
 def _noise_floor(powers: Array, margin: float) -> float:

@@ -71,11 +71,11 @@ class Crystal:
         bursts = self._bursts
         apart = max(1, min(self._schedule.cycles_in(1), len(bursts) // 3))
         # Both counters only rise. When either does, the sampling grid may have moved.
-        interruptions = bursts["lock"] + bursts["stretch"]
+        interruptions = bursts["lock_number"] + bursts["capture_number"]
         unbroken = interruptions[apart:] == interruptions[:-apart]
         if unbroken.sum() < PARTS:
             raise Unknown("the end node never stays synchronised for long enough")
-        cycles = (bursts["count"][apart:] - bursts["count"][:-apart])[unbroken]
+        cycles = (bursts["cycles_since_lock"][apart:] - bursts["cycles_since_lock"][:-apart])[unbroken]
         changes = (values[apart:] - values[:-apart])[unbroken]
         return np.asarray(changes / (cycles * self._schedule.cycle))
 
@@ -313,7 +313,7 @@ def _round_trip_phase(series: DownlinkSeries, carriers: Table, arrivals: Table) 
     # Precoding rotates a burst by a fixed angle, so only the more common kind of burst is used.
     mostly_precoded = carriers["precoded"].mean() > 0.5
     comparable = ~carriers["probe"] & (carriers["precoded"] == mostly_precoded)
-    in_first_lock = bursts["lock"][downlink_rows] == 1
+    in_first_lock = bursts["lock_number"][downlink_rows] == 1
     usable = (uplink_rows >= 0) & (downlink_rows >= 0) & comparable & in_first_lock
     require_cycles(int(usable.sum()))
 

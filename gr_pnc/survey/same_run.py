@@ -53,7 +53,7 @@ def _headers_agree(first: EndListener, second: EndListener) -> Array:
     The result is bool, of shape (common cycles,).
     """
     rows = second.heads.rows_of(first.heads["cycle"])
-    return np.asarray((first.heads["header"] == second.heads["header"][rows])[rows >= 0])
+    return np.asarray((first.heads["header_hash"] == second.heads["header_hash"][rows])[rows >= 0])
 
 
 def _feedback_agrees(end_node: EndListener, relay: RelayListener) -> Array:
@@ -72,7 +72,7 @@ def _feedback_agrees(end_node: EndListener, relay: RelayListener) -> Array:
         arrivals = relay.arrivals[end]
         if not len(arrivals):
             continue
-        feedback = bursts["fed"][:, index]
+        feedback = bursts["feedback"][:, index]
         rows = arrivals.rows_of(bursts["cycle"] - 1 - end_node.schedule.depth)
         in_both = (rows >= 0) & np.isfinite(feedback[:, 0])
         rows = rows[in_both]

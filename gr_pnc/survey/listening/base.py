@@ -32,8 +32,8 @@ class Listener(ABC):
     """A reader of one node's recording. Powers are per sample, relative to full scale.
 
     Attributes:
-        bursts: A row for each burst that was due. `null` and `null_mean` are the median and the
-            mean power of the empty subcarriers in each group of `BLOCK` OFDM symbols. `quiet` is
+        bursts: A row for each burst that was due. `empty_median_power` and `empty_mean_power` are the median and the
+            mean power of the empty subcarriers in each group of `BLOCK` OFDM symbols. `guard_power` is
             the power in the band during the guard after the burst. `dc` is each symbol's DC bin.
         warnings: How many cycles had each warning of the receiver, or None.
         seconds: The length of the recording that has been read.
@@ -150,9 +150,9 @@ class Listener(ABC):
         median = np.median(null, axis=1) / (1 - 1 / (3 * (size - numerology.used - 1)))
         self.bursts.add(
             cycle=cycle,
-            null=median + TINY,
-            null_mean=null.mean(axis=1) + TINY,
-            quiet=self._power_in_guard(samples[stop:]) + TINY,
+            empty_median_power=median + TINY,
+            empty_mean_power=null.mean(axis=1) + TINY,
+            guard_power=self._power_in_guard(samples[stop:]) + TINY,
             dc=bins[:, 0].astype(np.complex64),
         )
         return ofdm.demodulate(numerology, samples, timing, symbols)

@@ -25,7 +25,7 @@ class EndListener(Listener):
 
     Attributes:
         heads: A row for each downlink whose header was decoded. `_take_header` lists the columns.
-        faded: A row for each downlink whose header was lost, with its `pilots` and its `burst`.
+        faded: A row for each downlink whose header was lost, with its `pilots` and its `noise_row`.
         sent: The `start`, `cfo` and `phase` that the end node's planner, replayed, chose for each
             uplink, and whether it was a `probe` or `precoded`. It ends at the first loss of lock.
         early: The timing `advance` of each uplink after ranging, in samples.
@@ -114,7 +114,7 @@ class EndListener(Listener):
             cycle = (last.header.cycle + self._missed_headers) % CYCLE_NUMBERS
             grid = self._read_burst(cycle, last.origin, timing, symbols)
             pilots = self._pilot_gains(grid, self._training_grid(last.header, symbols))
-            self.faded.add(cycle=cycle, pilots=pilots, burst=len(self.bursts) - 1)
+            self.faded.add(cycle=cycle, pilots=pilots, noise_row=len(self.bursts) - 1)
 
     def _training_grid(self, header: RelayHeader, symbols: int) -> Samples:
         """Return a downlink's resource grid as it was sent, with zeros in place of the payload."""
@@ -134,8 +134,8 @@ class EndListener(Listener):
 
         `response` is the mean least-squares estimate on each subcarrier, after each symbol's common
         phase is removed, and `residual` is the variance round it. `start`, `cfo` and `phase` are
-        the tracker's timing, `count` cycles into lock number `lock`. `burst` is the row in
-        `bursts`. `fed` is the relay's feedback: the gain, phase and delay of each end node.
+        the tracker's timing, `cycles_since_lock` cycles into lock number `lock_number`. `noise_row` is the row in
+        `bursts`. `feedback` is the relay's feedback: the gain, phase and delay of each end node.
         """
         origin, cycles_since_lock, timing, header = downlink
         symbols = self.schedule.downlink_symbols(header.plan)
@@ -148,9 +148,9 @@ class EndListener(Listener):
         response = estimates.mean(axis=0)
         self.heads.add(
             cycle=header.cycle,
-            header=hash(header.pack()),
-            lock=self._locks,
-            count=cycles_since_lock,
+            header_hash=hash(header.pack()),
+            lock_number=self._locks,
+            cycles_since_lock=cycles_since_lock,
             seconds=self.seconds,
             start=timing.start,
             cfo=timing.cfo,
@@ -158,9 +158,9 @@ class EndListener(Listener):
             response=response.astype(np.complex64),
             residual=power(estimates - response) * len(estimates) / (len(estimates) - 1),
             pilots=self._pilot_gains(grid, sent),
-            burst=len(self.bursts) - 1,
-            stretch=self._stretches,
-            fed=np.array([header.feedback.get(end, (np.nan,) * 3)[:3] for end in ENDS], float),
+            noise_row=len(self.bursts) - 1,
+            capture_number=self._stretches,
+            feedback=np.array([header.feedback.get(end, (np.nan,) * 3)[:3] for end in ENDS], float),
         )
 
 
