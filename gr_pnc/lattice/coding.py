@@ -1,4 +1,8 @@
-"""The config's `coding` section: everything that fixes a lattice and its decoder."""
+"""The `coding` section of the config: everything that defines a lattice and its decoder.
+
+The lattice is a multilevel code. Level l is digit l of every symbol in base 1 + j, and a binary
+code of rate `rates[l]` protects it. Each level's code contains the code of the level below.
+"""
 
 import math
 from itertools import pairwise
@@ -7,27 +11,45 @@ from typing import Annotated, Literal
 from pydantic import ValidationInfo, field_validator
 
 from gr_pnc.codes.base import code_names, find_code
-from gr_pnc.lattice import user_demapper
+from gr_pnc.lattice.demapping.user import BUILT_IN_DEMAPPERS, find_demapper
 from gr_pnc.settings import AnyCase, Count, Fraction, Section
 
 BLOCK_LENGTHS = tuple(2**power for power in range(6, 13))
+"""The supported block lengths, in symbols."""
 MAX_LEVELS = 8
+"""The maximum number of levels. All the digits of a symbol must fit in one byte."""
 MAX_LIST_SIZE = 256
+"""The maximum number of paths in the list decoder, whose time and memory grow with it."""
 MAX_CHECK_BITS = 24
-_USUAL_CHECK_BITS = 10
+"""The maximum number of parity checks in a block. Their results must fit in a 32-bit mask."""
+_DEFAULT_CHECK_BITS = 10
+"""The parity checks in a block when a list is used.
+
+A wrong path passes c checks about once in 2^c. More checks raise the rate of the level's code, and
+so weaken it.
+"""
 
 
 def _level_bits(length: int, rates: tuple[float, ...]) -> tuple[int, ...]:
+    """Return the information bits of each level's binary code: floor(block length × rate)."""
     return tuple(math.floor(length * rate) for rate in rates)
 
 
-def _check_room(length: int, bits: tuple[int, ...]) -> list[int]:
-    """The check bits that each level can add and still lie within the next level's code."""
+def _room_for_checks(length: int, bits: tuple[int, ...]) -> list[int]:
+    """Return how many check bits each level can add while its code stays inside the next one.
+
+    Args:
+        length: The block length, which bounds the top level.
+        bits: The information bits of each level. A level that has none takes no checks.
+    """
     return [above - own if own else 0 for own, above in pairwise((*bits, length))]
 
 
 class Coding(Section):
     """A pair of nested Construction D lattices, and how the relay decodes their sum.
+
+    A lattice is a multilevel code. Each *level* is one binary digit of every symbol, in base 1 + j,
+    and has its own binary code. The *order* of an end node is the number of levels that it uses.
 
     >>> Coding().level_bits
     (0, 115, 166, 256)
@@ -36,25 +58,26 @@ class Coding(Section):
     """
 
     code: str = "polar"
-    """polar, ldpc, convolutional, or a NestedCode of your own as module:Class."""
+    """The binary codes: polar, ldpc, convolutional, or a NestedCode of your own as module:Class."""
     block_length: Count = 256
-    """Symbols in a block."""
+    """The number of symbols in a block: a power of two from 64 to 4096."""
     rates: tuple[Fraction, ...] = (0.003, 0.45, 0.65, 1.0)
-    """One for each level, which carries floor(block_length × rate) bits of information."""
+    """The code rate of each level, which carries floor(block_length × rate) information bits."""
     robot_order: Count = 3
-    """The levels that the robot uses. The controller uses all."""
+    """The number of levels that the robot uses, from the lowest. The controller uses all."""
     correction: Annotated[Literal["polar", "syndrome", "shaping"], AnyCase] = "syndrome"
-    """How the robot's block is made to fit the levels above its own."""
+    """How the robot's block is made to fit the codes of the levels above its own."""
     demapper: str = "joint"
-    """joint, modulo, or a Demapper of your own as module:Class."""
+    """The soft demapper: joint, modulo, or a Demapper of your own as module:Class."""
     list_size: Count = 1
-    """Paths kept when a block that has failed its checks is decoded again."""
+    """The number of paths kept when a block that has failed its checks is decoded again."""
     check_bits: Count | None = None
-    """Checks in a block, on top of `rates`. By default 10 with a list, and none without."""
+    """The parity checks in a block, on top of `rates`. The default is 10 with a list, else 0."""
 
     @field_validator("code")
     @classmethod
-    def _known_code(cls, name: str) -> str:
+    def _validate_code(cls, name: str) -> str:
+        """Return the code's name in normal form, if it is a known name or a class that loads."""
         name = name.strip()
         if name.lower() in code_names():
             return name.lower()
@@ -63,33 +86,39 @@ class Coding(Section):
 
     @field_validator("demapper")
     @classmethod
-    def _known_demapper(cls, name: str) -> str:
+    def _validate_demapper(cls, name: str) -> str:
+        """Return the demapper's name in normal form, if it is built in or a class that loads."""
         name = name.strip()
-        if name.lower() in user_demapper.BUILT_IN:
+        if name.lower() in BUILT_IN_DEMAPPERS:
             return name.lower()
-        user_demapper.find_demapper(name)
+        find_demapper(name)
         return name
 
     @field_validator("block_length")
     @classmethod
-    def _power_of_two(cls, length: int) -> int:
+    def _validate_block_length(cls, length: int) -> int:
+        """Return the block length in symbols, or raise ValueError if it is not a supported one."""
         if length not in BLOCK_LENGTHS:
-            raise ValueError(f"{length} will not do; use {', '.join(map(str, BLOCK_LENGTHS))}")
+            choices = ", ".join(map(str, BLOCK_LENGTHS))
+            raise ValueError(f"{length} is not a supported block length; use {choices}")
         return length
 
     @field_validator("rates")
     @classmethod
-    def _nested(cls, rates: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+    def _validate_rates(cls, rates: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+        """Return the levels' code rates, if they lie in 0..1, never fall, and carry some bits."""
         if not 1 <= len(rates) <= MAX_LEVELS:
-            raise ValueError(f"there are {len(rates)}; give 1 to {MAX_LEVELS}, one for each level")
+            raise ValueError(
+                f"there are {len(rates)} rates; give 1 to {MAX_LEVELS}, one for each level"
+            )
         for rate in rates:
             if not 0 <= rate <= 1:
                 raise ValueError(f"{rate:g} is not a code rate; give numbers from 0 to 1")
         for lower, upper in pairwise(rates):
             if upper < lower:
                 raise ValueError(
-                    f"they fall from {lower:g} to {upper:g}, but each level's code must contain "
-                    f"the one below; put them in rising order, as in {sorted(rates)}"
+                    f"the rates fall from {lower:g} to {upper:g}, but each level's code must "
+                    f"contain the one below; put them in rising order, as in {sorted(rates)}"
                 )
         length = info.data.get("block_length")
         if length and not any(_level_bits(length, rates)):
@@ -98,83 +127,98 @@ class Coding(Section):
 
     @field_validator("robot_order")
     @classmethod
-    def _within_the_controllers(cls, order: int, info: ValidationInfo) -> int:
+    def _validate_robot_order(cls, order: int, info: ValidationInfo) -> int:
+        """Return the robot's number of levels, if that many exist and they carry some bits."""
         if not {"block_length", "rates"} <= info.data.keys():
             return order
         bits = _level_bits(info.data["block_length"], info.data["rates"])
-        least = bits.count(0) + 1
+        min_order = bits.count(0) + 1
         if order > len(bits):
             raise ValueError(
                 f"{order} is above the controller's order, which is the number of rates; "
                 f"lower it to {len(bits)} or less, or add rates"
             )
-        if order < least:
+        if order < min_order:
             raise ValueError(
-                f"at order {order} the robot carries no bits; raise it to {least} or more, "
+                f"at order {order} the robot carries no bits; raise it to {min_order} or more, "
                 "or raise the first rates"
             )
         return order
 
     @field_validator("list_size")
     @classmethod
-    def _bounded_list(cls, size: int) -> int:
+    def _validate_list_size(cls, size: int) -> int:
+        """Return the list decoder's number of paths, or raise ValueError if it is out of range."""
         if not 1 <= size <= MAX_LIST_SIZE:
-            raise ValueError(f"{size} will not do; use 1 (no list) to {MAX_LIST_SIZE}")
+            raise ValueError(f"{size} is out of range; use 1 (no list) to {MAX_LIST_SIZE}")
         return size
 
     @field_validator("check_bits")
     @classmethod
-    def _checks_fit(cls, count: int | None, info: ValidationInfo) -> int | None:
+    def _validate_check_bits(cls, count: int | None, info: ValidationInfo) -> int | None:
+        """Return the number of parity checks, if they fit the code rates and suit the list size."""
         if count is None or not {"block_length", "rates"} <= info.data.keys():
             return count
         length = info.data["block_length"]
-        room = min(
-            MAX_CHECK_BITS, sum(_check_room(length, _level_bits(length, info.data["rates"])))
-        )
+        bits = _level_bits(length, info.data["rates"])
+        room = min(MAX_CHECK_BITS, sum(_room_for_checks(length, bits)))
         if not 0 <= count <= room:
-            raise ValueError(f"{count} will not do; these rates leave room for 0 to {room}")
+            raise ValueError(f"{count} is out of range; these rates leave room for 0 to {room}")
         if count == 0 and room and info.data.get("list_size", 1) > 1:
             raise ValueError(
-                "the list runs only when a check fails; leave this key out, or set list_size to 1"
+                "the list decoder runs only when a check fails, so it needs checks; "
+                "leave this key out, or set list_size to 1"
             )
         return count
 
     @property
     def demaps_jointly(self) -> bool:
-        """Whether the demapper uses each end's own gain, as all but `modulo` do."""
+        """Return whether the demapper uses each end node's own gain, as all but `modulo` do."""
         return self.demapper != "modulo"
 
     @property
     def level_bits(self) -> tuple[int, ...]:
-        """Information bits at each level."""
+        """Return the information bits that each level carries in one block."""
         return _level_bits(self.block_length, self.rates)
 
     @property
     def wanted_checks(self) -> int:
-        """`check_bits`, or its default."""
-        usual = _USUAL_CHECK_BITS if self.list_size > 1 else 0
-        return usual if self.check_bits is None else self.check_bits
+        """Return the requested number of parity checks in a block: `check_bits`, or its default."""
+        default = _DEFAULT_CHECK_BITS if self.list_size > 1 else 0
+        return default if self.check_bits is None else self.check_bits
 
     @property
     def level_checks(self) -> tuple[int, ...]:
-        """Check bits at each level. They sit as high as they fit, to cover all that is below."""
-        left = self.wanted_checks
+        """Return the parity-check bits at each level, from the lowest level up.
+
+        A check covers its own level and all below, so the checks go to the highest levels that have
+        room for them.
+        """
+        remaining = self.wanted_checks
         checks: list[int] = []
-        for room in reversed(_check_room(self.block_length, self.level_bits)):
-            checks.insert(0, min(room, left))
-            left -= checks[0]
+        for room in reversed(_room_for_checks(self.block_length, self.level_bits)):
+            checks.insert(0, min(room, remaining))
+            remaining -= checks[0]
         return tuple(checks)
 
     def throughput(self, correction_bits: float | None = None) -> float:
-        """The controller's bits for each symbol of ALEM's slots, with no loss.
+        """Return the controller's throughput under asymmetric PNC (ALEM), if no block is lost.
 
-        The correction and the downlink go at the robot's rate. By default the correction is a
-        syndrome: what the levels above the robot's leave unused.
+        An exchange takes one block in which both end nodes send, plus the robot's correction and
+        the relay's broadcast of the sum. Those two are sent at the robot's rate.
 
         >>> round(Coding().throughput(), 3)
         0.721
+
+        Args:
+            correction_bits: The length of the robot's side information for one block. The default
+                is that of a syndrome: the bits that the levels above the robot's leave unused.
+
+        Returns:
+            The controller's information bits per symbol, counting the symbols of all three slots.
         """
-        robot, controller = sum(self.level_bits[: self.robot_order]), sum(self.level_bits)
+        robot = sum(self.level_bits[: self.robot_order])
+        controller = sum(self.level_bits)
         if correction_bits is None:
             correction_bits = sum(
                 self.block_length - bits for bits in self.level_bits[self.robot_order :]
@@ -182,5 +226,5 @@ class Coding(Section):
         return controller * robot / (robot + controller + correction_bits) / self.block_length
 
     def symmetric(self) -> "Coding":
-        """The same, cut to the robot's levels."""
+        """Return a copy that has only the robot's levels, so both end nodes have the same rate."""
         return self.model_copy(update={"rates": self.rates[: self.robot_order]})

@@ -1,4 +1,9 @@
-"""Hypercube shaping: the point of least power in each class modulo φ^order."""
+"""Constellations with hypercube shaping.
+
+A transmitter of order m conveys only the class (coset) of each lattice point modulo φ^m, where
+φ = 1 + j. So it sends the member of that class that has the lowest power. For even m these points
+are a square QAM with 2^m points.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,31 +14,41 @@ from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import ring
 
+_SEARCH_RADIUS = 17
+"""The largest real or imaginary part that is searched. The classes repeat within 16."""
+
 
 def nearest_points(order: int, centre: complex) -> Array:
-    """For each class modulo φ^order, by its digits, the Gaussian integer nearest to `centre`."""
-    span = np.arange(-17, 18)
-    grid = (span[:, None] + 1j * span).ravel()
-    offset = grid - centre
-    # Ties go by a rule that treats opposite points alike, which keeps the mean at the centre.
-    ranked = grid[
-        np.lexsort(
-            (
-                offset.imag,
-                offset.real,
-                offset.real * offset.imag,
-                abs(offset.real),
-                offset.real**2 + offset.imag**2,
-            )
-        )
-    ]
-    _, first = np.unique(ring.digits_of(ranked) & (2**order - 1), return_index=True)
-    points: Array = ranked[first]
+    """Return the Gaussian integer nearest to `centre` in each class (coset) modulo (1 + j)^order.
+
+    Args:
+        order: The number of base-(1 + j) digits that define a class, from 0 to 8.
+        centre: The point of the complex plane from which distance is measured.
+
+    Returns:
+        Complex numbers, of shape (2^order,). Bit l of an index is digit l of that class.
+    """
+    axis = np.arange(-_SEARCH_RADIUS, _SEARCH_RADIUS + 1)
+    candidates = (axis[:, None] + 1j * axis).ravel()
+    offset = candidates - centre
+    # The last key, the squared distance, sorts first. The next two break ties alike for opposite
+    # points, which keeps the mean of the constellation at the centre.
+    sort_keys = (
+        offset.imag,
+        offset.real,
+        offset.real * offset.imag,
+        abs(offset.real),
+        offset.real**2 + offset.imag**2,
+    )
+    ranked = candidates[np.lexsort(sort_keys)]
+    _, first_in_class = np.unique(ring.digits_of(ranked) & (2**order - 1), return_index=True)
+    points: Array = ranked[first_in_class]
     return points
 
 
 @kernel
-def _look_up(table: Samples, digits: Array) -> Samples:
+def _look_up_transposed(table: Samples, digits: Array) -> Samples:
+    """Map uint8 indices (block length, blocks) to symbols (blocks, block length) by a table."""
     length, blocks = digits.shape
     symbols = np.empty((blocks, length), np.complex64)
     for block in range(blocks):
@@ -44,13 +59,15 @@ def _look_up(table: Samples, digits: Array) -> Samples:
 
 @dataclass(frozen=True, eq=False)
 class Constellation:
-    """What one transmitter sends: scale·(point − centre).
+    """The symbols that one transmitter sends: symbol = scale·(point − centre).
 
     Attributes:
-        points: A Gaussian integer for each class, indexed by its digits.
-        shares: How often each point is sent.
-        centre: The points' mean.
-        scale: φ^k, where the lowest k levels are empty; the rest of the library leaves them out.
+        points: One Gaussian integer from each class modulo φ^order, where φ = 1 + j. They are
+            complex, of shape (2^order,), and bit l of an index is digit l of the point.
+        probabilities: The probability with which each point is sent, of shape (2^order,).
+        centre: The mean of the points.
+        scale: φ^k, where k is the number of empty levels at the bottom of the lattice. The rest
+            of the package leaves those levels out.
     """
 
     points: Array
@@ -60,38 +77,67 @@ class Constellation:
 
     @classmethod
     def hypercube(cls, order: int, scale: complex = 1) -> "Constellation":
-        """Equally likely points. Order 0 is silence.
+        """Return the zero-mean constellation of 2^order equally likely points at spacing |scale|.
+
+        An even order gives a square QAM. An odd order gives every second point of the next larger
+        square QAM, divided by 1 + j. Order 0 is a silent transmitter.
 
         >>> [Constellation.hypercube(order).power for order in range(5)]
         [0.0, 0.25, 0.5, 1.25, 2.5]
         """
-        centre = 0j if order == 0 else 0.5 + 0j if order % 2 else 0.5 + 0.5j
+        if order == 0:
+            centre = 0j
+        elif order % 2:
+            centre = 0.5 + 0j
+        else:
+            centre = 0.5 + 0.5j
         return cls(nearest_points(order, centre), np.full(2**order, 2.0**-order), centre, scale)
 
     @cached_property
     def symbols(self) -> Samples:
-        """The symbol for each point."""
+        """Return the symbol that is sent for each point, complex64, of shape (points,)."""
         symbols: Samples = (self.scale * (self.points - self.centre)).astype(np.complex64)
         return symbols
 
     @cached_property
     def power(self) -> float:
+        """Return the mean of |symbol|², with each symbol weighted by its probability."""
         return float(np.sum(self.shares * (self.symbols.real**2 + self.symbols.imag**2)))
 
     @cached_property
-    def _by_digits(self) -> Samples:
+    def _symbols_by_digits(self) -> Samples:
+        """Return the symbols repeated to 256 entries, so that an index's high bits are ignored."""
         return np.resize(self.symbols, 256)
 
     @cached_property
-    def by_parts(self) -> Samples:
-        """The symbol for 16·(real part) + (imaginary part), each modulo 16."""
-        symbols: Samples = self._by_digits[ring.DIGITS]
+    def symbols_by_parts(self) -> Samples:
+        """Return a table (256,) of the symbol that is sent for any lattice point a + jb.
+
+        The index is 16·(a modulo 16) + (b modulo 16).
+        """
+        symbols: Samples = self._symbols_by_digits[ring.DIGITS]
         return symbols
 
     def modulate(self, digits: Array) -> Samples:
-        """Digits (length, blocks) to symbols (blocks, length)."""
-        return _look_up(self._by_digits, digits)
+        """Map lattice points to constellation symbols.
+
+        Args:
+            digits: The points, as uint8 digits in base 1 + j, of shape (block length, blocks).
+                With 2^m symbols in the constellation, the low m bits choose the symbol.
+
+        Returns:
+            The symbols, complex64, transposed to shape (blocks, block length).
+        """
+        return _look_up_transposed(self._symbols_by_digits, digits)
 
     def digits_of(self, symbols: Samples) -> Array:
-        """All eight digits (length, blocks) of the points behind symbols (blocks, length)."""
+        """Return the lattice points round(symbol / scale + centre) of noiseless symbols.
+
+        Args:
+            symbols: complex64, of shape (blocks, block length).
+
+        Returns:
+            All eight digits of each point in base 1 + j, as uint8, transposed to shape
+            (block length, blocks). They include the high digits that shaping has chosen.
+        """
         return ring.nearest_digits(symbols, complex(1 / self.scale), complex(self.centre))

@@ -1,13 +1,14 @@
 """The Construction D lattice of a chain of nested binary codes, over the Gaussian integers.
 
-A point is x = u·G, and each digit of u in base φ = 1 + j carries a bit, is a check, or is frozen.
-Row i of G joins the code at some level f(i), so u_i is a multiple of φ^f(i). Its digit f(i), the
-*leading digit*, has nothing below it to carry: in a sum it is the XOR of the two leading digits,
-and a turn by j, which is 1 modulo φ, leaves it alone. Parity checks on the leading digits are
-therefore linear in the ring, and hold for the relay's sum as they do for each block.
-"""
+A lattice point is x = u·G, where G is the basis that the codes share. Each digit of the
+coefficients u, in base φ = 1 + j, is an information bit, a check bit, or frozen at 0.
 
-from collections.abc import Sequence
+Row i of G joins the code at some level f(i), so u_i is a multiple of φ^f(i). Its digit f(i) is the
+*leading digit*. No carry can reach it from below, so in a sum of two blocks it is the XOR of the
+two leading digits. A rotation by j does not change it either, because j is 1 modulo φ. Parity
+checks on the leading digits are therefore linear, and hold for the sum that the relay decodes as
+they do for each block.
+"""
 
 import numpy as np
 
@@ -16,170 +17,206 @@ from gr_pnc.codes.base import find_code
 from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import ring
 from gr_pnc.lattice.coding import Coding
+from gr_pnc.lattice.positions import DigitPositions
+from gr_pnc.roles import End
 
 
 @kernel
-def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
-    digits, ranked = np.empty((len(ranking), len(bits)), np.uint8), np.empty(len(ranking), np.uint8)
-    for block in range(len(bits)):
-        ranked[:] = 0
-        source = bits[block]
-        for level in range(len(spans)):
-            run, digit = ranked[spans[level, 0] : spans[level, 1]], np.uint8(1 << level)
-            for i in range(min(len(run), len(source))):
-                run[i] |= digit if source[i] & 1 else np.uint8(0)
-            source = source[len(run) :]
-        for rank in range(len(ranking)):
-            digits[ranking[rank], block] = ranked[rank]
-    return digits
+def _check_syndromes(digits: Array, first_level: Array, taps: Array) -> Array:
+    """Evaluate the parity checks of each block, and return a mask of those that fail.
 
+    Each row contributes one bit to the checks: bit `first_level[row]` of its byte.
 
-@kernel
-def _gather(digits: Array, ranking: Array, spans: Array, count: int) -> Bits:
-    bits, ranked = np.empty((digits.shape[1], count), np.uint8), np.empty(len(ranking), np.uint8)
-    for block in range(len(bits)):
-        for rank in range(len(ranking)):
-            ranked[rank] = digits[ranking[rank], block]
-        target = bits[block]
-        for level in range(len(spans)):
-            run, digit = ranked[spans[level, 0] : spans[level, 1]], np.uint8(1 << level)
-            for i in range(min(len(run), len(target))):
-                target[i] = np.uint8(run[i] & digit) != 0
-            target = target[len(run) :]
-    return bits
+    Args:
+        digits: Lattice coefficients, uint8, of shape (block length, blocks).
+        first_level: The lowest level whose code uses each row, of shape (block length,).
+        taps: A mask of the checks that include each row, uint32, of shape (block length,).
 
-
-@kernel
-def _failed_checks(digits: Array, first_level: Array, taps: Array) -> Array:
+    Returns:
+        uint32, of shape (blocks,). Bit c is set if check c has odd parity.
+    """
     failed = np.zeros(digits.shape[1], np.uint32)
     for row in range(len(digits)):
-        tap, leading = taps[row], np.uint8(1 << first_level[row])
+        tap = taps[row]
+        leading_digit = np.uint8(1 << first_level[row])
         for block in range(len(failed)):
-            failed[block] ^= tap if digits[row, block] & leading else np.uint32(0)
+            failed[block] ^= tap if digits[row, block] & leading_digit else np.uint32(0)
     return failed
 
 
 @kernel
-def _keep_level(coefficients: Array, frozen: Array) -> Bits:
-    kept = np.empty_like(coefficients)
-    source, target = coefficients.reshape(-1), kept.reshape(-1)
-    for i in range(len(source)):
-        target[i] = source[i] & 1
-    for row in frozen:
-        for block in range(kept.shape[1]):
-            kept[row, block] = 0
-    return kept
-
-
-class Places:
-    """Some digits of u, in a fixed order: at each level, those of `ranking[first:end]`.
-
-    Attributes:
-        size: How many there are.
-        rows: The row of each.
-        tables: The ranking and the spans, for kernels.
-    """
-
-    def __init__(self, ranking: Array, spans: Sequence[tuple[int, int]]) -> None:
-        self._ranking, self._spans = ranking.astype(np.uint16), np.array(spans, np.int64)
-        self.rows = np.concatenate([self._ranking[first:end] for first, end in spans])
-        self.size, self.tables = len(self.rows), (self._ranking, self._spans)
-
-    def below(self, order: int) -> int:
-        """How many lie in the first `order` levels."""
-        return int(np.diff(self._spans[:order]).sum())
-
-    def from_level(self, level: int) -> "Places":
-        """Those at `level` and above."""
-        return Places(self._ranking, [(0, 0)] * level + self._spans[level:].tolist())
-
-    def scatter(self, bits: Bits) -> Array:
-        """Bits (blocks, at most size) into the first places of digits (length, blocks)."""
-        return _scatter(bits, self._ranking, self._spans)
-
-    def gather(self, digits: Array, count: int | None = None) -> Bits:
-        """The bits (blocks, count) in the first `count` places."""
-        return _gather(digits, self._ranking, self._spans, self.size if count is None else count)
+def _reduce_to_bits(coefficients: Array, frozen_rows: Array) -> Bits:
+    """Return uint8 integers (block length, blocks) modulo 2, with the `frozen_rows` set to 0."""
+    bits = np.empty_like(coefficients)
+    flat_coefficients = coefficients.reshape(-1)
+    flat_bits = bits.reshape(-1)
+    for i in range(len(flat_coefficients)):
+        flat_bits[i] = flat_coefficients[i] & 1
+    for row in frozen_rows:
+        for block in range(bits.shape[1]):
+            bits[row, block] = 0
+    return bits
 
 
 class Lattice:
-    """The levels of one Coding. Arrays are (length, blocks), and hold digits (see `ring`).
+    """The multilevel code of one Coding: a binary code for each level, and its parity checks.
 
-    Empty levels at the bottom only scale the lattice, so they are left out: here level 0 is the
-    first that carries a bit, and orders count from there.
+    A block of points is x = u·G. Points x and coefficients u are Gaussian integers, held in uint8
+    arrays of shape (block length, blocks). Bit l of a byte is the digit of φ^l, with φ = 1 + j,
+    and belongs to level l.
+
+    Empty levels at the bottom only scale the lattice, so they are left out. Here level 0 is the
+    lowest level that carries a bit, and orders count from there.
+
+    Attributes:
+        length: The block length, in symbols.
+        order: The number of levels. The controller uses them all.
+        robot_order: The number of levels that the robot uses.
+        orders: Those two numbers, by end node.
+        scale: φ^k, where k is the number of empty levels that were left out.
+        dimensions: The dimension of each level's code: its information bits and its check bits.
+        code: The nested binary codes.
+        first_level: The lowest level whose code uses each row of G, uint8, of shape (length,).
+            It is `order` for a row that no level uses.
+        frozen_digits: For each row, a mask of the digits below that level, which must be 0.
+        data: The positions of the information bits in u.
+        checks: The positions of the check bits in u.
+        syndrome: The positions above the robot's levels that hold no information bit. The
+            `syndrome` correction sends one bit for each.
+        checks_below: Element m is the number of checks in the lowest m levels.
+        taps: A mask of the checks that include each row, uint32, of shape (length,).
+        soft_levels: The number of levels, from the lowest, whose decoders need the magnitudes
+            of the LLRs. The levels above need only the signs.
     """
 
     def __init__(self, coding: Coding) -> None:
-        empty = coding.level_bits.count(0)
-        bits, checks = coding.level_bits[empty:], coding.level_checks[empty:]
+        """Build the binary codes of `coding`, and lay out each level's information and checks."""
+        empty_levels = coding.level_bits.count(0)
+        data_bits = coding.level_bits[empty_levels:]
+        check_bits = coding.level_checks[empty_levels:]
         self.length = coding.block_length
-        self.order = len(bits)
-        self.robot_order = coding.robot_order - empty
-        self.scale = complex(ring.PHI_POWERS[empty])
-        self.dimensions = [own + extra for own, extra in zip(bits, checks, strict=True)]
+        self.order = len(data_bits)
+        self.robot_order = coding.robot_order - empty_levels
+        self.orders: dict[End, int] = {"robot": self.robot_order, "controller": self.order}
+        self.scale = complex(ring.PHI_POWERS[empty_levels])
+        self.dimensions = [data + extra for data, extra in zip(data_bits, check_bits, strict=True)]
         self.code = find_code(coding.code)(self.length, self.dimensions)
 
-        rows = np.asarray(self.code.rows)
-        self.first_level = np.searchsorted(self.dimensions, np.argsort(rows), "right").astype("u1")
-        self.data_bits = bits
-        self.data = Places(rows, [(0, own) for own in bits])
-        self.checks = Places(rows, list(zip(bits, self.dimensions, strict=True)))
-        unfit = Places(rows, [(first, self.length) for first in bits])
-        self.unfit = unfit.from_level(self.robot_order)
-        """The digits above the robot's levels that carry no data: its syndrome."""
+        ranking = np.asarray(self.code.rows)
+        rank_of_row = np.argsort(ranking)
+        self.first_level = np.searchsorted(self.dimensions, rank_of_row, "right").astype(np.uint8)
         self.frozen_digits = ((1 << self.first_level.astype(int)) - 1).astype(np.uint8)
-        """A mask for each row."""
-        self._frozen = [np.sort(rows[used:]).astype(np.uint16) for used in self.dimensions]
+        self._frozen_rows = [np.sort(ranking[used:]).astype(np.uint16) for used in self.dimensions]
+
+        self.data = DigitPositions(ranking, [(0, count) for count in data_bits])
+        self.checks = DigitPositions(ranking, list(zip(data_bits, self.dimensions, strict=True)))
+        not_data = DigitPositions(ranking, [(count, self.length) for count in data_bits])
+        self.syndrome = not_data.from_level(self.robot_order)
+
         self.checks_below = [self.checks.below(order) for order in range(self.order + 1)]
         self.taps = self._draw_taps()
-        coded = sum(map(self.is_coded, range(self.order)))
-        self.soft_levels = self.order if self.checks.size else coded
-        """Above these, a decoder looks only at the signs of the LLRs."""
+        coded_levels = sum(map(self.is_coded, range(self.order)))
+        self.soft_levels = self.order if self.checks.size else coded_levels
 
     def _draw_taps(self) -> Array:
-        """For each row, a mask of the checks on its leading digit: some at its level or above."""
-        lower = np.array(self.checks_below)[self.first_level]
-        choices = 2 ** (self.checks.size - lower) - 1
-        # RandomState's stream is frozen, so every host and NumPy draws the same checks.
+        """Draw the pseudo-random parity-check matrix, as a mask of checks for each basis row.
+
+        A row joins a random non-empty subset of the checks at or above the lowest level that uses
+        it, if there are any. The row that holds check bit c joins only check c.
+
+        Returns:
+            uint32, of shape (block length,). Bit c is set if check c includes the row.
+        """
+        lower_checks = np.array(self.checks_below)[self.first_level]
+        subsets = 2 ** (self.checks.size - lower_checks) - 1
+        # RandomState's stream is frozen, so every host and NumPy version draws the same checks.
         draws = np.random.RandomState(self.length).randint(0, 1 << 30, self.length, np.int32)
-        taps: Array = np.where(choices, 1 + draws % np.maximum(choices, 1), 0) << lower
+        taps: Array = np.where(subsets, 1 + draws % np.maximum(subsets, 1), 0) << lower_checks
         taps[self.checks.rows] = 1 << np.arange(self.checks.size)
         return taps.astype(np.uint32)
 
     def is_coded(self, level: int) -> bool:
-        """Whether a level has frozen rows, and so needs the code's decoder."""
+        """Return whether a level's binary code has a rate below 1, and so needs a decoder."""
         return self.dimensions[level] < self.length
 
+    def has_checks(self, level: int) -> bool:
+        """Return whether a level's binary code carries any parity-check bits."""
+        return self.checks_below[level + 1] > self.checks_below[level]
+
     def failed_checks(self, coefficients: Array, order: int) -> Array:
-        """For each block, a mask of the checks in the first `order` levels that fail."""
+        """Return a mask of the parity checks that fail in each block.
+
+        Args:
+            coefficients: The lattice coefficients u, uint8, (block length, blocks), with the
+                digit of level l in bit l.
+            order: Only the checks in this many levels, from the lowest, are evaluated.
+
+        Returns:
+            uint32, of shape (blocks,). Bit c is set if check c fails.
+        """
         mask = np.uint32(2 ** self.checks_below[order] - 1)
-        return _failed_checks(coefficients, self.first_level, self.taps) & mask
+        return _check_syndromes(coefficients, self.first_level, self.taps) & mask
 
     def check_digits(self, masks: Array) -> Array:
-        """Coefficients that hold a 1 in the digit of each check in `masks`, and nothing else."""
+        """Return lattice coefficients that are 0 except for the check bits that `masks` selects.
+
+        Args:
+            masks: uint32, of shape (blocks,). Bit c is the value of check bit c.
+
+        Returns:
+            uint8, of shape (block length, blocks), with the digit of level l in bit l.
+        """
         bits = (masks[:, None] >> np.arange(self.checks.size, dtype=np.uint32)).astype(np.uint8)
         return self.checks.scatter(bits)
 
-    def coefficients(self, bits: Bits, order: int) -> Array:
-        """u for the bits (blocks, K) of the first `order` levels, with their checks."""
+    def bits_to_coefficients(self, bits: Bits, order: int) -> Array:
+        """Place information bits in the lattice coefficients u, and add their check bits.
+
+        Args:
+            bits: The information bits of the lowest `order` levels, of shape (blocks, count).
+            order: The number of levels that the transmitter uses.
+
+        Returns:
+            u, uint8, of shape (block length, blocks), with the digit of level l in bit l.
+        """
         coefficients = self.data.scatter(bits)
         if self.checks_below[order]:
             coefficients |= self.check_digits(self.failed_checks(coefficients, order))
         return coefficients
 
-    def combine(self, coefficients: Array) -> Array:
-        """x = u·G."""
-        return ring.apply(self.code.combine, coefficients)
+    def coefficients_to_points(self, coefficients: Array) -> Array:
+        """Return the lattice points x = u·G modulo 16, where G is the codes' basis.
 
-    def separate(self, points: Array) -> Array:
-        """u = x·G⁻¹."""
-        return ring.apply(self.code.separate, points)
+        Both u and x are Gaussian integers: uint8 digits in base 1 + j, (block length, blocks).
+        """
+        return ring.apply_linear_map(self.code.combine, coefficients)
 
-    def level_bits(self, words: Bits, level: int) -> Bits:
-        """The binary u of a level's codewords. Frozen rows are 0, even if a word is no codeword."""
+    def points_to_coefficients(self, points: Array) -> Array:
+        """Return the lattice coefficients u = x·G⁻¹ modulo 16, where G is the codes' basis.
+
+        Both x and u are Gaussian integers: uint8 digits in base 1 + j, (block length, blocks).
+        """
+        return ring.apply_linear_map(self.code.separate, points)
+
+    def codewords_to_bits(self, words: Bits, level: int) -> Bits:
+        """Invert the binary encoder of one level: return b such that word = b·G modulo 2.
+
+        Args:
+            words: Binary codewords, of shape (block length, blocks).
+            level: The level whose code they belong to.
+
+        Returns:
+            The bits b, of the same shape. The rows that this code does not use (its frozen rows)
+            are 0, even if a word is not a codeword.
+        """
         coefficients = self.code.separate(np.ascontiguousarray(words, np.uint8))
-        return _keep_level(np.ascontiguousarray(coefficients, np.uint8), self._frozen[level])
+        frozen_rows = self._frozen_rows[level]
+        return _reduce_to_bits(np.ascontiguousarray(coefficients, np.uint8), frozen_rows)
 
-    def lift(self, bits: Bits) -> Array:
-        """A binary u times G, over the integers."""
+    def encode_over_integers(self, bits: Bits) -> Array:
+        """Return b·G for one level's bits b, computed over the integers and not modulo 2.
+
+        G is the codes' basis. Both arrays are uint8, of shape (block length, blocks). The result is
+        valid modulo 16, and its lowest bit is the binary codeword.
+        """
         return np.ascontiguousarray(self.code.combine(bits), np.uint8)

@@ -1,8 +1,8 @@
-"""Gaussian integers modulo φ⁸ = 16, where φ = 1 + j.
+"""Arithmetic on Gaussian integers (a + jb, with whole a and b) modulo φ⁸ = 16, where φ = 1 + j.
 
-An element is one byte, its *digits*: bit l is d_l in Σ d_l·φ^l. So reducing modulo φ^m keeps the
-low m bits, and bit l is what level l sees. Addition carries (2 = −jφ²), so it goes by
-way of the real and imaginary parts, modulo 16.
+Each number is stored in one byte, as its *digits*: bit l of the byte is d_l in Σ d_l·φ^l. So
+reducing modulo φ^m keeps the low m bits, and bit l is what the code at level l protects. Addition
+has carries, because 2 = −jφ², so it is done on the real and imaginary parts, modulo 16.
 
 >>> one = np.ones((1, 1), np.uint8)
 >>> f"{add(one, one)[0, 0] % 16:04b}"  # 1 + 1 = φ² + φ³, modulo φ⁴
@@ -17,158 +17,263 @@ from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import inlined, kernel
 
 PHI_POWERS = np.cumprod([1] + [1 + 1j] * 8)
+"""φ^l for l = 0 to 8, complex."""
 UNITS = np.array([1, 1j, -1, -1j])
+"""j^k for k = 0 to 3: the phase rotations that map the Gaussian integers onto themselves."""
 VALUES = (((np.arange(256)[:, None] >> np.arange(8)) & 1) * PHI_POWERS[:8]).sum(axis=1)
-"""A Gaussian integer for each byte of digits."""
+"""The Gaussian integer Σ d_l·φ^l for each byte of digits, complex, of shape (256,)."""
 
 _REAL = (VALUES.real.astype(int) & 15).astype(np.uint8)
 _IMAGINARY = (VALUES.imag.astype(int) & 15).astype(np.uint8)
 DIGITS = np.argsort(16 * _REAL.astype(int) + _IMAGINARY).astype(np.uint8)
-"""For each 16·(real part) + (imaginary part)."""
+"""The inverse of VALUES: the digits at index 16·(real part) + (imaginary part), each modulo 16."""
+
+_POWERS_REAL = PHI_POWERS.real.astype(np.int8)
+_POWERS_IMAGINARY = PHI_POWERS.imag.astype(np.int8)
+_FLOAT_LIMIT_BITS = (127 + 23) << 23
+"""The bit pattern of the float32 2^23, from which on a float32 has no fractional part."""
 
 
 def digits_of(values: Array) -> Array:
-    """The digits of Gaussian integers, given as complex numbers."""
-    real, imaginary = np.rint(values.real).astype(int), np.rint(values.imag).astype(int)
+    """Return the lowest eight digits, in base φ = 1 + j, of complex numbers with whole parts.
+
+    Args:
+        values: Complex numbers of any shape. Each part is rounded to the nearest integer.
+
+    Returns:
+        A uint8 array of the same shape, in which bit l is d_l in value = Σ d_l·φ^l modulo 16.
+    """
+    real = np.rint(values.real).astype(int)
+    imaginary = np.rint(values.imag).astype(int)
     digits: Array = DIGITS[16 * (real & 15) + (imaginary & 15)]
     return digits
 
 
-_POWERS_REAL, _POWERS_IMAGINARY = (
-    part.astype(np.int8) for part in (PHI_POWERS.real, PHI_POWERS.imag)
-)
-
-
 @inlined
-def parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
-    """The real and imaginary parts of `VALUES[digits]`. Unlike a look-up, this vectorises."""
-    real = imaginary = np.int8(0)
-    for place in range(8):
-        used = np.uint8(digits & (1 << place)) != 0
-        real = np.int8(real + (_POWERS_REAL[place] if used else np.int8(0)))
-        imaginary = np.int8(imaginary + (_POWERS_IMAGINARY[place] if used else np.int8(0)))
+def to_parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
+    """Return the real and imaginary parts of Σ d_l·(1 + j)^l, where d_l is bit l of `digits`.
+
+    The result equals `VALUES[digits]`, but unlike a table look-up this code vectorises.
+    """
+    real = np.int8(0)
+    imaginary = np.int8(0)
+    for level in range(8):
+        is_one = np.uint8(digits & (1 << level)) != 0
+        real = np.int8(real + (_POWERS_REAL[level] if is_one else np.int8(0)))
+        imaginary = np.int8(imaginary + (_POWERS_IMAGINARY[level] if is_one else np.int8(0)))
     return real, imaginary
 
 
 @inlined
 def from_parts(real: np.int8, imaginary: np.int8) -> np.uint8:
-    """The inverse of `parts`: take off each power of φ, from the lowest, that the rest lacks."""
+    """Return the byte whose bit l is d_l in real + j·imaginary = Σ d_l·φ^l modulo 16, φ = 1 + j.
+
+    This is the inverse of `to_parts`. It works up from the lowest digit: d_l is 1 if the remainder
+    is not a multiple of φ^(l+1), and φ^l is then subtracted from the remainder.
+    """
     digits = np.uint8(0)
-    for place in range(8):
-        # A multiple of φ^2k is 2^k·(a + jb), and of φ^(2k+1) too if a + b is even.
-        used = np.uint8((real if place % 2 else real ^ imaginary) & (1 << place // 2)) != 0
-        digits = np.uint8(digits | (np.uint8(1 << place) if used else np.uint8(0)))
-        real = np.int8(real - (_POWERS_REAL[place] if used else np.int8(0)))
-        imaginary = np.int8(imaginary - (_POWERS_IMAGINARY[place] if used else np.int8(0)))
+    for level in range(8):
+        # A multiple of φ^2k is 2^k·(a + jb). It is also a multiple of φ^(2k+1) if a + b is even,
+        # and then of φ^(2k+2) if a is even.
+        is_one = np.uint8((real if level % 2 else real ^ imaginary) & (1 << level // 2)) != 0
+        digits = np.uint8(digits | (np.uint8(1 << level) if is_one else np.uint8(0)))
+        real = np.int8(real - (_POWERS_REAL[level] if is_one else np.int8(0)))
+        imaginary = np.int8(imaginary - (_POWERS_IMAGINARY[level] if is_one else np.int8(0)))
     return digits
 
 
 @inlined
-def turned(real: np.int8, imaginary: np.int8, turns: int) -> tuple[np.int8, np.int8]:
-    """The parts of j^turns times a number."""
-    if turns & 1:
-        real, imaginary = np.int8(-imaginary), real
-    if turns & 2:
-        real, imaginary = np.int8(-real), np.int8(-imaginary)
+def rotate_parts(real: np.int8, imaginary: np.int8, rotation: int) -> tuple[np.int8, np.int8]:
+    """Return the real and imaginary parts of j^rotation·(real + j·imaginary)."""
+    if rotation & 1:
+        old_real = real
+        real = np.int8(-imaginary)
+        imaginary = old_real
+    if rotation & 2:
+        real = np.int8(-real)
+        imaginary = np.int8(-imaginary)
     return real, imaginary
 
 
 @inlined
-def plus_at_level(digits: np.uint8, integer: np.uint8, level: int) -> np.uint8:
-    """digits + φ^level·integer."""
-    real, imaginary = parts(digits)
+def add_one_at_level(digits: np.uint8, integer: np.uint8, level: int) -> np.uint8:
+    """Return x + φ^level·integer modulo 16, for one Gaussian integer x and φ = 1 + j.
+
+    Both x (`digits`) and the result are bytes whose bit l is the digit of φ^l. `integer` is an
+    ordinary real integer.
+    """
+    real, imaginary = to_parts(digits)
     real = np.int8(real + _POWERS_REAL[level] * integer)
     return from_parts(real, np.int8(imaginary + _POWERS_IMAGINARY[level] * integer))
 
 
 @kernel
-def _add_turned(left: Array, right: Array, turns: int) -> Array:
+def _add_rotated(left: Array, right: Array, rotation: int) -> Array:
+    """Return left + j^rotation·right modulo 16, element by element.
+
+    All three are contiguous uint8 arrays of one shape. Each byte is a Gaussian integer, with the
+    digit of (1 + j)^l in bit l.
+    """
     result = np.empty_like(left)
-    a, b, out = left.reshape(-1), right.reshape(-1), result.reshape(-1)
-    for i in range(out.size):
-        (p, q), (x, y) = parts(a[i]), turned(*parts(b[i]), turns)
-        out[i] = from_parts(np.int8(p + x), np.int8(q + y))
+    flat_left = left.reshape(-1)
+    flat_right = right.reshape(-1)
+    flat_result = result.reshape(-1)
+    for i in range(flat_result.size):
+        left_re, left_im = to_parts(flat_left[i])
+        right_re, right_im = rotate_parts(*to_parts(flat_right[i]), rotation)
+        flat_result[i] = from_parts(np.int8(left_re + right_re), np.int8(left_im + right_im))
     return result
 
 
-def add(left: Array, right: Array, turns: int = 0) -> Array:
-    """left + j^turns·right, for matrices of digits; two turns subtract."""
-    return _add_turned(left, right, turns % 4)
+def add(left: Array, right: Array, rotation: int = 0) -> Array:
+    """Return left + j^rotation·right modulo 16, element by element.
+
+    Args:
+        left: Gaussian integers, as a uint8 matrix with the digit of (1 + j)^l in bit l.
+        right: Gaussian integers in the same form and shape. So is the result.
+        rotation: The phase rotation of `right`, in steps of 90°. A rotation of 2 subtracts.
+    """
+    return _add_rotated(left, right, rotation % 4)
+
+
+def subtract(left: Array, right: Array, rotation: int = 0) -> Array:
+    """Return left − j^rotation·right modulo 16, element by element.
+
+    All three are uint8 matrices of one shape. Each byte is a Gaussian integer, with the digit of
+    (1 + j)^l in bit l.
+    """
+    return _add_rotated(left, right, (rotation + 2) % 4)
 
 
 @kernel
 def add_at_level(digits: Array, integers: Array, level: int) -> Array:
-    """digits + φ^level·integers, where `integers` are real and uint8."""
+    """Return x + φ^level·integers modulo 16, element by element, where φ = 1 + j.
+
+    Args:
+        digits: The Gaussian integers x, as a uint8 array with the digit of φ^l in bit l. The
+            result has the same form and shape.
+        integers: Ordinary real integers, uint8, of the same shape.
+        level: The power of φ, from 0 to 7.
+    """
     result = np.empty_like(digits)
-    a, b, out = digits.reshape(-1), integers.reshape(-1), result.reshape(-1)
-    for i in range(out.size):
-        out[i] = plus_at_level(a[i], b[i], level)
+    flat_digits = digits.reshape(-1)
+    flat_integers = integers.reshape(-1)
+    flat_result = result.reshape(-1)
+    for i in range(flat_result.size):
+        flat_result[i] = add_one_at_level(flat_digits[i], flat_integers[i], level)
     return result
 
 
-def turn(digits: Array, turns: int) -> Array:
-    """j^turns·digits."""
-    return add(np.zeros(digits.shape, np.uint8), digits, turns) if turns % 4 else digits
+def rotate(digits: Array, rotation: int) -> Array:
+    """Return j^rotation·x for Gaussian integers x, stored as uint8 digits in base 1 + j.
+
+    If the rotation is a multiple of 4, the result is `digits` itself and not a copy.
+    """
+    return add(np.zeros(digits.shape, np.uint8), digits, rotation) if rotation % 4 else digits
 
 
 @kernel
-def _split(digits: Array) -> Array:
-    """Each column as two: its real parts and its imaginary parts."""
-    source, pairs = digits.reshape(-1), np.empty(2 * digits.size, np.uint8)
-    for i in range(source.size):
-        real, imaginary = parts(source[i])
-        pairs[2 * i], pairs[2 * i + 1] = real & 15, imaginary & 15
-    return pairs.reshape(len(digits), 2 * digits.shape[1])
+def _split_into_parts(digits: Array) -> Array:
+    """Split each column of Gaussian integers into a column of real and one of imaginary parts.
+
+    Args:
+        digits: uint8, of shape (rows, columns), with the digit of (1 + j)^l in bit l.
+
+    Returns:
+        The parts modulo 16, uint8, of shape (rows, 2·columns). Even columns are the real parts.
+    """
+    flat_digits = digits.reshape(-1)
+    parts = np.empty(2 * digits.size, np.uint8)
+    for i in range(flat_digits.size):
+        real, imaginary = to_parts(flat_digits[i])
+        parts[2 * i] = real & 15
+        parts[2 * i + 1] = imaginary & 15
+    return parts.reshape(len(digits), 2 * digits.shape[1])
 
 
 @kernel
-def _merge(pairs: Array) -> Array:
-    source, digits = pairs.reshape(-1), np.empty(pairs.size // 2, np.uint8)
+def _merge_parts(parts: Array) -> Array:
+    """Merge alternate columns of real and imaginary parts into columns of Gaussian integers.
+
+    Args:
+        parts: uint8, of shape (rows, 2·columns). Even columns are the real parts.
+
+    Returns:
+        uint8, of shape (rows, columns), with the digit of (1 + j)^l in bit l.
+    """
+    flat_parts = parts.reshape(-1)
+    digits = np.empty(parts.size // 2, np.uint8)
     for i in range(digits.size):
-        digits[i] = from_parts(np.int8(source[2 * i]), np.int8(source[2 * i + 1]))
-    return digits.reshape(len(pairs), pairs.shape[1] // 2)
+        digits[i] = from_parts(np.int8(flat_parts[2 * i]), np.int8(flat_parts[2 * i + 1]))
+    return digits.reshape(len(parts), parts.shape[1] // 2)
 
 
-def apply(linear: Callable[[Array], Array], digits: Array) -> Array:
-    """Apply a map of integer columns, such as a code's basis, to columns of digits."""
-    return _merge(np.ascontiguousarray(linear(_split(digits)), np.uint8))
+def apply_linear_map(linear_map: Callable[[Array], Array], digits: Array) -> Array:
+    """Apply a real integer matrix, such as a code's basis, to columns of Gaussian integers.
+
+    Args:
+        linear_map: Multiplies each uint8 column of its argument by the matrix, modulo 16. It is
+            applied to the real and to the imaginary parts.
+        digits: uint8, of shape (block length, blocks), with the digit of (1 + j)^l in bit l.
+
+    Returns:
+        The products modulo 16, in the same form and shape as `digits`.
+    """
+    return _merge_parts(np.ascontiguousarray(linear_map(_split_into_parts(digits)), np.uint8))
 
 
 @inlined
-def _bounded(bits: np.uint32) -> np.float32:
-    """The float with these bits, or 0 beyond 2^23. Only the bits tell a NaN under fast maths."""
-    sound = np.uint32(bits << 1) < np.uint32(150 << 24)
-    return np.uint32(bits if sound else np.uint32(0)).view(np.float32)
+def _float_or_zero(bits: np.uint32) -> np.float32:
+    """Return the float32 with this bit pattern, or 0 if it is a NaN or its magnitude is ≥ 2^23.
+
+    The test reads the bits, because code compiled with fastmath assumes that no float is a NaN.
+    """
+    # Shifting left by one drops the sign bit.
+    in_range = np.uint32(bits << 1) < np.uint32(_FLOAT_LIMIT_BITS << 1)
+    return np.uint32(bits if in_range else np.uint32(0)).view(np.float32)
 
 
 @inlined
 def nearest_parts(
-    real: np.uint32, imaginary: np.uint32, factor: complex, shift: complex
+    real_bits: np.uint32, imaginary_bits: np.uint32, factor: complex, shift: complex
 ) -> tuple[np.int32, np.int32]:
-    """symbol·factor + shift, rounded. The symbol is given by the bits of its two floats."""
-    x, y, a, b = (
-        _bounded(real),
-        _bounded(imaginary),
-        np.float32(factor.real),
-        np.float32(factor.imag),
-    )
+    """Return the real and imaginary parts of symbol·factor + shift, rounded to integers.
+
+    The complex64 symbol is given by the bit patterns of its two floats. A part that is a NaN, or
+    whose magnitude is 2^23 or more, counts as 0.
+    """
+    real = _float_or_zero(real_bits)
+    imaginary = _float_or_zero(imaginary_bits)
+    factor_re = np.float32(factor.real)
+    factor_im = np.float32(factor.imag)
     return (
-        np.int32(np.rint(x * a - y * b + np.float32(shift.real))),
-        np.int32(np.rint(x * b + y * a + np.float32(shift.imag))),
+        np.int32(np.rint(real * factor_re - imaginary * factor_im + np.float32(shift.real))),
+        np.int32(np.rint(real * factor_im + imaginary * factor_re + np.float32(shift.imag))),
     )
 
 
 @kernel
 def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
-    """Round symbols·factor + shift, a block in each row, to digits, a block in each column."""
+    """Round symbols·factor + shift to the nearest Gaussian integers (a hard decision).
+
+    Args:
+        symbols: complex64, of shape (blocks, block length).
+        factor: The complex factor that brings the symbols to a spacing of 1.
+        shift: The offset that then brings them onto whole real and imaginary parts.
+
+    Returns:
+        The Gaussian integers modulo 16, uint8, with the digit of (1 + j)^l in bit l. The shape is
+        transposed: (block length, blocks).
+    """
     blocks, length = symbols.shape
-    raw = symbols.reshape(-1).view(np.uint32)
-    cells, digits = np.empty(length, np.uint8), np.empty((length, blocks), np.uint8)
+    float_bits = symbols.reshape(-1).view(np.uint32)
+    table_indices = np.empty(length, np.uint8)
+    digits = np.empty((length, blocks), np.uint8)
     for block in range(blocks):
-        row = raw[2 * length * block :]
+        row = float_bits[2 * length * block :]
         for i in range(length):
             real, imaginary = nearest_parts(row[2 * i], row[2 * i + 1], factor, shift)
-            cells[i] = 16 * (real & 15) + (imaginary & 15)
+            table_indices[i] = 16 * (real & 15) + (imaginary & 15)
         for i in range(length):
-            digits[i, block] = DIGITS[cells[i]]
+            digits[i, block] = DIGITS[table_indices[i]]
     return digits

@@ -1,76 +1,150 @@
-"""`correction: shaping`: the robot picks its upper digits so that its block fits every level."""
+"""The `shaping` correction: the robot picks its upper digits so that its block fits every level.
+
+The robot's information lies in the lowest digits of each symbol, so the digits above them are free.
+The robot chooses them level by level, such that each upper level is a codeword and the added power
+is small. The relay then needs no side information, but the robot's mean and peak power rise.
+"""
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.coset_search import MAX_CONSTRAINTS, cheapest_in_coset
 from gr_pnc.lattice.constellation import Constellation, nearest_points
-from gr_pnc.lattice.correction import cheapest_flips, constrained_levels, sample_points
+from gr_pnc.lattice.correction import cheapest_flips, constrained_levels, sample_robot_blocks
 from gr_pnc.lattice.levels import Lattice
 
+_SAMPLE_BATCHES = 8
+"""Batches of random blocks from which the points' probabilities are measured.
 
-class _Level:
-    """Chooses one level's digits, given those below."""
+More batches measure them more precisely, and make the codec slower to build.
+"""
+_PSEUDO_COUNT = 0.1
+"""Added to each point's count, so that no point has probability 0.
+
+A larger value overstates the rare points and the mean power. A smaller one makes the demapper
+reject a rare point more strongly when it is really sent.
+"""
+_CENTRE_STEPS = 32
+"""The measured mean of the points is rounded to 1/32 of the lattice spacing.
+
+Finer steps would follow the sampling noise. Coarser steps would hide a real offset, which ties
+between the two values of a digit can cause.
+"""
+
+
+class _LevelShaper:
+    """Chooses one level's digit in each symbol, so that the level is a codeword of low power.
+
+    Attributes:
+        points: The lowest-power Gaussian integer for each value of the digits up to and including
+            this level, complex, of shape (2^(level + 1),).
+    """
 
     def __init__(self, lattice: Lattice, level: int, centre: complex) -> None:
-        self._lattice, self._level = lattice, level
+        """Tabulate the extra power of a digit 1 at `level`, for each value of the lower digits.
+
+        Args:
+            lattice: The multilevel code that the block must fit.
+            level: The digit, in base 1 + j, that this object chooses.
+            centre: The centre of the robot's constellation, from which power is measured.
+        """
+        self._lattice = lattice
+        self._level = level
         self.points = nearest_points(level + 1, centre)
         offsets = (self.points - centre).reshape(2, -1)
-        zero, one = offsets.real**2 + offsets.imag**2
-        self._costs = (one - zero).astype(np.float32)
-        self._frozen = np.flatnonzero(lattice.first_level > level)
-        self._checks = lattice.checks_below[level + 1] - lattice.checks_below[level]
-        # The code's own quantiser knows nothing of the checks, and mending them after it costs
-        # power, so a search over all the constraints does better while they are few.
-        self._effects = None
-        if self._checks and len(self._frozen) + self._checks <= MAX_CONSTRAINTS:
-            singles = np.eye(lattice.length, dtype=np.uint8) << np.uint8(level)
-            self._effects = self._syndromes(lattice.separate(singles))
+        power_of_zero, power_of_one = offsets.real**2 + offsets.imag**2
+        self._extra_power = (power_of_one - power_of_zero).astype(np.float32)
+        self._frozen_rows = np.flatnonzero(lattice.first_level > level)
+        self._check_count = lattice.checks_below[level + 1] - lattice.checks_below[level]
+        # The code's own quantiser ignores the checks, and repairing them afterwards costs power.
+        # So a search over all the constraints does better, as long as they are few.
+        self._parity_columns = None
+        if self._check_count and len(self._frozen_rows) + self._check_count <= MAX_CONSTRAINTS:
+            single_flips = np.eye(lattice.length, dtype=np.uint8) << np.uint8(level)
+            self._parity_columns = self._syndromes(lattice.points_to_coefficients(single_flips))
 
     def _syndromes(self, coefficients: Array) -> Array:
-        """A bit for each check, and for each frozen digit, of this level that is not met."""
-        lattice, level = self._lattice, self._level
+        """Return a mask of the constraints of this level's code that each block violates.
+
+        Args:
+            coefficients: The lattice coefficients u = x·G⁻¹, uint8, (block length, blocks), with
+                the digit of level l in bit l.
+
+        Returns:
+            int64, of shape (blocks,). The low bits mark this level's failed parity checks. The
+            bits above them mark its frozen rows whose digit is 1 and should be 0.
+        """
+        lattice = self._lattice
+        level = self._level
         failed = lattice.failed_checks(coefficients, level + 1) >> lattice.checks_below[level]
-        frozen = ((coefficients[self._frozen] >> level) & 1).astype(np.int64)
-        places = np.arange(self._checks, self._checks + len(self._frozen), dtype=np.int64)
-        syndromes: Array = failed.astype(np.int64) | (1 << places) @ frozen
+        frozen = ((coefficients[self._frozen_rows] >> level) & 1).astype(np.int64)
+        first_bit = self._check_count
+        bit_numbers = np.arange(first_bit, first_bit + len(self._frozen_rows), dtype=np.int64)
+        syndromes: Array = failed.astype(np.int64) | (1 << bit_numbers) @ frozen
         return syndromes
 
-    def digits(self, points: Array) -> Bits:
-        lattice, level = self._lattice, self._level
-        coefficients, costs = lattice.separate(points), self._costs.take(points)
-        if self._effects is not None:
-            return cheapest_in_coset(self._effects, self._syndromes(coefficients), costs)
-        flips = cheapest_flips(lattice, coefficients, level, costs)
-        if self._checks:
-            shaped = lattice.separate(points | flips << np.uint8(level))
+    def choose_digits(self, points: Array) -> Bits:
+        """Choose this level's digit of each symbol, to satisfy its code at a low added power.
+
+        Args:
+            points: Gaussian integers as uint8 digits in base 1 + j, (block length, blocks). The
+                digits below this level are already chosen, and the others are 0.
+
+        Returns:
+            The digits, 0 or 1, of the same shape.
+        """
+        lattice = self._lattice
+        level = self._level
+        coefficients = lattice.points_to_coefficients(points)
+        costs = self._extra_power.take(points)
+        if self._parity_columns is not None:
+            return cheapest_in_coset(self._parity_columns, self._syndromes(coefficients), costs)
+        digits = cheapest_flips(lattice, coefficients, level, costs)
+        if self._check_count:
+            # Add the codeword that inverts exactly the check bits that now fail.
+            shaped = lattice.points_to_coefficients(points | digits << np.uint8(level))
             failed = lattice.check_digits(lattice.failed_checks(shaped, level + 1))
-            flips ^= lattice.lift(failed >> np.uint8(level)) & np.uint8(1)
-        return flips
+            digits ^= lattice.encode_over_integers(failed >> np.uint8(level)) & np.uint8(1)
+        return digits
 
 
 class Shaper:
-    """Quantises the robot's block onto the upper levels' lattice, and keeps the remainder.
+    """Chooses the free upper digits of the robot's symbols, so that its block is a lattice point.
+
+    This quantises the block onto the lattice of the upper levels, and keeps the remainder.
 
     Attributes:
-        constellation: What the robot then sends: mostly its hypercube, at times a point beyond.
+        constellation: The points that the robot then sends, with their measured probabilities.
+            Most symbols lie in its usual hypercube, and a few lie outside it.
     """
 
     def __init__(self, lattice: Lattice) -> None:
+        """Prepare each level above the robot's, and measure the constellation on random blocks."""
         self._robot_order = lattice.robot_order
         centre = Constellation.hypercube(lattice.robot_order).centre
-        self._levels = [_Level(lattice, level, centre) for level in constrained_levels(lattice)]
+        self._levels = [
+            _LevelShaper(lattice, level, centre) for level in constrained_levels(lattice)
+        ]
         points = self._levels[-1].points
-        shaped = np.concatenate([self.shape(each).ravel() for each in sample_points(lattice, 8)])
-        counts = np.bincount(shaped, minlength=len(points)) + 0.1
-        shares = counts / counts.sum()
-        # Ties between digits can move the mean; rounding leaves it where only sampling has.
-        mean = complex(np.round(32 * np.sum(shares * points)) / 32)
-        self.constellation = Constellation(points, shares, mean, lattice.scale)
+        batches = sample_robot_blocks(lattice, _SAMPLE_BATCHES)
+        shaped = np.concatenate([self.shape(batch).ravel() for batch in batches])
+        counts = np.bincount(shaped, minlength=len(points)) + _PSEUDO_COUNT
+        probabilities = counts / counts.sum()
+        mean = complex(np.round(_CENTRE_STEPS * np.sum(probabilities * points)) / _CENTRE_STEPS)
+        self.constellation = Constellation(points, probabilities, mean, lattice.scale)
 
     def shape(self, points: Array) -> Array:
-        """Digits (length, blocks) that equal `points` in the robot's levels, and fit the rest."""
+        """Replace the digits above the robot's levels by low-power codewords of those levels.
+
+        Args:
+            points: The robot's lattice points, as uint8 digits in base 1 + j with level l in
+                bit l, of shape (block length, blocks).
+
+        Returns:
+            Points in the same form. They equal `points` in the levels that carry the robot's bits,
+            and satisfy the codes of all the levels above.
+        """
         points = points & np.uint8(2**self._robot_order - 1)
-        for place, level in enumerate(self._levels, self._robot_order):
-            points |= level.digits(points) * np.uint8(1 << place)
+        for level, shaper in enumerate(self._levels, self._robot_order):
+            points |= shaper.choose_digits(points) * np.uint8(1 << level)
         return points

@@ -1,4 +1,4 @@
-"""Whole exchanges: both encoders, the relay's decoder, and recovery."""
+"""Tests of whole exchanges: both encoders, the relay's decoder, and recovery at each end node."""
 
 import numpy as np
 import pytest
@@ -11,16 +11,17 @@ from gr_pnc.lattice.coding import BLOCK_LENGTHS
 from gr_pnc.roles import ENDS, peer_of
 
 CORRECTIONS = ["polar", "syndrome", "shaping"]
-RATES_472 = (0.003, 0.40, 0.55, 0.90)
+RATES_472 = (0.003, 0.40, 0.55, 0.90)  # The controller's block has 472 bits.
 
 
 def noise(rng, shape, variance):
+    """Return complex Gaussian noise with this variance in each real dimension."""
     parts = rng.standard_normal((*shape, 2), np.float32) * np.float32(np.sqrt(variance))
     return parts.view(np.complex64)[..., 0]
 
 
 def exchange(coding, blocks, noise_var=0.0, gains=(1, 1), rotation=0, corrected=True, seed=1):
-    """For each block, whether either end got it wrong, and whether the relay trusted it."""
+    """Return which blocks either end node got wrong, and which passed the relay's checks."""
     rng = np.random.default_rng(seed)
     codec = pnc_codec(coding)
     bits = {end: rng.integers(0, 2, (blocks, codec.bits[end]), np.uint8) for end in ENDS}
@@ -36,13 +37,14 @@ def exchange(coding, blocks, noise_var=0.0, gains=(1, 1), rotation=0, corrected=
     )
     wrong = np.zeros(blocks, bool)
     for end in ENDS:
-        heard = codec.recover(end, decoded.bits, sent[end], rotation=rotation)
-        wrong |= (heard != bits[peer_of(end)]).any(axis=1)
+        recovered = codec.recover(end, decoded.bits, sent[end], rotation=rotation)
+        wrong |= (recovered != bits[peer_of(end)]).any(axis=1)
     return wrong, decoded.ok
 
 
 @st.composite
 def codings(draw, lengths=(64, 64, 128, 256)):
+    """Draw any valid coding, with up to two empty levels at the bottom."""
     length = draw(st.sampled_from(lengths))
     size = st.integers(1, length) | st.just(length)
     bits = sorted(draw(st.lists(size, min_size=1, max_size=8)))
@@ -77,7 +79,7 @@ def test_recovery_is_exact_in_long_blocks(length, data):
 
 @st.composite
 def codings_that_need_a_correction(draw):
-    """The robot's carries look random, and the level above its own is coded.
+    """Draw a coding in which the robot's carries look random, and the next level is coded.
 
     A block of order 1, or of a very low rate, can fit the next level as it is.
     """
@@ -95,7 +97,7 @@ def codings_that_need_a_correction(draw):
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(codings_that_need_a_correction())
-def test_any_needed_correction_left_out_breaks_decoding(coding):
+def test_most_blocks_of_any_such_coding_fail_without_the_correction(coding):
     assert not exchange(coding, 6)[0].any()
     assert exchange(coding, 6, corrected=False)[0].mean() > 0.5
 
@@ -104,7 +106,8 @@ def test_any_needed_correction_left_out_breaks_decoding(coding):
 @given(codings(), st.sampled_from(ENDS))
 def test_one_transmitter_alone_is_decoded(coding, end):
     rng = np.random.default_rng(2)
-    codec, link = pnc_codec(coding), point_to_point(coding, end)
+    codec = pnc_codec(coding)
+    link = point_to_point(coding, end)
     bits = rng.integers(0, 2, (3, codec.bits[end]), np.uint8)
     gain = np.exp(2j * np.pi * rng.random((3, coding.block_length))).astype(np.complex64)
     for decoded in (
@@ -116,7 +119,7 @@ def test_one_transmitter_alone_is_decoded(coding, end):
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
-def test_the_longest_blocks(correction):
+def test_blocks_of_the_maximum_length_are_decoded(correction):
     coding = Coding(block_length=4096, rates=(0.1, 0.5, 0.9), robot_order=2, correction=correction)
     assert not exchange(coding, 2, noise_var=0.02)[0].any()
 
@@ -125,7 +128,7 @@ def test_the_longest_blocks(correction):
 @pytest.mark.parametrize(
     ("rates", "robot_order"), [(RATES_472, 3), ((0.2, 0.5, 0.7, 0.8, 1), 2), ((0.4, 0.6, 0.8), 1)]
 )
-def test_a_needed_correction_left_out_breaks_decoding(correction, rates, robot_order):
+def test_all_blocks_fail_without_a_correction_that_they_need(correction, rates, robot_order):
     coding = Coding(rates=rates, robot_order=robot_order, correction=correction)
     assert not exchange(coding, 20)[0].any()
     assert exchange(coding, 20, corrected=False)[0].all()
@@ -145,7 +148,7 @@ def test_the_papers_decoder_matches_an_independent_model(rates, snr_db, fer):
     assert exchange(coding, 3000, noise_var)[0].mean() == pytest.approx(fer, rel=0.25)
 
 
-def test_the_joint_demapper_bears_a_phase_offset_that_the_modulo_one_cannot():
+def test_the_joint_demapper_tolerates_a_phase_offset_that_the_modulo_demapper_does_not():
     def fer(demapper):
         coding = Coding(rates=(0.003, 0.45, 0.95, 1), demapper=demapper)
         return exchange(coding, 300, 10**-1.25, gains=(np.exp(0.15j * np.pi), 1))[0].mean()
@@ -155,7 +158,7 @@ def test_the_joint_demapper_bears_a_phase_offset_that_the_modulo_one_cannot():
 
 
 @pytest.mark.parametrize(("robot_order", "levels", "offset"), [(4, 6, 0.05), (7, 8, 0.015)])
-def test_high_orders_bear_misalignment(robot_order, levels, offset):
+def test_high_orders_tolerate_a_small_phase_offset(robot_order, levels, offset):
     coding = Coding(rates=(0.3, 0.8, 0.97, *[1] * (levels - 3)), robot_order=robot_order)
     assert not exchange(coding, 40, 0.01, gains=(np.exp(1j * np.pi * offset), 1))[0].any()
 
@@ -171,7 +174,7 @@ def test_symbols_are_centred_and_have_the_stated_power():
             assert np.mean(abs(symbols) ** 2) == pytest.approx(codec.power[end], rel=0.01)
 
 
-def test_sizes_of_corrections():
+def test_corrections_have_the_stated_lengths_and_fit_their_slots():
     rng = np.random.default_rng(4)
     codecs = {name: pnc_codec(Coding(rates=RATES_472, correction=name)) for name in CORRECTIONS}
     lengths = {name: [] for name in CORRECTIONS}
@@ -190,7 +193,7 @@ def test_sizes_of_corrections():
 @pytest.mark.parametrize("correction", CORRECTIONS)
 @pytest.mark.parametrize("demapper", ["modulo", "joint"])
 @pytest.mark.parametrize("rates", [RATES_472, (0.2, 0.5, 0.8, 0.9, 0.95, 1, 1, 1)])
-def test_garbage_is_survived(correction, demapper, rates):
+def test_arbitrary_input_decodes_to_valid_bits(correction, demapper, rates):
     rng = np.random.default_rng(5)
     codec = pnc_codec(Coding(rates=rates, correction=correction, demapper=demapper, list_size=4))
     junk = rng.integers(0, 256, (3, 256 * 8), np.uint8).view(np.complex64)
@@ -206,7 +209,7 @@ def test_garbage_is_survived(correction, demapper, rates):
     assert codec.correction(junk).max(initial=0) <= 1
 
 
-def test_silence_does_not_pass_the_checks():
+def test_fully_erased_blocks_do_not_pass_the_checks():
     codec = pnc_codec(Coding(list_size=4))
     assert not codec.decode(np.full((4, 256), np.nan, np.complex64), 0.1).ok.any()
 
@@ -221,7 +224,7 @@ def test_a_few_nans_are_only_erasures(demapper):
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
-def test_no_blocks(correction):
+def test_zero_blocks_give_empty_results(correction):
     wrong, ok = exchange(Coding(rates=RATES_472, correction=correction), 0)
     assert wrong.shape == ok.shape == (0,)
 
@@ -240,15 +243,16 @@ def test_wrong_shapes_are_refused():
 
 @pytest.mark.parametrize(("order", "snr_db"), [(6, 17.2), (7, 20.2)])
 @pytest.mark.parametrize("list_size", [1, 4])
-def test_the_fast_demapper_of_one_transmitter_errs_no_more(order, snr_db, list_size):
+def test_approximate_llrs_keep_the_error_rate_of_one_transmitter(order, snr_db, list_size):
     rates = (0.37, 0.76, 0.96) + (1,) * (order - 3)
     link = point_to_point(Coding(rates=rates, robot_order=order, list_size=list_size), "robot")
-    rng, noise_var = np.random.default_rng(1), link.power / 2 / 10 ** (snr_db / 10)
+    rng = np.random.default_rng(1)
+    noise_var = link.power / 2 / 10 ** (snr_db / 10)
     bits = rng.integers(0, 2, (100, link.bits), np.uint8)
     received = link.modulate(bits) + noise(rng, (100, 256), noise_var)
-    usual, fast = (
+    exact, approximate = (
         (link.decode(received, noise_var, fast=fast).bits != bits).any(axis=1).sum()
         for fast in (False, True)
     )
-    assert 5 < usual < 95
-    assert abs(fast - usual) <= 3
+    assert 5 < exact < 95
+    assert abs(approximate - exact) <= 3

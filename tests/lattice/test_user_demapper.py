@@ -1,4 +1,4 @@
-"""A demapper named as module:Class, against the built-in one, and its faults."""
+"""Tests of a user's demapper, named as module:Class: its LLRs, and how its errors are reported."""
 
 import sys
 from pathlib import Path
@@ -8,9 +8,9 @@ import pytest
 from in_process import pnc
 
 from gr_pnc.errors import BadInput
-from gr_pnc.lattice import Coding, likelihood, pnc_codec, point_to_point
+from gr_pnc.lattice import Coding, pnc_codec, point_to_point
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demappers import make_demapper
+from gr_pnc.lattice.demapping import make_demapper, observe
 from gr_pnc.sim.exchange import Experiment
 from gr_pnc.sim.journal import Journal, class_digest
 from gr_pnc.sim.point import Point
@@ -34,7 +34,7 @@ class Hard(MaxLog):
         logs[:3] = np.nan
         return logs
 
-class Turned(MaxLog):
+class Transposed(MaxLog):
     def log_likelihoods(self, *arguments):
         return super().log_likelihoods(*arguments).T
 
@@ -52,6 +52,7 @@ class NoArguments:
 
 @pytest.fixture(scope="module", autouse=True)
 def folder(tmp_path_factory):
+    """Make the classes above and the examples importable, and yield the folder of the former."""
     folder = tmp_path_factory.mktemp("demappers")
     (folder / "own_demappers.py").write_text(CLASSES)
     with pytest.MonkeyPatch.context() as patch:
@@ -63,19 +64,20 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("orders", "rotation"), [((2, 3), 0), ((3, 4), 1), ((0, 5), 0)])
-def test_an_exact_one_gives_the_llrs_of_the_joint_demapper(orders, rotation):
+def test_an_exact_user_demapper_gives_the_llrs_of_the_joint_demapper(orders, rotation):
     rng = np.random.default_rng(1)
     values = (rng.normal(size=(3, 1, 300, 2)) @ [1, 1j]).astype(np.complex64)
-    seen = likelihood.observe(*values, 0.4)
+    observation = observe(*values, 0.4)
     known = rng.integers(0, 256, (300, 1), np.uint8)
-    ours, theirs = (
-        make_demapper(name, *map(Constellation.hypercube, orders), rotation, orders[1])(seen)
+    constellations = [Constellation.hypercube(order) for order in orders]
+    built_in, users = (
+        make_demapper(name, *constellations, rotation, orders[1])(observation)
         for name in ("joint", "own_demappers:Exact")
     )
     for level in range(3):
-        expected = np.clip(ours(level, known), -8, 8)
-        # The built-in one flattens likelihoods that are 2^-60 of the best.
-        assert np.mean(abs(np.clip(theirs(level, known), -8, 8) - expected) < 0.03) > 0.97
+        expected = np.clip(built_in(level, known), -8, 8)
+        # The built-in demapper flattens likelihoods that are below 2^-60 of the largest.
+        assert np.mean(abs(np.clip(users(level, known), -8, 8) - expected) < 0.03) > 0.97
 
 
 @pytest.mark.parametrize("correction", ["polar", "syndrome", "shaping"])
@@ -93,7 +95,7 @@ def test_a_shaped_robot_is_decoded_alone():
     assert np.array_equal(decoded.bits, bits)
 
 
-def test_infinities_are_certainties_and_nans_erasures():
+def test_infinite_log_likelihoods_are_certain_and_nans_are_erasures():
     link = point_to_point(Coding(demapper="own_demappers:Hard"), "robot")
     bits = np.random.default_rng(1).integers(0, 2, (4, link.bits), np.uint8)
     assert np.array_equal(link.decode(link.modulate(bits), 0.05).bits, bits)
@@ -108,22 +110,23 @@ def test_infinities_are_certainties_and_nans_erasures():
         ("own_demappers:NoArguments", "__init__(self, robot, controller, log_prior)"),
     ],
 )
-def test_what_is_no_demapper_is_refused_before_anything_runs(name, words):
+def test_a_name_that_is_not_a_demapper_is_refused_before_anything_runs(name, words):
     done = pnc("check", "--set", f"coding.demapper={name}")
     assert done.code == 2
     assert words in done.stderr
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("Turned", r"shape \(symbols, classes\)"), ("Raises", "line 24 of .*own_")]
+    ("name", "words"),
+    [("Transposed", r"shape \(symbols, classes\)"), ("Raises", "line 24 of .*own_")],
 )
-def test_a_fault_in_it_is_placed(name, words):
+def test_an_error_in_a_user_demapper_is_reported_with_its_cause(name, words):
     link = point_to_point(Coding(demapper=f"own_demappers:{name}"), "robot")
     with pytest.raises(BadInput, match=words):
         link.decode(np.zeros((1, 256), np.complex64), 0.1)
 
 
-def test_the_journal_forgets_what_an_edited_demapper_counted(folder, tmp_path):
+def test_the_journal_discards_the_counts_of_a_demapper_that_was_edited(folder, tmp_path):
     point = Point(Experiment(coding=Coding(demapper="own_demappers:Exact")), 0.1, 1000)
     Journal(tmp_path).save(point, Tally(frames=500))
     assert Journal(tmp_path).load(point).frames == 500

@@ -1,0 +1,171 @@
+"""The general implementation of the codec, for any nested code, correction and list size.
+
+Inside, each block is a *column* of an array (block length, blocks), so that the loops over blocks
+vectorise. `row_codec` has the same methods and results for the most common case. `PncCodec` checks
+the arguments before it calls either.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Bits, Samples
+from gr_pnc.lattice import ring
+from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.correction import Correction
+from gr_pnc.lattice.decoder import decode_checked
+from gr_pnc.lattice.demapping.interface import Demap
+from gr_pnc.lattice.demapping.observation import observe
+from gr_pnc.lattice.levels import Lattice
+from gr_pnc.lattice.shaping import Shaper
+from gr_pnc.roles import End
+
+_BATCH_SYMBOLS = 16384
+"""Symbols that are processed at once. More need fewer Python calls, and fewer stay in the cache."""
+_MIN_BATCH_BLOCKS = 16
+"""The minimum number of blocks in a batch. With fewer, the loops over blocks vectorise badly."""
+_MAX_LAST_BATCH = 1.5
+"""The last batch may grow to this multiple of the usual size, so that no short batch follows it."""
+
+
+def _batches(blocks: int, length: int) -> Iterator[slice]:
+    """Yield slices that divide `blocks` blocks of `length` symbols into cache-sized batches."""
+    size = max(_MIN_BATCH_BLOCKS, _BATCH_SYMBOLS // length)
+    start = 0
+    while start < blocks:
+        stop = blocks if blocks - start < _MAX_LAST_BATCH * size else start + size
+        yield slice(start, stop)
+        start = stop
+
+
+class ColumnCodec:
+    """Encodes and decodes lattice blocks of any nested code, with each block in a column."""
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        constellations: dict[End, Constellation],
+        correction: Correction,
+        shaper: Shaper | None,
+        list_size: int,
+    ) -> None:
+        """Keep the parts of the codec.
+
+        Args:
+            lattice: The multilevel code.
+            constellations: The symbols that each end node sends.
+            correction: Encodes and decodes the side information that the robot sends to the relay.
+            shaper: Chooses the robot's upper digits in place of side information, if it is given.
+            list_size: The number of paths with which a block that fails its checks is retried.
+        """
+        self._lattice = lattice
+        self._constellations = constellations
+        self._correction = correction
+        self._shaper = shaper
+        self._list_size = list_size
+
+    def modulate(self, end: End, bits: Bits) -> Samples:
+        """Encode an end node's bits (blocks, count) as lattice symbols (blocks, block length)."""
+        lattice = self._lattice
+        symbols = np.empty((len(bits), lattice.length), np.complex64)
+        for batch in _batches(*symbols.shape):
+            coefficients = lattice.bits_to_coefficients(bits[batch], lattice.orders[end])
+            points = lattice.coefficients_to_points(coefficients)
+            if end == "robot" and self._shaper:
+                points = self._shaper.shape(points)
+            symbols[batch] = self._constellations[end].modulate(points)
+        return symbols
+
+    def demodulate(self, end: End, symbols: Samples, width: int) -> Bits:
+        """Return the bits (blocks, width) of an end node's noiseless symbols (blocks, length)."""
+        points = self._constellations[end].digits_of(symbols)
+        return self._lattice.data.gather(self._lattice.points_to_coefficients(points), width)
+
+    def correction(self, robot_symbols: Samples) -> Bits:
+        """Return the side information on the robot's symbols (blocks, length), as flat bits.
+
+        It tells the relay what to subtract so that each block is a codeword at every level.
+        """
+        return self._correction.encode(self._constellations["robot"].digits_of(robot_symbols))
+
+    def offset(self, stream: Bits, blocks: int) -> Array:
+        """Decode the robot's flat side information into the offset that the relay subtracts.
+
+        The offset is Gaussian integers, as uint8 digits in base 1 + j, (block length, blocks).
+        """
+        return self._correction.offset(stream, blocks)
+
+    def decode(
+        self,
+        levels_of: End,
+        demapper: Demap,
+        signals: tuple[Samples, Samples, Samples],
+        noise_var: float,
+        offset: Array | None,
+        width: int,
+    ) -> tuple[Bits, Array]:
+        """Demap and decode received lattice blocks, in batches that fit the CPU's cache.
+
+        Args:
+            levels_of: The end node whose levels are decoded. For a sum, it is the controller.
+            demapper: The soft demapper.
+            signals: The received symbols, the robot's gain and the controller's gain, complex64,
+                each of shape (blocks, block length). A gain may also have shape (1, 1).
+            noise_var: The variance of the noise in each real dimension.
+            offset: The known offset to subtract from the lattice points, as uint8 digits in base
+                1 + j, of shape (block length, blocks). None means zero.
+            width: The information bits in a block.
+
+        Returns:
+            The bits, of shape (blocks, width), and whether each block passes its parity checks.
+        """
+        lattice = self._lattice
+        order = lattice.orders[levels_of]
+        received, *gains = signals
+        if offset is None:
+            offset = np.zeros((lattice.length, len(received)), np.uint8)
+        bits = np.empty((len(received), width), np.uint8)
+        ok = np.empty(len(received), np.bool_)
+        for batch in _batches(*received.shape):
+            robot_gain, controller_gain = (g if g.size == 1 else g[batch] for g in gains)
+            observation = observe(received[batch], robot_gain, controller_gain, noise_var)
+            known = np.ascontiguousarray(offset[:, batch])
+            coefficients, ok[batch] = decode_checked(
+                lattice, demapper(observation), order, known, self._list_size
+            )
+            if lattice.checks_below[order]:
+                # If all gains are 0, or all symbols are erased, the decoder finds the zero block.
+                # That block passes any linear check, so it must be rejected here.
+                scaled_gains = observation[2:].reshape(-1, known.shape[1])
+                ok[batch] &= scaled_gains.any(axis=0)
+            bits[batch] = lattice.data.gather(coefficients, width)
+        return bits, ok
+
+    def recover(self, end: End, sums: Bits, symbols: Samples, rotation: int, width: int) -> Bits:
+        """Return the other end node's bits, by subtracting this one's block from the decoded sum.
+
+        The relay has decoded the lattice coefficients j^rotation·u_robot + u_controller.
+
+        Args:
+            end: The end node that recovers the bits.
+            sums: The bits that the relay decoded, of shape (blocks, bits of the sum).
+            symbols: The symbols that `end` sent, complex64, of shape (blocks, block length).
+            rotation: The relay's phase rotation of the robot's block, in steps of 90°.
+            width: The other end node's information bits in a block.
+
+        Returns:
+            Its bits, of shape (blocks, width).
+        """
+        lattice = self._lattice
+        bits = np.empty((len(sums), width), np.uint8)
+        for batch in _batches(*symbols.shape):
+            total = lattice.bits_to_coefficients(sums[batch], lattice.order)
+            points = self._constellations[end].digits_of(symbols[batch])
+            if end == "robot":
+                own = self._correction.corrected_coefficients(points)
+                other = ring.subtract(total, own, rotation)
+            else:
+                own = lattice.points_to_coefficients(points)
+                other = ring.rotate(ring.subtract(total, own), -rotation)
+            bits[batch] = lattice.data.gather(other, width)
+        return bits

@@ -1,0 +1,242 @@
+"""The joint demapper, which sums likelihoods over all pairs of the two end nodes' symbols.
+
+The *class* of a pair is the sum of its two lattice points modulo φ^order, where φ = 1 + j. With the
+robot's gain a and the controller's gain b, the likelihood of a class for a received symbol y is
+
+    Σ P(x_robot)·exp(−|y − a·x_robot − b·x_controller|² / (2·noise_var)),
+
+summed over the pairs in that class. Each end node has its own gain, so misalignment is allowed for.
+"""
+
+import numpy as np
+from numpy import float32
+
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import kernel
+from gr_pnc.kernels.simd import LANES, load, store
+from gr_pnc.kernels.simd_arithmetic import all_lanes
+from gr_pnc.lattice import ring
+from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.demapping.approximations import HUGE_DISTANCE, LN2, likelihood_of
+from gr_pnc.lattice.demapping.grid import grid_llrs, make_grid
+from gr_pnc.lattice.demapping.interface import LevelLlrs
+from gr_pnc.lattice.demapping.llr_table import TableEvidence, fold_classes
+from gr_pnc.lattice.demapping.modulo import ModuloDemapper
+from gr_pnc.lattice.demapping.observation import OBSERVATION_ROWS
+
+_MAX_PAIRS_IF_ALIGNED = 256
+"""Up to this many pairs of symbols, the demapper always sums over them all.
+
+A larger limit gives exact LLRs at higher orders, and costs CPU time in proportion to the pairs.
+"""
+_MAX_PAIRS_IF_MISALIGNED = 1024
+"""The same limit where misalignment disturbs the sum at least as much as the noise does."""
+_MIN_CLASS_LIKELIHOOD = float32(1e-36)
+"""Each class's sum starts from this value, so that a class with no pair has a finite logarithm."""
+
+
+def pair_classes(
+    robot: Constellation, controller: Constellation, rotation: int, order: int
+) -> Array:
+    """Return the class of each pair of lattice points: the low digits of the pair's sum.
+
+    Args:
+        robot: The robot's constellation.
+        controller: The controller's constellation.
+        rotation: The sum is j^rotation·(robot's point) + (controller's point).
+        order: The number of digits, in base 1 + j, that make up the class.
+
+    Returns:
+        uint8 values below 2^order, of shape (robot's points, controller's points).
+    """
+    sums = ring.UNITS[rotation] * robot.points[:, None] + controller.points
+    return ring.digits_of(sums) & np.uint8(2**order - 1)
+
+
+@kernel
+def pair_llrs(
+    observation: Array,
+    robot: Samples,
+    controller: Samples,
+    penalties: Array,
+    classes: Array,
+    order: int,
+    soft_levels: int,
+) -> Array:
+    """Tabulate the LLR of each digit of the sum of two lattice points, over all pairs of symbols.
+
+    A pair has the likelihood 2^−(|y − a·x_robot − b·x_controller|² + penalty). These are summed by
+    class, which is the value of the low digits of the pair's sum. The plain twin is
+    `reference.joint_llr`.
+
+    Args:
+        observation: The real and imaginary parts of the received symbols y, of the robot's gain a
+            and of the controller's gain b, scaled by the noise. It is float32, (6, symbols).
+        robot: The robot's constellation symbols, complex64, of shape (R,).
+        controller: The controller's constellation symbols, complex64, of shape (C,).
+        penalties: −log2 of the probability of each of the robot's symbols, float32, (R,).
+        classes: The class of each pair, uint8, of shape (R, C).
+        order: The number of digits (levels) in a class.
+        soft_levels: From this level up, only the signs of the LLRs are right.
+
+    Returns:
+        float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group is the LLR of
+        digit l, given that the digits below it have the value v.
+    """
+    symbols = observation.shape[1]
+    class_count = 1 << order
+    table = np.empty((-(-symbols // LANES), class_count, LANES), np.float32)
+    distances = np.empty(classes.size * LANES, np.float32)
+    sums = np.empty(class_count * LANES, np.float32)
+    class_of_pair = classes.reshape(-1)
+
+    # An incomplete last group is read from a zero-padded copy.
+    last_group = np.zeros((OBSERVATION_ROWS, LANES), np.float32)
+    for i in range(symbols % LANES):
+        for part in range(OBSERVATION_ROWS):
+            last_group[part, i] = observation[part, symbols - symbols % LANES + i]
+
+    for group in range(len(table)):
+        # Step 1: load 16 symbols and their gains as SIMD vectors.
+        if (group + 1) * LANES <= symbols:
+            source = observation
+            at = group * LANES
+            stride = symbols
+        else:
+            source = last_group
+            at = 0
+            stride = LANES
+        y_re = load(source, at)
+        y_im = load(source, at + stride)
+        a_re = load(source, at + 2 * stride)
+        a_im = load(source, at + 3 * stride)
+        b_re = load(source, at + 4 * stride)
+        b_im = load(source, at + 5 * stride)
+
+        # Step 2: find the squared distance to every pair, and the minimum.
+        min_distance = all_lanes(HUGE_DISTANCE)
+        for r in range(len(robot)):
+            x_re = robot[r].real
+            x_im = robot[r].imag
+            penalty = penalties[r]
+            rest_re = y_re - a_re * x_re + a_im * x_im
+            rest_im = y_im + (a_re * -x_im - a_im * x_re)
+            for c in range(len(controller)):
+                x_re = controller[c].real
+                x_im = controller[c].imag
+                error_re = rest_re - b_re * x_re + b_im * x_im
+                error_im = rest_im + (b_re * -x_im - b_im * x_re)
+                distance = error_re * error_re + penalty + error_im * error_im
+                store(distances, (r * len(controller) + c) * LANES, distance)
+                min_distance = min(min_distance, distance)
+
+        # Step 3: sum the likelihoods of each class, relative to the likeliest pair.
+        for at in range(0, len(sums), LANES):
+            store(sums, at, all_lanes(_MIN_CLASS_LIKELIHOOD))
+        for pair in range(len(class_of_pair)):
+            at = class_of_pair[pair] * LANES
+            excess = load(distances, pair * LANES) - min_distance
+            store(sums, at, load(sums, at) + likelihood_of(excess))
+
+        fold_classes(table, group * len(sums), sums, class_count, soft_levels)
+    return table
+
+
+@kernel
+def misalignment(observation: Array, unit: complex, power: float) -> Array:
+    """Return the interference that unequal gains cause, as a linear ratio to the noise power.
+
+    It is power·|a − unit·b|² / (2·noise_var) for each symbol. The plain twin is
+    `reference.misalignment`.
+
+    Args:
+        observation: float32, of shape (6, symbols). Rows 2 to 5 are the real and imaginary parts of
+            the robot's gain a and of the controller's gain b, divided by sqrt(2·ln 2·noise_var).
+        unit: The value of a / b at perfect alignment: 1, j, −1 or −j.
+        power: The variance of the robot's symbol, once the sum of the two symbols is known.
+
+    Returns:
+        float32, of shape (symbols,).
+    """
+    result = np.empty(observation.shape[1], np.float32)
+    unit_re = float32(unit.real)
+    unit_im = float32(unit.imag)
+    scale = LN2 * float32(power)
+    for i in range(len(result)):
+        real = observation[2, i] - unit_re * observation[4, i] + unit_im * observation[5, i]
+        imaginary = observation[3, i] - unit_re * observation[5, i] - unit_im * observation[4, i]
+        result[i] = scale * (real * real + imaginary * imaginary)
+    return result
+
+
+class JointDemapper:
+    """Sums the likelihoods of the symbol pairs in each class, with each end node's own gain.
+
+    Where there are too many pairs, it uses the modulo demapper instead. It then equalises by the
+    one gain that fits the sum best, and counts what misalignment leaves over as extra noise.
+    """
+
+    def __init__(
+        self,
+        robot: Constellation,
+        controller: Constellation,
+        rotation: int,
+        order: int,
+        approximate: bool = False,
+        soft_levels: int | None = None,
+    ) -> None:
+        """Prepare to demap the sum j^rotation·x_robot + x_controller over all pairs of symbols.
+
+        Args:
+            robot: The robot's constellation.
+            controller: The controller's constellation.
+            rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
+            order: The number of digits (levels) of the sum, in base 1 + j, that are decoded.
+            approximate: Whether to save time with LLRs that may be off by 0.12. The number of
+                received symbols must then be a multiple of 16.
+            soft_levels: With `approximate`, the LLRs from this level up have only the right sign.
+        """
+        self._robot_symbols = robot.symbols
+        self._controller_symbols = controller.symbols
+        self._order = order
+        self._soft_levels = soft_levels if approximate and soft_levels is not None else order
+        self._unit = complex(ring.UNITS[rotation])
+        self._classes = pair_classes(robot, controller, rotation, order)
+        self._penalties = -np.log2(robot.shares).astype(np.float32)
+        self._grid = None
+        if approximate and self._classes.size <= _MAX_PAIRS_IF_MISALIGNED:
+            self._grid = make_grid(controller.symbols, self._classes, order)
+        robot_share = robot.power / (robot.power + controller.power)
+        self._modulo = ModuloDemapper(robot, controller, rotation, robot_share)
+        self._robot_variance_given_sum = robot_share * controller.power
+
+    def __call__(self, observation: Array) -> LevelLlrs:
+        """Demap received symbols, and return a function that gives each level's LLRs.
+
+        It sums over all pairs of the two end nodes' symbols if they are few enough, and otherwise
+        uses the modulo demapper. The limit is higher when the two gains are badly misaligned.
+
+        Args:
+            observation: The real and imaginary parts of the received symbols and of the two gains,
+                scaled by the noise. It is float32, of shape (6, symbols).
+        """
+        pairs = self._classes.size
+        if pairs > _MAX_PAIRS_IF_ALIGNED:
+            interference = misalignment(observation, self._unit, self._robot_variance_given_sum)
+            if pairs > _MAX_PAIRS_IF_MISALIGNED or interference.mean() < 1:
+                return self._modulo(observation, interference)
+        if self._grid:
+            table = grid_llrs(
+                observation, self._robot_symbols, self._penalties, *self._grid, self._soft_levels
+            )
+        else:
+            table = pair_llrs(
+                observation,
+                self._robot_symbols,
+                self._controller_symbols,
+                self._penalties,
+                self._classes,
+                self._order,
+                self._soft_levels,
+            )
+        return TableEvidence(table, observation.shape[1])

@@ -1,0 +1,151 @@
+"""A table of every level's LLR, for every value of the digits below that level.
+
+A *class* is one value of the lowest `order` digits of a lattice point, read as a binary number.
+From the likelihood of each class, the LLR of digit l, given the value v of the l digits below, is
+
+    ln P(class ≡ v modulo 2^(l+1)) − ln P(class ≡ v + 2^l modulo 2^(l+1)).
+
+These LLRs are computed once for each received symbol. The decoder then only looks them up. The
+table is float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group holds the LLR
+above, and row 0 is unused.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from gr_pnc.arrays import Array
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.simd import LANES, choose, load, load_bytes, matches, negate, store
+from gr_pnc.lattice.demapping.approximations import log_ratio
+
+_MAX_VECTOR_LEVEL = 3
+"""Up to this level, reading all of a level's 2^level rows as vectors beats a look-up per symbol."""
+_SIGN_BIT = np.uint32(1 << 31)
+
+
+@inlined
+def fold_classes(table: Array, start: int, sums: Array, classes: int, soft_levels: int) -> None:
+    """Turn the likelihoods of 16 symbols' classes into the LLR of each bit, given the bits below.
+
+    A class is one value of a lattice point's digits, read as a binary number. From the top bit
+    down, the LLR is ln(P(bit is 0) / P(bit is 1)), and adding the two halves then removes that bit.
+    Together with `pick_llr`, this has the plain twin `reference.digit_llr`.
+
+    Args:
+        table: float32. From flat index `start` on it receives (classes, 16) values. Row 2^l + v is
+            the LLR of bit l, given that the bits below have the value v. Row 0 is not written.
+        start: The flat index in `table` of these symbols' row 0.
+        sums: The likelihoods, float32, flattened from (classes, 16). They are overwritten.
+        classes: The number of classes, a power of two.
+        soft_levels: From this bit up, P(0) − P(1) is stored instead, which has the right sign.
+    """
+    half = classes // 2 * LANES
+    while half >= LANES:
+        for at in range(0, half, LANES):
+            zero = load(sums, at)
+            one = load(sums, half + at)
+            if half < LANES << soft_levels:
+                store(table, start + half + at, log_ratio(zero, one))
+            else:
+                store(table, start + half + at, zero - one)
+            store(sums, at, zero + one)
+        half //= 2
+
+
+@kernel
+def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> Array:
+    """Look up each symbol's LLR at one level, given the digits that are known below that level.
+
+    Together with `fold_classes`, this has the plain twin `reference.digit_llr`.
+
+    Args:
+        table: float32, of shape (groups of 16 symbols, 2^levels, 16). Row 2^l + v of a group is the
+            LLR of digit l of the lattice point, given that the digits below have the value v.
+        known: The known part of each point, uint8, of any shape. Its bits below `level` are v.
+            Where its bit `level` is 1, the LLR is negated, so it is that of (point − known).
+        level: The number l of the digit.
+        symbols: For each element of `known`, the index of its symbol in the table. None means that
+            they are in the same order.
+
+    Returns:
+        The LLRs, float32, in the shape of `known`.
+    """
+    digits = known.reshape(-1)
+    flat_table = table.reshape(-1)
+    llr = np.empty(len(digits), np.float32)
+
+    # At a low level, read all its rows for 16 symbols, and keep the matching row in each lane.
+    if symbols is None and level <= _MAX_VECTOR_LEVEL and len(digits) % LANES == 0:
+        for at in range(0, len(digits), LANES):
+            group_digits = load_bytes(digits, at)
+            first_row = at * table.shape[1] + (LANES << level)
+            picked = load(flat_table, first_row)
+            for lower in range(1, 1 << level):
+                is_match = matches(group_digits, (1 << level) - 1, lower)
+                picked = choose(is_match, load(flat_table, first_row + lower * LANES), picked)
+            store(llr, at, negate(picked, matches(group_digits, 1 << level, 1 << level)))
+        return llr.reshape(known.shape)
+
+    # Otherwise look up one symbol at a time. Unsigned indices need no test for a negative value.
+    level_mask = uint64(1 << level)
+    rows = uint64(table.shape[1])
+    for i in range(len(digits)):
+        symbol = uint64(i) if symbols is None else uint64(symbols[i])
+        row = symbol // uint64(LANES) * rows + level_mask + (digits[i] & (level_mask - uint64(1)))
+        llr[i] = flat_table[row * uint64(LANES) + symbol % uint64(LANES)]
+    llr_bits = llr.view(np.uint32)
+    for i in range(len(digits)):
+        llr_bits[i] ^= _SIGN_BIT if np.uint8(digits[i] & level_mask) else np.uint32(0)
+    return llr.reshape(known.shape)
+
+
+def symbol_indices(blocks: Array | None, length: int, symbol_count: int) -> Array | None:
+    """Return the flat indices of some columns of an array of shape (length, all blocks).
+
+    Args:
+        blocks: The columns, of shape (n,). They may repeat.
+        length: The number of rows, which is the block length.
+        symbol_count: The size of the whole array.
+
+    Returns:
+        The indices, flattened from shape (length, n), or None if `blocks` is None.
+    """
+    if blocks is None:
+        return None
+    row_starts = np.arange(0, symbol_count, symbol_count // length)
+    return np.asarray(np.add.outer(row_starts, blocks).ravel())
+
+
+class TableEvidence:
+    """Gives the decoder each level's LLRs by looking them up in a precomputed table.
+
+    Attributes:
+        table: The LLRs, in the layout that `pair_llrs` returns.
+    """
+
+    def __init__(self, table: Array, symbol_count: int) -> None:
+        """Keep a table of each level's LLR for every value of the lower digits.
+
+        Args:
+            table: float32, of shape (groups of 16 symbols, 2^levels, 16).
+            symbol_count: The number of received symbols, without the last group's padding.
+        """
+        self.table = table
+        self._symbol_count = symbol_count
+
+    def __call__(
+        self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
+    ) -> Array:
+        """Look up the LLRs of one digit of (lattice point − known), given that those below are 0.
+
+        Args:
+            level: The number of the digit, in base 1 + j.
+            known: The part of each point that is decoded, as uint8 digits, (block length, columns).
+            blocks: The received block of each column. By default, column c is block c.
+            soft: Ignored, because the table has been computed already.
+
+        Returns:
+            The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
+        """
+        symbols = symbol_indices(blocks, len(known), self._symbol_count)
+        return pick_llr(self.table, known, level, symbols)

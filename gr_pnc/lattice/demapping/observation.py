@@ -1,0 +1,148 @@
+"""The input of every demapper: received symbols and channel gains, scaled by the noise.
+
+An *observation* is a float32 array of shape (6, symbols). Its rows are the real and imaginary parts
+of the received symbol y, of the robot's gain a, and of the controller's gain b. All are divided by
+sqrt(2·ln 2·noise_var), so that the likelihood of a pair of symbols is
+
+    2^−|y − a·x_robot − b·x_controller|².
+
+The symbols are flattened from (block length, blocks) by `observe`, and from (blocks, block length)
+by `observe_rows`.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import float32, uint64
+
+from gr_pnc.arrays import Array, Samples
+from gr_pnc.kernels.decorators import inlined, kernel
+from gr_pnc.kernels.simd import LANES, at_least, choose, load_alternate, store
+from gr_pnc.kernels.simd_arithmetic import all_lanes, square_root
+
+OBSERVATION_ROWS = 6
+"""The real and imaginary parts of the received symbol and of the two gains."""
+
+_ERASURE_BITS = (127 + 60) << 23
+"""The bit pattern of the float32 2^60. Larger inputs are erased, so that squares stay finite."""
+_MIN_NOISE_TO_GAIN = float32(1e-3)
+"""The noise is raised to at least this fraction of |a|² + |b|², which caps the SNR near 30 dB.
+
+With a smaller value, float32 rounding would outweigh the noise. A larger one would weaken the LLRs
+of good symbols.
+"""
+_MAX_SCALED_VALUE = float32(1e4)
+"""Scaled values are clipped to this magnitude, which only an outlier far from any symbol has."""
+_SYMBOLS_PER_CACHE_LINE = 8
+
+
+@kernel
+def _transpose_and_pad(symbols: Samples) -> Samples:
+    """Transpose symbols (blocks, length) into one flat row, zero-padded to a multiple of 16.
+
+    The result is complex64, of shape (1, n). Symbol i of block k is at index i·blocks + k.
+    """
+    blocks, length = symbols.shape
+    row = np.zeros((1, -(-symbols.size // LANES) * LANES), np.complex64)
+    for start in range(0, length, _SYMBOLS_PER_CACHE_LINE):
+        for block in range(blocks):
+            for i in range(start, min(start + _SYMBOLS_PER_CACHE_LINE, length)):
+                # With an unsigned index, Numba omits its test for a negative one.
+                row[0, uint64(i * blocks + block)] = symbols[block, uint64(i)]
+    return row
+
+
+@inlined
+def _load_parts(symbols: Samples, start: int) -> tuple[Any, Any]:
+    """Return the real and imaginary parts of 16 symbols from flat index `start`, as SIMD vectors.
+
+    If the complex64 array has only one element, that element fills all 16 lanes.
+    """
+    if symbols.size == 1:
+        return all_lanes(symbols[0, 0].real), all_lanes(symbols[0, 0].imag)
+    return load_alternate(symbols, start, 0), load_alternate(symbols, start, 1)
+
+
+@inlined
+def _store_scaled(observation: Array, start: int, parts: tuple[Any, ...], noise: float32) -> None:
+    """Divide 16 received symbols and their gains by sqrt(noise), and store them.
+
+    A symbol is erased (all six values become 0) if any of its values is a NaN or is huge. The noise
+    is raised where necessary to cap the SNR, and the results are clipped.
+
+    Args:
+        observation: float32, of shape (6, symbols). Columns `start` to `start + 15` receive them.
+        start: The index of the first symbol.
+        parts: Six SIMD vectors: the real and imaginary parts of the received symbols, of the
+            robot's gain a, and of the controller's gain b.
+        noise: 2·ln 2 times the variance of the noise in each real dimension.
+    """
+    zeros = all_lanes(float32(0))
+    erased = 0
+    for part in parts:
+        # This compares bit patterns, because fastmath assumes that no float is a NaN.
+        erased |= at_least(part, _ERASURE_BITS)
+    a_re, a_im, b_re, b_im = parts[2:]
+    gain_power = choose(erased, zeros, a_re * a_re + a_im * a_im + b_re * b_re + b_im * b_im)
+    scale = float32(1) / square_root(max(noise, _MIN_NOISE_TO_GAIN * gain_power))
+    for row, part in enumerate(parts):
+        value = choose(erased, zeros, part) * scale
+        clipped = max(min(value, _MAX_SCALED_VALUE), -_MAX_SCALED_VALUE)
+        store(observation, row * observation.shape[1] + start, clipped)
+
+
+@kernel
+def observe_rows(
+    received: Samples, robot_gain: Samples, controller_gain: Samples, noise_var: float
+) -> Array:
+    """Scale symbols and gains so that a likelihood is 2^−|y − a·x_robot − b·x_controller|².
+
+    A symbol with a NaN in any of its values is erased. The plain twin is `reference.observe`.
+
+    Args:
+        received: The symbols y, complex64, (blocks, block length), a multiple of 16 in all.
+        robot_gain: The gains a, of the same shape, or (1, 1) for one gain.
+        controller_gain: The gains b, likewise.
+        noise_var: The variance of the noise in each real dimension.
+
+    Returns:
+        The real and imaginary parts of y, of a and of b, each divided by sqrt(2·ln 2·noise_var).
+        They are float32, of shape (6, symbols), with the symbols in their original order.
+    """
+    observation = np.empty((OBSERVATION_ROWS, received.size), np.float32)
+    noise = float32(2 * math.log(2) * noise_var)
+    for start in range(0, received.size, LANES):
+        parts = (
+            _load_parts(received, start)
+            + _load_parts(robot_gain, start)
+            + _load_parts(controller_gain, start)
+        )
+        _store_scaled(observation, start, parts, noise)
+    return observation
+
+
+def observe(
+    received: Samples, robot_gain: Samples, controller_gain: Samples, noise_var: float
+) -> Array:
+    """Scale symbols and gains by the noise, and transpose them so that each block is a column.
+
+    After scaling, the likelihood of a pair of symbols is 2^−|y − a·x_robot − b·x_controller|². A
+    symbol with a NaN in any of its values is erased.
+
+    Args:
+        received: The symbols y, complex64, of any shape (blocks, block length).
+        robot_gain: The gains a, of the same shape, or (1, 1) for one gain.
+        controller_gain: The gains b, likewise.
+        noise_var: The variance of the noise in each real dimension.
+
+    Returns:
+        The real and imaginary parts of y, of a and of b, each divided by sqrt(2·ln 2·noise_var).
+        They are float32, of shape (6, symbols). Symbol i of block k is at index i·blocks + k.
+    """
+    transposed = [
+        each if each.size == 1 < received.size else _transpose_and_pad(each)
+        for each in (received, robot_gain, controller_gain)
+    ]
+    padded = observe_rows(transposed[0], transposed[1], transposed[2], noise_var)
+    return np.ascontiguousarray(padded[:, : received.size])

@@ -1,0 +1,118 @@
+"""The choice of a demapper, from the config's `coding.demapper` and from who transmits."""
+
+from gr_pnc.lattice.constellation import Constellation
+from gr_pnc.lattice.demapping.interface import Demap
+from gr_pnc.lattice.demapping.joint import JointDemapper, pair_classes
+from gr_pnc.lattice.demapping.modulo import ModuloDemapper
+from gr_pnc.lattice.demapping.per_axis import AxisDemapper
+from gr_pnc.lattice.demapping.user import UserDemapper
+from gr_pnc.roles import End
+
+_MIN_POINTS_FOR_AXES = 32
+"""With fewer constellation points than this, one pass over them all is as quick as two PAMs."""
+_SILENCE = Constellation.hypercube(0)
+
+
+def make_demapper(
+    name: str,
+    robot: Constellation,
+    controller: Constellation,
+    rotation: int,
+    order: int,
+    approximate: bool = False,
+    soft_levels: int | None = None,
+) -> Demap:
+    """Build a soft demapper for the sum j^rotation·x_robot + x_controller of two lattice points.
+
+    Args:
+        name: "modulo", "joint", or a user's class as `module:Class`.
+        robot: The robot's constellation.
+        controller: The controller's constellation.
+        rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
+        order: The number of digits (levels) of the sum, in base 1 + j, that are decoded.
+        approximate: Whether the joint demapper may save time with LLRs that are off by up to 0.12.
+        soft_levels: With `approximate`, the LLRs from this level up need only the right sign.
+
+    Returns:
+        A function of the noise-scaled symbols and gains, whose result gives each level's LLRs.
+    """
+    if name == "modulo":
+        robot_share = 0.5 if robot.power else 0.0
+        return ModuloDemapper(robot, controller, rotation, robot_share)
+    if name == "joint":
+        return JointDemapper(robot, controller, rotation, order, approximate, soft_levels)
+    classes = pair_classes(robot, controller, rotation, order)
+    return UserDemapper(name, robot, controller, classes, order)
+
+
+class DemapperCache:
+    """The demappers of one codec. Each is built when it is first needed, and is then kept."""
+
+    def __init__(
+        self,
+        name: str,
+        constellations: dict[End, Constellation],
+        orders: dict[End, int],
+        soft_levels: int,
+        robot_is_shaped: bool,
+    ) -> None:
+        """Keep the settings from which the soft demappers will be built.
+
+        Args:
+            name: "modulo", "joint", or a user's class as `module:Class`.
+            constellations: The symbols that each end node sends.
+            orders: The number of levels (coded binary digits in a symbol) that each end node uses.
+            soft_levels: From this level up, the decoder needs only the signs of the LLRs.
+            robot_is_shaped: Whether the robot's symbols have unequal probabilities.
+        """
+        self._name = name
+        self._constellations = constellations
+        self._orders = orders
+        self._soft_levels = soft_levels
+        self._robot_is_shaped = robot_is_shaped
+        self._demappers: dict[tuple[int | End, bool], Demap] = {}
+
+    def for_sum(self, rotation: int, approximate: bool) -> Demap:
+        """Return the soft demapper for the sum j^rotation·x_robot + x_controller.
+
+        With `approximate`, it may save time with LLRs that are off by up to 0.12.
+        """
+        key = (rotation, approximate)
+        if key not in self._demappers:
+            self._demappers[key] = make_demapper(
+                self._name,
+                self._constellations["robot"],
+                self._constellations["controller"],
+                rotation,
+                self._orders["controller"],
+                approximate,
+                self._soft_levels,
+            )
+        return self._demappers[key]
+
+    def for_one_transmitter(self, end: End, approximate: bool) -> Demap:
+        """Return the soft demapper for symbols that `end` sends while the other end node is silent.
+
+        With `approximate`, it may save time with LLRs that are off by up to 0.12.
+        """
+        key = (end, approximate)
+        if key not in self._demappers:
+            self._demappers[key] = self._build_for_one_transmitter(end, approximate)
+        return self._demappers[key]
+
+    def _build_for_one_transmitter(self, end: End, approximate: bool) -> Demap:
+        """Build the soft demapper for symbols that `end` sends alone.
+
+        It is a demapper for two transmitters, of which one is silent. But if approximate LLRs are
+        allowed, a large uniform constellation is demapped along its I and Q axes separately.
+        """
+        own = self._constellations[end]
+        # The joint demapper allows unequal probabilities only for its first transmitter.
+        needs_prior = end == "robot" and self._robot_is_shaped and self._name != "modulo"
+        is_large = len(own.points) >= _MIN_POINTS_FOR_AXES
+        if approximate and is_large and not needs_prior and self._name == "joint":
+            return AxisDemapper(own, self._soft_levels)
+        first = own if needs_prior else _SILENCE
+        second = _SILENCE if needs_prior else own
+        order = self._orders[end]
+        return make_demapper(self._name, first, second, 0, order, approximate, self._soft_levels)

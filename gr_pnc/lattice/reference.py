@@ -1,0 +1,164 @@
+"""The mathematics of the demappers' compiled kernels, in plain NumPy.
+
+Each function here is the *twin* of one or more kernels in `gr_pnc.lattice.demapping`, and the tests
+compare them. The twins use exact exponentials and logarithms, and are slow. No node imports them.
+
+The channel is  y = a·x_robot + b·x_controller + noise,  with complex gains a and b. The relay wants
+the digits, in base φ = 1 + j, of the Gaussian integer s = j^rotation·p_robot + p_controller, where
+p is the lattice point behind a symbol x. A multistage decoder knows s modulo φ^level from the lower
+levels, so the LLR of the next digit is
+
+    ln P(y, s − known ≡ 0 mod φ^(level+1)) − ln P(y, s − known ≡ φ^level mod φ^(level+1)).
+"""
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.lattice.constellation import Constellation
+
+PHI = 1 + 1j
+_MAX_COORDINATE = 12
+"""`modulo_llr` sums over the Gaussian integers whose parts are at most this in magnitude."""
+
+
+def is_divisible(values: Array, order: int) -> Array:
+    """Return where complex `values` are (1 + j)^order times a number with whole parts."""
+    quotients = values / PHI**order
+    return np.asarray(np.isclose(quotients, np.round(quotients)))
+
+
+def box_plus(first: Array, second: Array) -> Array:
+    """Return the LLR of the XOR of two independent bits: ln((1 + e^(a+b)) / (e^a + e^b))."""
+    return np.asarray(np.logaddexp(0, first + second) - np.logaddexp(first, second))
+
+
+def hard_decision_costs(llr: Array) -> Array:
+    """Return −ln P(all hard decisions are right) for each column of LLRs (bits, columns)."""
+    return np.asarray(np.logaddexp(0, -abs(llr)).sum(axis=0))
+
+
+def observe(received: Array, robot_gain: Array, controller_gain: Array, noise_var: float) -> Array:
+    """Scale symbols and gains so that a likelihood is 2^−|y − a·x_robot − b·x_controller|².
+
+    This is the twin of `observe_rows`, without its limits on very large values.
+
+    Args:
+        received: The symbols y, complex, of shape (symbols,).
+        robot_gain: The gains a, of the same shape.
+        controller_gain: The gains b, of the same shape.
+        noise_var: The variance of the noise in each real dimension.
+
+    Returns:
+        The real and imaginary parts of y, of a and of b after scaling, of shape (6, symbols).
+    """
+    scaled = np.array([received, robot_gain, controller_gain]) / np.sqrt(2 * np.log(2) * noise_var)
+    return np.array([part for values in scaled for part in (values.real, values.imag)])
+
+
+def digit_llr(log_likelihoods: Array, candidates: Array, known: Array, level: int) -> Array:
+    """Return the LLR of digit `level`, in base 1 + j, of s − known, given that those below are 0.
+
+    This is the twin of `fold_classes` followed by `pick_llr`.
+
+    Args:
+        log_likelihoods: ln P(y, s) for each received symbol y and each candidate for the Gaussian
+            integer s, of shape (symbols, candidates).
+        candidates: The candidates for s, complex, of shape (candidates,).
+        known: The part of s that the lower levels have given, complex, of shape (symbols,).
+        level: The digit's number, from 0.
+
+    Returns:
+        ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
+    """
+    remainders = candidates - known[:, None]
+    is_zero = is_divisible(remainders, level + 1)
+    is_one = is_divisible(remainders, level) & ~is_zero
+    log_zero = np.logaddexp.reduce(np.where(is_zero, log_likelihoods, -np.inf), axis=1)
+    log_one = np.logaddexp.reduce(np.where(is_one, log_likelihoods, -np.inf), axis=1)
+    return np.asarray(log_zero - log_one)
+
+
+def joint_llr(
+    signals: tuple[Array, Array, Array],
+    noise_var: float,
+    robot: Constellation,
+    controller: Constellation,
+    rotation: int,
+    known: Array,
+    level: int,
+) -> Array:
+    """Return the exact LLR of one digit of the sum of two lattice points, over all symbol pairs.
+
+    This is the twin of `pair_llrs` and `grid_llrs`. With a silent robot, it is also the twin of
+    `_axis_llrs` followed by `_combine_axes`.
+
+    Args:
+        signals: y, a and b in y = a·x_robot + b·x_controller + noise, each of shape (symbols,).
+        noise_var: The variance of the noise in each real dimension.
+        robot: The robot's symbols x_robot, with their lattice points and probabilities.
+        controller: The same for the controller, whose symbols are equally likely.
+        rotation: The sum is s = j^rotation·(robot's point) + (controller's point).
+        known: The part of s that the lower levels have given, complex, of shape (symbols,).
+        level: The number of the digit of s − known, in base 1 + j.
+
+    Returns:
+        ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
+    """
+    y, a, b = (each.astype(complex)[:, None, None] for each in signals)
+    noiseless = a * robot.symbols[:, None] + b * controller.symbols
+    logs = np.log(robot.shares)[:, None] - abs(y - noiseless) ** 2 / (2 * noise_var)
+    sums = 1j**rotation * robot.points[:, None] + controller.points
+    return digit_llr(logs.reshape(len(y), -1), sums.ravel(), known, level)
+
+
+def equalise(
+    observation: Array, robot_weight: complex, controller_weight: complex, shift: complex
+) -> Array:
+    """Divide each symbol y by the gain h = robot_weight·a + controller_weight·b, and add `shift`.
+
+    This is the twin of the kernel `equalise`.
+
+    Args:
+        observation: The real and imaginary parts of y and of the gains a and b, (6, symbols).
+        robot_weight: The weight of the robot's gain a.
+        controller_weight: The weight of the controller's gain b.
+        shift: The offset that moves the result onto the Gaussian integers.
+
+    Returns:
+        The real and imaginary parts of y / h + shift, and |h|², of shape (3, symbols).
+    """
+    y, a, b = observation[0::2] + 1j * observation[1::2]
+    gain = robot_weight * a + controller_weight * b
+    equalised = y / gain + shift
+    return np.array([equalised.real, equalised.imag, abs(gain) ** 2])
+
+
+def misalignment(
+    robot_gain: Array, controller_gain: Array, noise_var: float, unit: complex, power: float
+) -> Array:
+    """Return the interference that unequal gains cause, as a linear ratio to the noise power.
+
+    It is power·|robot_gain − unit·controller_gain|² / (2·noise_var), in the shape of the gains.
+    This is the twin of the kernel `misalignment`, whose arguments `unit` and `power` are the same.
+    """
+    return np.asarray(power * abs(robot_gain - unit * controller_gain) ** 2 / (2 * noise_var))
+
+
+def modulo_llr(equalised: Array, noise_var: float, known: Array, level: int) -> Array:
+    """Return the LLR of one digit of a Gaussian integer s in noise, where any s is equally likely.
+
+    This is the twin of the kernel `modulo_llr`. It cuts the plane off at ±12 on each axis.
+
+    Args:
+        equalised: s + noise, complex, of shape (symbols,).
+        noise_var: The variance of that noise in each real dimension.
+        known: The part of s that the lower levels have given, complex, of shape (symbols,).
+        level: The number of the digit of s − known, in base 1 + j.
+
+    Returns:
+        ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
+    """
+    axis = np.arange(-_MAX_COORDINATE, _MAX_COORDINATE + 1)
+    plane = (axis[:, None] + 1j * axis).ravel()
+    logs = -(abs(equalised[:, None] - plane) ** 2) / (2 * noise_var)
+    return digit_llr(logs, plane, known, level)
