@@ -1,1 +1,5 @@
-"""ALEM, SLEM, DLEM, STEM, XOR and routing, written once for the simulator and the radio."""
+"""The relaying schemes, written once for both the simulator and the radio.
+
+They are ALEM, SLEM, DLEM and STEM from the paper, and the time-division baselines XOR and routing.
+`catalogue` spells out their names and defines them.
+"""

@@ -1,12 +1,15 @@
-"""A scheme on the radio: many exchanges at once, laid out on the cells of two bursts.
+"""A relaying scheme on the radio: the encoding and decoding of whole bursts at all three nodes.
 
-The uplink's cells are `correction, robot alone, both at once, controller alone`, so that the
-robot's symbols are always the first cells and the controller's the last.
+One burst carries many exchanges, each with a block of bits from each end node. The steps are:
+
+1. Each end node calls `modulate`, and the robot also calls `correction`.
+2. The relay decodes the uplink with `relay`, and encodes the result with `broadcast`.
+3. Each end node decodes the broadcast with `receive`, and removes its own bits with `peer_bits`.
+
+`burst_layout` says where each slot lies.
 """
 
-import cmath
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,28 +17,24 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.errors import BadInput
-from gr_pnc.kernels.decorators import kernel
-from gr_pnc.lattice import Coding, PncCodec, pnc_codec, point_to_point
-from gr_pnc.roles import ENDS, End, peer_of
-from gr_pnc.schemes.catalogue import messages_of, summed_coding
-from gr_pnc.schemes.single_user import Gain, SingleUserLink, gain_in, single_user_link
+from gr_pnc.lattice import Coding, PncCodec, point_to_point
+from gr_pnc.roles import End, peer_of
+from gr_pnc.schemes.burst_layout import BurstLayout, Hops
+from gr_pnc.schemes.rotation import nearest_rotation
+from gr_pnc.schemes.single_user import Gain, SingleUserLink, slot_gain
 
-
-class Slots(NamedTuple):
-    """Cells in each slot of an uplink."""
-
-    correction: int = 0
-    robot: int = 0
-    shared: int = 0
-    controller: int = 0
-
-    def of(self, end: End) -> int:
-        """The cells that an end's modulator fills."""
-        return self.shared + (self.robot if end == "robot" else self.controller)
+__all__ = ["BurstCodec", "Forward", "Hops", "Uplink", "burst_codec"]
 
 
 class Uplink(NamedTuple):
-    """An uplink as the relay heard it. An end that sent nothing has no entry in `gains`."""
+    """The payload of an uplink burst, as the relay received it.
+
+    Attributes:
+        elements: The resource elements, as a flat complex64 array in the order of the slots.
+        gains: Each end node's channel gain at lattice spacing 1, for each element or for all. An
+            end node that sent nothing has no entry.
+        noise_var: The variance of the noise in each real dimension.
+    """
 
     cells: Samples
     gains: dict[End, Gain]
@@ -43,254 +42,260 @@ class Uplink(NamedTuple):
 
 
 class Forward(NamedTuple):
+    """What the relay has decoded from an uplink, and forwards in its broadcast.
+
+    Attributes:
+        bits: The forwarded bits, with a row for each block.
+        ok: Whether each block of the uplink is to be forwarded, bool, of shape (blocks,). It is
+            False where the relay knows that decoding failed.
+        rotation: The relay decoded j^rotation·x_robot + x_controller.
+    """
+
     bits: Bits
-    """A row for each block."""
     ok: Array
     rotation: int = 0
 
 
-class Hops(NamedTuple):
-    """The coding of each hop on which one node sends alone. Each uses all its levels."""
+class BurstCodec(BurstLayout):
+    """Encodes and decodes the uplink and the broadcast of one scheme, at any of the three nodes.
 
-    from_robot: Coding
-    from_controller: Coding
-    to_robot: Coding
-    to_controller: Coding
-
-    @classmethod
-    def of(cls, coding: Coding) -> "Hops":
-        """The paper's: whatever an end sends or hears is on that end's levels."""
-        return cls(coding.symmetric(), coding, coding.symmetric(), coding)
-
-
-class _Part(NamedTuple):
-    """Bits that an end sends alone: where in its block they are, and where the relay puts them."""
-
-    own: slice
-    forwarded: slice
-
-
-class BurstCodec:
-    """What the ends send under one scheme, and what the relay forwards.
-
-    Bits have shape (blocks, width), and symbols are flat, at lattice spacing 1.
-
-    Attributes:
-        bits: Each end's information bits in a block.
-        power: Mean |symbol|² of each end's strongest slot.
-        forward_bits: What the relay broadcasts for a block.
-        downlink_power: Mean |symbol|² of the broadcast.
-        sums: Whether the ends ever send at once.
+    Bits have shape (blocks, width). Symbols are flat complex64 arrays, at lattice spacing 1.
     """
 
-    def __init__(
-        self, scheme: str, coding: Coding, hops: Hops, bits: tuple[int, int], fast: bool = True
-    ) -> None:
-        """Without `fast`, it decodes exactly as air format 1 did."""
-        links = [single_user_link(each, fast) for each in hops]
-        self.scheme, self.coding, self.hops, self._fast = scheme, coding, hops, fast
-        self.bits: dict[End, int] = dict(zip(ENDS, bits, strict=True))
-        self._up = dict(zip(ENDS, links[:2], strict=True))
-        self._down = dict(zip(ENDS, links[2:], strict=True))
-        self._codec: PncCodec | None = None
-        self._alone: dict[End, _Part] = {}
-        self._heard_by: dict[End, slice] = {}
-        self.power: dict[End, float] = {}
-        self.forward_bits = 0
-        for message in messages_of(scheme, *bits):
-            first, hearer = self.forward_bits, message.weakest_hearer
-            self.forward_bits += message.bits
-            before = self._heard_by.get(hearer, slice(first, first))
-            self._heard_by[hearer] = slice(before.start, self.forward_bits)
-            if message.summed:
-                self._codec = pnc_codec(summed_coding(scheme, coding))
-                self.power |= self._codec.power
-                continue
-            for end, part in message.parts.items():
-                forwarded = slice(first, first + len(part))
-                self._alone[end] = _Part(slice(part.start, part.stop), forwarded)
-                self.power[end] = self._up[end].power
-        self.sums = self._codec is not None
-        self.downlink_power = self._down["robot"].power
-        self.slots = lru_cache(maxsize=8)(self._slots)
-        self.downlink_slots = lru_cache(maxsize=8)(self._downlink_slots)
-
-    def _slots(self, blocks: int) -> Slots:
-        alone = dict.fromkeys(ENDS, 0)
-        for end, (own, _) in self._alone.items():
-            alone[end] = self._up[end].cells(blocks * (own.stop - own.start))
-        correction = shared = 0
-        if codec := self._codec:
-            correction = self._up["robot"].cells(codec.correction_capacity(blocks))
-            shared = blocks * codec.block_length
-        return Slots(correction, alone["robot"], shared, alone["controller"])
-
-    def uplink_cells(self, blocks: Array) -> Array:
-        """The sum of `slots`, for many counts at once. A correction must be of a fixed length."""
-        length, codec = self.coding.block_length, self._codec
-        alone = [(end, own.stop - own.start) for end, (own, _) in self._alone.items()]
-        alone += [("robot", codec.correction_capacity(1))] if codec else []
-        taken = sum(-(-blocks * bits // self._up[end].bits) for end, bits in alone)
-        return np.asarray((blocks * self.sums + taken) * length)
-
     def modulate(self, end: End, bits: Bits) -> Samples:
-        """An end's symbols, without the correction."""
+        """Encode and modulate an end node's uplink data.
+
+        Args:
+            end: The end node that sends.
+            bits: Its information bits, of shape (blocks, self.bits[end]).
+
+        Returns:
+            Flat complex64 symbols: those of the PNC slot, and then those that it sends alone. The
+            robot's side information (correction) is not included.
+        """
         slots = []
-        if codec := self._codec:
+        codec = self._pnc_codec
+        if codec:
             slots.append(codec.modulate(end, bits[:, : codec.bits[end]]).ravel())
-        if part := self._alone.get(end):
-            slots.append(self._up[end].transmit(bits, part.own))
+        if end in self._solo_parts:
+            slots.append(self._uplinks[end].transmit(bits, self._solo_parts[end].own))
         return slots[0] if len(slots) == 1 else np.concatenate(slots)
 
     def correction(self, robot_symbols: Samples) -> Samples:
-        """The symbols of the correction slot."""
-        if codec := self._codec:
+        """Modulate the side information (correction) that the relay needs to decode the PNC slot.
+
+        Args:
+            robot_symbols: The robot's flat symbols, from `modulate`.
+
+        Returns:
+            The flat complex64 symbols of the correction slot. There are none if it is not needed.
+        """
+        codec = self._pnc_codec
+        if codec:
             symbols = robot_symbols.reshape(-1, codec.block_length)
-            if capacity := codec.correction_capacity(len(symbols)):
+            capacity = codec.correction_capacity(len(symbols))
+            if capacity:
                 bits = codec.correction(symbols)
-                return self._up["robot"].transmit(bits[None], slice(0, len(bits)), capacity)
+                return self._uplinks["robot"].transmit(bits[None], slice(0, len(bits)), capacity)
         return np.zeros(0, np.complex64)
 
     def relay(self, uplink: Uplink, blocks: int, rotate: bool = False) -> Forward:
-        """Decode an uplink into what the relay broadcasts."""
-        slots, rotation = self.slots(blocks), 0
-        forward, ok = np.zeros((blocks, self.forward_bits), np.uint8), np.zeros(blocks, bool)
-        if self._codec:
-            sums, ok, rotation = self._decode_sum(self._codec, uplink, blocks, rotate)
+        """Decode every slot of an uplink into the bits that the relay broadcasts.
+
+        Args:
+            uplink: The received resource elements, with each sender's gains and the noise variance.
+            blocks: The number of blocks that each end node has sent.
+            rotate: Whether to decode the PNC slot with the robot's block rotated by the multiple of
+                90° that is nearest to the phase offset between the end nodes.
+
+        Returns:
+            The bits (blocks, forward_bits), which blocks to forward, and the rotation. With PNC, a
+            block is forwarded if all its parts pass their parity checks. With time division, it is
+            forwarded if either end node's part does.
+        """
+        slots = self.slots(blocks)
+        forward = np.zeros((blocks, self.forward_bits), np.uint8)
+        ok = np.zeros(blocks, bool)
+        rotation = 0
+        if self._pnc_codec:
+            sums, ok, rotation = self._decode_pnc_slot(self._pnc_codec, uplink, blocks, rotate)
             forward[:, : sums.shape[1]] = sums
-        for end, (_, forwarded) in self._alone.items():
-            if end in uplink.gains:
-                start = 0 if end == "robot" else sum(slots) - slots.controller
-                heard = uplink.cells, uplink.gains[end], uplink.noise_var
-                if (whole := self._up[end].receive(*heard, start, forward, forwarded)) is not None:
-                    ok = ok & whole if self.sums else ok | whole
-                elif not self.sums:
-                    ok.fill(True)
+        for end, (_, columns) in self._solo_parts.items():
+            if end not in uplink.gains:
+                continue
+            start = 0 if end == "robot" else sum(slots) - slots.controller
+            # This XORs onto `forward`. In the XOR scheme, both end nodes have the same columns.
+            part_ok = self._uplinks[end].receive(
+                uplink.cells, uplink.gains[end], uplink.noise_var, start, forward, columns
+            )
+            if part_ok is not None:
+                ok = ok & part_ok if self.sums else ok | part_ok
+            elif not self.sums:
+                ok.fill(True)
         return Forward(forward, ok, rotation)
 
-    def _decode_sum(self, codec: PncCodec, uplink: Uplink, blocks: int, rotate: bool) -> Forward:
-        cells, gains, noise_var = uplink
-        slots, length = self.slots(blocks), codec.block_length
-        where = slice(slots.correction, slots.correction + slots.shared)
-        shared = cells[where].reshape(blocks, length)
-        gain = {end: gain_in(gains[end], where, length) for end in gains}
+    def _decode_pnc_slot(
+        self, codec: PncCodec, uplink: Uplink, blocks: int, rotate: bool
+    ) -> Forward:
+        """Decode the sum of the two end nodes' lattice blocks, from the slot that they share.
+
+        If only one end node has sent, its own bits are decoded instead.
+
+        Args:
+            codec: The lattice codec of that slot.
+            uplink: The received resource elements, with each sender's gains and the noise variance.
+            blocks: The number of code blocks in the slot.
+            rotate: Whether to rotate the robot's block by the multiple of 90° that fits best.
+
+        Returns:
+            The bits (blocks, bits in a block), which blocks pass their checks, and the rotation.
+        """
+        elements, burst_gains, noise_var = uplink
+        slots = self.slots(blocks)
+        slot = slice(slots.correction, slots.correction + slots.shared)
+        received = elements[slot].reshape(blocks, codec.block_length)
+        gains = {
+            end: slot_gain(gain, slot, codec.block_length) for end, gain in burst_gains.items()
+        }
         if len(gains) == 1:
             (end,) = gains
-            return Forward(*codec.decode_alone(end, shared, noise_var, gain=gain[end]))
-        rotation = _nearest_rotation(gain["robot"], gain["controller"]) if rotate else 0
-        correction = None
-        if capacity := codec.correction_capacity(blocks):
-            heard = cells, gains["robot"], noise_var
-            correction = np.zeros((1, capacity), np.uint8)
-            self._up["robot"].receive(*heard, 0, correction, slice(0, capacity))
+            return Forward(*codec.decode_alone(end, received, noise_var, gain=gains[end]))
+        rotation = nearest_rotation(gains["robot"], gains["controller"]) if rotate else 0
         decoded = codec.decode(
-            shared,
+            received,
             noise_var,
-            robot_gain=gain["robot"],
-            controller_gain=gain["controller"],
-            correction=correction,
+            robot_gain=gains["robot"],
+            controller_gain=gains["controller"],
+            correction=self._decode_correction(uplink, codec.correction_capacity(blocks)),
             rotation=rotation,
-            fast=self._fast,
+            fast=self._approximate_llrs,
         )
         return Forward(*decoded, rotation)
 
-    def _downlink_slots(self, blocks: int) -> list[tuple[SingleUserLink, slice, int]]:
-        """Each slot of the broadcast: its link, the forwarded bits that it holds, and its cells."""
-        return [
-            (link := self._down[end], columns, link.cells(blocks * (columns.stop - columns.start)))
-            for end, columns in self._heard_by.items()
-        ]
+    def _decode_correction(self, uplink: Uplink, capacity: int) -> Bits | None:
+        """Decode the robot's side information (correction) from the first slot of an uplink.
 
-    def downlink_cells(self, blocks: int) -> int:
-        return sum(cells for _, _, cells in self.downlink_slots(blocks))
+        The result is bits of shape (1, capacity), or None if the capacity is 0.
+        """
+        if not capacity:
+            return None
+        bits = np.zeros((1, capacity), np.uint8)
+        self._uplinks["robot"].receive(
+            uplink.cells, uplink.gains["robot"], uplink.noise_var, 0, bits, slice(0, capacity)
+        )
+        return bits
 
-    def _scale_of(self, link: SingleUserLink) -> float:
-        """Every slot of the broadcast has one power."""
+    def _downlink_scale(self, link: SingleUserLink) -> float:
+        """Return the amplitude factor that gives a slot's symbols the broadcast's common power."""
         return math.sqrt(self.downlink_power / link.power)
 
     def broadcast(self, forward: Bits) -> Samples:
+        """Encode and modulate the relay's downlink.
+
+        Args:
+            forward: The bits to forward, of shape (blocks, forward_bits).
+
+        Returns:
+            The flat complex64 symbols of all the slots, each with the mean power `downlink_power`.
+        """
         slots = []
         for link, columns, _ in self.downlink_slots(len(forward)):
-            slots.append(link.transmit(forward, columns))
-            if (scale := self._scale_of(link)) != 1:
-                slots[-1] *= np.float32(scale)
+            symbols = link.transmit(forward, columns)
+            scale = self._downlink_scale(link)
+            if scale != 1:
+                symbols *= np.float32(scale)
+            slots.append(symbols)
         return slots[0] if len(slots) == 1 else np.concatenate(slots)
 
-    def receive(self, end: End, cells: Samples, gain: Gain, noise_var: float, blocks: int) -> Bits:
-        """Decode a broadcast, as far as `end` needs it. The other bits are 0."""
+    def receive(
+        self, end: End, elements: Samples, gain: Gain, noise_var: float, blocks: int
+    ) -> Bits:
+        """Decode the slot of the relay's broadcast that one end node needs.
+
+        Args:
+            end: The end node that receives. The robot's slot is first, the controller's last.
+            elements: The received resource elements, as a flat complex64 array.
+            gain: The channel gain of each element, or one for all.
+            noise_var: The variance of the noise in each real dimension.
+            blocks: The number of blocks that the relay has forwarded.
+
+        Returns:
+            The forwarded bits, of shape (blocks, forward_bits). Those of any other slot are 0.
+        """
         slots = self.downlink_slots(blocks)
         link, columns, _ = slots[-1 if end == "controller" else 0]
-        start = slots[0][2] if end == "controller" and len(slots) > 1 else 0
-        if (scale := self._scale_of(link)) != 1:
+        start = slots[0].elements if end == "controller" and len(slots) > 1 else 0
+        scale = self._downlink_scale(link)
+        if scale != 1:
             gain = gain * scale
         forward = np.zeros((blocks, self.forward_bits), np.uint8)
-        link.receive(cells, gain, noise_var, start, forward, columns)
+        link.receive(elements, gain, noise_var, start, forward, columns)
         return forward
 
     def peer_bits(self, end: End, forward: Forward, own_symbols: Samples | None) -> Bits:
-        """The other end's bits, given what `end` sent in that uplink, if it did.
+        """Recover the other end node's bits, by removing this one's from what the relay forwarded.
 
-        There is a row for each of `forward.ok`; `forward.bits` has only the rows where it is set.
+        Args:
+            end: The end node that recovers the bits.
+            forward: The decoded broadcast. Its `ok` has an element for each block of the uplink,
+                and its `bits` has a row only for each block where `ok` is True.
+            own_symbols: The flat symbols from `modulate` that `end` sent in that uplink, or None if
+                it sent nothing.
+
+        Returns:
+            The other end node's bits, of shape (blocks of the uplink, its bits in a block). The
+            rows of blocks that were not forwarded are 0.
         """
-        peer, heard, kept = peer_of(end), forward.bits, forward.ok
-        rows = slice(None) if len(heard) == len(kept) else kept
-        found = np.empty((len(heard), self.bits[peer]), np.uint8)
-        if codec := self._codec:
-            summed = heard[:, : codec.bits[peer]]
+        peer = peer_of(end)
+        forwarded = forward.bits
+        blocks = len(forward.ok)
+        rows = slice(None) if len(forwarded) == blocks else forward.ok
+        recovered = np.empty((len(forwarded), self.bits[peer]), np.uint8)
+
+        # The bits that the other end node sent in the PNC slot.
+        codec = self._pnc_codec
+        if codec:
+            pnc_bits = forwarded[:, : codec.bits[peer]]
             if own_symbols is not None:
-                own = own_symbols[: len(kept) * codec.block_length].reshape(len(kept), -1)[rows]
-                total = heard[:, : codec.sum_bits]
-                summed = codec.recover(end, total, own, rotation=forward.rotation)
-            found[:, : codec.bits[peer]] = summed
-        if theirs := self._alone.get(peer):
-            found[:, theirs.own] = heard[:, theirs.forwarded]
-            ours = self._alone.get(end)
+                own = own_symbols[: blocks * codec.block_length].reshape(blocks, -1)[rows]
+                sums = forwarded[:, : codec.sum_bits]
+                pnc_bits = codec.recover(end, sums, own, rotation=forward.rotation)
+            recovered[:, : codec.bits[peer]] = pnc_bits
+
+        # The bits that it sent alone. In the XOR scheme, the relay has added ours to them.
+        theirs = self._solo_parts.get(peer)
+        if theirs:
+            recovered[:, theirs.own] = forwarded[:, theirs.forwarded]
+            ours = self._solo_parts.get(end)
             if ours and own_symbols is not None and ours.forwarded.start == theirs.forwarded.start:
-                sent = self._up[end].bits_of(own_symbols, (len(kept), self.bits[end]))[rows]
+                sent = self._uplinks[end].demodulate(own_symbols, (blocks, self.bits[end]))[rows]
                 overlap = min(self.bits.values())
-                found[:, :overlap] ^= sent[:, :overlap]
-        if len(found) == len(kept):
-            return found
-        bits = np.zeros((len(kept), self.bits[peer]), np.uint8)
-        bits[kept] = found
+                recovered[:, :overlap] ^= sent[:, :overlap]
+
+        if len(recovered) == blocks:
+            return recovered
+        bits = np.zeros((blocks, self.bits[peer]), np.uint8)
+        bits[forward.ok] = recovered
         return bits
-
-    def blocks_filling(
-        self, cells: int, cells_of: Callable[[int], int], claimed: int | None = None
-    ) -> int:
-        """The blocks whose symbols are exactly `cells` many: `claimed`, or else the most."""
-        blocks = cells // self.coding.block_length if claimed is None else max(claimed, 0)
-        while claimed is None and blocks and cells_of(blocks) > cells:
-            blocks -= 1
-        if cells_of(blocks) != cells:
-            count = "a whole number of" if claimed is None else claimed
-            raise BadInput(f"{cells} symbols are not {count} blocks of this config")
-        return blocks
-
-
-def _nearest_rotation(robot: Gain, controller: Gain) -> int:
-    if isinstance(robot, np.ndarray) and isinstance(controller, np.ndarray):
-        angle = cmath.phase(_cross(robot.ravel(), controller.ravel()))
-    else:
-        angle = cmath.phase(np.sum(robot) * np.sum(controller).conjugate())
-    return 0 if math.isnan(angle) else round(angle / (math.pi / 2)) % 4
-
-
-@kernel
-def _cross(first: Samples, second: Samples) -> complex:
-    total = np.complex64(0)
-    for n in range(min(len(first), len(second))):
-        total += first[n] * second[n].conjugate()
-    return complex(total)
 
 
 @lru_cache(maxsize=256)
-def burst_codec(coding: Coding, scheme: str, fast: bool) -> BurstCodec:
-    """A scheme at one coding's rates, on every hop."""
+def burst_codec(coding: Coding, scheme: str, after_format_1: bool) -> BurstCodec:
+    """Return the cached burst codec of a scheme in which every hop has the rates of one coding.
+
+    Args:
+        coding: The lattice. Each end node sends and receives on its own levels of it.
+        scheme: "alem" or "slem" (asymmetric or symmetric PNC), "xor" or "routing".
+        after_format_1: Whether the air format is 2 or later, whose receivers save time with
+            approximate LLRs. If False, bursts decode exactly as they did in air format 1.
+
+    Raises:
+        BadInput: If the scheme is "stem", which only the simulator has.
+    """
     if scheme == "stem":
         raise BadInput(
             "link.scheme: stem runs only in `pnc simulate`; "
             "on the radio use dlem, alem, slem, xor, routing or auto"
         )
-    robot, controller = (point_to_point(coding, end).bits for end in ENDS)
-    return BurstCodec(scheme, coding, Hops.of(coding), (robot, controller), fast)
+    bits = (point_to_point(coding, "robot").bits, point_to_point(coding, "controller").bits)
+    return BurstCodec(scheme, coding, Hops.from_coding(coding), bits, after_format_1)

@@ -1,41 +1,73 @@
-"""Each scheme, as the messages that its relay broadcasts.
+"""The definition of each relaying scheme, as the messages that its relay broadcasts.
 
-An *exchange* carries one block from each end. The simulator and the radio both run it from this
-description: what is sent at once, what is sent alone, and how the relay combines it.
+An *exchange* carries one block from each end node to the other, and the controller's block may be
+the longer one. The paper's names use EM for "channel encoder and modulator":
+
+- ALEM is asymmetric transmission with lattice-based EM. Both end nodes send their whole blocks at
+  once, at different orders, and the relay decodes the sum (PNC).
+- SLEM is symmetric transmission with lattice-based EM. The two send equal numbers of bits at once,
+  and the controller sends the rest of its block alone.
+- DLEM is dynamic transmission with lattice-based EM. It chooses ALEM or SLEM by their air time.
+- STEM is symmetric transmission with traditional EM. It has the slots of SLEM, but codes and
+  modulates in separate steps, and the relay decodes the XOR of the bits.
+- XOR uses time division: the end nodes send one after the other, and the relay broadcasts the XOR.
+- Routing also uses time division, and the relay forwards each block on its own.
+
+The simulator and the radio both run a scheme from this description.
 """
 
 from typing import Literal, NamedTuple
 
 from gr_pnc.lattice import Coding, pnc_codec, point_to_point
-from gr_pnc.roles import End, peer_of
+from gr_pnc.roles import End
 
 PNC_SCHEMES = ("alem", "slem")
+"""The schemes in which the relay decodes a sum of lattice points."""
 
 
 class Message(NamedTuple):
-    """Bits that the relay broadcasts, made from a part of the block of one end or of both."""
+    """Bits that the relay broadcasts, made from a part of one or both end nodes' blocks.
+
+    Attributes:
+        parts: For each end node that contributes, the indices of the bits in its block.
+        is_pnc: Whether both end nodes send their parts at once, so that the channel adds them. If
+            not, they use time division, and the relay takes the XOR of the parts.
+    """
 
     parts: dict[End, range]
-    """Which of each sender's bits."""
     summed: bool = False
-    """Whether both send at once, and the air adds. If not, they take turns and the relay XORs."""
 
     @property
     def bits(self) -> int:
+        """Return the length of the broadcast message in bits, which is that of its longest part."""
         return max(map(len, self.parts.values()))
 
     @property
     def weakest_hearer(self) -> End:
-        """Whose downlink sets its rate."""
-        return peer_of("controller" if "controller" in self.parts else "robot")
+        """Return the end node whose downlink sets the rate of this broadcast message.
+
+        It is the robot, which has the weaker link, whenever the message has bits for it.
+        """
+        return "robot" if "controller" in self.parts else "controller"
 
 
 def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Message, ...]:
-    """
+    """Return the messages that the relay broadcasts to exchange one block from each end node.
+
     >>> [message.bits for message in messages_of("slem", 281, 537)]
     [281, 256]
+
+    Args:
+        scheme: "alem" (PNC of the whole blocks), "slem" or "stem" (PNC of equally long parts, with
+            the controller's other bits sent alone), "xor" or "routing" (time division).
+        robot_bits: The information bits in the robot's block.
+        controller_bits: The information bits in the controller's block.
+
+    Returns:
+        The messages in the order of the broadcast, without any that would be empty.
     """
-    robot, controller = range(robot_bits), range(controller_bits)
+    robot = range(robot_bits)
+    controller = range(controller_bits)
     symmetric = (
         Message({"robot": robot, "controller": controller[:robot_bits]}, summed=True),
         Message({"controller": controller[robot_bits:]}),
@@ -51,16 +83,24 @@ def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Mes
 
 
 def summed_coding(scheme: str, coding: Coding) -> Coding:
-    """The lattice of the slot in which both ends send."""
+    """Return the coding of the slot in which both end nodes send at once.
+
+    The asymmetric scheme (ALEM) uses all of `coding`. The symmetric ones use the robot's rate.
+    """
     return coding if scheme == "alem" else coding.symmetric()
 
 
 def dlem_choice(coding: Coding) -> Literal["alem", "slem"]:
-    """DLEM takes SLEM if its slot 3 is no longer than ALEM's correction slot, else ALEM."""
+    """Choose asymmetric PNC (ALEM) or symmetric PNC (SLEM), as the dynamic scheme (DLEM) does.
+
+    Each has one extra uplink slot. In ALEM the robot sends side information (the correction). In
+    SLEM the controller sends alone the bits by which its block is longer (the paper's slot 3). SLEM
+    is chosen if ALEM needs a correction, and SLEM's extra slot is no longer than ALEM's.
+    """
     codec = pnc_codec(coding)
     if codec.mean_correction_bits == 0:
         return "alem"
     extra_bits = codec.bits["controller"] - codec.bits["robot"]
-    slot_3 = extra_bits / point_to_point(coding, "controller").bits
-    correction_slot = codec.mean_correction_bits / point_to_point(coding, "robot").bits
-    return "slem" if slot_3 <= correction_slot else "alem"
+    slem_extra_blocks = extra_bits / point_to_point(coding, "controller").bits
+    alem_extra_blocks = codec.mean_correction_bits / point_to_point(coding, "robot").bits
+    return "slem" if slem_extra_blocks <= alem_extra_blocks else "alem"

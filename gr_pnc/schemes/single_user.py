@@ -1,4 +1,8 @@
-"""A slot that has one sender: the downlink, the correction, and the baselines' uplinks."""
+"""A slot with one transmitter: the downlink, the correction, and a time-division uplink.
+
+The slot's bits are padded to whole code blocks, whitened (scrambled) and lattice-coded. Without
+whitening, the padding would give many equal symbols, and so a high peak in the OFDM signal.
+"""
 
 from functools import lru_cache
 
@@ -10,88 +14,153 @@ from gr_pnc.lattice import Coding, point_to_point
 from gr_pnc.phy.sequences import sequence_bits
 
 Gain = Samples | complex
+"""A complex channel gain: a flat array with one for each resource element, or one for all."""
 
 
-def gain_in(gain: Gain, where: slice, block_length: int) -> Gain:
-    return gain[where].reshape(-1, block_length) if isinstance(gain, np.ndarray) else gain
+def slot_gain(gain: Gain, slot: slice, block_length: int) -> Gain:
+    """Return a slot's channel gains as (blocks, block_length), or a scalar gain as it is."""
+    return gain[slot].reshape(-1, block_length) if isinstance(gain, np.ndarray) else gain
 
 
 class SingleUserLink:
-    """Any number of bits over a one-user lattice, whitened so that padding makes no spike."""
+    """Carries any number of bits from one transmitter, in whitened blocks of a lattice code.
 
-    def __init__(self, coding: Coding, fast: bool) -> None:
-        """`fast` is as in `PointToPoint.decode`."""
-        self._fast = fast
-        self.coding, self._lattice = coding, point_to_point(coding, "controller")
-        self.bits = self._lattice.bits
-        """In a code block."""
-        self.power = self._lattice.power
+    Attributes:
+        coding: The lattice code. All of its levels are used.
+        bits: The information bits in one code block.
+        power: The mean of |symbol|², at lattice spacing 1.
+    """
 
-    def cells(self, bits: int) -> int:
-        return -(-bits // self.bits) * self._lattice.block_length
+    def __init__(self, coding: Coding, approximate_llrs: bool) -> None:
+        """Build the single-transmitter codec.
+
+        Args:
+            coding: The lattice code.
+            approximate_llrs: Whether the demapper may save time with LLRs that are slightly off.
+        """
+        self._approximate_llrs = approximate_llrs
+        self._codec = point_to_point(coding, "controller")
+        self.coding = coding
+        self.bits = self._codec.bits
+        self.power = self._codec.power
+
+    def elements_for(self, bits: int) -> int:
+        """Return the number of resource elements that carry `bits` bits, in whole code blocks."""
+        return -(-bits // self.bits) * self._codec.block_length
 
     def transmit(self, bits: Bits, columns: slice, capacity: int = 0) -> Samples:
-        """Those columns of the bits (rows, width), cut or padded to `capacity`, if given."""
-        blocks = -(-(capacity or len(bits) * (columns.stop - columns.start)) // self.bits)
-        whitening, bits = _whitening(blocks * self.bits), np.ascontiguousarray(bits, np.uint8)
-        whitened = _whitened(bits, columns.start, columns.stop, whitening, blocks, self.bits)
-        return self._lattice.modulate(whitened).ravel()
+        """Whiten, encode and modulate `bits[:, columns]`, read row after row.
+
+        Args:
+            bits: Of shape (rows, width).
+            columns: The columns to send.
+            capacity: If it is not 0, the slot has as many code blocks as this many bits need, and
+                the bits are cut or padded to fill them.
+
+        Returns:
+            The symbols of whole code blocks, as a flat complex64 array.
+        """
+        count = capacity or len(bits) * (columns.stop - columns.start)
+        blocks = -(-count // self.bits)
+        sequence = _whitening_sequence(blocks * self.bits)
+        bits = np.ascontiguousarray(bits, np.uint8)
+        whitened = _whiten(bits, columns.start, columns.stop, sequence, blocks, self.bits)
+        return self._codec.modulate(whitened).ravel()
 
     def receive(
-        self, cells: Samples, gain: Gain, noise_var: float, start: int, into: Bits, columns: slice
+        self, elements: Samples, gain: Gain, noise_var: float, start: int, out: Bits, columns: slice
     ) -> Array | None:
-        """XOR the bits from the cells at `start` onto those columns of `into`.
+        """Decode one transmitter's slot, remove the whitening, and XOR the bits onto `out`.
 
-        Returns which rows may be whole, or None if all may.
+        Args:
+            elements: The received resource elements of the whole burst, flat.
+            gain: The channel gain of each element, or one for all.
+            noise_var: The variance of the noise in each real dimension.
+            start: The index of the slot's first element.
+            out: Bits of shape (rows, width). The decoded bits are XORed onto `out[:, columns]`.
+            columns: The columns that the slot carries, row after row.
+
+        Returns:
+            None if no code block fails its parity checks. Otherwise a boolean for each row, which
+            is False if any of its bits came from a block that failed.
         """
-        shape, length = (len(into), columns.stop - columns.start), self._lattice.block_length
-        where = slice(start, start + self.cells(shape[0] * shape[1]))
-        blocks = cells[where].reshape(-1, length)
-        bits, ok = self._lattice.decode(
-            blocks, noise_var, gain=gain_in(gain, where, length), fast=self._fast
+        rows = len(out)
+        width = columns.stop - columns.start
+        length = self._codec.block_length
+        slot = slice(start, start + self.elements_for(rows * width))
+        bits, ok = self._codec.decode(
+            elements[slot].reshape(-1, length),
+            noise_var,
+            gain=slot_gain(gain, slot, length),
+            fast=self._approximate_llrs,
         )
-        _add_unwhitened(into, columns.start, columns.stop, _whitening(bits.size), bits)
-        if 0 not in ok.tobytes():
+        _xor_dewhitened(out, columns.start, columns.stop, _whitening_sequence(bits.size), bits)
+        if 0 not in ok.tobytes():  # This is quicker than ok.all().
             return None
-        return np.asarray(
-            np.repeat(ok, self.bits)[: shape[0] * shape[1]].reshape(shape).all(axis=1)
-        )
+        ok_by_bit = np.repeat(ok, self.bits)[: rows * width]
+        return np.asarray(ok_by_bit.reshape(rows, width).all(axis=1))
 
-    def bits_of(self, symbols: Samples, shape: tuple[int, int]) -> Bits:
-        """The inverse of `transmit`."""
-        blocks = symbols[: self.cells(shape[0] * shape[1])].reshape(-1, self._lattice.block_length)
-        bits, whitened = np.zeros(shape, np.uint8), self._lattice.demodulate(blocks)
-        _add_unwhitened(bits, 0, shape[1], _whitening(whitened.size), whitened)
+    def demodulate(self, symbols: Samples, shape: tuple[int, int]) -> Bits:
+        """Return the bits, of shape (rows, width), from which `transmit` made these flat symbols.
+
+        The symbols must be free of noise. Any beyond the code blocks of those bits are ignored.
+        """
+        rows, width = shape
+        blocks = symbols[: self.elements_for(rows * width)].reshape(-1, self._codec.block_length)
+        bits = np.zeros(shape, np.uint8)
+        whitened = self._codec.demodulate(blocks)
+        _xor_dewhitened(bits, 0, width, _whitening_sequence(whitened.size), whitened)
         return bits
 
 
-def _whitening(least: int) -> Bits:
-    # Rounded up, so that few lengths are ever cached.
-    return sequence_bits("whitening", 1 << int(least).bit_length())
+def _whitening_sequence(min_length: int) -> Bits:
+    """Return the first bits of the fixed pseudo-random scrambling sequence, at least `min_length`.
+
+    The length is rounded up to a power of two, so that few different lengths are ever cached.
+    """
+    return sequence_bits("whitening", 1 << int(min_length).bit_length())
 
 
 @kernel
-def _whitened(bits: Bits, first: int, stop: int, whitening: Bits, blocks: int, width: int) -> Bits:
+def _whiten(bits: Bits, start: int, stop: int, sequence: Bits, blocks: int, width: int) -> Bits:
+    """Read `bits[:, start:stop]` row after row, and XOR them with a flat scrambling `sequence`.
+
+    The bits are cut or zero-padded to fill the result, which is uint8, of shape (blocks, width).
+    The sequence must have at least that many bits.
+    """
     whitened = np.empty(blocks * width, np.uint8)
     for n in range(len(whitened)):
-        whitened[n] = whitening[n]
+        whitened[n] = sequence[n]
     for row in range(len(bits)):
-        source, target = bits[row, first:stop], whitened[row * (stop - first) :]
+        source = bits[row, start:stop]
+        target = whitened[row * (stop - start) :]
         for n in range(min(len(source), len(target))):
             target[n] ^= source[n]
     return whitened.reshape(blocks, width)
 
 
 @kernel
-def _add_unwhitened(into: Bits, first: int, stop: int, whitening: Bits, whitened: Bits) -> None:
-    flat = whitened.ravel()
-    if len(flat) < len(into) * (stop - first):
+def _xor_dewhitened(out: Bits, start: int, stop: int, sequence: Bits, whitened: Bits) -> None:
+    """Descramble decoded bits, and XOR them in place onto `out[:, start:stop]`, row after row.
+
+    Args:
+        out: The bits that receive the result, of shape (rows, width).
+        start: The first column that is changed.
+        stop: The column after the last.
+        sequence: The flat scrambling sequence.
+        whitened: The scrambled bits, of shape (code blocks, bits in each). Padding is ignored.
+    """
+    flat_whitened = whitened.ravel()
+    if len(flat_whitened) < len(out) * (stop - start):
         raise ValueError("there are too few symbols for these bits")
-    for row in range(len(into)):
-        at = row * (stop - first)
-        target, source, mask = into[row, first:stop], flat[at:], whitening[at:]
+    for row in range(len(out)):
+        position = row * (stop - start)
+        target = out[row, start:stop]
+        source = flat_whitened[position:]
+        mask = sequence[position:]
         for n in range(len(target)):
             target[n] ^= source[n] ^ mask[n]
 
 
 single_user_link = lru_cache(maxsize=256)(SingleUserLink)
+"""Returns a cached SingleUserLink for the same arguments."""

@@ -1,0 +1,231 @@
+"""Where a scheme's bits and symbols lie in an uplink burst and in the relay's broadcast.
+
+A burst carries many exchanges at once, each with one *block* of bits from each end node. The
+resource elements of the uplink are divided into four *slots*, any of which may be empty:
+
+    | the robot's correction | the robot alone | both at once (PNC) | the controller alone |
+
+So the robot's symbols are always the first elements, and the controller's are the last. For each
+block the relay makes one row of *forwarded* bits, which holds the scheme's messages in order. The
+broadcast has a slot at the robot's downlink rate, and with routing also one at the controller's.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.errors import BadInput
+from gr_pnc.lattice import Coding, PncCodec, pnc_codec
+from gr_pnc.roles import ENDS, End
+from gr_pnc.schemes.catalogue import Message, messages_of, summed_coding
+from gr_pnc.schemes.single_user import SingleUserLink, single_user_link
+
+
+class Slots(NamedTuple):
+    """The number of resource elements in each slot of an uplink, in the order that they are sent.
+
+    Attributes:
+        correction: The robot's side information, which the relay needs to decode the sum.
+        robot: The bits that the robot sends alone.
+        shared: The blocks that both end nodes send at once (PNC).
+        controller: The bits that the controller sends alone.
+    """
+
+    correction: int = 0
+    robot: int = 0
+    shared: int = 0
+    controller: int = 0
+
+    def of(self, end: End) -> int:
+        """Return the resource elements that an end node's data fills: the PNC slot and its own."""
+        return self.shared + (self.robot if end == "robot" else self.controller)
+
+
+class DownlinkSlot(NamedTuple):
+    """One slot of the relay's broadcast.
+
+    Attributes:
+        link: Its encoder and decoder.
+        columns: The columns of the forwarded bits (blocks, forward_bits) that it carries.
+        elements: Its number of resource elements.
+    """
+
+    link: SingleUserLink
+    columns: slice
+    elements: int
+
+
+class Hops(NamedTuple):
+    """The coding of each hop on which one node sends alone. Each hop uses all its coding's levels.
+
+    Attributes:
+        from_robot: The uplink from the robot to the relay, which also carries the correction.
+        from_controller: The uplink from the controller to the relay.
+        to_robot: The downlink from the relay, for all that the robot must receive.
+        to_controller: The downlink from the relay, for what only the controller must receive.
+    """
+
+    from_robot: Coding
+    from_controller: Coding
+    to_robot: Coding
+    to_controller: Coding
+
+    @classmethod
+    def from_coding(cls, coding: Coding) -> "Hops":
+        """Return the paper's choice: each end node sends and receives at its rate in `coding`."""
+        return cls(coding.symmetric(), coding, coding.symmetric(), coding)
+
+
+class _SoloPart(NamedTuple):
+    """The bits that an end node sends alone, outside the PNC slot.
+
+    Attributes:
+        own: Their columns in the end node's block.
+        forwarded: Their columns in the relay's forwarded bits.
+    """
+
+    own: slice
+    forwarded: slice
+
+
+class BurstLayout:
+    """The sizes and positions of one scheme's slots, in the uplink and in the broadcast.
+
+    Attributes:
+        scheme: "alem", "slem", "xor" or "routing".
+        coding: The lattice of the PNC slot, which also sets the block length.
+        hops: The coding of each hop on which one node sends alone.
+        bits: The information bits in a block, by end node.
+        power: The mean of |symbol|² in each end node's strongest slot, at lattice spacing 1.
+        forward_bits: The number of bits that the relay broadcasts for each block.
+        downlink_power: The mean of |symbol|² in the broadcast.
+        uses_pnc: Whether there is a slot in which both end nodes send at once.
+        slots: Returns the uplink's `Slots` for a number of blocks, and caches them.
+        downlink_slots: Returns the broadcast's list of `DownlinkSlot` likewise.
+    """
+
+    def __init__(
+        self,
+        scheme: str,
+        coding: Coding,
+        hops: Hops,
+        bits: tuple[int, int],
+        after_format_1: bool = True,
+    ) -> None:
+        """Build the codec of each slot, and lay out the scheme's messages.
+
+        Args:
+            scheme: "alem" or "slem" (asymmetric or symmetric PNC), "xor" or "routing".
+            coding: The lattice of the slot in which both end nodes send at once.
+            hops: The coding of each hop on which one node sends alone.
+            bits: The information bits in the robot's block and in the controller's.
+            after_format_1: Whether the air format is 2 or later, whose receivers save time with
+                approximate LLRs. If False, bursts decode exactly as they did in air format 1.
+        """
+        self._approximate_llrs = after_format_1
+        links = [single_user_link(hop, self._approximate_llrs) for hop in hops]
+        self._uplinks = dict(zip(ENDS, links[:2], strict=True))
+        self._downlinks = dict(zip(ENDS, links[2:], strict=True))
+        self.scheme = scheme
+        self.coding = coding
+        self.hops = hops
+        self.bits: dict[End, int] = dict(zip(ENDS, bits, strict=True))
+
+        self._pnc_codec: PncCodec | None = None
+        self._solo_parts: dict[End, _SoloPart] = {}
+        self._downlink_columns: dict[End, slice] = {}
+        self.power: dict[End, float] = {}
+        self.forward_bits = 0
+        for message in messages_of(scheme, *bits):
+            self._add_message(message)
+
+        self.sums = self._pnc_codec is not None
+        self.downlink_power = self._downlinks["robot"].power
+        self.slots = lru_cache(maxsize=8)(self._compute_slots)
+        self.downlink_slots = lru_cache(maxsize=8)(self._compute_downlink_slots)
+
+    def _add_message(self, message: Message) -> None:
+        """Append a message to the bits that the relay forwards, and record how it is sent.
+
+        This gives it the next columns of the forwarded bits, and puts them in the broadcast slot of
+        its weakest receiver. In the uplink it takes the PNC slot, or a slot for each sender.
+        """
+        start = self.forward_bits
+        self.forward_bits += message.bits
+        receiver = message.weakest_hearer
+        earlier = self._downlink_columns.get(receiver, slice(start, start))
+        self._downlink_columns[receiver] = slice(earlier.start, self.forward_bits)
+        if message.summed:
+            self._pnc_codec = pnc_codec(summed_coding(self.scheme, self.coding))
+            self.power |= self._pnc_codec.power
+            return
+        for end, part in message.parts.items():
+            forwarded = slice(start, start + len(part))
+            self._solo_parts[end] = _SoloPart(slice(part.start, part.stop), forwarded)
+            self.power[end] = self._uplinks[end].power
+
+    def _compute_slots(self, blocks: int) -> Slots:
+        """Return the resource elements in each uplink slot, for `blocks` from each end node."""
+        alone = dict.fromkeys(ENDS, 0)
+        for end, (own, _) in self._solo_parts.items():
+            alone[end] = self._uplinks[end].elements_for(blocks * (own.stop - own.start))
+        codec = self._pnc_codec
+        if codec is None:
+            return Slots(robot=alone["robot"], controller=alone["controller"])
+        correction = self._uplinks["robot"].elements_for(codec.correction_capacity(blocks))
+        return Slots(correction, alone["robot"], blocks * codec.block_length, alone["controller"])
+
+    def uplink_cells(self, blocks: Array) -> Array:
+        """Return the total resource elements of the uplink, for each count in the array `blocks`.
+
+        This is a vectorised `sum(self.slots(n))`. It holds only if the robot's side information
+        (correction) has the same length for every block.
+        """
+        solo_bits = [(end, own.stop - own.start) for end, (own, _) in self._solo_parts.items()]
+        if self._pnc_codec:
+            solo_bits.append(("robot", self._pnc_codec.correction_capacity(1)))
+        solo_blocks = sum(-(-blocks * bits // self._uplinks[end].bits) for end, bits in solo_bits)
+        return np.asarray((blocks * self.sums + solo_blocks) * self.coding.block_length)
+
+    def _compute_downlink_slots(self, blocks: int) -> list[DownlinkSlot]:
+        """Return the codec, bits and size of each slot in which the relay broadcasts `blocks`."""
+        slots = []
+        for end, columns in self._downlink_columns.items():
+            link = self._downlinks[end]
+            elements = link.elements_for(blocks * (columns.stop - columns.start))
+            slots.append(DownlinkSlot(link, columns, elements))
+        return slots
+
+    def downlink_cells(self, blocks: int) -> int:
+        """Return the number of resource elements in which the relay broadcasts this many blocks."""
+        return sum(slot.elements for slot in self.downlink_slots(blocks))
+
+    def blocks_filling(
+        self, elements: int, elements_for: Callable[[int], int], claimed: int | None = None
+    ) -> int:
+        """Return the number of blocks whose symbols fill exactly this many resource elements.
+
+        Args:
+            elements: The number of resource elements.
+            elements_for: Gives the number of elements that a number of blocks takes.
+            claimed: A number of blocks to verify. Without it, the largest that fits is taken.
+
+        Raises:
+            BadInput: If that number of blocks does not take exactly `elements`.
+        """
+        if claimed is None:
+            blocks = elements // self.coding.block_length
+            while blocks and elements_for(blocks) > elements:
+                blocks -= 1
+        else:
+            blocks = max(claimed, 0)
+        if elements_for(blocks) != elements:
+            count = "a whole number of" if claimed is None else claimed
+            raise BadInput(
+                f"{elements} symbols are not {count} blocks of this config; "
+                "check that they were modulated with the same config"
+            )
+        return blocks
