@@ -1,7 +1,9 @@
 VENV := .venv/bin
 
 .PHONY: demo test test-library lint docs setup
-# From a read-only installation, the demo's files go to a new temporary folder.
+
+# Send a file in each direction over the simulated link. If this folder is read-only, the files go
+# to a new temporary folder.
 demo: setup
 	@dir=demo; { mkdir -p demo && test -w demo; } 2>/dev/null || dir=$$(mktemp -d) || exit; \
 	test -f "$$dir/orders.bin" || head -c 1000000 /dev/urandom > "$$dir/orders.bin"; \
@@ -11,16 +13,20 @@ demo: setup
 	    --robot-in "$$dir/telemetry.bin" --controller-out "$$dir/telemetry.at-controller.bin"
 	@printf '%s\n' '' 'Next, after `. .venv/bin/activate`:' \
 	    '  pnc loopback factory                       a robot walks through a factory' \
-	    '  pnc sweep --over link.scheme=alem,routing  what PNC buys' \
-	    '  pnc grc                                    the flowgraphs' \
-	    '  docs/tutorial.md                           from here to a demapper of your own'
+	    '  pnc sweep --over link.scheme=alem,routing  what PNC gains over routing' \
+	    '  pnc grc                                    open the flowgraphs' \
+	    '  docs/tutorial.md                           the next steps, up to your own demapper'
 
+# Run the static checks, and then all tests.
 test: lint
 	$(VENV)/pytest -q -n 2 --dist worksteal
 
+# Test the library without GNU Radio, on the newest NumPy and SciPy.
 test-library:
 	@scripts/test_library.sh
 
+# Check the style, the types and the import rules. The last two run in build/tree, where apps and
+# blocks lie inside gr_pnc, as they do once installed.
 lint:
 	@scripts/setup.sh dev
 	$(VENV)/ruff check .
@@ -30,7 +36,8 @@ lint:
 	cd build/tree && ../../$(VENV)/mypy --config-file ../../pyproject.toml
 	cd build/tree && ../../$(VENV)/lint-imports --config ../../pyproject.toml --no-cache
 
-# The reference is read from the source, so this venv needs neither gr-pnc nor NumPy.
+# Build the manual. Its reference is read from the source, so this venv needs neither gr-pnc
+# nor NumPy.
 docs: build/docs/bin/mkdocs
 	NO_MKDOCS_2_WARNING=1 build/docs/bin/mkdocs build
 	@echo "The manual is in build/site/index.html"
@@ -41,5 +48,6 @@ build/docs/bin/mkdocs: Makefile
 	    'mkdocs>=1.6,<2' 'mkdocs-material>=9.5,<10' 'mkdocstrings-python>=1.12' ruff
 	@touch $@
 
+# Create .venv, and install gr-pnc there.
 setup:
 	@scripts/setup.sh

@@ -1,10 +1,11 @@
-"""Transfers of random files, under random faults, until enough air time has passed.
+"""Soak test: transfer random files under random faults, until enough simulated time has passed.
 
-PYTHONPATH=tests/support python benchmarks/soak.py [CONFIG] [--minutes 10] [--journal FILE]
+    PYTHONPATH=tests/support python benchmarks/soak.py [CONFIG] [--minutes 10] [--journal FILE]
 
-Each transfer has a seed of its own. With --journal, a run goes on where the last one stopped.
-It exits 1 at the first wrong or missing file, failed node or hang, and shows the nodes' logs.
-A leak shows in the memory that it prints, given long transfers: --seconds 600 600.
+Each transfer has its own seed. With --journal, a run continues where the last one stopped. At the
+first wrong or missing file, failed node or hang, the script prints the nodes' logs and exits with
+code 1. It also prints each process's memory, which shows a leak if the transfers are long, as with
+--seconds 600 600.
 """
 
 import argparse
@@ -28,20 +29,31 @@ FLAGS = {
     "controller": ("--send", "a", "--receive", "b.out"),
     "robot": ("--send", "b", "--receive", "a.out"),
 }
-BYTES_A_SECOND = 80_000
-STILL_S = 600
-"""A hang: so long, by the wall clock, with no output growing and no node ending."""
+"""The flags of each process. The controller sends the file `a`, and the robot the file `b`."""
+BYTES_PER_SECOND = 80_000
+"""The link's approximate goodput to the robot, which turns a duration into a file size."""
+HANG_TIMEOUT_S = 600
+"""A run hangs if no output grows and no node exits for this wall-clock time.
+
+A shorter timeout would find a hang sooner, but could mistake a slow host for one.
+"""
 
 
 class Fault(Exception):
-    """What the soak looks for."""
+    """A wrong or missing file, a failed node, or a hang."""
 
 
-def air_events(rng: random.Random, seconds: float) -> list[dict[str, object]]:
-    """About one every two seconds. A fade is undone, so that fades do not add up."""
+def random_events(rng: random.Random, seconds: float) -> list[dict[str, object]]:
+    """Return random faults for `air.events`, about one for every two seconds of `seconds`.
+
+    Each is an outage, a phase jump, a loss of samples or a fade. A second event undoes each fade,
+    so that fades do not accumulate.
+    """
     events: list[dict[str, object]] = []
     for _ in range(round(seconds / 2)):
-        at_s, node, fade_db = rng.uniform(0, seconds), rng.choice(ROLES), rng.uniform(3, 12)
+        at_s = rng.uniform(0, seconds)
+        node = rng.choice(ROLES)
+        fade_db = rng.uniform(3, 12)
         choices: list[list[dict[str, object]]] = [
             [{"kind": "outage", "duration_ms": rng.uniform(1, 800)}],
             [{"kind": "phase_jump", "phase_deg": rng.uniform(-180, 180)}],
@@ -56,27 +68,48 @@ def air_events(rng: random.Random, seconds: float) -> list[dict[str, object]]:
 
 
 def wait(bed: SeparateNodes, condition: Callable[[], bool]) -> None:
-    """Until `condition` holds or every node has ended. A slow host is not a hang."""
-    last, since = None, time.monotonic()
+    """Wait until `condition` holds or every node has exited.
+
+    Raises:
+        Fault: A node failed, or the run made no progress for `HANG_TIMEOUT_S`. A slow host that
+            still makes progress does not count as a hang.
+    """
+    last_state = None
+    changed_at = time.monotonic()
     while not condition():
         codes = [node.poll() for node in bed.nodes.values()]
         if any(codes):
-            raise Fault(f"a node failed: {dict(zip(bed.nodes, codes, strict=True))}")
+            raise Fault(
+                f"a node failed, with exit codes {dict(zip(bed.nodes, codes, strict=True))}"
+            )
         if None not in codes:
             return
-        if (state := (bed.partial_size("a"), bed.partial_size("b"), codes)) != last:
-            last, since = state, time.monotonic()
-        if time.monotonic() - since > STILL_S:
-            raise Fault(f"a hang: {dict(zip(bed.nodes, codes, strict=True))}")
+        state = (bed.partial_size("a"), bed.partial_size("b"), codes)
+        if state != last_state:
+            last_state = state
+            changed_at = time.monotonic()
+        if time.monotonic() - changed_at > HANG_TIMEOUT_S:
+            raise Fault(
+                f"the run hangs, with exit codes {dict(zip(bed.nodes, codes, strict=True))}"
+            )
         time.sleep(0.05)
 
 
+def wait_for_bytes(bed: SeparateNodes, count: float) -> None:
+    """Wait until the robot has received more than `count` bytes, or the whole file."""
+    wait(bed, lambda: (bed.folder / "a.out").exists() or bed.partial_size("a") > count)
+
+
 def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[str]) -> None:
-    """Kills or freezes random nodes, each once the transfer has come a random way."""
+    """Restart or freeze random nodes, at random points of a transfer of `size` bytes.
+
+    `counts` receives the number of "kills" and "freezes".
+    """
     done = (bed.folder / "a.out").exists
-    for _ in range(rng.randrange(4) + size // (60 * BYTES_A_SECOND)):
-        goal, role = rng.uniform(0.05, 0.5) * size, rng.choice(ROLES)
-        wait(bed, lambda goal=goal: done() or bed.partial_size("a") > goal)  # type: ignore[misc]
+    for _ in range(rng.randrange(4) + size // (60 * BYTES_PER_SECOND)):
+        goal = rng.uniform(0.05, 0.5) * size
+        role = rng.choice(ROLES)
+        wait_for_bytes(bed, goal)
         if done():
             return
         if rng.random() < 0.3:
@@ -90,23 +123,36 @@ def disturb(bed: SeparateNodes, rng: random.Random, size: int, counts: Counter[s
             counts["kills"] += 1
 
 
-def watch_memory(bed: SeparateNodes, size: int) -> None:
-    """Prints each process's resident MB as the rest of the transfer passes each fifth of it."""
-    seen: dict[str, list[float]] = {role: [] for role in FLAGS}
-    done, first = (bed.folder / "a.out").exists, bed.partial_size("a")
+def print_memory(bed: SeparateNodes, size: int) -> None:
+    """Print each process's resident MB at five points in the rest of a transfer of `size` bytes."""
+    resident_mb: dict[str, list[float]] = {role: [] for role in FLAGS}
+    done = (bed.folder / "a.out").exists
+    first = bed.partial_size("a")
     for fifth in range(1, 6):
         goal = first + (0.98 * size - first) * fifth / 5
-        wait(bed, lambda goal=goal: done() or bed.partial_size("a") > goal)  # type: ignore[misc]
+        wait_for_bytes(bed, goal)
         for role, node in bed.nodes.items():
             if not done() and node.poll() is None:
                 pages = int(Path(f"/proc/{node.pid}/statm").read_text().split()[1])
-                seen[role].append(round(pages * mmap.PAGESIZE / 1e6, 1))
-    print(f"resident MB: {seen}", flush=True)
+                resident_mb[role].append(round(pages * mmap.PAGESIZE / 1e6, 1))
+    print(f"resident MB: {resident_mb}", flush=True)
 
 
 def transfer(rng: random.Random, config: str, overrides: list[str], seconds: float) -> Counter[str]:
-    """One file each way. Returns what was done, and the air time in milliseconds."""
-    size, events = round(seconds * BYTES_A_SECOND), air_events(rng, seconds)
+    """Send a random file in each direction under random faults, and exit if that fails.
+
+    Args:
+        rng: The source of the files, the faults and the channel emulator's seed.
+        config: The name or path of the config.
+        overrides: KEY=VALUE overrides of the config.
+        seconds: The approximate simulated time that the transfer takes without faults.
+
+    Returns:
+        The numbers of transfers, events, bytes, kills and freezes, and under "air_ms" the simulated
+            time in milliseconds.
+    """
+    size = round(seconds * BYTES_PER_SECOND)
+    events = random_events(rng, seconds)
     files = {"a": rng.randbytes(size), "b": rng.randbytes(rng.randrange(size // 2))}
     counts = Counter(transfers=1, events=len(events), bytes=sum(map(len, files.values())))
     air = f"air.seed={rng.randrange(10**6)}", f"air.events={json.dumps(events)}"
@@ -117,8 +163,8 @@ def transfer(rng: random.Random, config: str, overrides: list[str], seconds: flo
             bed.start(role, *FLAGS[role])
         try:
             disturb(bed, rng, size, counts)
-            watch_memory(bed, size)
-            wait(bed, lambda: False)
+            print_memory(bed, size)
+            wait(bed, lambda: False)  # This returns when every node has exited.
             for name, data in files.items():
                 output = bed.folder / f"{name}.out"
                 if not output.exists() or output.read_bytes() != data:
@@ -130,30 +176,41 @@ def transfer(rng: random.Random, config: str, overrides: list[str], seconds: flo
 
 
 def main() -> None:
+    """Run transfers until the simulated time is reached, and print the totals after each."""
     parser = argparse.ArgumentParser(description="Transfer files under random faults.")
     parser.add_argument("config", nargs="?", default="loopback")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--minutes", type=float, default=10, help="of air")
+    parser.add_argument("--minutes", type=float, default=10, help="the total simulated time")
     parser.add_argument(
-        "--seconds", type=float, nargs=2, default=(10, 60), help="a transfer's least and most"
+        "--seconds",
+        type=float,
+        nargs=2,
+        default=(10, 60),
+        help="the minimum and maximum duration of a transfer",
     )
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--journal", type=Path, help="one line for each transfer that passed")
-    asked = parser.parse_args()
-    config = str(Path(asked.config).resolve()) if Path(asked.config).is_file() else asked.config
+    parser.add_argument(
+        "--journal", type=Path, help="a file that gets a line for each transfer that passed"
+    )
+    arguments = parser.parse_args()
+    config = (
+        str(Path(arguments.config).resolve())
+        if Path(arguments.config).is_file()
+        else arguments.config
+    )
     total = Counter[str]()
-    if asked.journal and asked.journal.exists():
-        for line in asked.journal.read_text().splitlines():
+    if arguments.journal and arguments.journal.exists():
+        for line in arguments.journal.read_text().splitlines():
             total.update(json.loads(line))
-    while total["air_ms"] < 60_000 * asked.minutes:
-        rng = random.Random(f"{asked.seed}/{total['transfers']}")
-        counts = transfer(rng, config, asked.set, rng.uniform(*asked.seconds))
-        if asked.journal:
-            with asked.journal.open("a") as journal:
+    while total["air_ms"] < 60_000 * arguments.minutes:
+        rng = random.Random(f"{arguments.seed}/{total['transfers']}")
+        counts = transfer(rng, config, arguments.set, rng.uniform(*arguments.seconds))
+        if arguments.journal:
+            with arguments.journal.open("a") as journal:
                 print(json.dumps(counts), file=journal)
         total.update(counts)
         print(dict(total), flush=True)
-    print(f"{total['air_ms'] / 1e3:.0f} s of air, with no wrong byte and no hang")
+    print(f"{total['air_ms'] / 1e3:.0f} s of simulated time, with no wrong byte and no hang")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""`pnc survey` against the truth, on five simulated rigs.
+"""Compare the estimates of `pnc survey` with the true values, on five simulated rigs.
 
     python benchmarks/survey_rigs.py [SEED ...]
 
-Each rig is recorded and surveyed. Then the adaptive link runs on the rig, and on the air of the
-config that the survey wrote. Each cell is `truth → survey`, and the exit code is 1 on a miss.
+Each rig is recorded and surveyed. Then the adaptive link runs on the rig, and on its imitation,
+which is the config that the survey wrote. Each entry of the table reads `truth → survey`. The exit
+code is 1 if an estimate is out of tolerance.
 """
 
 import math
@@ -27,12 +28,21 @@ from gr_pnc.survey.rig import Survey
 from gr_pnc.testbed import Testbed
 
 SECONDS = 6.0
-DRAWS = (1, 2, 3)
-"""The imitation's seeds. Its fades are not the rig's, and one draw of them scatters by 5%."""
+"""The simulated time of each recording and each run. A longer one averages over more fades."""
+IMITATION_SEEDS = (1, 2, 3)
+"""The imitation fades independently of the rig, and one seed's goodput scatters by 5%."""
 ADAPTIVE = ["link.adaptive=true", "link.scheme=auto", "link.precoding=true"]
 
 
 class Rig(NamedTuple):
+    """A simulated set of three radios and their channels.
+
+    Attributes:
+        config: The name of a packaged config.
+        settings: Its KEY=VALUE overrides, separated by spaces.
+        recorded_with: Further overrides, which apply only while the rig is recorded.
+    """
+
     config: str
     settings: str
     recorded_with: list[str]
@@ -57,31 +67,46 @@ RIGS = {
         [],
     ),
 }
-LIMITS = {"snr_db": 1, "ppm": 0.05, "link_wander_deg": 0.3, "doppler_hz": 0.3, "goodput": 0.15}
+TOLERANCES = {"snr_db": 1, "ppm": 0.05, "link_wander_deg": 0.3, "doppler_hz": 0.3, "goodput": 0.15}
+"""The largest error that passes, as a fraction of the true value unless it is in `ABSOLUTE`."""
 ABSOLUTE = ("snr_db", "ppm")
+"""The quantities whose tolerance is in their own unit."""
 
 
-def truth_of(config: Config, end: End) -> dict[str, float]:
-    """As this seed drew it, over the time of the recording."""
-    link, paths = config.air.link(end), multipath_of(config, end)
+def true_parameters(config: Config, end: End) -> dict[str, float]:
+    """Return the true parameters of an end node's link, for this seed and the recorded time.
+
+    They are the mean SNR in dB, the clock offset from the relay in ppm, the phase noise of both
+    nodes together in degrees, and the Doppler frequency in Hz, under the survey's keys.
+    """
+    link = config.air.link(end)
+    paths = multipath_of(config, end)
     samples = SECONDS * config.radio.sample_rate
     response = paths.gains(np.linspace(0, samples, 2000)) @ np.exp(
         -1j * np.outer(paths.delays, BAND)
     )
-    own, relay = (gained(crystal_of(config, role).clock, samples) for role in (end, "relay"))
+    end_drift = gained(crystal_of(config, end).clock, samples)
+    relay_drift = gained(crystal_of(config, "relay").clock, samples)
     return {
         "snr_db": link.snr_db + 10 * math.log10(np.mean(np.abs(response) ** 2)),
-        "ppm": 1e6 * (own - relay) / samples,
+        "ppm": 1e6 * (end_drift - relay_drift) / samples,
         "link_wander_deg": math.hypot(link.phase_noise_deg, config.air.relay.phase_noise_deg),
         "doppler_hz": link.doppler_hz,
     }
 
 
-def goodputs(report: dict[str, Any]) -> dict[End, float]:
+def goodputs_kbps(report: dict[str, Any]) -> dict[End, float]:
+    """Return the goodput to each end node, from a testbed's report."""
     return {end: report[f"to_{end}"]["goodput_bps"] / 1e3 for end in ENDS}
 
 
 def compare(rig: Rig, seed: int, folder: Path) -> dict[End, dict[str, tuple[float, float | None]]]:
+    """Record, survey and imitate one rig, with its files in `folder`.
+
+    Returns:
+        For each end node and each key of `TOLERANCES`, the true value and the survey's estimate.
+            The estimate is None if the survey gives none.
+    """
     config = load(rig.config, [*rig.settings.split(), f"air.seed={seed}"])
     run = Testbed(config, rig.recorded_with, SECONDS, record=folder).run()
     if rig.recorded_with != ADAPTIVE:
@@ -89,38 +114,46 @@ def compare(rig: Rig, seed: int, folder: Path) -> dict[End, dict[str, tuple[floa
     survey = Survey(find_recordings(folder))
     report = report_on(survey)
     (folder / "rig.yaml").write_text(imitate(survey, report), "utf-8")
-    again = [
-        goodputs(Testbed(folder / "rig.yaml", [*ADAPTIVE, f"air.seed={draw}"], SECONDS).run())
-        for draw in DRAWS
+    imitated = [
+        goodputs_kbps(
+            Testbed(folder / "rig.yaml", [*ADAPTIVE, f"air.seed={imitation_seed}"], SECONDS).run()
+        )
+        for imitation_seed in IMITATION_SEEDS
     ]
     return {
-        end: {key: (true, report[end][key]) for key, true in truth_of(config, end).items()}
-        | {"goodput": (goodputs(run)[end], fmean(each[end] for each in again))}
+        end: {key: (true, report[end][key]) for key, true in true_parameters(config, end).items()}
+        | {"goodput": (goodputs_kbps(run)[end], fmean(each[end] for each in imitated))}
         for end in ENDS
     }
 
 
-def misses(key: str, true: float, found: float | None, moves: bool) -> bool:
-    """Fading may hide the wander, and a still link must show no Doppler."""
+def out_of_tolerance(key: str, true: float, found: float | None, fading: bool) -> bool:
+    """Return whether the survey's estimate `found` of the quantity `key` is too far from `true`.
+
+    A missing estimate passes in two cases: fading may hide the phase wander, and a static link must
+    show no Doppler frequency.
+    """
     if found is None:
-        return not ((key == "link_wander_deg" and moves) or (key == "doppler_hz" and not moves))
-    return abs(found - true) > LIMITS[key] * (1 if key in ABSOLUTE else true)
+        return not ((key == "link_wander_deg" and fading) or (key == "doppler_hz" and not fading))
+    return abs(found - true) > TOLERANCES[key] * (1 if key in ABSOLUTE else true)
 
 
 def main() -> int:
-    print("| Rig | Seed | End | SNR, dB | ppm | Wander, ° | Doppler, Hz | kbit/s to it |")
+    """Print a row for each seed, rig and end node, and return the exit code."""
+    print("| Rig | Seed | End node | SNR, dB | ppm | Wander, ° | Doppler, Hz | kbit/s to it |")
     missed = 0
     for seed in map(int, sys.argv[1:] or ["1"]):
         for name, rig in RIGS.items():
             with tempfile.TemporaryDirectory() as folder:
                 found = compare(rig, seed, Path(folder))
             for end, pairs in found.items():
-                cells = []
+                entries = []
                 for key, (true, value) in pairs.items():
-                    missed += (miss := misses(key, true, value, pairs["doppler_hz"][0] > 0))
+                    miss = out_of_tolerance(key, true, value, fading=pairs["doppler_hz"][0] > 0)
+                    missed += miss
                     shown = "unknown" if value is None else f"{value:.4g}"
-                    cells.append(f"{true:.4g} → {shown}" + " MISS" * miss)
-                print(f"| {name} | {seed} | {end} |", " | ".join(cells), "|", flush=True)
+                    entries.append(f"{true:.4g} → {shown}" + " MISS" * miss)
+                print(f"| {name} | {seed} | {end} |", " | ".join(entries), "|", flush=True)
     return int(missed > 0)
 
 

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Makes .venv from the Python that has GNU Radio, and installs gr-pnc there.
+# Create .venv from the Python that has GNU Radio, and install gr-pnc there.
 # `setup.sh dev` adds what the tests need. Set PYTHON to choose the interpreter.
 set -eu
 cd "$(dirname "$0")/.."
@@ -11,15 +11,17 @@ if [ "${1:-}" = dev ]; then
     extras="[dev,cluster]"
 fi
 
+# Print an error message, and exit with code 1.
 fail() {
     echo "setup: $*" >&2
     exit 1
 }
 
+# Print the path of the first Python that can import GNU Radio, or fail if there is none.
 python_with_gnuradio() {
     for candidate in ${PYTHON:+"$PYTHON"} python3 /usr/bin/python3 /usr/local/bin/python3; do
         if "$candidate" -c 'import gnuradio.gr' 2>/dev/null; then
-            # A venv of a venv would see the base's packages, so start from the base itself.
+            # A venv that is made from a venv sees only the base's packages, so use the base.
             "$candidate" -c 'import sys; print(getattr(sys, "_base_executable", sys.executable))'
             return
         fi
@@ -27,6 +29,7 @@ python_with_gnuradio() {
     return 1
 }
 
+# Install those of $packages that are missing, with apt-get and, if necessary, sudo.
 install_missing_packages() {
     missing=""
     for package in $packages; do
@@ -40,13 +43,14 @@ install_missing_packages() {
         sudo=sudo
     fi
     echo "setup: installing${missing} with ${sudo:+sudo }apt-get"
-    $sudo apt-get update -qq || echo "setup: going on with the package lists as they are" >&2
+    $sudo apt-get update -qq || echo "setup: apt-get update failed, so the existing package lists are used" >&2
     $sudo env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends $missing >/dev/null ||
         fail "apt-get could not install$missing"
 }
 
-# A GNU Radio from conda or from source is used as it is; apt serves only the system's Python.
+# Debian's packages serve only the system's Python. A GNU Radio from conda or from source is used
+# as it is.
 if command -v apt-get >/dev/null; then
     if [ -f .venv/pyvenv.cfg ]; then
         found="$(sed -n 's/^home = //p' .venv/pyvenv.cfg)/python3"
@@ -56,6 +60,7 @@ if command -v apt-get >/dev/null; then
     case "$found" in /usr/bin/* | /bin/*) install_missing_packages ;; esac
 fi
 
+# Skip the installation if neither this folder nor pyproject.toml has changed since the last one.
 stamp=".venv/installed${1:+-$1}"
 wanted="$(pwd) $(cksum <pyproject.toml)"
 [ -x .venv/bin/pnc ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && exit 0
@@ -71,7 +76,7 @@ echo "setup: installing gr-pnc into .venv, for $python"
 if ! .venv/bin/python -c 'import gnuradio.gr' 2>/dev/null || ! .venv/bin/pip -V >/dev/null 2>&1; then
     "$python" -m venv --clear --system-site-packages .venv
 fi
-# GNU Radio stops importing under a NumPy other than the one that it was built for.
+# Pin NumPy, because GNU Radio imports only with the version that it was built for.
 numpy=$("$python" -c 'import numpy; print(numpy.__version__)')
 .venv/bin/pip install -q --disable-pip-version-check "numpy==$numpy" -e ".$extras" ||
     fail "pip could not install gr-pnc beside NumPy $numpy"

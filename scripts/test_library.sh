@@ -1,5 +1,5 @@
 #!/bin/sh
-# Tests the library with no GNU Radio, on the newest NumPy and SciPy that pip finds for $PYTHON.
+# Test the library without GNU Radio, on the newest NumPy and SciPy that pip finds for $PYTHON.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -8,7 +8,7 @@ venv=build/library
 $venv/bin/pip install -q --disable-pip-version-check -e . hypothesis pytest
 $venv/bin/python -c 'import sys, numba, numpy
 print(f"Python {sys.version.split()[0]}, NumPy {numpy.__version__}, Numba {numba.__version__}")'
-# Kernels compiled for this NumPy would displace those of .venv.
+# Use a separate cache, because kernels compiled for this NumPy would replace those of .venv.
 NUMBA_CACHE_DIR=$PWD/$venv/numba exec $venv/bin/pytest -q gr_pnc \
     --ignore tests/codes/test_against_gnu_radio.py \
     tests/air tests/codes tests/lattice tests/link tests/node tests/phy tests/sim tests/survey \

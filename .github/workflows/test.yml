@@ -1,4 +1,4 @@
-# NOT YET RUN on a hosted service. Each job's make target has been run on Debian 12.
+# This workflow has not yet run on a hosted service. Each job's make target has run on Debian 12.
 name: test
 
 on: [push, pull_request]
