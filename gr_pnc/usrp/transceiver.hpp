@@ -1,4 +1,4 @@
-// The virtual USRP's sample paths: what its FPGA and its mixers do to a stream.
+// The virtual USRP's sample paths, which model what its FPGA and its mixers do to a stream.
 #pragma once
 
 #include "air_port.hpp"
@@ -19,22 +19,27 @@
 
 namespace pnc {
 
-// With no air address it hears silence, on the wall's clock. Times are in samples.
+// One virtual radio's clock, transmit path and receive path. Times are in samples. If it has no
+// channel emulator's address, it receives silence, and its clock follows the wall clock.
 class Transceiver {
 public:
-    Chain rx, tx;
+    Chain rx;
+    Chain tx;
 
-    Transceiver(std::string air, uint8_t role, Faults faults, Habits habits, unsigned seed)
-        : _address(std::move(air)), _role(role), _faults(faults), _habits(habits)
-        , _heard(faults.overflow_every, habits, seed)
+    // Create a stopped radio. `air` is the channel emulator's ZMQ address, or is empty.
+    Transceiver(
+        std::string air, uint8_t role, Faults faults, Impairments impairments, unsigned seed)
+        : _address(std::move(air)), _role(role), _faults(faults), _impairments(impairments)
+        , _rx_buffer(faults.overflow_every, impairments, seed)
     {
     }
 
     ~Transceiver() { stop(); }
 
+    // Connect to the channel emulator, if there is one, and start the receive thread.
     void start()
     {
-        std::lock_guard switching(_switching);
+        std::lock_guard switching(_start_stop_mutex);
         if (_streaming) {
             return;
         }
@@ -42,55 +47,63 @@ public:
         if (!_address.empty()) {
             _air = std::make_unique<AirPort>(_address, _role, rx.rate, rx.lo + rx.shift);
         }
-        _heard.clear();
+        _rx_buffer.clear();
         _streaming = true;
-        _pump = std::thread([this] { _air ? hear_the_air() : hear_silence(); });
+        _receive_thread =
+            std::thread([this] { _air ? receive_from_emulator() : receive_silence(); });
     }
 
+    // Stop the receive thread, and leave the channel emulator.
     void stop()
     {
-        std::lock_guard switching(_switching);
+        std::lock_guard switching(_start_stop_mutex);
         if (_streaming.exchange(false)) {
-            _pump.join();
+            _receive_thread.join();
             std::lock_guard lock(_mutex);
             _air.reset();
             _changed.notify_all();
         }
     }
 
+    // Return the time of the radio's clock.
     uhd::time_spec_t time() const { return uhd::time_spec_t::from_ticks(now(), rx.rate); }
 
-    // The clock keeps its grid of samples. Bursts that it has now passed are dropped.
+    // Set the clock, to the nearest whole sample. Bursts whose time has then passed are dropped.
     void set_time(const uhd::time_spec_t& time)
     {
         std::lock_guard lock(_mutex);
-        _set_by += time.to_ticks(rx.rate) - now();
+        _clock_offset += time.to_ticks(rx.rate) - now();
     }
 
+    // Set the gain of `rx` or `tx` in dB, and report it to the channel emulator.
     void set_gain(Chain& chain, double db)
     {
         std::lock_guard lock(_mutex);
         chain.gain_db = db;
         if (_air_state == "open") {
-            tell_the_air();
+            send_radio_state();
         }
     }
 
-    // "joining", "open", "waiting: WHY", "closed" or "failed: WHY".
+    // Return the state of the connection to the channel emulator: "joining", "open", "waiting:
+    // REASON", "closed" or "failed: REASON".
     std::string air_state()
     {
         std::lock_guard lock(_mutex);
         return _air_state;
     }
 
+    // Copy up to `wanted` consecutive samples to `out` within `timeout` seconds, and return their
+    // number. `md` receives the first sample's time, and any overflow or timeout.
     size_t receive(std::complex<float>* out, size_t wanted, uhd::rx_metadata_t& md, double timeout)
     {
         md.reset();
-        const auto deadline = after(timeout);
+        const auto deadline = deadline_after(timeout);
         std::unique_lock lock(_mutex);
         size_t count = 0;
-        while (count < wanted && _changed.wait_until(lock, deadline, [&] { return _heard.size(); })) {
-            const size_t taken = _heard.read(out + count, wanted - count, rx.rate, md);
+        const auto has_samples = [&] { return _rx_buffer.size(); };
+        while (count < wanted && _changed.wait_until(lock, deadline, has_samples)) {
+            const size_t taken = _rx_buffer.read(out + count, wanted - count, rx.rate, md);
             if (!taken) {
                 return count;
             }
@@ -102,23 +115,25 @@ public:
         return count;
     }
 
-    // Gathers a burst, and sends it when its end comes.
+    // Append samples to the current burst, and transmit the burst once it is complete.
     void send(const std::complex<float>* samples, size_t count, const uhd::tx_metadata_t& md)
     {
         if (_burst.empty()) {
             _start = md.has_time_spec ? md.time_spec.to_ticks(tx.rate) : now();
         }
         _burst.insert(_burst.end(), samples, samples + count);
-        if (!_burst.empty() && (md.end_of_burst || _burst.size() > LONGEST_BURST)) {
-            launch();
+        if (!_burst.empty() && (md.end_of_burst || _burst.size() > MAX_BURST_SAMPLES)) {
+            transmit_burst();
             _burst.clear();
         }
     }
 
+    // Fetch the oldest transmit event, or return false if none comes within `timeout` seconds.
     bool next_event(uhd::async_metadata_t& event, double timeout)
     {
         std::unique_lock lock(_mutex);
-        if (!_changed.wait_until(lock, after(timeout), [&] { return !_events.empty(); })) {
+        const auto has_event = [&] { return !_events.empty(); };
+        if (!_changed.wait_until(lock, deadline_after(timeout), has_event)) {
             return false;
         }
         event = _events.front();
@@ -129,82 +144,102 @@ public:
 private:
     using Clock = std::chrono::steady_clock;
     using Event = uhd::async_metadata_t;
-    static constexpr size_t LONGEST_BURST = 1 << 24;
-    static constexpr size_t MOST_EVENTS = 1000;
-    static constexpr double LONGEST_STALL_S = 5;
+    // A burst that grows beyond this size is transmitted without waiting for its end.
+    static constexpr size_t MAX_BURST_SAMPLES = 1 << 24;
+    // If so many events are unread, each new one replaces the oldest.
+    static constexpr size_t MAX_EVENTS = 1000;
+    // The maximum wall-clock time for which an injected fault holds a burst back.
+    static constexpr double MAX_STALL_S = 5;
+    // The rest of a late burst starts at least this far ahead. A longer time would drop more
+    // packets, and with a shorter one the rest could be late too.
     static constexpr double CATCH_UP_S = 0.002;
 
-    static Clock::time_point after(double seconds)
+    // Return the wall-clock time that lies `seconds` ahead.
+    static Clock::time_point deadline_after(double seconds)
     {
         return Clock::now() + std::chrono::microseconds(int64_t(1e6 * seconds));
     }
 
+    // Return the time of the radio's clock, in samples.
     int64_t now() const
     {
-        const std::chrono::duration<double> age = Clock::now() - _made;
-        return _set_by + (_address.empty() ? int64_t(age.count() * rx.rate) : _air_time.load());
+        const std::chrono::duration<double> age = Clock::now() - _created_at;
+        const int64_t time = _address.empty() ? int64_t(age.count() * rx.rate) : _air_time.load();
+        return _clock_offset + time;
     }
 
-    void launch()
+    // Apply the oscillators' phases and any injected fault to the collected burst, and send it to
+    // the channel emulator. Without an emulator, only report whether the burst was on time.
+    void transmit_burst()
     {
-        // The DSP's oscillator starts each burst at zero; a steady one would have turned so far.
-        // It has 32 bits, so the product may wrap, and stays exact on a clock at Unix time.
-        const uint32_t missed = uint64_t(tx.tuning_word) * uint64_t(tx.ticks) * uint64_t(_start);
-        turn(_burst, tx.lo_phase - 2 * M_PI * std::ldexp(missed, -32));
+        // The DSP's oscillator restarts at phase zero for each burst, so the burst lacks the phase
+        // that a free-running oscillator would have reached. That phase is in 2^-32 of a turn. The
+        // product may therefore wrap, and stays exact even on a clock at Unix time.
+        const uint32_t steady_phase =
+            uint64_t(tx.tuning_word) * uint64_t(tx.ticks) * uint64_t(_start);
+        rotate_phase(_burst, tx.lo_phase - 2 * M_PI * std::ldexp(steady_phase, -32));
 
         std::unique_lock lock(_mutex);
-        ++_bursts;
+        ++_burst_count;
         if (_start < _last_start && now() < _last_start) {
-            return; // bursts leave in order, so it waits behind one for a time yet to come
+            // Bursts leave in order. This one would wait behind a later one, so it is dropped.
+            return;
         }
         _last_start = _start;
-        if (strikes(_faults.late_every, _bursts)) { // as if the host had stalled
-            _changed.wait_until(lock, after(LONGEST_STALL_S), [&] {
+        if (fault_is_due(_faults.late_every, _burst_count)) {
+            // Hold the burst until its time has passed, as if the host had stalled.
+            _changed.wait_until(lock, deadline_after(MAX_STALL_S), [&] {
                 return now() > _start || !_streaming;
             });
-        } else if (strikes(_faults.underflow_every, _bursts)) {
+        } else if (fault_is_due(_faults.underflow_every, _burst_count)) {
             _burst.resize((_burst.size() + 1) / 2);
-            post(Event::EVENT_CODE_UNDERFLOW);
+            post_event(Event::EVENT_CODE_UNDERFLOW);
         }
         if (_address.empty()) {
             const bool late = _start < now() + _faults.latency_s * tx.rate;
-            post(late ? Event::EVENT_CODE_TIME_ERROR : Event::EVENT_CODE_BURST_ACK);
-        } else if (_air && !_air->send_burst(_start - _set_by, _burst)) { // the air judges lateness
-            post(Event::EVENT_CODE_SEQ_ERROR);
-        } else if (_habits.judged_packet) {
+            post_event(late ? Event::EVENT_CODE_TIME_ERROR : Event::EVENT_CODE_BURST_ACK);
+        } else if (_air && !_air->send_burst(_start - _clock_offset, _burst)) {
+            // The emulator refused the burst. It reports a late burst separately, in a message.
+            post_event(Event::EVENT_CODE_SEQ_ERROR);
+        } else if (_impairments.late_packet_samples) {
             _last_burst = _burst;
         }
     }
 
-    // An X310 drops only the packets that are late, reports each, and sends the rest.
+    // Report that the burst at `start` was late. An X310 drops only the packets that are late,
+    // reports each of them, and sends the rest of the burst.
     void report_late(int64_t start)
     {
-        post(Event::EVENT_CODE_TIME_ERROR);
+        post_event(Event::EVENT_CODE_TIME_ERROR);
         if (start != _last_start || _last_burst.empty()) {
             return;
         }
-        const int64_t packet = _habits.judged_packet, size = _last_burst.size();
+        const int64_t packet = _impairments.late_packet_samples;
+        const int64_t size = _last_burst.size();
         int64_t dropped = packet;
-        for (; dropped < size && start + dropped < now() + CATCH_UP_S * tx.rate; dropped += packet) {
-            post(Event::EVENT_CODE_TIME_ERROR);
+        while (dropped < size && start + dropped < now() + CATCH_UP_S * tx.rate) {
+            post_event(Event::EVENT_CODE_TIME_ERROR);
+            dropped += packet;
         }
         if (dropped < size) {
             const Samples rest(_last_burst.begin() + dropped, _last_burst.end());
-            _air->send_burst(start + dropped - _set_by, rest);
+            _air->send_burst(start + dropped - _clock_offset, rest);
         }
         _last_burst.clear();
     }
 
-    void post(Event::event_code_t code)
+    // Queue a transmit event with the current time. The caller holds `_mutex`.
+    void post_event(Event::event_code_t code)
     {
-        if (_events.size() == MOST_EVENTS) {
+        if (_events.size() == MAX_EVENTS) {
             _events.pop_front();
         }
         _events.push_back({0, true, time(), code, {}});
         _changed.notify_all();
     }
 
-    void hear_the_air()
+    // Handle the channel emulator's messages until streaming stops. This is the receive thread.
+    void receive_from_emulator()
     {
         while (_streaming) {
             const auto message = _air->receive(20);
@@ -217,14 +252,17 @@ private:
                 Samples samples(body.size() / sizeof(Samples::value_type));
                 body.copy(reinterpret_cast<char*>(samples.data()), body.size() & ~size_t(7));
                 _air_time = message->time + samples.size();
-                queue(message->time + _set_by, samples);
+                queue(message->time + _clock_offset, samples);
             } else if (message->kind == Kind::late) {
-                report_late(message->time + _set_by);
+                report_late(message->time + _clock_offset);
             } else if (message->kind == Kind::welcome) {
-                const bool paced = body != std::string(sizeof(double), '\0');
-                _air_state = paced ? "open" : "failed: the air is in lock-step; give it --realtime";
+                // The body is the emulator's speed, which is zero in lock-step.
+                const bool real_time = body != std::string(sizeof(double), '\0');
+                _air_state = real_time
+                    ? "open"
+                    : "failed: the channel emulator runs in lock-step; start it with --realtime";
                 _air_time = message->time;
-                tell_the_air();
+                send_radio_state();
             } else if (message->kind == Kind::waiting) {
                 _air_state = "waiting: " + printable(body);
             } else if (message->kind == Kind::failed) {
@@ -235,6 +273,7 @@ private:
         }
     }
 
+    // Return up to 500 characters of the text, with '?' for all that are not printable ASCII.
     static std::string printable(std::string text)
     {
         text.resize(std::min<size_t>(text.size(), 500));
@@ -242,58 +281,65 @@ private:
         return text;
     }
 
-    void hear_silence()
+    // Queue zeros at the sample rate until streaming stops. This is the receive thread if there is
+    // no channel emulator.
+    void receive_silence()
     {
-        for (int64_t heard = now(); _streaming;) {
+        for (int64_t queued_until = now(); _streaming;) {
             std::this_thread::sleep_for(std::chrono::microseconds(250));
             const int64_t until = now();
-            const int64_t count = std::clamp<int64_t>(until - heard, 0, BUFFER);
+            const int64_t count = std::clamp<int64_t>(until - queued_until, 0, BUFFER_SAMPLES);
             std::lock_guard lock(_mutex);
             queue(until - count, Samples(count));
-            heard = until;
+            queued_until = until;
         }
     }
 
+    // Buffer received samples that begin at `time`, and wake the reader. If an overflow has moved
+    // the sampling offset, tell the channel emulator. The caller holds `_mutex`.
     void queue(int64_t time, const Samples& samples)
     {
-        const double slip = _heard.slip();
-        _heard.push(time, samples, rx);
-        if (_heard.slip() != slip) {
-            tell_the_air();
+        const double slip = _rx_buffer.slip();
+        _rx_buffer.push(time, samples, rx);
+        if (_rx_buffer.slip() != slip) {
+            send_radio_state();
         }
         _changed.notify_all();
     }
 
-    void tell_the_air()
+    // Report the gains and the sampling offset to the channel emulator, if it is connected.
+    void send_radio_state()
     {
         if (_air) {
-            _air->send_radio(tx.gain_db, rx.gain_db, _heard.slip());
+            _air->send_radio(tx.gain_db, rx.gain_db, _rx_buffer.slip());
         }
     }
 
     const std::string _address;
     const uint8_t _role;
     const Faults _faults;
-    const Habits _habits;
-    const Clock::time_point _made = Clock::now();
+    const Impairments _impairments;
+    const Clock::time_point _created_at = Clock::now();
 
-    std::mutex _switching;
+    std::mutex _start_stop_mutex; // It keeps `start` and `stop` from running together.
     std::atomic<bool> _streaming = false;
-    std::atomic<int64_t> _air_time = 0;
-    std::atomic<int64_t> _set_by = 0; // how far the host has set the clock ahead of the air's
-    std::thread _pump;
+    std::atomic<int64_t> _air_time = 0;     // The emulator's latest time, in samples.
+    std::atomic<int64_t> _clock_offset = 0; // How far the host has set the clock ahead of it.
+    std::thread _receive_thread;
 
-    Samples _burst; // these two belong to the sending thread
+    // The burst that is being collected, and its start time. Only the sending thread uses them.
+    Samples _burst;
     int64_t _start = 0;
 
-    std::mutex _mutex; // guards all below
+    std::mutex _mutex; // It guards all members below.
     std::condition_variable _changed;
     std::unique_ptr<AirPort> _air;
     std::string _air_state = "joining";
-    RxBuffer _heard;
+    RxBuffer _rx_buffer;
     std::deque<Event> _events;
-    Samples _last_burst;
-    int64_t _bursts = 0, _last_start = INT64_MIN;
+    Samples _last_burst; // It is kept so that the rest of a late burst can be sent.
+    int64_t _burst_count = 0;
+    int64_t _last_start = INT64_MIN;
 };
 
 } // namespace pnc
