@@ -1,4 +1,4 @@
-"""Our blocks in a user's own flowgraph, among stock ones."""
+"""Tests of the lattice blocks in a user's own flowgraph, among GNU Radio's stock blocks."""
 
 import random
 import subprocess
@@ -20,11 +20,12 @@ from gr_pnc.lattice import pnc_codec
 NEEDS_CORRECTION = ["coding.rates=[0.003, 0.40, 0.55, 0.90]", "link.scheme=alem"]
 
 
-def standard(data, **meta):
+def standard_pdu(data, **meta):
+    """Return a PDU that is built with GNU Radio's own PMT functions."""
     return pmt.cons(pmt.to_pmt(meta), pmt.to_pmt(np.asarray(data)))
 
 
-def through(block, **messages):
+def run_block(block, **messages):
     """Post one message on each named port, and return the PDU on `out`, or the block's error."""
     top, sink = gr.top_block(), stock.message_debug()
     top.msg_connect(block, "out", sink, "store")
@@ -44,37 +45,45 @@ def _supervised():
 
 
 @pytest.mark.parametrize("correction", ["syndrome", "polar", "shaping"])
-def test_the_four_blocks_exchange_bytes_with_no_radio(correction):
+def test_the_four_blocks_exchange_bytes_without_a_radio(correction):
     settings = {"overrides": [*NEEDS_CORRECTION, f"coding.correction={correction}"]}
     rng = np.random.default_rng(1)
     bits = pnc_codec(load(None, settings["overrides"]).coding).bits
     data = {end: rng.integers(0, 256, count, np.uint8) for end, count in bits.items()}
     own = {
-        end: through(pnc.LatticeModulator(role=end, **settings), in_=standard(data[end], mine=7))
+        end: run_block(
+            pnc.LatticeModulator(role=end, **settings), in_=standard_pdu(data[end], mine=7)
+        )
         for end in data
     }
     assert own["robot"][0] == {"mine": 7, "blocks": 8}
-    meta, total = through(pnc.CorrectionSender(**settings), in_=standard(own["robot"][1]))
+    meta, total = run_block(pnc.CorrectionSender(**settings), in_=standard_pdu(own["robot"][1]))
     assert (meta["correction_symbols"] == 0) == (correction == "shaping")
     total[meta["correction_symbols"] :] += 1j * own["controller"][1]
-    received = standard(total, controller_gain=1j)
-    meta, forward = through(pnc.RelayPncDecoder(**settings), in_=received)
+    received = standard_pdu(total, controller_gain=1j)
+    meta, forward = run_block(pnc.RelayPncDecoder(**settings), in_=received)
     relay = pnc.LatticeModulator(role="relay", **settings)
-    meta, downlink = through(relay, in_=standard(forward, **meta))
+    meta, downlink = run_block(relay, in_=standard_pdu(forward, **meta))
     for end, peer in (("robot", "controller"), ("controller", "robot")):
         decoder = pnc.DownlinkDecoder(role=end, **settings)
-        found = through(decoder, in_=standard(downlink, **meta), own=standard(own[end][1]))
+        found = run_block(
+            decoder, in_=standard_pdu(downlink, **meta), own=standard_pdu(own[end][1])
+        )
         assert np.array_equal(found[1], data[peer])
 
 
-@pytest.mark.parametrize("between", [False, True])
-def test_direct_calls_and_stock_subscribers_see_the_same_pdus_once_and_in_order(between):
+@pytest.mark.parametrize("stock_block_between", [False, True])
+def test_direct_calls_and_stock_subscribers_see_the_same_pdus_once_and_in_order(
+    stock_block_between,
+):
     top, tap, sink = gr.top_block(), stock.message_debug(), stock.message_debug()
     modulator, sender = pnc.LatticeModulator(), pnc.CorrectionSender()
     setter = stock_pdu.pdu_set(pmt.intern("seen"), pmt.PMT_T)
-    if between:
+    if stock_block_between:
         top.msg_connect(modulator, "out", setter, "pdus")
-    top.msg_connect(*((setter, "pdus") if between else (modulator, "out")), sender, "in")
+    top.msg_connect(
+        *((setter, "pdus") if stock_block_between else (modulator, "out")), sender, "in"
+    )
     top.msg_connect(modulator, "out", tap, "store")
     top.msg_connect(sender, "out", sink, "store")
     top.start()
@@ -88,7 +97,7 @@ def test_direct_calls_and_stock_subscribers_see_the_same_pdus_once_and_in_order(
     assert tap.num_messages() == sink.num_messages() == 200
     for number in range(200):
         (_, tapped), (meta, out) = (pmt.to_python(each.get_message(number)) for each in (tap, sink))
-        assert (meta["number"], meta.get("seen", False)) == (number, between)
+        assert (meta["number"], meta.get("seen", False)) == (number, stock_block_between)
         assert np.array_equal(tapped, out)
 
 
@@ -97,7 +106,7 @@ def test_direct_calls_and_stock_subscribers_see_the_same_pdus_once_and_in_order(
     [True, -3, 2.5, 1j, "text", np.float32(2), np.arange(5.0), np.arange(3, dtype=np.uint8)],
     ids=repr,
 )
-def test_conversions_agree_with_gnu_radios(value):
+def test_pmt_conversions_agree_with_those_of_gnu_radio(value):
     assert np.array_equal(pmt.to_python(pdu.to_pmt(value)), value)
     made = pdu.Pdu.of(b"", None, {"key": value})
     direct, converted = made["key"], pdu.Pdu(made.as_message())["key"]
@@ -105,17 +114,17 @@ def test_conversions_agree_with_gnu_radios(value):
 
 
 @pytest.mark.parametrize(
-    ("message", "named"),
+    ("message", "expected_text"),
     [
-        (standard(np.zeros(256, np.float32)), "complex samples"),
-        (standard(np.zeros(255, np.complex64)), "not a whole number of blocks"),
-        (standard(np.zeros(256, np.complex64), mode=9), "has 2 modes"),
-        (standard(np.zeros(256, np.complex64), noise_var=-1.0), "noise_var"),
+        (standard_pdu(np.zeros(256, np.float32)), "complex samples"),
+        (standard_pdu(np.zeros(255, np.complex64)), "not a whole number of blocks"),
+        (standard_pdu(np.zeros(256, np.complex64), mode=9), "has 2 modes"),
+        (standard_pdu(np.zeros(256, np.complex64), noise_var=-1.0), "noise_var"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_wrong_pdu_is_named(message, named):
-    assert named in str(through(pnc.RelayPncDecoder(), in_=message))
+def test_the_error_for_an_invalid_pdu_names_the_fault(message, expected_text):
+    assert expected_text in str(run_block(pnc.RelayPncDecoder(), in_=message))
 
 
 def test_a_failure_ends_a_users_own_script_with_code_1():

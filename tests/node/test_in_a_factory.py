@@ -1,4 +1,4 @@
-"""Short runs on the hard profiles. docs/goodput.md has the figures; these only guard them."""
+"""Short runs on the difficult channels, which guard the figures of docs/goodput.md."""
 
 import pytest
 
@@ -14,13 +14,14 @@ POOR_CRYSTALS = [
 
 
 def run(config, *overrides, duration=1.0, **traffic):
+    """Run the testbed, assert that the run succeeded, and return its report."""
     report = Testbed(config, overrides, duration, **traffic).run()
     assert report["ok"], report["error"]
     return report
 
 
 @pytest.mark.parametrize(
-    ("config", "overrides", "least_kbps"),
+    ("config", "overrides", "min_kbps"),
     [
         ("factory", FIXED, 540),
         ("factory", [], 750),
@@ -31,33 +32,33 @@ def run(config, *overrides, duration=1.0, **traffic):
     ],
     ids=str,
 )
-def test_the_link_stays_up(config, overrides, least_kbps):
-    assert run(config, *overrides, duration=1.5)["to_robot"]["goodput_bps"] > 1e3 * least_kbps
+def test_the_link_stays_up(config, overrides, min_kbps):
+    assert run(config, *overrides, duration=1.5)["to_robot"]["goodput_bps"] > 1e3 * min_kbps
 
 
 @pytest.mark.parametrize(
-    ("config", "overrides", "sums"),
+    ("config", "overrides", "uses_pnc"),
     [
         ("loopback", [], True),
         ("factory", ["air.robot.doppler_hz=40"], False),
         ("loopback", [*POOR_CRYSTALS, "air.seed=101"], False),
     ],
 )
-def test_the_relay_sums_only_where_the_ends_can_align(config, overrides, sums):
+def test_the_relay_chooses_pnc_only_where_the_end_nodes_can_align(config, overrides, uses_pnc):
     shares = run(config, "link.adaptive=true", "link.scheme=auto", *overrides)["schemes"]
     assert sum(shares.values()) == pytest.approx(1)
-    assert (shares.get("alem", 0) + shares.get("slem", 0) > 0.5) == sums
+    assert (shares.get("alem", 0) + shares.get("slem", 0) > 0.5) == uses_pnc
 
 
 def test_commands_meet_their_deadline_beside_a_full_load():
     report = run("control", duration=1.5, message_bytes=56, bulk=True)
-    for way in (report["to_robot"], report["to_controller"]):
-        assert way["on_time"] > 0.97 and way["latency_tail"][-1][0] <= 40
-        assert way["bytes"] > 1.3 * 150 * 56
+    for direction in (report["to_robot"], report["to_controller"]):
+        assert direction["on_time"] > 0.97 and direction["latency_tail"][-1][0] <= 40
+        assert direction["bytes"] > 1.3 * 150 * 56
 
 
-def test_an_outage_costs_its_own_commands_and_few_more():
+def test_an_outage_loses_few_commands_beyond_those_sent_during_it():
     outage = "air.events=[{kind: outage, at_s: 0.4, duration_ms: 500}]"
-    way = run("control", outage, duration=1.5, message_bytes=56)["to_robot"]
-    assert 45 <= way["longest_miss_run"] <= 75
-    assert way["latency_tail"][-1][0] <= 40
+    direction = run("control", outage, duration=1.5, message_bytes=56)["to_robot"]
+    assert 45 <= direction["longest_miss_run"] <= 75
+    assert direction["latency_tail"][-1][0] <= 40

@@ -1,4 +1,4 @@
-"""The nodes' signal processing on emulated channels. Every delivered byte is checked."""
+"""Tests of the nodes' signal processing on emulated channels. Every delivered byte is checked."""
 
 import subprocess
 import sys
@@ -16,18 +16,21 @@ from gr_pnc.testbed import Testbed
 
 
 def link(*overrides, config=None):
+    """Return a testbed whose full load outlasts every test."""
     return Testbed(config, overrides, duration=1000)
 
 
 def goodput(bed, start, stop, to="to_robot"):
-    before, after = bed.run(start), bed.run(stop)
+    """Return the goodput in bit/s in one direction, between two simulated times in seconds."""
+    before = bed.run(start)
+    after = bed.run(stop)
     assert "arrived changed" not in str(after["error"])
     elapsed = after["air_seconds"] - before["air_seconds"]
     return 8 * (after[to]["bytes"] - before[to]["bytes"]) / elapsed
 
 
-def share(bed, since=0.3, to="to_robot", sender="controller", seconds=0.5):
-    """Return the goodput as a share of what the first mode gives with no loss."""
+def goodput_fraction(bed, since=0.3, to="to_robot", sender="controller", seconds=0.5):
+    """Return the goodput as a fraction of what the first mode carries without loss."""
     schedule = schedule_for(bed._config)
     maximum = schedule.goodput_bps(schedule.modes[0], sender)
     return goodput(bed, since, since + seconds, to) / maximum
@@ -36,7 +39,7 @@ def share(bed, since=0.3, to="to_robot", sender="controller", seconds=0.5):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_the_default_config_locks_and_aligns(seed):
     bed = link(f"air.seed={seed}")
-    assert share(bed, 0.5) > 0.95
+    assert goodput_fraction(bed, 0.5) > 0.95
     alignment = bed.run(0)["alignment"]
     assert alignment["phase_rms_pi"] < 0.05
     assert alignment["gain_rms"] < 0.1
@@ -47,7 +50,9 @@ def test_the_default_config_locks_and_aligns(seed):
     ("size", "prefix"), [(64, 4), (64, 32), (128, 6), (128, 64), (256, 8), (256, 128)]
 )
 def test_every_numerology_carries_data(size, prefix):
-    assert share(link(f"ofdm.fft_size={size}", f"ofdm.prefix={prefix}"), seconds=0.3) > 0.9
+    assert (
+        goodput_fraction(link(f"ofdm.fft_size={size}", f"ofdm.prefix={prefix}"), seconds=0.3) > 0.9
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +65,7 @@ def test_every_numerology_carries_data(size, prefix):
     ],
 )
 def test_the_link_keeps_its_goodput_on_harder_channels(overrides, minimum):
-    assert share(link(*overrides)) > minimum
+    assert goodput_fraction(link(*overrides)) > minimum
 
 
 @pytest.mark.parametrize(
@@ -74,7 +79,7 @@ def test_the_link_keeps_its_goodput_on_harder_channels(overrides, minimum):
     ],
 )
 def test_data_flows_again_within_half_a_second(event, ends_at):
-    assert share(link(f"air.events=[{{at_s: 0.3, {event}}}]"), ends_at + 0.5) > 0.9
+    assert goodput_fraction(link(f"air.events=[{{at_s: 0.3, {event}}}]"), ends_at + 0.5) > 0.9
 
 
 def test_an_end_node_that_has_lost_the_relay_is_silent():
@@ -85,8 +90,8 @@ def test_an_end_node_that_has_lost_the_relay_is_silent():
 
 
 def test_the_emulator_does_not_align_the_end_nodes_for_them():
-    assert share(link("link.precoding=false", "coding.demapper=modulo")) == 0
-    assert share(link("coding.demapper=modulo")) > 0.8
+    assert goodput_fraction(link("link.precoding=false", "coding.demapper=modulo")) == 0
+    assert goodput_fraction(link("coding.demapper=modulo")) > 0.8
 
 
 @pytest.mark.parametrize(
@@ -114,8 +119,8 @@ def test_every_scheme_code_and_order_carries_data(overrides):
     schedule = schedule_for(bed._config)
     report = bed.run(35 * schedule.cycle_seconds)
     assert report["ok"]
-    for way, sender in (("to_robot", "controller"), ("to_controller", "robot")):
-        assert report[way]["bytes"] > 12 * schedule.modes[0].data_bytes(sender)
+    for direction, sender in (("to_robot", "controller"), ("to_controller", "robot")):
+        assert report[direction]["bytes"] > 12 * schedule.modes[0].data_bytes(sender)
 
 
 def test_the_adaptive_link_follows_a_fade_down():
@@ -127,7 +132,7 @@ def test_the_adaptive_link_follows_a_fade_down():
     assert goodput(bed, 0.3, 0.8) > 2.5e6 > 2e6 > goodput(bed, 2, 3) > 1.2e6
 
 
-def test_a_relay_with_another_config_is_named():
+def test_a_relay_with_another_config_causes_a_warning():
     bed, other = link(), schedule_for(load(None, ["coding.robot_order=2"]))
     bed._nodes["robot"].receiver = receiver = EndReceiver(other, "robot")
     bed.run(0.2)
@@ -146,7 +151,7 @@ def test_nans_noise_and_cut_bursts_corrupt_no_byte():
         return hand_in(role, start, samples, horizon)
 
     bed._air.hand_in = corrupting
-    assert share(bed, 1.3) > 0.9
+    assert goodput_fraction(bed, 1.3) > 0.9
 
 
 def test_receivers_report_once_per_cycle_however_the_samples_are_cut():

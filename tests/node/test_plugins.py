@@ -1,4 +1,4 @@
-"""A user's own precoder and rate control, in the testbed and in the flowgraphs."""
+"""Tests of a user's own precoder and rate control, in the testbed and in the flowgraphs."""
 
 import os
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from commands import pnc, pnc_json, sets
-from in_process import pnc as pnc_here
+from in_process import pnc as pnc_in_process
 
 from gr_pnc.errors import BadInput
 from gr_pnc.testbed import Testbed
@@ -14,7 +14,7 @@ from gr_pnc.testbed import Testbed
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PRECODER = "link.precoder=regularised_precoder:Regularised"
 RATE_CONTROL = "link.rate_control=threshold_rate_control:Threshold"
-MINE = """
+PLUGIN_SOURCE = """
 import sys
 import numpy as np
 from gr_pnc.link.format.modes import ModeSpec
@@ -61,7 +61,8 @@ Fixed = gives(lambda _: ModeSpec("alem", 5, to_robot=4))
 
 @pytest.fixture(autouse=True)
 def on_the_path(tmp_path, monkeypatch):
-    (tmp_path / "mine.py").write_text(MINE)
+    """Make the examples and the test's plug-in modules importable, here and in new processes."""
+    (tmp_path / "mine.py").write_text(PLUGIN_SOURCE)
     (tmp_path / "needs_more.py").write_text("\nimport not_installed")
     for folder in (EXAMPLES, tmp_path):
         monkeypatch.syspath_prepend(folder)
@@ -70,14 +71,15 @@ def on_the_path(tmp_path, monkeypatch):
 
 
 def run(*overrides, duration=0.4):
+    """Run the testbed with a load of `duration` seconds, and return its report."""
     return Testbed(None, overrides, duration=duration).run(2 * duration)
 
 
-def test_the_weights_are_what_goes_on_the_air_at_whatever_scale():
+def test_the_precoder_weights_are_applied_whatever_their_scale():
     usual = run()["to_robot"]["bytes"]
     for own in (PRECODER, "link.precoder=mine:Huge"):
         assert run(own)["to_robot"]["bytes"] > 0.9 * usual > 10_000
-    # Bad weights spoil blocks, until the relay has the ends send without them.
+    # Bad weights corrupt blocks, until the relay tells the end nodes to stop precoding.
     scrambled = run("link.precoder=mine:Scrambles")
     assert run()["uplink_fer"] == 0 and scrambled["uplink_fer"] > 0.04
     assert scrambled["to_robot"]["bytes"] > 0.5 * usual
@@ -102,14 +104,17 @@ def test_the_mode_that_a_rate_control_chooses_is_the_one_used():
 def test_both_examples_give_the_same_run_in_the_flowgraphs():
     pytest.importorskip("gnuradio")
     overrides = ["link.adaptive=true", PRECODER, RATE_CONTROL]
-    apart, together = pnc_json("loopback", "--duration=0.4", *sets(*overrides)), run(*overrides)
-    assert apart["modes"] == together["modes"] != run("link.adaptive=true")["modes"]
-    assert apart["to_robot"]["bytes"] == together["to_robot"]["bytes"] > 10_000
+    in_flowgraphs, in_testbed = (
+        pnc_json("loopback", "--duration=0.4", *sets(*overrides)),
+        run(*overrides),
+    )
+    assert in_flowgraphs["modes"] == in_testbed["modes"] != run("link.adaptive=true")["modes"]
+    assert in_flowgraphs["to_robot"]["bytes"] == in_testbed["to_robot"]["bytes"] > 10_000
 
 
 @pytest.mark.parametrize("command", ["check", "loopback", "run relay", "sweep"])
 @pytest.mark.parametrize(
-    ("setting", "words"),
+    ("setting", "expected_text"),
     [
         ("precoder=mine:Empty", "needs a method weights(self, channel)"),
         ("precoder=mine:NoArgument", "needs a method __init__(self, numerology)"),
@@ -121,18 +126,20 @@ def test_both_examples_give_the_same_run_in_the_flowgraphs():
         ("rate_control=mine:gives", "is not a class"),
     ],
 )
-def test_what_does_not_fit_is_refused_before_anything_runs(command, setting, words):
-    outcome = pnc_here(*command.split(), *sets("link.adaptive=true", f"link.{setting}"))
-    assert (outcome.code, outcome.stdout, words in outcome.stderr) == (2, "", True), outcome.stderr
+def test_an_unsuitable_plugin_is_refused_before_anything_runs(command, setting, expected_text):
+    outcome = pnc_in_process(*command.split(), *sets("link.adaptive=true", f"link.{setting}"))
+    assert (outcome.code, outcome.stdout, expected_text in outcome.stderr) == (2, "", True), (
+        outcome.stderr
+    )
 
 
 @pytest.mark.parametrize(
-    ("key", "name", "words"),
+    ("key", "name", "expected_text"),
     [
         *(
-            (key, name, words)
+            (key, name, expected_text)
             for key in ("precoder", "rate_control")
-            for name, words in (
+            for name, expected_text in (
                 ("Raises", r"mine:Raises failed at line 18 of .*mine.py: KeyError"),
                 ("RaisesAtOnce", "failed at line 23 .* ValueError: two lines"),
                 ("Exits", "SystemExit"),
@@ -148,8 +155,8 @@ def test_what_does_not_fit_is_refused_before_anything_runs(command, setting, wor
         ),
     ],
 )
-def test_a_fault_in_the_class_is_one_line(key, name, words):
-    with pytest.raises(BadInput, match=words) as raised:
+def test_a_fault_in_a_plugin_is_reported_in_one_line(key, name, expected_text):
+    with pytest.raises(BadInput, match=expected_text) as raised:
         run("link.adaptive=true", f"link.{key}=mine:{name}")
     assert "\n" not in str(raised.value)
 
@@ -157,8 +164,8 @@ def test_a_fault_in_the_class_is_one_line(key, name, words):
 def test_a_class_that_raises_ends_the_flowgraphs_and_its_recording_replays_without_it(tmp_path):
     pytest.importorskip("gnuradio")
     own = sets("link.adaptive=true", RATE_CONTROL, "link.precoder=mine:RaisesLater")
-    done = pnc("loopback", "--record", tmp_path / "heard", *own)
+    done = pnc("loopback", "--record", tmp_path / "recorded", *own)
     assert done.returncode == 1
     assert "the precoder mine:RaisesLater failed at line 18" in done.stderr.splitlines()[-1]
-    pnc_here("replay", tmp_path / "heard", "--role=robot", "--json")
-    assert "mine" not in sys.modules and (tmp_path / "heard" / "robot.png").exists()
+    pnc_in_process("replay", tmp_path / "recorded", "--role=robot", "--json")
+    assert "mine" not in sys.modules and (tmp_path / "recorded" / "robot.png").exists()

@@ -1,4 +1,8 @@
-"""One noisy run with a gap, recorded, monitored, and tapped by stock blocks; then its replay."""
+"""Tests of recording, monitoring and replay.
+
+The main test makes one noisy run with a gap in its samples. The run is recorded, monitored and
+tapped by stock blocks, and then it is replayed.
+"""
 
 import json
 import threading
@@ -22,12 +26,13 @@ from gr_pnc.observe.recorder import Recorder
 from gr_pnc.observe.recording import Recording
 from gr_pnc.roles import ROLES
 
-LOST = 70_000
+GAP = 70_000
+"""The number of samples that the relay's radio loses during the run."""
 SCHEDULE = schedule_for(load())
 
 
 def tapped_relay(folder):
-    """relay.grc, with stock blocks that write what its decoder puts out to a file."""
+    """Return the path of a new relay.grc, in which stock blocks save the decoder's output."""
     graph = yaml.safe_load(packaged_flowgraph("relay").read_bytes())
     sink = {"file": str(folder / "live"), "type": "byte", "unbuffered": "True"}
     for name, kind, parameters in (
@@ -44,6 +49,8 @@ def tapped_relay(folder):
 
 
 class Run(NamedTuple):
+    """A finished run's folder, its report, and the updates that each role's monitor received."""
+
     folder: Path
     report: dict
     news: dict
@@ -51,6 +58,7 @@ class Run(NamedTuple):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
+    """Run the link for 1.5 s at a low SNR, while recording it and following two monitor feeds."""
     folder, ended = tmp_path_factory.mktemp("r"), threading.Event()
     feeds = {role: f"ipc://{folder}/{role}-feed" for role in ("relay", "robot")}
     news = {role: [] for role in feeds}
@@ -63,15 +71,16 @@ def run(tmp_path_factory):
         for subscriber in subscribers.values():
             subscriber.close()
 
-    (follower := threading.Thread(target=follow)).start()
+    follower = threading.Thread(target=follow)
+    follower.start()
     try:
         report = pnc_json(
-            *("loopback", "--duration", 1.5, "--record", folder / "heard"),
+            *("loopback", "--duration", 1.5, "--record", folder / "recorded"),
             *("--flowgraph", f"relay={tapped_relay(folder)}"),
             *(f"--monitor={role}={address}" for role, address in feeds.items()),
             *sets(
                 "air.robot.snr_db=4",
-                f"air.events=[{{kind: lost_samples, node: relay, at_s: 0.4, samples: {LOST}}}]",
+                f"air.events=[{{kind: lost_samples, node: relay, at_s: 0.4, samples: {GAP}}}]",
             ),
         )
     finally:
@@ -81,40 +90,58 @@ def run(tmp_path_factory):
 
 
 def test_a_live_run_its_recordings_and_its_monitors_agree(run):
-    """One test, so that parallel workers do not each make the run."""
-    for check in (valid, replayed_as_live, broadcast_at_an_end, monitored, cut_short):
+    """The checks form one test, so that parallel workers do not each repeat the run."""
+    for check in (
+        check_sigmf_is_valid,
+        check_replay_matches_live_run,
+        check_end_node_replay,
+        check_monitor_readings,
+        check_truncated_recording,
+    ):
         check(run)
 
 
-def valid(run):
+def check_sigmf_is_valid(run):
+    """Check that the recordings are valid SigMF, and that the relay's shows the gap."""
     for role in ROLES:
-        opened = sigmf.sigmffile.fromfile(str(run.folder / "heard" / role))
+        opened = sigmf.sigmffile.fromfile(str(run.folder / "recorded" / role))
         opened.validate()
         assert opened.sample_count > 1.4 * SCHEDULE.sample_rate
         assert "air" not in opened.get_global_field("pnc:config")
-    before, after = Recording(run.folder / "heard/relay.sigmf-meta").stretches
-    assert after.time - before.time - before.length == LOST
+    before, after = Recording(run.folder / "recorded/relay.sigmf-meta").stretches
+    assert after.time - before.time - before.length == GAP
 
 
-def replayed_as_live(run):
-    report = pnc("replay", run.folder / "heard", "--out", run.folder / "again", "--json").json
+def check_replay_matches_live_run(run):
+    """Check that the relay's replay decodes the same bytes as the live run."""
+    report = pnc("replay", run.folder / "recorded", "--out", run.folder / "again", "--json").json
     live, again = ((run.folder / name).read_bytes() for name in ("live", "again"))
-    assert run.report["uplink_fer"] > 0.06  # so the same mistakes are made too
-    both = min(len(live), len(again))  # the stock blocks may be stopped before the last PDUs
-    assert both > 0.9 * max(len(live), len(again), 100_000)
-    assert live[:both] == again[:both]
-    assert (report["complete"], report["gaps"], report["missing_samples"]) == (True, 1, LOST)
-    assert (run.folder / "heard/relay.png").read_bytes().startswith(b"\x89PNG")
+    assert run.report["uplink_fer"] > 0.06  # The replay must reproduce the errors too.
+    # The stock blocks may be stopped before the last PDUs.
+    common_length = min(len(live), len(again))
+    assert common_length > 0.9 * max(len(live), len(again), 100_000)
+    assert live[:common_length] == again[:common_length]
+    assert (report["complete"], report["gaps"], report["missing_samples"]) == (
+        True,
+        1,
+        GAP,
+    )
+    assert (run.folder / "recorded/relay.png").read_bytes().startswith(b"\x89PNG")
 
 
-def broadcast_at_an_end(run):
+def check_end_node_replay(run):
+    """Check that the controller's replay finds its CFO and the relay's broadcast."""
     out = run.folder / "broadcast"
-    report = pnc("replay", run.folder / "heard", "--role=controller", "--out", out, "--json").json
+    report = pnc(
+        "replay", run.folder / "recorded", "--role=controller", "--out", out, "--json"
+    ).json
     assert report["means"]["controller_cfo_hz"] == pytest.approx(-2e-6 * 2.45e9, rel=0.02)
     assert out.read_bytes()[:500] in (run.folder / "again").read_bytes()
 
 
-def monitored(run):
+def check_monitor_readings(run):
+    """Check the monitors' readings against the emulated channel."""
+
     def values(role, name):
         found = [each.news.readings.get(name) for each in run.news[role]]
         return [value for value in found if value is not None]
@@ -126,18 +153,18 @@ def monitored(run):
     assert median("relay", "robot_snr_db") == pytest.approx(4, abs=2)
     for role in run.news:
         assert abs(median(role, "phase_error_pi")) < 0.1
-        # Means, since in-order delivery comes in spurts.
+        # These use means, because in-order delivery is bursty.
         assert 0 < np.mean(values(role, "robot_fer")) < 1
         assert 0 < np.mean(values(role, "robot_goodput_bps")) < 1e6
         assert max(len(each.symbols) for each in run.news[role]) > 1000
 
 
-def cut_short(run):
-    """As a crash leaves it: half a sample at the end, and a capture that has none."""
-    meta = json.loads((run.folder / "heard/relay.sigmf-meta").read_text())
+def check_truncated_recording(run):
+    """Check a recording as a crash leaves it, with half a sample and a capture without samples."""
+    meta = json.loads((run.folder / "recorded/relay.sigmf-meta").read_text())
     del meta["global"]["pnc:samples"]
     (run.folder / "cut.sigmf-meta").write_text(json.dumps(meta))
-    data = (run.folder / "heard/relay.sigmf-data").read_bytes()
+    data = (run.folder / "recorded/relay.sigmf-data").read_bytes()
     (run.folder / "cut.sigmf-data").write_bytes(data[: 8 * 600_000 + 4])
     out = run.folder / "part"
     report = pnc("replay", run.folder / "cut.sigmf-data", "--out", out, "--json").json
@@ -147,6 +174,7 @@ def cut_short(run):
 
 
 def record(folder, *pieces):
+    """Record pieces that are given as (start, count) in samples, and return the metadata's path."""
     made = Recorder(folder, "relay", load())
     for start, count in pieces:
         made.take(start, np.full(count, start, np.complex64))
@@ -160,7 +188,7 @@ def test_an_earlier_recording_is_never_replaced(tmp_path):
     assert Recording(first).stretches == [(5, 20)]
 
 
-def test_a_slow_disk_makes_a_gap_and_holds_nothing_up(tmp_path, monkeypatch):
+def test_a_slow_disk_makes_a_gap_and_does_not_block_the_node(tmp_path, monkeypatch):
     monkeypatch.setattr(recorder, "_MOST_WAITING_BYTES", 100)
     made, free = Recorder(tmp_path, "robot", load()), threading.Event()
     write = made._write
@@ -181,14 +209,14 @@ def test_a_full_disk_fails_the_run(tmp_path):
         made.close()
 
 
-def test_a_file_in_the_folders_place_is_refused(tmp_path):
+def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(BadInput, match="it is a file"):
         record(tmp_path / "file")
 
 
 @pytest.mark.parametrize(
-    ("damage", "words"),
+    ("damage", "expected_text"),
     [
         (lambda text: text[:50], "not JSON"),
         (lambda text: "[]", "not made by gr-pnc"),
@@ -197,20 +225,20 @@ def test_a_file_in_the_folders_place_is_refused(tmp_path):
         (lambda text: text.replace('start": 0', 'start": 3'), "captures must start at 0"),
     ],
 )
-def test_damaged_metadata_is_bad_input(tmp_path, damage, words):
+def test_damaged_metadata_is_bad_input(tmp_path, damage, expected_text):
     path = record(tmp_path, (0, 10))
     path.write_text(damage(path.read_text()))
     outcome = pnc("replay", path)
-    assert (outcome.code, words in outcome.stderr) == (2, True), outcome.stderr
+    assert (outcome.code, expected_text in outcome.stderr) == (2, True), outcome.stderr
 
 
-def test_replay_will_not_write_over_its_recording(tmp_path):
+def test_replay_does_not_overwrite_its_recording(tmp_path):
     data = record(tmp_path, (0, 10)).with_suffix(".sigmf-data")
     assert pnc("replay", tmp_path, "--out", data).code == 2
     assert data.stat().st_size == 80
 
 
-def test_a_recording_of_silence_says_who_is_missing(tmp_path):
+def test_the_replay_of_silence_names_the_missing_nodes(tmp_path):
     outcome = pnc("replay", record(tmp_path, (0, 100_000)))
     assert outcome.code == 1
     assert "nothing comes from the robot or the controller" in outcome.stderr

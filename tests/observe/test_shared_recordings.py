@@ -1,4 +1,4 @@
-"""Recordings in the forms in which they reach us, from anyone."""
+"""Tests that recordings from other people open, in every form in which they may be shared."""
 
 import hashlib
 import json
@@ -25,23 +25,26 @@ SAMPLES = PARTS.astype(np.float32).view(np.complex64)
 
 @pytest.fixture
 def folder(tmp_path):
-    made = Recorder(tmp_path / "heard", "relay", load())
+    """Return a folder with a relay's recording of `SAMPLES`, which has one gap."""
+    made = Recorder(tmp_path / "recorded", "relay", load())
     made.take(50, SAMPLES[:400])
     made.take(900, SAMPLES[400:])
     made.close()
-    return tmp_path / "heard"
+    return tmp_path / "recorded"
 
 
-def edit(folder, about=(), data=None, change=lambda tree: None):
+def edit(folder, global_fields=(), data=None, change=lambda tree: None):
+    """Edit the recording: merge global fields, call `change` on the metadata, replace the data."""
     tree = json.loads((meta := folder / "relay.sigmf-meta").read_text())
-    tree["global"].update(about)
+    tree["global"].update(global_fields)
     change(tree)
     meta.write_text(json.dumps(tree))
     if data is not None:
         (folder / "relay.sigmf-data").write_bytes(data)
 
 
-def assert_whole(path):
+def assert_intact(path):
+    """Assert that the recording at `path` holds `SAMPLES` at their original times."""
     recording = find_recording(path)
     assert recording.complete and recording.stretches == [(50, 400), (900, 600)]
     times, pieces = zip(*recording.pieces(), strict=True)
@@ -62,40 +65,45 @@ def assert_whole(path):
         ("cf32_be", ">f4", 1, 0),
     ],
 )
-def test_every_sample_type(folder, datatype, dtype, scale, zero):
+def test_every_sample_type_is_read(folder, datatype, dtype, scale, zero):
     edit(folder, {"core:datatype": datatype}, (PARTS * scale + zero).astype(dtype).tobytes())
-    assert_whole(folder)
+    assert_intact(folder)
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz", ".xz", ".zip"])
-def test_the_sigmf_packages_own_archives(folder, suffix):
+def test_archives_of_the_sigmf_package_are_read_unless_truncated(folder, suffix):
     archive = folder.parent / f"shared.sigmf{suffix}"
     sigmf.fromfile(str(folder / "relay")).tofile(str(archive))
-    assert_whole(archive)
-    assert_whole(folder.parent)
+    assert_intact(archive)
+    assert_intact(folder.parent)
     archive.write_bytes(archive.read_bytes()[:1500])
     with pytest.raises(BadInput):
-        assert_whole(archive)
+        assert_intact(archive)
 
 
-def test_a_packed_folder_and_a_compressed_data_file(folder):
+def test_a_packed_folder_and_a_compressed_data_file_are_read(folder):
     for kind in ("zip", "gztar"):
-        assert_whole(folder.parent / shutil.make_archive(folder.parent / "all", kind, folder))
+        assert_intact(folder.parent / shutil.make_archive(folder.parent / "all", kind, folder))
     (folder / "relay.sigmf-data.xz").write_bytes(lzma.compress(SAMPLES.tobytes()))
     (folder / "relay.sigmf-data").unlink()
-    assert_whole(folder / "relay.sigmf-data.xz")
+    assert_intact(folder / "relay.sigmf-data.xz")
 
 
-def test_a_dataset_with_another_name_headers_and_a_checksum(folder):
+def test_a_dataset_with_another_name_headers_and_a_checksum_is_read(folder):
     data = b"head" + SAMPLES[:400].tobytes() + b"head" + SAMPLES[400:].tobytes() + b"the tail"
     (folder / "raw.bin").write_bytes(data)
-    about = {"core:dataset": "raw.bin", "core:trailing_bytes": 8}
-    about["core:sha512"] = hashlib.sha512(data).hexdigest()
-    edit(folder, about, b"", lambda t: [c.update({"core:header_bytes": 4}) for c in t["captures"]])
-    assert_whole(folder)
+    global_fields = {"core:dataset": "raw.bin", "core:trailing_bytes": 8}
+    global_fields["core:sha512"] = hashlib.sha512(data).hexdigest()
+    edit(
+        folder,
+        global_fields,
+        b"",
+        lambda t: [c.update({"core:header_bytes": 4}) for c in t["captures"]],
+    )
+    assert_intact(folder)
     (folder / "raw.bin").write_bytes(data[:99] + b"?" + data[100:])
     with pytest.raises(BadInput, match="sha512"):
-        assert_whole(folder)
+        assert_intact(folder)
 
 
 def test_a_large_archive_is_read_in_little_memory(folder):
@@ -109,7 +117,7 @@ def test_a_large_archive_is_read_in_little_memory(folder):
 
 
 @pytest.mark.parametrize(
-    ("about", "words"),
+    ("global_fields", "expected_text"),
     [
         ({"pnc:air_format": AIR_FORMAT + 1}, "upgrade"),
         ({"core:num_channels": 2}, "one channel"),
@@ -118,10 +126,12 @@ def test_a_large_archive_is_read_in_little_memory(folder):
         ({"pnc:config": {"coding": 3}}, "coding"),
     ],
 )
-def test_what_cannot_be_decoded_says_why(folder, about, words):
-    edit(folder, about)
+def test_a_recording_that_cannot_be_decoded_is_refused_with_the_reason(
+    folder, global_fields, expected_text
+):
+    edit(folder, global_fields)
     outcome = pnc("replay", folder)
-    assert (outcome.code, words in outcome.stderr) == (2, True), outcome.stderr
+    assert (outcome.code, expected_text in outcome.stderr) == (2, True), outcome.stderr
 
 
 def test_the_air_format_is_recorded_and_is_1_if_absent(folder):

@@ -1,4 +1,4 @@
-"""The pnc command without the second that a new interpreter costs."""
+"""Run the `pnc` command in this process, which saves the second that a new interpreter takes."""
 
 import contextlib
 import io
@@ -13,19 +13,25 @@ from gr_pnc.apps.cli import main
 
 
 class Outcome(NamedTuple):
+    """A command's exit code and the text that it printed."""
+
     code: int
     stdout: str
     stderr: str
 
     @property
     def json(self):
+        """The parsed output of a command that must have succeeded."""
         assert self.code == 0, self.stderr
         return json.loads(self.stdout)
 
 
 def pnc(*arguments):
-    out, err = io.StringIO(), io.StringIO()
-    handler, code = signal.getsignal(signal.SIGTERM), 0
+    """Run `pnc` and return its `Outcome`. The environment and the SIGTERM handler are restored."""
+    out = io.StringIO()
+    err = io.StringIO()
+    handler = signal.getsignal(signal.SIGTERM)
+    code = 0
     with (
         mock.patch.object(sys, "argv", ["pnc", *map(str, arguments)]),
         mock.patch.dict(os.environ),
@@ -34,8 +40,8 @@ def pnc(*arguments):
     ):
         try:
             main()
-        except SystemExit as end:
-            code = end.code or 0
+        except SystemExit as stop:
+            code = stop.code or 0
         finally:
             signal.signal(signal.SIGTERM, handler)
     return Outcome(code, out.getvalue(), err.getvalue())

@@ -1,4 +1,4 @@
-"""Two ends' sessions, joined by a channel that only damages and delays frames."""
+"""The sessions of two end nodes, joined by a channel that only corrupts and delays frames."""
 
 import random
 from collections import deque
@@ -10,9 +10,22 @@ from gr_pnc.roles import ENDS, peer_of
 
 
 class Pair:
+    """Two sessions that exchange one payload in each direction per cycle.
+
+    Attributes:
+        links: Each end node's session.
+        flying: The payloads on their way to each end node, as (arrival cycle, payload, mode, cycle
+            of sending).
+        got: The records that each end node has received, by logical channel.
+        unsent: The stream bytes that each end node has yet to offer, or None if no stream is open.
+    """
+
     def __init__(self, loss=0.0, seed=0, *overrides):
+        """Create both sessions. `loss` is the probability that a frame is corrupted."""
         self.schedule = schedule_for(load(None, overrides))
-        self.loss, self.rng, self.cycle = loss, random.Random(seed), 0
+        self.loss = loss
+        self.rng = random.Random(seed)
+        self.cycle = 0
         self.links = {end: EndSession(self.schedule, end) for end in ENDS}
         self.flying = {end: deque() for end in ENDS}
         self.got = {end: {lane: [] for lane in Lane} for end in ENDS}
@@ -20,11 +33,12 @@ class Pair:
         self.mode = self.schedule.modes[0]
 
     def step(self):
+        """Run one cycle, in which each end node receives what is due and then transmits."""
         self.cycle += 1
         for end, link in self.links.items():
             due = self.flying[end] and self.flying[end][0][0] == self.cycle
-            _, *heard = self.flying[end].popleft() if due else (0, b"", self.mode, 0)
-            for lane, record in link.receive(*heard):
+            _, *received = self.flying[end].popleft() if due else (0, b"", self.mode, 0)
+            for lane, record in link.receive(*received):
                 self.got[end][lane].append(record)
             if self.unsent[end] is not None and (room := link.room(self.mode)):
                 link.offer_stream(piece := self.unsent[end][:room])
@@ -37,6 +51,7 @@ class Pair:
             self.flying[peer_of(end)].append((arrival, bytes(payload), self.mode, self.cycle))
 
     def transfer(self, robot, controller, between=lambda: None):
+        """Send each end node's bytes, and assert that they arrive. Call `between` in each cycle."""
         self.unsent = {"robot": robot, "controller": controller}
         while not all(link.finished for link in self.links.values()):
             assert not any(link.stalled for link in self.links.values())

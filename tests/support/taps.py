@@ -1,4 +1,4 @@
-"""A user's own block on every wire of a flowgraph, written against GNU Radio's PMT alone."""
+"""A user's block that logs the PDU keys on a connection, using only GNU Radio's PMT interface."""
 
 import json
 
@@ -30,7 +30,10 @@ class blk(gr.basic_block):
 
 
 def tapped(flowgraphs, folder):
-    """The flags that run the relay's and the robot's flowgraph with taps. Set TAP_LOG for them."""
+    """Write the relay's and the robot's flowgraph to `folder`, with a tap on each `out` port.
+
+    Return the flags that run these flowgraphs. The environment variable TAP_LOG must name the log.
+    """
     for role in ("relay", "robot"):
         graph = yaml.safe_load((flowgraphs / f"{role}.grc").read_text())
         ours = {each["name"]: each["id"] for each in graph["blocks"] if each["id"][:4] == "pnc_"}
@@ -48,4 +51,5 @@ def tapped(flowgraphs, folder):
 
 
 def keys_seen(log):
+    """Return the sorted lines of a tap log. Each names a block, a PDU key and the key's type."""
     return sorted(map(json.loads, log.read_text().splitlines()))

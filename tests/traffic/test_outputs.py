@@ -1,4 +1,4 @@
-"""Output files, and addresses of either IP version."""
+"""Tests of output files, and of IPv4 and IPv6 addresses."""
 
 import os
 import select
@@ -16,7 +16,7 @@ from gr_pnc.traffic.files import FileWriter, Reader
 from gr_pnc.traffic.network import Udp
 
 
-def test_a_partial_file_is_private_and_its_name_cannot_be_foreseen(tmp_path):
+def test_a_partial_file_is_private_and_has_an_unpredictable_name(tmp_path):
     target, names = tmp_path / ("é" * 120), set()
     for _ in range(2):
         with files.replacing(target) as partial:
@@ -33,7 +33,7 @@ def test_a_partial_file_is_private_and_its_name_cannot_be_foreseen(tmp_path):
     assert target.stat().st_mode == (tmp_path / "plain").stat().st_mode
 
 
-def test_a_descriptor_is_appended_to_and_only_by_a_whole_file(tmp_path):
+def test_only_a_complete_file_is_appended_to_a_descriptor(tmp_path):
     (tmp_path / "log").write_text("old ")
     with open(tmp_path / "log", "a") as log:
         (link := tmp_path / "link.csv").symlink_to(f"/dev/fd/{log.fileno()}")
@@ -45,14 +45,17 @@ def test_a_descriptor_is_appended_to_and_only_by_a_whole_file(tmp_path):
     assert (tmp_path / "log").read_text() == "old new"
 
 
-def test_a_pipe_whose_writer_has_gone_and_a_socket_are_read_to_their_end():
-    for ours, theirs in (os.pipe(), [each.detach() for each in socket.socketpair()]):
-        os.write(theirs, b"data")
-        os.close(theirs)
-        reader = Reader(f"/dev/fd/{ours}")
+def test_a_pipe_and_a_socket_are_read_to_the_end_after_the_writer_closes():
+    for read_descriptor, write_descriptor in (
+        os.pipe(),
+        [each.detach() for each in socket.socketpair()],
+    ):
+        os.write(write_descriptor, b"data")
+        os.close(write_descriptor)
+        reader = Reader(f"/dev/fd/{read_descriptor}")
         assert (reader.read(9), reader.read(9)) == (b"data", b"")
         reader.close()
-        os.close(ours)
+        os.close(read_descriptor)
 
 
 def test_an_ipc_address_never_deletes_a_file(tmp_path):
@@ -63,6 +66,7 @@ def test_an_ipc_address_never_deletes_a_file(tmp_path):
 
 
 def free_port(host, kind):
+    """Return a free port on `host`, or skip the test if that address cannot be bound."""
     try:
         with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, kind) as probe:
             probe.bind((host.strip("[]"), 0))
@@ -71,7 +75,7 @@ def free_port(host, kind):
         pytest.skip("this host has no IPv6")
 
 
-def test_udp_over_ipv6():
+def test_udp_works_over_ipv6():
     port = free_port("::1", socket.SOCK_DGRAM)
     server, client = Udp(f"[::1]:{port}", ""), Udp("", f"[::1]:{port}")
     for sender, receiver in ((client, server), (server, client)):
@@ -86,8 +90,8 @@ def test_udp_over_ipv6():
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "[::1]"])
 def test_our_dealer_and_libzmq_exchange_frames_of_any_size_and_heartbeats(host):
-    asked = f"tcp://{host}:{free_port(host, socket.SOCK_STREAM)}"
-    address = load(None, [f"radio.address='{asked}'"]).radio.address
+    requested = f"tcp://{host}:{free_port(host, socket.SOCK_STREAM)}"
+    address = load(None, [f"radio.address='{requested}'"]).radio.address
     with sockets.open_socket(zmq.ROUTER, 9, 1 << 24) as router:
         router.heartbeat_ivl, router.heartbeat_timeout, router.rcvtimeo = 5, 60_000, 60_000
         sockets.bind(router, address, "")
@@ -104,7 +108,7 @@ def test_our_dealer_and_libzmq_exchange_frames_of_any_size_and_heartbeats(host):
                 pass
             assert answer == body
         router.send_multipart((identity, frame))
-        with pytest.raises(ConnectionError):  # it is over the limit
+        with pytest.raises(ConnectionError):  # The frame exceeds the size limit.
             while dealer.receive() is None:
                 pass
         dealer.close()

@@ -1,4 +1,4 @@
-"""An end's traffic, with no link."""
+"""Tests of an end node's traffic sources and sinks, without a link."""
 
 import os
 import resource
@@ -13,14 +13,15 @@ from gr_pnc.traffic.request import Request
 from gr_pnc.traffic.session import Session
 
 
-def carry(sender, receiver, turns):
-    for _ in range(turns):
+def carry(sender, receiver, cycles):
+    """Pass up to 1,000 stream bytes per cycle from `sender` straight to `receiver`."""
+    for _ in range(cycles):
         offer = sender.offer(0, 1000, True)
         if offer.stream or offer.ends_stream:
             receiver.take_stream(offer.stream, offer.ends_stream)
 
 
-def test_a_restart_begins_the_file_again_and_only_a_whole_one_replaces_the_old(tmp_path):
+def test_a_restart_resends_the_file_and_only_a_complete_file_replaces_the_old_one(tmp_path):
     source, target = tmp_path / "a", tmp_path / "-b $(c).bin"
     source.write_bytes(data := bytes(range(256)) * 20)
     target.write_text("old")
@@ -53,7 +54,7 @@ def test_a_write_that_fails_keeps_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_a_slow_reader_holds_the_stream_and_a_pipe_cannot_begin_again(tmp_path):
+def test_a_slow_reader_pauses_the_stream_and_a_pipe_cannot_be_restarted(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     receiver = Session(Request(receive=str(pipe)), "robot")
     receiver.take_stream(b"F" + bytes(300_000), False)
@@ -68,12 +69,12 @@ def test_a_slow_reader_holds_the_stream_and_a_pipe_cannot_begin_again(tmp_path):
     os.close(reader)
 
 
-def test_a_file_with_nowhere_to_go_is_not_thrown_away():
+def test_receiving_a_file_without_an_output_path_fails():
     with pytest.raises(RunFailed, match="--receive"):
         Session(Request(), "robot").take_stream(b"Fdata", False)
 
 
-def test_the_test_loads_notice_a_missing_or_repeated_piece():
+def test_the_test_loads_detect_missing_or_repeated_data():
     sent = Pattern("robot").read(3000)
     with pytest.raises(RunFailed):
         Pattern("robot").check(sent[:1000] + sent[2000:])
@@ -83,7 +84,7 @@ def test_the_test_loads_notice_a_missing_or_repeated_piece():
         messages.check(first)
 
 
-def test_udp_binds_to_loopback_and_names_a_port_in_use():
+def test_udp_binds_to_loopback_and_reports_a_port_in_use():
     with socket.socket(type=socket.SOCK_DGRAM) as holder:
         holder.bind(("127.0.0.1", 0))
         assert endpoint(str(holder.getsockname()[1]), "--udp") == holder.getsockname()
@@ -92,7 +93,7 @@ def test_udp_binds_to_loopback_and_names_a_port_in_use():
 
 
 @pytest.mark.parametrize(
-    "asked",
+    "fields",
     [
         {"udp": "70000"},
         {"udp": "5000", "udp_to": "5000"},
@@ -105,6 +106,6 @@ def test_udp_binds_to_loopback_and_names_a_port_in_use():
     ],
     ids=str,
 )
-def test_bad_requests_are_refused(asked):
+def test_bad_requests_are_refused(fields):
     with pytest.raises(BadInput):
-        Session(Request(**asked), "robot")
+        Session(Request(**fields), "robot")

@@ -1,4 +1,4 @@
-"""The gain control, against a link whose SNR is known in closed form."""
+"""Tests of the gain control, on a link whose SNR is known in closed form."""
 
 import numpy as np
 import pytest
@@ -15,11 +15,15 @@ from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
 
 
 def compressed_snr(db):
-    """Noise falls by a decibel for each of gain, and distortion rises by two. The best is 40 dB."""
+    """Return the SNR in dB at a transmit gain of `db`, which is best near a gain of 40 dB.
+
+    For each dB of gain, the relative noise falls by 1 dB and the relative distortion rises by 2 dB.
+    """
     return -10 * np.log10(10 ** (-(db - 10) / 10) + 10 ** (2 * (db - 56.5) / 10))
 
 
-def climb(start, ceiling, snr_at, **feedback):
+def search_gains(start, ceiling, snr_at, **feedback):
+    """Run the transmit gain search for 18 periods, and return the gain in dB after each."""
     search, gains = TransmitGain(start, 0, ceiling), []
     for _ in range(18):
         snr = snr_at(search.db)
@@ -30,14 +34,14 @@ def climb(start, ceiling, snr_at, **feedback):
 
 @pytest.mark.parametrize("start", [0, 25, 40, 47, 55])
 def test_the_transmit_gain_finds_the_compression_point_and_stays_there(start):
-    gains = climb(start, 55, compressed_snr)
+    gains = search_gains(start, 55, compressed_snr)
     assert compressed_snr(gains[-1]) > compressed_snr(40) - 1.5
     assert len(set(gains[-3:])) == 1
 
 
 @pytest.mark.parametrize("snr_at", [lambda db: db - 10, lambda db: -1])
-def test_the_transmit_gain_never_passes_its_ceiling(snr_at):
-    gains = climb(12, 21.5, snr_at)
+def test_the_transmit_gain_never_exceeds_its_ceiling(snr_at):
+    gains = search_gains(12, 21.5, snr_at)
     assert max(gains) == gains[-1] == 21.5
 
 
@@ -60,23 +64,24 @@ def test_two_end_nodes_under_power_control_raise_their_gains_alternately():
     ],
     ids=["step", "step inside a burst", "fade"],
 )
-def test_the_relay_tells_a_change_of_gain_from_a_fade(level_db, flagged):
+def test_the_relay_distinguishes_a_gain_step_from_a_fade(level_db, flagged):
     steps = GainSteps(4)
     gains = [10 ** (level_db(n) / 20) for n in range(60)]
     arrivals = [Arrival(EndHeader(headroom=1), Arrived(gain, 0, 0, 0), 1) for gain in gains]
     assert [n for n, each in enumerate(arrivals) if steps.spoils({"robot": each})] == [*flagged]
 
 
-def test_a_fading_link_is_not_probed_downwards():
-    assert set(climb(20, 20, lambda db: db, scatter_db=5)) == {20}
+def test_the_search_tries_no_lower_gain_on_a_fading_link():
+    assert set(search_gains(20, 20, lambda db: db, scatter_db=5)) == {20}
 
 
-def test_gain_that_is_of_no_use_is_given_up():
-    assert climb(60, 60, lambda db: db)[-1] == 38
-    assert climb(30, 30, lambda db: 25, far_clips=True)[-1] < 20
+def test_excess_transmit_gain_is_reduced():
+    assert search_gains(60, 60, lambda db: db)[-1] == 38
+    assert search_gains(30, 30, lambda db: 25, far_clips=True)[-1] < 20
 
 
 def control_after(level_at_30_db, fields, *keys):
+    """Return the robot's gain control after 3 million samples at a given level in dBFS."""
     schedule = schedule_for(load("b200", ["radio.robot.rx_gain_db=30", *keys]))
     control, cycle = GainControl(schedule, "robot", Range(0, 89), Range(0, 76)), schedule.cycle
     for time in range(0, 3_000_000, cycle):
@@ -96,7 +101,7 @@ def test_the_receive_gain_brings_other_nodes_to_the_target_level(level):
 
 
 @pytest.mark.parametrize(
-    ("level", "fields", "words"),
+    ("level", "fields", "expected_text"),
     [
         (-45, {}, "raise radio.robot.rx_gain_db by 27 dB"),
         (-8, {}, "lower radio.robot.rx_gain_db by 10 dB"),
@@ -105,10 +110,12 @@ def test_the_receive_gain_brings_other_nodes_to_the_target_level(level):
         (-20, {"far_snr_db": 25}, None),
     ],
 )
-def test_without_automatic_gain_it_advises_which_gain_to_change_by_how_much(level, fields, words):
+def test_without_automatic_gain_it_advises_which_gain_to_change_by_how_much(
+    level, fields, expected_text
+):
     control = control_after(level, {"snr_db": 20} | fields)
     assert (control.tx_db, control.rx_db) == (30, 30)
-    assert words in control.advice if words else control.advice is None
+    assert expected_text in control.advice if expected_text else control.advice is None
 
 
 def test_a_gain_that_starts_above_its_ceiling_is_refused():

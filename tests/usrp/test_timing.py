@@ -1,4 +1,4 @@
-"""Guards, and times that a float cannot hold."""
+"""Tests of the guard intervals, and of sample times that are too large for a float."""
 
 from fractions import Fraction
 
@@ -35,7 +35,7 @@ def test_times_are_exact_on_any_clock(rate, seconds):
     ],
 )
 @pytest.mark.parametrize("pad", ["null", "10"])
-def test_the_guard_follows_the_radio_and_the_rate(name, rate, delay, pad):
+def test_the_guard_interval_suits_the_radio_and_the_sample_rate(name, rate, delay, pad):
     keys = [f"radio.sample_rate={rate}", "radio.guard_us=20", f"radio.usrp.pad_us={pad}"]
     radio = load(name, keys).radio
     assert radio.guard_samples % 2 == 0 and radio.tail_samples >= 48
@@ -53,6 +53,6 @@ def test_the_guard_follows_the_radio_and_the_rate(name, rate, delay, pad):
         ("loopback", ["radio.backend=uhd", "radio.usrp.args=serial=1"], 294),
     ],
 )
-def test_virtual_usrps_keep_the_guard(name, keys, guard):
+def test_virtual_usrps_keep_the_guard_interval(name, keys, guard):
     config = load(name, keys)
     assert config.radio.guard_samples == on_virtual_usrps(config).radio.guard_samples == guard

@@ -1,4 +1,4 @@
-"""The UHD back end, with the real gr-uhd blocks on the virtual USRP."""
+"""Tests of the UHD back end, with the real gr-uhd blocks on the virtual USRP."""
 
 import itertools
 import json
@@ -31,41 +31,46 @@ from gr_pnc.roles import ROLES
 
 VIRTUAL = ["radio.backend=uhd", "radio.usrp.args=type=virtual", "radio.usrp.lock_s=0.1"]
 RIGS = [name for name in packaged() if load(name).radio.backend == "uhd"]
-PATIENCE_S = 60
+TIMEOUT_S = 60
 
 
 def usrp_with(*overrides):
+    """Open the robot's virtual USRP with these overrides, and without a channel emulator."""
     return Usrp(load(None, [*VIRTUAL, *overrides]).radio, "robot", print, on_air=False)
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + TIMEOUT_S
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
 
 
-class Listener(SampleSink):
+class SampleCollector(SampleSink):
+    """A sink that keeps each received sample in `received`, under its time in samples."""
+
     def __init__(self, config):
-        super().__init__("Listener", config, ())
-        self.heard = {}
+        super().__init__("SampleCollector", config, ())
+        self.received = {}
 
     def take(self, time, samples):
-        self.heard |= dict(enumerate(samples.tolist(), time))
+        self.received |= dict(enumerate(samples.tolist(), time))
 
 
 class Bench:
-    """A relay's radio, with the test in the air's place."""
+    """The relay's radio, with the test acting as the channel emulator."""
 
     def __init__(self, socket, config):
         self._socket = socket
         with supervision.supervised() as self.supervisor:
             self.usrp = Usrp(config.radio, "relay", print)
-            self.radio, self.listener = UsrpRadio(config, self.usrp), Listener(config)
+            self.radio = UsrpRadio(config, self.usrp)
+            self.collector = SampleCollector(config)
 
     def next_of(self, kind):
+        """Return the radio's next message of this kind, and skip all others."""
         while True:
-            assert self._socket.poll(1000 * PATIENCE_S)
+            assert self._socket.poll(1000 * TIMEOUT_S)
             identity, frame = self._socket.recv_multipart()
             if (message := wire.parse(frame)).kind is Kind.HELLO:
                 self._node = identity, message.token
@@ -73,39 +78,42 @@ class Bench:
                 return message
 
     def tell(self, kind, time, body=b""):
+        """Send a message to the radio, as the channel emulator would."""
         identity, token = self._node
         self._socket.send_multipart((identity, Message(kind, "relay", token, time, 0, body).pack()))
 
     def send(self, start, samples):
+        """Ask the radio to transmit a burst that begins at the sample time `start`."""
         feed = self.radio._feed.to_basic_block()
         feed._post(pdu.symbol("in"), pdu.make(samples, start=start))
 
 
 @contextmanager
 def bench(folder, *overrides):
+    """Yield a running `Bench` whose radio has joined. Afterwards, assert that no block failed."""
     from gnuradio import gr
 
     address = f"ipc://{folder}/air"
     with zmq.Context.instance().socket(zmq.ROUTER) as socket:
         socket.linger = 0
         socket.bind(address)
-        made = Bench(socket, load(None, [*VIRTUAL, f"radio.address={address}", *overrides]))
+        test_bench = Bench(socket, load(None, [*VIRTUAL, f"radio.address={address}", *overrides]))
         top = gr.top_block()
-        top.connect(made.radio, made.listener)
+        top.connect(test_bench.radio, test_bench.collector)
         top.start()
         try:
-            made.next_of(Kind.HELLO)
-            made.tell(Kind.WELCOME, 0, wire.PACE.pack(1))
-            yield made
+            test_bench.next_of(Kind.HELLO)
+            test_bench.tell(Kind.WELCOME, 0, wire.PACE.pack(1))
+            yield test_bench
         finally:
             top.stop()
             top.wait()
-    assert made.supervisor.error is None
+    assert test_bench.supervisor.error is None
 
 
 @pytest.fixture
 def folder(tmp_path_factory):
-    """With a path short enough for a socket."""
+    """Return a temporary folder whose path is short enough for a Unix socket."""
     return tmp_path_factory.mktemp("u")
 
 
@@ -114,7 +122,9 @@ def folder(tmp_path_factory):
     [("lo_offset=0", True), ("lo_offset=5M", True), ("dsp_restarts=false", False)],
 )
 @pytest.mark.parametrize("origin", [0, 3_600_000_000_000_000])
-def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, origin, setting, steady):
+def test_bursts_start_on_the_exact_sample_with_a_constant_carrier_phase(
+    folder, origin, setting, steady
+):
     samples = 0.3 * np.exp(1j * np.arange(5000) ** 2).astype(np.complex64)
     phases = []
     with bench(folder, f"radio.usrp.{setting}", "radio.usrp.pad_us=10") as air:
@@ -125,17 +135,17 @@ def test_bursts_land_on_their_samples_with_one_carrier_phase(folder, origin, set
             burst = air.next_of(Kind.BURST)
             assert burst.time == start - 20
             assert np.flatnonzero(burst.samples).tolist() == list(range(20, 5020))
-            turn = burst.samples[20:5020] / samples
-            assert np.allclose(turn, turn[0], atol=1e-4)
-            phases.append(turn[0])
+            rotation = burst.samples[20:5020] / samples
+            assert np.allclose(rotation, rotation[0], atol=1e-4)
+            phases.append(rotation[0])
     assert np.allclose(phases, phases[0], atol=2e-3) == steady
 
 
 def test_a_burst_that_is_too_strong_is_limited(folder):
     with bench(folder) as air:
         air.send(1000, np.array([3 + 4j, np.nan, 0.1], np.complex64))
-        sizes = np.abs(air.next_of(Kind.BURST).samples)
-    assert sizes[sizes > 0] == pytest.approx([PEAK, 0.1])
+        magnitudes = np.abs(air.next_of(Kind.BURST).samples)
+    assert magnitudes[magnitudes > 0] == pytest.approx([PEAK, 0.1])
 
 
 def test_faults_are_counted_and_samples_keep_their_times(folder):
@@ -148,34 +158,37 @@ def test_faults_are_counted_and_samples_keep_their_times(folder):
             air.next_of(Kind.BURST)
         air.tell(Kind.LATE, 200_000)
         counts = {"late_bursts": 1, "overflows": 2, "underflows": 1}
-        wait_until(lambda: air.radio.watch.counts == counts and len(air.listener.heard) == 96_000)
-    times, samples = zip(*air.listener.heard.items(), strict=True)
+        wait_until(
+            lambda: air.radio.watch.counts == counts and len(air.collector.received) == 96_000
+        )
+    times, samples = zip(*air.collector.received.items(), strict=True)
     assert np.allclose(np.abs(samples) * 2**20, times, atol=0.1)
     assert 500 + 19 * 2000 not in times
 
 
 def feed_until(air, start, condition):
-    """Play the air's samples from `start` on, as they come from a radio that streams."""
+    """Stream zeros to the radio from the sample time `start`, until `condition` holds."""
     times = itertools.count(start, 1000)
     wait_until(lambda: air.tell(Kind.SAMPLES, next(times), bytes(8000)) or condition())
 
 
 @pytest.mark.parametrize("step_s", [-100, 100])
-def test_bursts_follow_a_clock_that_steps_without_a_word(folder, step_s):
-    old, new = 400_000_000, 400_000_000 + step_s * 2_000_000
+def test_bursts_follow_a_clock_that_steps_without_an_error_report(folder, step_s):
+    old = 400_000_000
+    new = old + step_s * 2_000_000
     with bench(folder, "link.cycle_ms=1") as air:
-        feed_until(air, old, lambda: air.listener.heard)
+        feed_until(air, old, lambda: air.collector.received)
         air.send(old + 100_000, np.full(100, 0.1, np.complex64))
         air.next_of(Kind.BURST)
         feed_until(
             air,
             new,
             lambda: (
-                max(air.listener.heard) > old + 2_000_000
-                and (step_s > 0 or min(air.listener.heard) < old)
+                max(air.collector.received) > old + 2_000_000
+                and (step_s > 0 or min(air.collector.received) < old)
             ),
         )
-        air.send(max(air.listener.heard) + 100_000, np.full(100, 0.1, np.complex64))
+        air.send(max(air.collector.received) + 100_000, np.full(100, 0.1, np.complex64))
         assert 0 < air.next_of(Kind.BURST).time - new < 10_000_000
 
 
@@ -191,19 +204,19 @@ def test_an_x310_sends_the_rest_of_a_late_burst_and_it_is_counted_once(folder):
         assert air.radio.watch.counts["late_bursts"] == 1
 
 
-def test_an_x310_is_deaf_for_50_ms_after_an_overflow_and_comes_back_on_another_grid(folder):
+def test_an_x310_loses_50_ms_after_an_overflow_and_resumes_with_another_sampling_offset(folder):
     keys = "radio.relay.args=model=x310,overflow_every=30,seed=1", "link.cycle_ms=1"
     with bench(folder, *keys) as air:
         assert wire.RADIO.unpack(air.next_of(Kind.RADIO).body) == (0, 0, 0)
         air.tell(Kind.SAMPLES, 0, wire.body_of(np.full(170_000, 0.1)))
         assert 0 < abs(wire.RADIO.unpack(air.next_of(Kind.RADIO).body)[2]) <= 0.5
-        wait_until(lambda: len(air.listener.heard) == 68_000)
-    heard = air.listener.heard
-    assert min(time for time in heard if time >= 58_000) == 160_000
-    assert abs(heard[160_000] / heard[0] - 1) > 0.05
+        wait_until(lambda: len(air.collector.received) == 68_000)
+    received = air.collector.received
+    assert min(time for time in received if time >= 58_000) == 160_000
+    assert abs(received[160_000] / received[0] - 1) > 0.05
 
 
-def test_gains_reach_the_air_and_the_transmit_gain_is_never_rounded_up(folder):
+def test_gains_reach_the_emulator_and_the_transmit_gain_is_never_rounded_up(folder):
     with bench(folder) as air:
         air.next_of(Kind.RADIO)
         air.usrp.set_gains(10.4, 20)
@@ -212,20 +225,20 @@ def test_gains_reach_the_air_and_the_transmit_gain_is_never_rounded_up(folder):
 
 
 @pytest.mark.parametrize(("offset", "width"), [("2.5M", 10e6), ("9M", 25e6)])
-def test_only_the_receiver_is_narrowed_and_never_onto_the_signal(offset, width):
+def test_only_the_receive_filter_is_narrowed_and_it_still_passes_the_signal(offset, width):
     keys = "radio.robot.args=model=b200", "radio.usrp.rx_bandwidth=10M"
     usrp = usrp_with(*keys, f"radio.usrp.lo_offset={offset}")
     assert (usrp.source.get_bandwidth(0), usrp.sink.get_bandwidth(0)) == (width, 56e6)
 
 
-@pytest.mark.parametrize(("offset", "told"), [("0", False), ("-5M", True), ("12M", False)])
-def test_an_lo_inside_the_band_is_named_with_its_cure(capsys, offset, told):
+@pytest.mark.parametrize(("offset", "warned"), [("0", False), ("-5M", True), ("12M", False)])
+def test_an_lo_inside_the_band_gives_a_warning_with_the_remedy(capsys, offset, warned):
     usrp_with("radio.sample_rate=20M", f"radio.usrp.lo_offset={offset}")
-    assert ("raise radio.usrp.lo_offset to 12 MHz" in capsys.readouterr().out) == told
+    assert ("raise radio.usrp.lo_offset to 12 MHz" in capsys.readouterr().out) == warned
 
 
 @pytest.mark.parametrize(
-    ("overrides", "error", "words"),
+    ("overrides", "error", "expected_text"),
     [
         (["radio.sample_rate=3M"], BadInput, "sample_rate.*cannot do 3000000 S/s.*3030303"),
         (["radio.center_freq=5.8G"], BadInput, "center_freq.*5800 MHz.*covers 380 to 4420"),
@@ -239,13 +252,13 @@ def test_an_lo_inside_the_band_is_named_with_its_cure(capsys, offset, told):
         ),
     ],
 )
-def test_what_the_device_cannot_do_is_named(overrides, error, words):
-    with pytest.raises(error, match=words):
+def test_a_setting_that_the_device_does_not_support_is_reported(overrides, error, expected_text):
+    with pytest.raises(error, match=expected_text):
         usrp_with(*overrides)
 
 
-def test_a_missing_device_is_named():
-    """UHD's search would broadcast, so it gets a network of its own."""
+def test_a_missing_device_is_reported():
+    """UHD's device discovery broadcasts, so the test runs in its own network namespace."""
     if not shutil.which("unshare") or subprocess.run(["unshare", "-rn", "true"]).returncode:
         pytest.skip("this host gives no network namespace")
     command = ["unshare", "-rn", PNC, "run", "relay", "b200"]
@@ -259,7 +272,7 @@ def test_only_the_rigs_configs_use_real_radios():
 
 
 @pytest.mark.parametrize("name", RIGS)
-def test_each_rig_suits_its_model(name):
+def test_each_rig_config_suits_its_usrp_model(name):
     radio = load(name).radio
     assert len({str(radio.device_args(role)) for role in ROLES}) == len(ROLES)
     usrp = Usrp(on_virtual_usrps(load(name)).radio, "relay", print, on_air=False)
@@ -267,7 +280,7 @@ def test_each_rig_suits_its_model(name):
     assert ("ref_locked" in usrp.locks) == name.endswith("10mhz")
 
 
-def test_files_cross_virtual_usrps_that_are_late_and_overflow(tmp_path):
+def test_files_arrive_over_virtual_usrps_despite_late_bursts_and_overflows(tmp_path):
     random = np.random.default_rng(4)
     for name, size in (("orders", 30_000), ("telemetry", 10_000)):
         (tmp_path / name).write_bytes(random.bytes(size))
@@ -276,7 +289,7 @@ def test_files_cross_virtual_usrps_that_are_late_and_overflow(tmp_path):
         *("--controller-in", "orders", "--robot-out", "at-robot"),
         *("--robot-in", "telemetry", "--controller-out", "at-controller"),
         *sets("radio.usrp.args=type=virtual,model=b200,late_every=23,overflow_every=250"),
-        # A host may stall for 0.2 s and cost nothing, and longer stalls cost only repeats.
+        # A stall of the host for 0.2 s does no harm, and a longer one only causes retransmissions.
         *sets("link.lead_ms=20", "air.speed=0.08", "radio.guard_us=200"),
         cwd=tmp_path,
     )
@@ -291,8 +304,8 @@ def test_doctor_passes_this_installation():
     assert {checks[name] for name in ("GNU Radio", "NumPy", "UHD", "GRC path", "Qt")} == {"ok"}
 
 
-def test_the_probe_passes_over_leads_that_the_path_cannot_meet(monkeypatch):
-    """The first two are late on any host, and the last is in time on a very busy one."""
+def test_the_latency_probe_skips_lead_times_that_are_too_short(monkeypatch):
+    """The first two lead times are too short on any host. The last suffices on a very busy one."""
     monkeypatch.setattr(latency_probe, "LEADS_MS", (2, 8, 3000))
     monkeypatch.setattr(latency_probe, "BURSTS", 20)
     config = load(None, [*VIRTUAL, "radio.robot.args=latency_ms=10"])
@@ -302,7 +315,7 @@ def test_the_probe_passes_over_leads_that_the_path_cannot_meet(monkeypatch):
     assert os.sched_getscheduler(0) == policy
 
 
-def test_doctor_advises_a_longer_lead_for_a_slow_path(monkeypatch):
+def test_doctor_advises_a_longer_lead_time_for_a_slow_path(monkeypatch):
     monkeypatch.setattr(latency_probe, "least_lead_ms", lambda *_: 12)
     monkeypatch.setattr(diagnostics, "cycle_work_ms", lambda _: 2.0)
     outcome = pnc("doctor", "--role", "robot", "--json", *sets(*VIRTUAL))
@@ -313,7 +326,7 @@ def test_doctor_advises_a_longer_lead_for_a_slow_path(monkeypatch):
     assert report["advised_lead_ms"] == 23
 
 
-def test_doctor_gives_the_cure_for_an_unlocked_reference():
+def test_doctor_gives_the_remedy_for_an_unlocked_reference():
     unlocked = sets(*VIRTUAL, "radio.robot.args=reference=absent", "radio.usrp.clock_source=gpsdo")
     outcome = pnc("doctor", "--role", "robot", *unlocked)
     assert outcome.code == 1
