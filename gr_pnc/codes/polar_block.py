@@ -1,85 +1,126 @@
-"""Polar coding along one block, for batches too small to fill the lanes with a block each."""
+"""The polar transform and successive-cancellation decoding, vectorised along one block.
+
+`polar_sc` gives each of sixteen blocks a SIMD lane, which wastes most lanes in a small batch. Here
+the lanes hold adjacent bits of one block instead. `polar_tree` describes the decoder's steps.
+"""
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Bits
-from gr_pnc.codes.polar_tree import FREE, FROZEN, JOIN, LEFT, REPEAT, RIGHT
+from gr_pnc.codes.polar_tree import COMBINE, LEFT, RATE_0, RATE_1, REPETITION, RIGHT
 from gr_pnc.kernels import simd
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd import LANES, add, box_plus, load, negative, store
+from gr_pnc.kernels.simd import LANES, add, load, min_sum, negative, store
 
 LEAST_LENGTH = 64
-"""Of the blocks that this module takes."""
+"""The shortest block that this module handles, in bits. The transform takes 64 bytes at a time."""
 
-_U = np.uint64  # an unsigned index needs no check for a negative one
+_ALL_LANES = (1 << LANES) - 1
+_unsigned = np.uint64  # Numba need not check an unsigned index for being negative.
 
 
 @inlined
 def row_butterflies(blocks: Array, length: int, sign: int) -> None:
-    """Each run of `length` bytes times F^⊗n (sign 1) or its inverse (−1), in place, modulo 256."""
-    flip = np.uint8(255 if sign < 0 else 0)
+    """Multiply each block by the polar transform F^⊗n or by its inverse, in place, modulo 256.
+
+    F^⊗n is the n-th Kronecker power of F = [[1, 0], [1, 1]], and a block is a row vector.
+
+    Args:
+        blocks: The blocks, one after another, as a flat uint8 array. It receives the results.
+        length: The elements in a block, 2^n. It is at least 64.
+        sign: 1 for the transform, or −1 for its inverse.
+    """
+    sign_mask = np.uint8(255 if sign < 0 else 0)
     for at in range(0, len(blocks), LEAST_LENGTH):
-        simd.byte_butterflies(blocks, at, flip)
+        simd.polar_transform_64(blocks, at, sign_mask)
     half = LEAST_LENGTH
     while half < length:
         for at in range(0, len(blocks), LEAST_LENGTH):
             if not at & half:
-                simd.add_bytes(blocks, at, at + half, flip)
+                simd.add_64_bytes(blocks, at, at + half, sign_mask)
         half *= 2
 
 
 @inlined
-def _walk(steps: Array, tree: Array, word: Bits) -> None:
-    """As in `polar_sc`, but a node of size n has its LLRs side by side, from 16·n on.
+def _run_schedule(steps: Array, tree: Array, word: Bits) -> None:
+    """Decode one polar block by fast successive cancellation with min-sum, 16 LLRs at a time.
 
-    A node narrower than the lanes spills into room that is unused, or not yet decided.
+    A node with fewer than sixteen bits writes past its end, but only into space that is unused or
+    not yet decided.
+
+    Args:
+        steps: The schedule, of shape (steps, 3): (operation, the node's first row, its size).
+        tree: Log-likelihood ratios (LLRs), float32, flat. A node of size n keeps its LLRs from
+            index 16·n on. The caller puts the channel's LLRs at 16·length, and the rest is scratch
+            space.
+        word: Receives the codeword in its first `length` elements; uint8, of shape (length + 16,).
     """
     for index in range(len(steps)):
-        step, start, size = steps[index, 0], steps[index, 1], steps[index, 2]
+        operation = steps[index, 0]
+        start = steps[index, 1]
+        size = steps[index, 2]
         half = size // 2
-        node, child = size * LANES, half * LANES
-        if step == LEFT:
+        node = size * LANES  # The offset in `tree` of this node's LLRs.
+        child = half * LANES  # The same for its children.
+        if operation == LEFT:  # f(a, b) = sign(a)·sign(b)·min(|a|, |b|)
             for i in range(0, half, LANES):
-                store(tree, child + i, box_plus(load(tree, node + i), load(tree, node + half + i)))
-        elif step == RIGHT:
+                store(tree, child + i, min_sum(load(tree, node + i), load(tree, node + half + i)))
+        elif operation == RIGHT:  # g(a, b) = b + (−1)^x·a, with the left child's codeword x
             for i in range(0, half, LANES):
                 ones = simd.matches(simd.load_bytes(word, start + i), 1, 1)
-                turned = simd.negate(load(tree, node + i), ones)
-                store(tree, child + i, add(turned, load(tree, node + half + i)))
-        elif step == JOIN:
+                signed = simd.negate(load(tree, node + i), ones)
+                store(tree, child + i, add(signed, load(tree, node + half + i)))
+        elif operation == COMBINE:
             for i in range(start, start + half):
-                word[_U(i)] ^= word[_U(i + half)]
-        elif step in (FROZEN, REPEAT):
+                word[_unsigned(i)] ^= word[_unsigned(i + half)]
+        elif operation in (RATE_0, REPETITION):
+            # Lane 0 sums the LLRs, in the same order as the decoder of sixteen blocks does.
             total = load(tree, node)
-            for i in range(1, size if step == REPEAT else 0):
+            for i in range(1, size if operation == REPETITION else 0):
                 total = add(total, load(tree, node + i))
-            ones = 0xFFFF if step == REPEAT and negative(total) & 1 else 0
+            ones = _ALL_LANES if operation == REPETITION and negative(total) & 1 else 0
             for i in range(0, size, LANES):
                 simd.store_mask(word, start + i, ones)
-        else:
+        else:  # RATE_1 and SINGLE_PARITY take the hard decisions.
             for i in range(0, size, LANES):
                 simd.store_mask(word, start + i, negative(load(tree, node + i)))
-            if step != FREE:  # even parity: where it fails, flip the first of the weakest bits
+            if operation != RATE_1:
+                # If the parity is odd, flip the first of the least reliable bits. Lane 0 gets the
+                # parity as its sign, and the smallest magnitude.
                 total = load(tree, node)
                 for i in range(1, size):
-                    total = box_plus(total, load(tree, node + i))
+                    total = min_sum(total, load(tree, node + i))
                 for i in range(size if negative(total) & 1 else 0):
-                    if simd.same_size(load(tree, node + i), total) & 1:
-                        word[_U(start + i)] ^= 1
+                    if simd.same_magnitude(load(tree, node + i), total) & 1:
+                        word[_unsigned(start + i)] ^= 1
                         break
 
 
 @kernel
 def decode_blocks(steps: Array, llr: Array, wanted: Array) -> Bits:
-    """What `polar_sc.decode_rows` gives, worked out a block at a time."""
+    """Decode polar blocks one at a time, by successive cancellation, to message bits.
+
+    The result equals that of `polar_sc.decode_rows`, which is slower for a few blocks.
+
+    Args:
+        steps: The decoder's schedule, from `decoding_steps`.
+        llr: Log-likelihood ratios, float32, of shape (blocks, length), where length is at least 64.
+            Positive means 0.
+        wanted: The indices of the bits to return from the encoder's input u, where the codeword is
+            u·F^⊗n. Usually they are the information bits.
+
+    Returns:
+        Those bits of u, uint8, of shape (blocks, len(wanted)).
+    """
     blocks, length = llr.shape
-    tree, word = simd.new_rows(length + length // LANES + 1), np.empty(length + LANES, np.uint8)
+    tree = simd.new_rows(length + length // LANES + 1)
+    word = np.empty(length + LANES, np.uint8)
     bits = np.empty((blocks, len(wanted)), np.uint8)
     for block in range(blocks):
         for i in range(0, length, LANES):
             store(tree, length * LANES + i, load(llr, block * length + i))
-        _walk(steps, tree, word)
-        row_butterflies(word[:length], length, 1)
+        _run_schedule(steps, tree, word)
+        row_butterflies(word[:length], length, 1)  # Modulo 2, the transform is its own inverse.
         for i in range(len(wanted)):
-            bits[block, i] = word[_U(wanted[i])] & 1
+            bits[block, i] = word[_unsigned(wanted[i])] & 1
     return bits

@@ -1,3 +1,5 @@
+"""The nested LDPC and convolutional codes: their structure, decoders and quantisers."""
+
 import hashlib
 import itertools
 
@@ -52,13 +54,15 @@ def test_viterbi_agrees_with_brute_force_search(length, dimensions):
     rng = np.random.default_rng(2)
     code = NestedConvolutional(length, dimensions)
     for level, dimension in enumerate(dimensions):
-        book = encode(code, level, np.array(list(itertools.product((0, 1), repeat=dimension))).T)
-        sent = book[:, rng.integers(book.shape[1], size=100)]
+        codebook = encode(
+            code, level, np.array(list(itertools.product((0, 1), repeat=dimension))).T
+        )
+        sent = codebook[:, rng.integers(codebook.shape[1], size=100)]
         llr = np.rint(noisy_llrs(sent, 0.7 * (length / dimension) ** 0.5, rng) * 256) / 256
         decoded = code.decode(level, llr)
         assert (decoded != sent).any()
         assert in_code(code, level, decoded)
-        assert np.array_equal((decoded * llr).sum(axis=0), (book.T @ llr).min(axis=0))
+        assert np.array_equal((decoded * llr).sum(axis=0), (codebook.T @ llr).min(axis=0))
 
 
 def test_convolutional_rows_stay_within_the_shift_register():
@@ -66,11 +70,11 @@ def test_convolutional_rows_stay_within_the_shift_register():
         assert trellis.memory == min(6, 256 - trellis.dimension)
         for row, response in enumerate(trellis.generator):
             ones = np.flatnonzero(response)
-            assert ones[0] == trellis.edges[row]
-            assert ones[-1] < trellis.edges[row + trellis.memory + 1]
+            assert ones[0] == trellis.boundaries[row]
+            assert ones[-1] < trellis.boundaries[row + trellis.memory + 1]
 
 
-def test_ldpc_graphs_are_sparse_and_check_the_encoders_words():
+def test_ldpc_check_matrices_are_sparse_and_accept_the_encoders_codewords():
     rng = np.random.default_rng(3)
     code = NestedLdpc(256, (115, 166, 256))
     for level, (dimension, matrix) in zip((1, 0), parity_checks(256, code.dimensions), strict=True):
@@ -83,7 +87,7 @@ def test_ldpc_graphs_are_sparse_and_check_the_encoders_words():
 
 
 @both_codes
-def test_decoders_use_soft_values_and_beat_no_code(family):
+def test_soft_decoding_beats_hard_decoding_and_uncoded_transmission(family):
     rng = np.random.default_rng(4)
     code = family(256, (115, 166))
     eb_n0 = 10 ** (3.5 / 10)
@@ -97,7 +101,8 @@ def test_decoders_use_soft_values_and_beat_no_code(family):
 
 @both_codes
 def test_quantisers_come_near_the_rate_distortion_bound(family):
-    # At rate 166/256 no code can average under 16.9 flips; ignoring the input's checks takes 45.
+    # At rate 166/256, no code can flip fewer than 16.9 bits on average. Keeping the information
+    # bits and computing the parity bits from them flips 45.
     bits = np.random.default_rng(5).integers(0, 2, (256, 50))
     nearest = family(256, (115, 166)).quantise(1, (1 - 2 * bits).astype(np.float32))
     assert 16.9 < (nearest != bits).sum(axis=0).mean() < 24
@@ -121,19 +126,19 @@ def test_the_codes_never_change(family, digest):
     assert hashlib.sha256(basis.tobytes()).hexdigest()[:12] == digest
 
 
-class Undecoded(TriangularCode):
+class CodeWithoutDecoder(TriangularCode):
     def decode(self, level, llr):
         pytest.fail("a refused code is never decoded")
 
 
 @pytest.mark.parametrize(
-    ("generators", "complaint"),
+    ("generators", "message"),
     [
         ({1: [[1, 1, 1, 1]], 2: [[1, 1, 0, 0], [0, 1, 1, 0]]}, "not nested"),
         ({1: [[1, 1, 1, 1]], 2: [[1, 1, 1, 1], [1, 1, 1, 1]]}, "independent rows"),
     ],
 )
-def test_unusable_generators_are_refused(generators, complaint):
+def test_unusable_generators_are_refused(generators, message):
     matrices = {size: np.array(rows, np.uint8) for size, rows in generators.items()}
-    with pytest.raises(BadInput, match=complaint):
-        Undecoded(4, (1, 2), matrices)
+    with pytest.raises(BadInput, match=message):
+        CodeWithoutDecoder(4, (1, 2), matrices)

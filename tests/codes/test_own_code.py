@@ -1,4 +1,4 @@
-"""The example in docs/experiments.md, used as a reader would use it."""
+"""The example of a user's own code in docs/experiments.md, run as a reader would run it."""
 
 import re
 import sys
@@ -24,7 +24,7 @@ def saved_example(tmp_path_factory):
 
 
 @pytest.mark.parametrize("correction", ["polar", "syndrome", "shaping"])
-def test_it_carries_data_under_each_correction(correction):
+def test_the_example_code_carries_data_with_each_correction(correction):
     coding = f"{{code: 'parity:EvenRuns', rates: [0, 0.4, 0.55, 0.9], correction: {correction}}}"
     options = ["--set", f"coding={coding}", "--set", "link.scheme=alem"]
     report = pnc("simulate", *options, "--snr", "4,16", "--frames", 50, "--json").json

@@ -1,4 +1,4 @@
-"""Polar codes against their definition and brute force."""
+"""Polar codes, compared with their definition and with an exhaustive search."""
 
 from functools import reduce
 from itertools import product
@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from gr_pnc.codes.polar import NestedPolar, PolarCode, butterflies
+from gr_pnc.codes.polar import NestedPolar, PolarCode
+from gr_pnc.codes.polar_transform import polar_transform
 from gr_pnc.codes.source_coding import PolarSourceCode, binary_entropy
 from gr_pnc.errors import BadInput
 
@@ -29,7 +30,7 @@ def test_the_basis_is_a_kronecker_power_over_the_integers(blocks):
 
 @pytest.mark.parametrize("length", [2, 8, 64])
 @pytest.mark.parametrize("blocks", [1, 5, 16, 37])
-def test_the_lattices_decoder_is_the_same_for_any_number_of_blocks(length, blocks):
+def test_decoding_columns_agrees_with_decoding_single_rows(length, blocks):
     code = PolarCode(length, length // 2)
     llr = noisy_llrs(code, blocks, 0)
     words = NestedPolar(length, [length // 2]).decode(0, np.array(llr.T, order="C"))
@@ -38,12 +39,12 @@ def test_the_lattices_decoder_is_the_same_for_any_number_of_blocks(length, block
 
 
 @pytest.mark.parametrize(("length", "dimension"), [(16, 5), (32, 6), (8, 7)])
-def test_a_list_that_holds_every_codeword_finds_the_likeliest(length, dimension):
+def test_a_list_that_holds_every_codeword_finds_the_most_likely_one(length, dimension):
     code = PolarCode(length, dimension)
     llr = noisy_llrs(code, 100, -2)
     messages = np.array(list(product((0, 1), repeat=dimension)), np.uint8)
-    likeliest = messages[(llr @ code.encode(messages).T).argmin(axis=1)]
-    assert np.array_equal(code.decode(llr, 2**dimension), likeliest)
+    most_likely = messages[(llr @ code.encode(messages).T).argmin(axis=1)]
+    assert np.array_equal(code.decode(llr, 2**dimension), most_likely)
 
 
 def test_impossible_codes_are_refused():
@@ -57,12 +58,12 @@ def test_impossible_codes_are_refused():
         PolarCode(64, 32).decode(np.zeros((1, 64)), 0)
 
 
-@pytest.mark.parametrize("flips", [0.01, 0.11])
-def test_source_coding_is_lossless_and_near_the_entropy(flips):
+@pytest.mark.parametrize("probability", [0.01, 0.11])
+def test_source_coding_is_lossless_and_near_the_entropy(probability):
     random = np.random.default_rng(2)
-    code = PolarSourceCode(1024, flips)
-    typical = (random.random((50, 1024)) < flips).astype(np.uint8)
-    assert 0 < len(code.compress(typical)) / typical.size - binary_entropy(flips) < 0.1
+    code = PolarSourceCode(1024, probability)
+    typical = (random.random((50, 1024)) < probability).astype(np.uint8)
+    assert 0 < len(code.compress(typical)) / typical.size - binary_entropy(probability) < 0.1
     blocks = np.vstack([typical[:3], random.integers(0, 2, (2, 1024)), np.ones((1, 1024))])
     stream = code.compress(blocks)
     restored, used = code.decompress(np.append(stream, [1, 0, 1]), len(blocks))
@@ -71,12 +72,12 @@ def test_source_coding_is_lossless_and_near_the_entropy(flips):
 
 
 @pytest.mark.parametrize("blocks", [1, 3, 40, 41, 64])
-def test_butterflies_are_the_kronecker_power_for_any_batch(blocks):
+def test_the_polar_transform_is_the_kronecker_power_for_any_batch_size(blocks):
     basis = reduce(np.kron, [np.array([[1, 0], [1, 1]])] * 6)
     columns = np.random.default_rng(blocks).integers(0, 256, (64, blocks), np.uint8)
-    words = butterflies(columns, 1)
+    words = polar_transform(columns, 1)
     assert np.array_equal(words, basis.T @ columns % 16)
-    assert np.array_equal(butterflies(words, -1), columns % 16)
+    assert np.array_equal(polar_transform(words, -1), columns % 16)
 
 
 @pytest.mark.parametrize(("length", "dimension"), [(64, 1), (64, 32), (256, 115), (512, 511)])

@@ -9,7 +9,8 @@ import pytest
 from gr_pnc.codes import polar_sc
 from gr_pnc.errors import BadInput
 from gr_pnc.host import files
-from gr_pnc.kernels.cache import at_first_miss, fingerprint
+from gr_pnc.kernels.cache import at_first_miss
+from gr_pnc.kernels.fingerprint import fingerprint
 
 OUTER = """
 from gr_pnc.kernels.decorators import kernel
@@ -31,7 +32,7 @@ def inner(x):
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Imports the two modules afresh; gives `outer(10)`, and whether it came from the cache."""
+    """Give a function that imports both modules again, and returns (outer(10), was it cached)."""
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr("numba.config.CACHE_DIR", "")
@@ -54,7 +55,7 @@ def test_a_kernel_is_compiled_again_only_if_what_it_uses_has_changed(run):
     assert run(inner=INNER.replace("SCALE * x", "SCALE + x")) == (13, False)
 
 
-def test_no_kernel_is_compiled_again_because_stdout_carries_a_file(monkeypatch):
+def test_reserving_stdout_does_not_change_a_fingerprint(monkeypatch):
     kernels = [each.py_func for each in vars(polar_sc).values() if hasattr(each, "py_func")]
     usual = list(map(fingerprint, kernels))
     monkeypatch.setattr(files, "_stdout", 9)
@@ -62,7 +63,7 @@ def test_no_kernel_is_compiled_again_because_stdout_carries_a_file(monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_cache_is_made_again(run, tmp_path, suffix):
+def test_a_damaged_cache_is_rebuilt(run, tmp_path, suffix):
     run()
     (file,) = tmp_path.glob(f"__pycache__/*outer*.{suffix}")
     whole = file.read_bytes()
@@ -73,10 +74,11 @@ def test_a_damaged_cache_is_made_again(run, tmp_path, suffix):
     assert run() == (21, True)
 
 
-def test_older_code_under_a_fresh_index_is_not_run(run, tmp_path):
+def test_older_code_under_a_new_index_is_not_run(run, tmp_path):
     run()
     (file,) = tmp_path.glob("__pycache__/*outer*.nbc")
-    older, changed = file.read_bytes(), OUTER.replace("+ 1", "+ 2")
+    older = file.read_bytes()
+    changed = OUTER.replace("+ 1", "+ 2")
     run(changed)
     file.write_bytes(older)
     assert run(changed) == (22, False)
@@ -85,14 +87,14 @@ def test_older_code_under_a_fresh_index_is_not_run(run, tmp_path):
 def test_with_no_home_the_cache_is_a_private_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    spare = files.cache_dir()
-    assert spare.parent == tmp_path and spare.stat().st_mode & 0o077 == 0
-    spare.chmod(0o777)
+    folder = files.cache_dir()
+    assert folder.parent == tmp_path and folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
     with pytest.raises(BadInput, match="XDG_CACHE_HOME"):
         files.cache_dir()
 
 
-def test_a_miss_may_be_filled_from_elsewhere_once(run, tmp_path):
+def test_only_the_first_miss_calls_the_fill_function(run, tmp_path):
     run()
     kept = {file: file.read_bytes() for file in tmp_path.glob("__pycache__/*outer*.nb?")}
     for file in kept:
