@@ -6,12 +6,20 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 
-NODE, AIR = 10, 11
-"""The air stands in for hardware, so it goes first."""
+NODE = 10
+"""The real-time priority of a node, on Linux's scale from 1 (lowest) to 99."""
+AIR = 11
+"""That of the channel emulator. It stands in for hardware, so it runs before the nodes."""
 
 
 def raise_priority(level: int) -> None:
-    """Of all this process's threads, if the system allows it. Later threads inherit it."""
+    """Give all threads of this process real-time round-robin scheduling, if the system allows it.
+
+    Threads that start later inherit it. Idle CPU cores are also kept awake from now on.
+
+    Args:
+        level: The real-time priority, from 1 (lowest) to 99.
+    """
     _keep_cores_awake()
     with suppress(OSError, AttributeError):
         _schedule_threads(os.SCHED_RR, os.sched_param(level))
@@ -19,7 +27,10 @@ def raise_priority(level: int) -> None:
 
 @contextmanager
 def raised_priority(level: int) -> Iterator[None]:
-    """The same, for a while."""
+    """Run this process at real-time priority `level` (1 to 99) inside the context, if allowed.
+
+    On exit, all threads get the scheduling policy and priority that the caller had before.
+    """
     with ExitStack() as stack:
         with suppress(OSError, AttributeError):
             stack.callback(_schedule_threads, os.sched_getscheduler(0), os.sched_getparam(0))
@@ -28,17 +39,19 @@ def raised_priority(level: int) -> Iterator[None]:
 
 
 def _schedule_threads(policy: int, parameters: "os.sched_param") -> None:
+    """Set the Linux scheduling policy and priority of all threads of this process, if allowed."""
     with suppress(OSError):
         for thread in os.listdir("/proc/self/task"):
-            with suppress(ProcessLookupError):
+            with suppress(ProcessLookupError):  # The thread has just ended.
                 os.sched_setscheduler(int(thread), policy, parameters)
 
 
 @cache
 def _keep_cores_awake() -> None:
-    """A core that sleeps wakes late, above all in a virtual machine.
+    """Ask Linux to keep idle CPU cores out of their sleep states, if the system allows it.
 
-    Linux honours the request while the file is open, so until this process ends.
+    A core that sleeps wakes late, above all in a virtual machine. Linux honours the request for a
+    latency of 0 µs while the file is open, which is until this process ends.
     """
     with suppress(OSError):
         os.write(os.open("/dev/cpu_dma_latency", os.O_WRONLY), struct.pack("i", 0))

@@ -1,4 +1,4 @@
-"""What keeps a node small, and its report of that. No test judges a size."""
+"""The measures that keep a node's memory small, and its report of the peak memory."""
 
 import subprocess
 import sys
@@ -6,26 +6,27 @@ import sys
 from gr_pnc.config import load
 from gr_pnc.node.warm_up import compile_apart
 
-GROWS = """
+ALLOCATES_30_MB = """
 from gr_pnc.host import memory
-before, held = memory.peak_bytes(), b"x" * 30_000_000
+before = memory.peak_bytes()
+held = b"x" * 30_000_000
 memory.settle()
 print(before, memory.peak_bytes(), held.count(b"x"))
 """
 
 
-def test_the_peak_is_a_process_s_own_and_settling_keeps_its_data():
+def test_peak_memory_excludes_the_parent_and_trimming_the_heap_keeps_data():
     ballast = b"x" * 100_000_000
-    done = subprocess.run([sys.executable, "-c", GROWS], capture_output=True, check=True)
+    done = subprocess.run([sys.executable, "-c", ALLOCATES_30_MB], capture_output=True, check=True)
     before, after, kept = map(int, done.stdout.split())
     assert before + 25_000_000 < after < len(ballast)
     assert kept == 30_000_000
 
 
-def test_a_child_can_fill_the_cache_for_a_config():
-    said = []
-    assert compile_apart(load("low_latency"), said.append)
-    assert "compiling" in said[0]
+def test_a_child_process_can_fill_the_kernel_cache_for_a_config():
+    messages = []
+    assert compile_apart(load("low_latency"), messages.append)
+    assert "compiling" in messages[0]
 
 
 LOADS_FROM_THE_CACHE = """
