@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# These two were released under this module's name.
+# These two decorators were released in this module, so they stay importable from it.
 from gr_pnc.kernels.decorators import inlined, kernel
 
 __all__ = ["Array", "Bits", "Samples", "inlined", "kernel"]

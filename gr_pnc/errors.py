@@ -1,4 +1,4 @@
-"""The two failures that a user sees as one line and an exit code, and one warning."""
+"""The two errors that a user sees as a short message and an exit code, and one warning."""
 
 import os
 
@@ -8,18 +8,20 @@ class BadInput(ValueError):
 
 
 class RunFailed(RuntimeError):
-    """A run began but could not finish."""
+    """A run started but could not finish."""
 
 
 class DoubtfulInput(UserWarning):
-    """An input can be used, but is probably not what was meant."""
+    """An input can be used, but is probably not what the user meant."""
 
 
 def described(error: BaseException) -> str:
-    """An unforeseen exception in one line, with the place that raised it."""
-    frame = error.__traceback__
-    while frame and frame.tb_next:
-        frame = frame.tb_next
-    file = os.path.basename(frame.tb_frame.f_code.co_filename) if frame else ""
-    place = f" ({file}, line {frame.tb_lineno})" if frame else ""
+    """Return an unexpected exception's type and message, and the file and line that raised it."""
+    trace = error.__traceback__
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    place = ""
+    if trace:
+        file = os.path.basename(trace.tb_frame.f_code.co_filename)
+        place = f" ({file}, line {trace.tb_lineno})"
     return f"{type(error).__name__}: {error}{place}"

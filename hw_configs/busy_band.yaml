@@ -1,5 +1,5 @@
-# Still nodes beside busy Wi-Fi. The SNRs are over the thermal noise, without the interference.
-# To play your own trace in place of the model: --set air.interference.file=readings.txt
+# Stationary nodes beside busy Wi-Fi. The SNRs count only thermal noise, not the interference.
+# To play your own measurements instead of the model: --set air.interference.file=readings.txt
 version: 1
 link:
   adaptive: true

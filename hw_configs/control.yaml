@@ -1,4 +1,4 @@
-# Commands with a deadline, to the walking robot of `factory`.
+# Control messages with a deadline, sent to the walking robot of the `factory` config.
 version: 1
 link:
   adaptive: true
@@ -14,5 +14,5 @@ air:
     channel: tdl-c
     delay_ns: 150
     delay_spread_ns: 60
-    doppler_hz: 8  # 1 m/s at 2.45 GHz
+    doppler_hz: 8  # This is 1 m/s at 2.45 GHz.
   controller: {<<: *crystal, snr_db: 28, ppm: 2, channel: tdl-d, delay_ns: 50, delay_spread_ns: 60}

@@ -1,5 +1,5 @@
-# Perfect crystals and front ends. Each link still has an unknown gain, phase,
-# delay and clock origin, and noise.
+# Perfect oscillators and front ends. Each link still has noise, and an unknown gain, phase,
+# delay and clock offset.
 version: 1
 air:
   relay: &perfect

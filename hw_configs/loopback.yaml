@@ -1,4 +1,5 @@
-# The default: no radios, and an air as unkind as a lab's ("profile T").
+# The default config. It needs no radios: the channel emulator adds the impairments of a typical
+# laboratory ("profile T").
 # Every key is described in docs/config.md.
 version: 1
 radio:

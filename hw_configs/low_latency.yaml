@@ -1,5 +1,6 @@
-# For a control loop: profile T with a lead of 2 ms and a cycle just above it.
-# The rates let a 64-byte message and its acknowledgements fit the robot's share of one cycle.
+# For a control loop: the channel of `loopback` (profile T), with a lead time of 2 ms and a
+# slightly longer cycle.
+# At these rates, a 64-byte message and its acknowledgements fit the robot's share of one cycle.
 version: 1
 coding:
   rates: [0.243, 0.70, 0.934, 1, 1]

@@ -1,4 +1,4 @@
-# Profile T with the robot moving at 1 m/s.
+# The channel of `loopback` (profile T), with the robot moving at 1 m/s.
 version: 1
 air:
   relay: &crystal {drift_ppm: 0.01, phase_noise_deg: 1}

@@ -1,3 +1,5 @@
+"""Reading config files and overrides, and the messages for bad ones."""
+
 import json
 
 import pytest
@@ -19,13 +21,13 @@ def written(tmp_path, content):
 
 
 @pytest.mark.parametrize("text", ["2.45e9", "2.45 GHz", "2450M", "2_450_000_000", "'2.45E+9'"])
-def test_a_frequency_reads_as_meant(text):
+def test_a_frequency_may_be_written_in_several_ways(text):
     assert load(None, [f"radio.center_freq={text}"]).radio.center_freq == 2_450_000_000
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
+def test_a_file_reads_the_same_in_any_encoding_and_line_ending(tmp_path, encoding, newline):
     config = load(written(tmp_path, CLEAN.replace("\n", newline).encode(encoding)))
     assert (config.radio.center_freq, config.link.scheme) == (2.4e9, "alem")
 
@@ -49,14 +51,14 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
-def test_a_fault_is_named_with_its_file_and_cure(tmp_path, text, words):
+def test_an_error_names_the_file_the_cause_and_the_cure(tmp_path, text, words):
     path = written(tmp_path, text)
     with pytest.raises(BadInput) as caught:
         load(path)
     assert all(word in str(caught.value) for word in [str(path), *words])
 
 
-def test_aliases_that_multiply_are_refused(tmp_path):
+def test_aliases_that_expand_exponentially_are_refused(tmp_path):
     lines = ["a0: &a0 [1, 1]"] + [f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]" for n in range(1, 60)]
     with pytest.raises(BadInput, match="aliases expanded"):
         load(written(tmp_path, "\n".join(lines)))
@@ -82,8 +84,9 @@ def test_a_resolved_config_reads_back_unchanged(tmp_path, name):
     assert load(written(tmp_path, json.dumps(config.model_dump(mode="json")))) == config
 
 
-def test_a_node_is_given_nothing_of_the_air():
-    first, second = load("loopback"), load("mobile", ["air.seed=9"])
+def test_a_nodes_config_does_not_depend_on_the_air_section():
+    first = load("loopback")
+    second = load("mobile", ["air.seed=9"])
     assert first != second
     assert first.without_air() == second.without_air()
 
@@ -102,7 +105,7 @@ def test_check_gives_numbers_in_the_keys_own_units():
     assert report["modes"][0]["bits"] == {"robot": 281, "controller": 537}
 
 
-def test_check_exits_2_on_a_fault(tmp_path):
+def test_check_exits_with_code_2_for_a_bad_config(tmp_path):
     done = pnc("check", written(tmp_path, "codng: {}"), "--json")
     assert (done.returncode, done.stdout) == (2, "")
     assert "did you mean coding" in done.stderr
