@@ -1,125 +1,216 @@
-"""Received samples, addressed by time."""
+"""A buffer of received samples that is addressed by time, and that cleans what it returns.
+
+Each window has its invalid values zeroed and its DC offset removed. The offset d is a running
+mean over many windows: after a window of n samples x, d becomes d + (Σ x − n · d) / M, where M
+grows with the samples seen so far, up to a limit.
+"""
 
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import inlined, kernel
 
-_CLIPPED = np.float32(0.98).view(np.uint32)
-_UNSOUND = np.float32(16).view(np.uint32)
-_SIZE = np.uint32(0x7FFFFFFF)
-_DC_MEMORY = 100_000
-_SAMPLE = np.dtype(np.complex64)
+# The kernel compares float32 magnitudes by their bit patterns, which have the same order.
+_MAGNITUDE_MASK = np.uint32(0x7FFFFFFF)
+"""All bits of a float32 except its sign."""
+_CLIPPING_BITS = np.float32(0.98).view(np.uint32)
+"""An I or Q value above 0.98 of full scale counts as clipped.
+
+A lower level warns earlier. A higher one misses radios that saturate just below full scale.
+"""
+_INVALID_BITS = np.float32(16).view(np.uint32)
+"""An I or Q value of 16 times full scale or more is invalid. So are NaN and infinity."""
+
+_DC_AVERAGING_SAMPLES = 100_000
+"""The memory of the DC offset's estimate, in samples.
+
+A longer memory takes less of the signal for DC. A shorter one follows a changing offset faster.
+"""
+_SAMPLE_TYPE = np.dtype(np.complex64)
 
 
-def _plain(samples: Samples) -> Samples:
-    """In the one form that the kernel is compiled for."""
-    fits = samples.dtype is _SAMPLE and samples.flags.carray
+def _as_kernel_input(samples: Samples) -> Samples:
+    """Return the samples as a contiguous, writable complex64 array; copy them only if necessary.
+
+    The kernel that reads them is compiled for this one form.
+    """
+    fits = samples.dtype is _SAMPLE_TYPE and samples.flags.carray
     return samples if fits else np.array(samples, np.complex64)
 
 
 class SampleBuffer:
-    """Gives windows that reach back `reach` samples at most. Gaps read as zeros.
+    """A store of recently received samples, from which windows are read by their time.
 
-    Most samples are used, or passed over, in the call that brings them. So `push` only borrows
-    them, and `keep` copies those that are still wanted.
+    Times are sample numbers, and gaps in the stream read as zeros. Most samples are used or skipped
+    in the call that delivers them. So `push` only borrows the caller's array, and `keep` then
+    copies the part that is still needed.
     """
 
-    def __init__(self, reach: int) -> None:
-        self._held = np.zeros(2 * reach, np.complex64)
-        self._none = self._held[:0]
-        self._offset, self._averaged = 0j, 0
+    def __init__(self, history: int) -> None:
+        """Make an empty sample buffer that keeps up to `history` past samples."""
+        self._stored = np.zeros(2 * history, np.complex64)
+        self._no_samples = self._stored[:0]
+        self._dc_offset = 0j
+        self._dc_sample_count = 0
         self.restart(0)
 
     def restart(self, time: int) -> None:
-        self._first = self._held_end = self._lent_first = time
-        self._lent = self._none
+        """Discard all samples and continue at sample number `time`. Keep the DC estimate."""
+        self._stored_start = time
+        self._stored_end = time
+        self._borrowed_start = time
+        self._borrowed = self._no_samples
         self.end = time
         """The time just after the newest sample."""
 
     def push(self, time: int, samples: Samples) -> None:
-        """Borrow samples, at or after `end`, until `keep`."""
-        self._lent, self._lent_first, self.end = _plain(samples), time, time + len(samples)
+        """Borrow new samples without copying them. The caller must not change them before `keep`.
+
+        Args:
+            time: The sample number of `samples[0]`. It must be at or after `self.end`.
+            samples: The received samples, complex, 1-D.
+        """
+        self._borrowed = _as_kernel_input(samples)
+        self._borrowed_start = time
+        self.end = time + len(samples)
 
     def keep(self, since: int) -> None:
-        """Give the borrowed samples back. `since` is no more than `reach` before `end`."""
-        held, since = self._held, min(since, self.end)
-        if since >= self._held_end:
-            self._first = self._held_end = since
-        elif self.end - self._first > len(held):
-            kept = held[since - self._first : self._held_end - self._first]
-            held[: len(kept)], self._first = kept, since
-        start = max(since, self._lent_first)
-        at, lent = start - self._first, self._lent[start - self._lent_first :]
-        if start > self._held_end:
-            held[self._held_end - self._first : at] = 0
-        held[at : at + len(lent)] = lent
-        self._lent, self._held_end, self._lent_first = self._none, self.end, self.end
+        """Copy the borrowed samples that are still needed, and release the caller's array.
+
+        Args:
+            since: The sample number of the oldest sample to keep. It must lie no more than the
+                buffer's history before `self.end`.
+        """
+        stored = self._stored
+        since = min(since, self.end)
+        if since >= self._stored_end:  # None of the stored samples is needed any more.
+            self._stored_start = since
+            self._stored_end = since
+        elif self.end - self._stored_start > len(stored):  # Make room: move them to the front.
+            kept = stored[since - self._stored_start : self._stored_end - self._stored_start]
+            stored[: len(kept)] = kept
+            self._stored_start = since
+        start = max(since, self._borrowed_start)
+        index = start - self._stored_start
+        needed = self._borrowed[start - self._borrowed_start :]
+        if start > self._stored_end:  # The stream has a gap.
+            stored[self._stored_end - self._stored_start : index] = 0
+        stored[index : index + len(needed)] = needed
+        self._borrowed = self._no_samples
+        self._stored_end = self.end
+        self._borrowed_start = self.end
 
     def window(self, start: int, stop: int) -> tuple[Samples, float]:
-        """A copy, without its DC offset or any NaN, and the share of it that was clipped."""
-        # One short window's mean holds some signal too, so the offset is averaged over many.
+        """Return a cleaned copy of the samples from time `start` up to, but not including, `stop`.
+
+        Invalid values such as NaN become zero, and the DC offset is removed. The mean of one short
+        window contains some signal too, so each call updates a long-term average of the offset.
+
+        Returns:
+            The samples, complex64, of shape (stop − start,); and the fraction of them that the
+            radio clipped, from 0 to 1.
+        """
         size = stop - start
-        self._averaged = min(self._averaged + size, max(_DC_MEMORY, size))
-        window, self._offset, clipped = _window(
-            self._held,
-            self._first - start,
-            self._held_end - start,
-            self._lent,
-            self._lent_first - start,
+        self._dc_sample_count = min(self._dc_sample_count + size, max(_DC_AVERAGING_SAMPLES, size))
+        window, self._dc_offset, clipped = _read_window(
+            self._stored,
+            self._stored_start - start,
+            self._stored_end - start,
+            self._borrowed,
+            self._borrowed_start - start,
             size,
-            self._offset,
-            self._averaged,
+            self._dc_offset,
+            self._dc_sample_count,
         )
         return window, clipped / size
 
 
 @inlined
-def _copy_sound(target: Array, source: Array) -> np.uint32:
-    """Zero what is no sample, and return the bits of the largest size.
+def _copy_valid(target: Array, source: Array) -> np.uint32:
+    """Copy float32 values, and replace NaN, infinity and magnitudes of 16 or more with zero.
 
-    By the bits, as fast maths assumes that there are no NaNs.
+    It works on the bit patterns, because code compiled with fastmath assumes that there is no NaN.
+
+    Args:
+        target: The output, a 1-D float32 array viewed as uint32.
+        source: The input, in the same form, and at least as long as `target`.
+
+    Returns:
+        The bit pattern of the largest magnitude that was written.
     """
-    most = np.uint32(0)
+    peak = np.uint32(0)
     for n in range(len(target)):
-        word = source[n] if np.uint32(source[n] & _SIZE) < _UNSOUND else np.uint32(0)
-        target[n], most = word, max(most, np.uint32(word & _SIZE))
-    return most
+        word = source[n] if np.uint32(source[n] & _MAGNITUDE_MASK) < _INVALID_BITS else np.uint32(0)
+        target[n] = word
+        peak = max(peak, np.uint32(word & _MAGNITUDE_MASK))
+    return peak
 
 
 @kernel
-def _window(
-    held: Samples,
-    held_first: int,
-    held_end: int,
-    lent: Samples,
-    lent_first: int,
+def _read_window(
+    stored: Samples,
+    stored_start: int,
+    stored_end: int,
+    borrowed: Samples,
+    borrowed_start: int,
     size: int,
-    offset: complex,
-    averaged: int,
+    dc_offset: complex,
+    dc_sample_count: int,
 ) -> tuple[Samples, complex, int]:
-    """Times count from the window's start. Returns it, the new offset and the clipped samples."""
+    """Assemble a window from two arrays of samples, count the clipped ones, and remove the DC.
+
+    The DC estimate is first updated by (Σ window − size · dc_offset) / dc_sample_count. Times are
+    in samples from the window's start, and may be negative. The plain twin is
+    `phy.reference.buffer.clean_window`.
+
+    Args:
+        stored: The older samples, complex64, 1-D.
+        stored_start: The time of `stored[0]`.
+        stored_end: The time just after the last sample in use in `stored`.
+        borrowed: The newer samples, complex64, 1-D.
+        borrowed_start: The time of `borrowed[0]`.
+        size: The length of the window.
+        dc_offset: The estimate of the DC offset so far.
+        dc_sample_count: The number of samples that the estimate is averaged over.
+
+    Returns:
+        The window, complex64, of shape (size,); the new estimate of the DC offset; and the number
+        of samples whose I or Q value is above 0.98 of full scale.
+    """
+    # 1. Copy from both arrays. Gaps and invalid values become zero.
     window = np.empty(size, np.complex64)
-    raw, most, done = window.view(np.uint32), np.uint32(0), 0
-    lent_end = lent_first + len(lent)
-    for source, first, end in ((held, held_first, held_end), (lent, lent_first, lent_end)):
-        begin, stop = min(max(first, done), size), min(end, size)
+    words = window.view(np.uint32)
+    peak = np.uint32(0)
+    done = 0
+    borrowed_end = borrowed_start + len(borrowed)
+    pieces = (stored, stored_start, stored_end), (borrowed, borrowed_start, borrowed_end)
+    for source, first, end in pieces:
+        begin = min(max(first, done), size)
+        stop = min(end, size)
         if stop > begin:
-            window[done:begin], done = 0, stop
-            words = source[begin - first :].view(np.uint32)
-            most = max(most, _copy_sound(raw[2 * begin : 2 * stop], words))
+            window[done:begin] = 0
+            done = stop
+            source_words = source[begin - first :].view(np.uint32)
+            peak = max(peak, _copy_valid(words[2 * begin : 2 * stop], source_words))
     window[done:] = 0
+
+    # 2. Count the clipped samples, but only if the peak shows that there are some.
     clipped = 0
-    for n in range(size if most > _CLIPPED else 0):
-        clipped += max(raw[2 * n] & _SIZE, raw[2 * n + 1] & _SIZE) > _CLIPPED
-    parts = window[max(held_first, 0) : max(lent_end, 0)].view(np.float32)
-    real = imag = np.float32(0)
+    for n in range(size if peak > _CLIPPING_BITS else 0):
+        larger_part = max(words[2 * n] & _MAGNITUDE_MASK, words[2 * n + 1] & _MAGNITUDE_MASK)
+        clipped += larger_part > _CLIPPING_BITS
+
+    # 3. Update the DC offset, and subtract it between the oldest and the newest sample.
+    parts = window[max(stored_start, 0) : max(borrowed_end, 0)].view(np.float32)
+    real_sum = np.float32(0)
+    imag_sum = np.float32(0)
     for n in range(len(parts) // 2):
-        real += parts[2 * n]
-        imag += parts[2 * n + 1]
-    offset += (complex(real, imag) - offset * size) / averaged
-    real, imag = np.float32(offset.real), np.float32(offset.imag)
+        real_sum += parts[2 * n]
+        imag_sum += parts[2 * n + 1]
+    dc_offset += (complex(real_sum, imag_sum) - dc_offset * size) / dc_sample_count
+    real_offset = np.float32(dc_offset.real)
+    imag_offset = np.float32(dc_offset.imag)
     for n in range(len(parts) // 2):
-        parts[2 * n] -= real
-        parts[2 * n + 1] -= imag
-    return window, offset, clipped
+        parts[2 * n] -= real_offset
+        parts[2 * n + 1] -= imag_offset
+    return window, dc_offset, clipped

@@ -1,7 +1,10 @@
-"""The relay's burst: preamble (short and long training), header, payload, trailer, training.
+"""The relay's downlink burst: its layout, and the steps that build and receive it.
 
-The trailer repeats the few fields without which the payload is no use, far from the header, so
-that one hit cannot take both.
+    | short training | long training | header | payload | trailer | training |
+    |<--------------- head ----------------->|
+
+The trailer is optional. It repeats the few header fields without which the payload is useless. It
+lies far from the header, so that one interference burst cannot corrupt both.
 """
 
 from functools import lru_cache
@@ -12,133 +15,263 @@ import numpy as np
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.phy import equaliser, ofdm
 from gr_pnc.phy.equaliser import Equalised
-from gr_pnc.phy.estimation.channel import Response, delay_prior, power, split_response, wrap
-from gr_pnc.phy.header_code import HeaderCode
+from gr_pnc.phy.estimation.channel import Response, power, split_response, wrap
+from gr_pnc.phy.estimation.lmmse import delay_prior, estimate_channel
+from gr_pnc.phy.header_code import HeaderCode, matched_filter
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.sequences import known_cells
+from gr_pnc.phy.sequences import qpsk_sequence
 from gr_pnc.phy.sync import PacketDetector, short_training
 
+# The air format fixes all of these sizes.
 HEADER_BYTES = 27
-_HEADER_CELLS = 288
+"""The length of the relay's header, without its CRC."""
+_HEADER_CODE_BITS = 512
+_MIN_HEADER_ELEMENTS = 288
+"""The header takes this many data resource elements, rounded up to whole OFDM symbols."""
+_TRAILER_BYTES = 1
+_TRAILER_CODE_BITS = 64
+_CRC_BYTES = 3
+_MIN_TRAINING_ELEMENTS = 100
+"""The long training has two OFDM symbols if one would have fewer resource elements than this."""
 
 
 class Head(NamedTuple):
+    """What an end node reads from the head of a downlink burst: its preamble and header."""
+
     header: bytes
-    known: Samples
-    """The cells of the long training and the header, as they were sent."""
+    """The decoded header."""
+    training: Samples
+    """The long training and the header as they were sent: complex64, (symbols, subcarriers)."""
     response: Response
+    """The channel, estimated from those symbols."""
     noise: float
-    """Power in a cell."""
+    """The noise power per resource element."""
 
     @property
     def snr(self) -> float:
-        return power(self.response.shape) / self.noise
+        """The mean SNR per resource element at the start of the burst, as a linear power ratio."""
+        return power(self.response.derotated) / self.noise
 
 
 class Body(NamedTuple):
-    """A payload's cells and the channel at each, scaled so that all have one `noise` power."""
+    """A received downlink payload, with elements ≈ gains · transmitted symbols + noise.
+
+    The resource elements and their gains are whitened, so that all have the same noise power.
+    """
 
     cells: Samples
+    """The received data resource elements: complex64, (payload symbols · data subcarriers,)."""
     gains: Samples
+    """The channel at each of them, times the transmitter's scale: of the same type and shape."""
     noise: float
+    """The power of noise and distortion per resource element."""
     snr: Array
-    """In each segment."""
+    """The linear effective SNR in each segment (quarter) of the payload: of shape (4,)."""
     response: Response
-    """At the last OFDM symbol. Its phase is unwrapped from the head's."""
+    """The channel at the burst's last OFDM symbol. Its phase is unwrapped from the head's."""
 
 
 class DownlinkBurst:
-    """Builds and reads the bursts of one numerology. Lengths are in OFDM symbols."""
+    """The builder and reader of the relay's bursts, for one numerology.
+
+    Attributes:
+        numerology: The FFT size and the cyclic prefix.
+        head_symbols: The number of OFDM symbols before the payload.
+        head_centre: The time that the head's channel estimate holds for, in OFDM symbols from the
+            start of the burst.
+        overhead: The number of OFDM symbols that carry no payload.
+        detector: The packet detector for this preamble.
+    """
 
     def __init__(self, numerology: Numerology, with_trailer: bool) -> None:
-        self.numerology, self._prior = numerology, delay_prior(numerology)
-        header_symbols = numerology.symbols_for(_HEADER_CELLS)
-        self._header = HeaderCode(HEADER_BYTES, 3, 512, header_symbols * numerology.cells)
-        self._trailer = HeaderCode(1, 3, 64, numerology.cells) if with_trailer else None
-        self._training = known_cells("relay training", 1 + (numerology.used < 100), numerology.used)
-        self._header_start = 1 + len(self._training)
+        """Lay out the downlink burst: preamble, header, payload, trailer and final training.
+
+        Args:
+            numerology: The FFT size and the cyclic prefix.
+            with_trailer: Whether one OFDM symbol after the payload repeats the key header fields.
+        """
+        self.numerology = numerology
+        self._prior = delay_prior(numerology)
+        header_symbols = numerology.symbols_for(_MIN_HEADER_ELEMENTS)
+        self._header_code = HeaderCode(
+            HEADER_BYTES, _CRC_BYTES, _HEADER_CODE_BITS, header_symbols * numerology.cells
+        )
+        self._trailer_code = (
+            HeaderCode(_TRAILER_BYTES, _CRC_BYTES, _TRAILER_CODE_BITS, numerology.cells)
+            if with_trailer
+            else None
+        )
+        training_symbols = 2 if numerology.used < _MIN_TRAINING_ELEMENTS else 1
+        self._training = qpsk_sequence("relay training", training_symbols, numerology.used)
+        self._header_start = 1 + training_symbols
         self.head_symbols = self._header_start + header_symbols
-        """Before the payload."""
         self.head_centre = (1 + self.head_symbols) / 2
-        """The time that the head's estimate holds for."""
         self._tail_symbols = 1 + with_trailer
         self.overhead = self.head_symbols + self._tail_symbols
         self.detector = PacketDetector(numerology, self._training, self.head_symbols)
-        self._known_cells = lru_cache(maxsize=4)(self._make_known_cells)
-        self._empty = self._make_known_cells(self.overhead)
-        """The known cells of a burst with no payload."""
+        self._pilot_grid = lru_cache(maxsize=4)(self._make_pilot_grid)
+        self._pilot_grid_without_payload = self._make_pilot_grid(self.overhead)
 
-    def _make_known_cells(self, symbols: int) -> Samples:
+    def _make_pilot_grid(self, symbols: int) -> Samples:
+        """Return the grid of a downlink burst with only its training symbols and pilots filled in.
+
+        The result is complex64, of shape (symbols, used subcarriers). Its data resource elements
+        are zero.
+        """
         pilots = self.numerology.pilots
         grid = np.zeros((symbols, self.numerology.used), np.complex64)
-        grid[:, pilots] = known_cells("relay pilots", symbols, len(pilots))
-        grid[0], grid[1 : self._header_start] = short_training(self.numerology), self._training
+        grid[:, pilots] = qpsk_sequence("relay pilots", symbols, len(pilots))
+        grid[0] = short_training(self.numerology)
+        grid[1 : self._header_start] = self._training
         grid[-1] = self._training[0]
         return grid
 
     def build(
         self, header: bytes, trailer: bytes, salt: int, payload: Samples, symbols: int, scale: float
     ) -> Samples:
-        """The grid of a burst. Cells beyond the payload stay empty, but pilots run to the end."""
-        grid, data = self._known_cells(symbols).copy(), self.numerology.data
-        ofdm.fill(grid[self._header_start :], data, 0, self._header.encode(header), 1.0)
-        room = (symbols - self.overhead) * len(data)
-        ofdm.fill(grid[self.head_symbols :], data, 0, payload[:room], scale)
-        if self._trailer:
-            ofdm.fill(grid[-2:], data, 0, self._trailer.encode(trailer, salt), 1.0)
+        """Build the resource grid of a downlink burst.
+
+        Args:
+            header: The 27 bytes of the header.
+            trailer: The 1 byte of the trailer. It is ignored if the layout has no trailer.
+            salt: The starting value of the trailer's CRC.
+            payload: The modulation symbols, complex64, 1-D. Those that do not fit are dropped. If
+                there are too few, the remaining data resource elements are zero, but the pilots
+                continue.
+            symbols: The length of the whole burst, in OFDM symbols.
+            scale: The amplitude factor for the payload.
+
+        Returns:
+            The grid, complex64, of shape (symbols, used subcarriers).
+        """
+        grid = self._pilot_grid(symbols).copy()
+        data = self.numerology.data
+        ofdm.fill(grid[self._header_start :], data, 0, self._header_code.encode(header), 1.0)
+        capacity = (symbols - self.overhead) * len(data)
+        ofdm.fill(grid[self.head_symbols :], data, 0, payload[:capacity], scale)
+        if self._trailer_code:
+            ofdm.fill(grid[-2:], data, 0, self._trailer_code.encode(trailer, salt), 1.0)
         return grid
 
     def find(self, samples: Samples) -> tuple[Timing, Head] | None:
-        """The timing and the head of a burst whose header decodes, if there is one."""
+        """Search received samples (complex64, 1-D) for a downlink burst whose header decodes.
+
+        Returns:
+            The burst's timing, with its start in fractional samples from `samples[0]`, its carrier
+            frequency offset and its phase; and its header with the channel estimate. None if no
+            candidate passes the header's CRC.
+        """
         for timing in self.detector.candidates(samples):
-            heard = ofdm.demodulate_with_noise(self.numerology, samples, timing, self.head_symbols)
-            if head := self.read_head(*heard):
+            grid, noise = ofdm.demodulate_with_noise(
+                self.numerology, samples, timing, self.head_symbols
+            )
+            head = self.read_head(grid, noise)
+            if head is not None:
                 start = timing.start + head.response.delay
                 return Timing(start, 0, timing.cfo, head.response.phase), head
         return None
 
-    def _decode(
-        self, code: HeaderCode, salt: int, grid: Samples, noise: Array, training: slice, at: slice
+    def _decode_field(
+        self, code: HeaderCode, salt: int, grid: Samples, noise: Array, training: slice, rows: slice
     ) -> bytes | None:
-        known = self._empty[training]
-        trained = grid[training], known, noise[training]
-        heard = grid[at], noise[at], self.numerology.data
-        return code.decode(equaliser.match_header(*trained, *heard, *self._prior)[0], salt)
+        """Decode a burst's header or trailer, with the channel from the training beside it.
+
+        Args:
+            code: The channel code of the header or trailer.
+            salt: The starting value of its CRC.
+            grid: The received burst, complex64, of shape (symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (symbols,).
+            training: The OFDM symbols of the training.
+            rows: The OFDM symbols to decode.
+
+        Returns:
+            The decoded bytes, or None if the CRC fails.
+        """
+        matched, _ = matched_filter(
+            grid[training],
+            self._pilot_grid_without_payload[training],
+            noise[training],
+            grid[rows],
+            noise[rows],
+            self.numerology.data,
+            *self._prior,
+        )
+        return code.decode(matched, salt)
 
     def read_head(self, grid: Samples, noise: Array) -> Head | None:
-        """Decode the header, then use it as further training. None if its CRC fails."""
-        first, stop = self._header_start, self.head_symbols
-        header = self._decode(self._header, 0, grid, noise, slice(1, first), slice(first, stop))
+        """Decode a downlink's header, then estimate the channel again with it as further training.
+
+        Args:
+            grid: The received burst, at least up to the end of its header: complex64, of shape
+                (symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (symbols,).
+
+        Returns:
+            The header, the channel estimate and the noise power; or None if the CRC fails.
+        """
+        first = self._header_start
+        stop = self.head_symbols
+        code = self._header_code
+        header = self._decode_field(code, 0, grid, noise, slice(1, first), slice(first, stop))
         if header is None:
             return None
-        known = self._empty[1:stop].copy()
-        ofdm.fill(known[first - 1 :], self.numerology.data, 0, self._header.encode(header), 1.0)
-        response, variance, _ = equaliser.train(grid[1:stop], known, noise[1:stop], *self._prior)
-        return Head(header, known, Response(*response), variance * len(known))
+        sent = self._pilot_grid_without_payload[1:stop].copy()
+        ofdm.fill(sent[first - 1 :], self.numerology.data, 0, code.encode(header), 1.0)
+        response, variance, _ = estimate_channel(grid[1:stop], sent, noise[1:stop], *self._prior)
+        return Head(header, sent, Response(*response), variance * len(sent))
 
     def read_trailer(self, grid: Samples, noise: Array, salt: int) -> bytes | None:
-        if not self._trailer:
+        """Decode a downlink's trailer, the one byte that repeats the key fields of its header.
+
+        Args:
+            grid: The whole received burst, complex64, of shape (symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (symbols,).
+            salt: The starting value of the CRC, which must be the one that the relay used.
+
+        Returns:
+            The byte; or None if its CRC fails, or if the layout has no trailer.
+        """
+        if not self._trailer_code:
             return None
-        return self._decode(self._trailer, salt, grid, noise, slice(-1, None), slice(-2, -1))
+        last_symbol = slice(-1, None)
+        return self._decode_field(self._trailer_code, salt, grid, noise, last_symbol, slice(-2, -1))
 
     def read_body(self, grid: Samples, noise: Array, head: Head | None, scale: float) -> Body:
-        """Equalise a whole burst. `scale` is the one given to `build`."""
-        symbols, first = len(grid), self.head_symbols
-        known, stop = self._known_cells(symbols), symbols - self._tail_symbols
-        sent = head.known if head else known[:0], known, known[-1:]
-        spans = 1, first, stop, symbols - 1
-        pilots, data = self.numerology.pilots, self.numerology.data
-        found = Equalised(
-            *equaliser.equalise(grid, *sent, noise, spans, pilots, data, *self._prior)
+        """Extract a downlink's payload, estimate its channel, and whiten its noise.
+
+        Args:
+            grid: The whole received burst, complex64, of shape (symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (symbols,).
+            head: The decoded start of the burst, which serves as training. If it is None, only the
+                final training and the pilots are used.
+            scale: The amplitude factor that the transmitter applied to the payload.
+
+        Returns:
+            The data resource elements and their channel gains, both 1-D, with the noise power, the
+            SNR of each quarter of the payload, and the channel at the burst's end.
+        """
+        symbols = len(grid)
+        first = self.head_symbols
+        stop = symbols - self._tail_symbols
+        pilots = self.numerology.pilots
+        data = self.numerology.data
+        pilot_grid = self._pilot_grid(symbols)
+        early_training = head.training if head else pilot_grid[:0]
+        sent = early_training, pilot_grid, pilot_grid[-1:]
+        layout = 1, first, stop, symbols - 1
+        channel = Equalised(
+            *equaliser.equalise(grid, *sent, noise, layout, pilots, data, *self._prior)
         )
-        shape, phase, delay = split_response(found.last)
-        expected = (head.response.phase if head else 0.0) + found.drift
-        last = Response(shape, expected + wrap(phase - expected), delay)
-        cells, by_symbol = (
-            ofdm.data_cells(grid[first:stop], data),
-            (noise[first:stop], found.distortion),
-        )
-        level = equaliser.whiten(cells.reshape(found.gains.shape), *by_symbol, 1.0)
-        equaliser.whiten(found.gains, *by_symbol, scale)
-        return Body(cells, found.gains.ravel(), level, found.snr, last)
+
+        # The tracked drift resolves the 2π ambiguity of the final phase.
+        derotated, phase, delay = split_response(channel.final_response)
+        expected_phase = (head.response.phase if head else 0.0) + channel.drift
+        final = Response(derotated, expected_phase + wrap(phase - expected_phase), delay)
+
+        elements = ofdm.data_cells(grid[first:stop], data)
+        by_symbol = elements.reshape(channel.gains.shape)
+        payload_noise = noise[first:stop]
+        common_noise = equaliser.whiten(by_symbol, payload_noise, channel.distortion, 1.0)
+        equaliser.whiten(channel.gains, payload_noise, channel.distortion, scale)
+        return Body(elements, channel.gains.ravel(), common_noise, channel.snr, final)

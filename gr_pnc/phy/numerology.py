@@ -1,4 +1,4 @@
-"""The OFDM numerology: FFT size, cyclic prefix, and the subcarriers that follow from them."""
+"""The OFDM numerology: the FFT size, the cyclic prefix, and the layout of the subcarriers."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,74 +9,94 @@ from gr_pnc.arrays import Array, Samples
 from gr_pnc.errors import BadInput
 from gr_pnc.kernels.fft import FFT_SIZES
 
-LEAST_PREFIX = 4
+MIN_PREFIX = 4
+"""The shortest cyclic prefix that is allowed, in samples."""
+
+_FIRST_PILOT = 7
+"""The subcarrier number of the pilot that is nearest to DC."""
 
 
 @dataclass(frozen=True)
 class Numerology:
-    """The shape of an OFDM symbol. Lengths are in samples.
+    """The dimensions of an OFDM symbol.
 
-    Of the FFT's bins 13 in 16 are used, round an empty DC bin, and one used bin in 13 is a pilot.
-    A *grid* has shape (OFDM symbols, used), and a *cell* is one element of it.
+    Of every 16 FFT bins, 13 are used subcarriers. They lie on both sides of an empty DC bin, and
+    one in 13 of them is a pilot. A *grid* is a complex array of shape (OFDM symbols, `used`). Each
+    of its entries is a *resource element*: one subcarrier in one OFDM symbol.
 
-    >>> shape = Numerology(128, 8)
-    >>> shape.symbol_samples, shape.used, shape.cells
+    >>> numerology = Numerology(128, 8)
+    >>> numerology.symbol_samples, numerology.used, numerology.cells
     (136, 104, 96)
     """
 
     fft_size: int = 64
+    """The length of the FFT, in samples: 64, 128 or 256."""
     prefix: int = 16
-    """The cyclic prefix."""
+    """The length of the cyclic prefix, in samples: from 4 to half of `fft_size`."""
 
     def __post_init__(self) -> None:
+        """Raise BadInput if the FFT size or the length of the cyclic prefix is not supported."""
         if self.fft_size not in FFT_SIZES:
-            raise BadInput(f"an fft_size of {self.fft_size} will not do; use 64, 128 or 256")
-        if not LEAST_PREFIX <= self.prefix <= self.fft_size // 2:
+            raise BadInput(f"an fft_size of {self.fft_size} is not supported; use 64, 128 or 256")
+        if not MIN_PREFIX <= self.prefix <= self.fft_size // 2:
             raise BadInput(
-                f"a prefix of {self.prefix} will not do; with an fft_size of {self.fft_size}, "
-                f"use {LEAST_PREFIX} to {self.fft_size // 2}"
+                f"a prefix of {self.prefix} is not supported; with an fft_size of {self.fft_size}, "
+                f"use {MIN_PREFIX} to {self.fft_size // 2}"
             )
 
     @cached_property
     def symbol_samples(self) -> int:
+        """The length of one OFDM symbol with its cyclic prefix, in samples."""
         return self.fft_size + self.prefix
 
     @cached_property
     def used(self) -> int:
+        """The number of used subcarriers, data and pilots together: 52 for an FFT size of 64."""
         return self.fft_size * 13 // 16
 
     @cached_property
     def cells(self) -> int:
-        """Data cells in an OFDM symbol."""
+        """The number of data resource elements in one OFDM symbol: 48 for an FFT size of 64."""
         return len(self.data)
 
     @cached_property
     def subcarriers(self) -> Array:
-        """The number of each used subcarrier, from the lowest frequency up."""
+        """The signed FFT bin number of each used subcarrier, as integers of shape (used,).
+
+        They rise from −used / 2 to used / 2, and leave out the DC bin 0.
+        """
         edge = self.used // 2
         return np.array([k for k in range(-edge, edge + 1) if k])
 
     @cached_property
     def pilots(self) -> Array:
-        """The pilots' columns in a grid: ±7, ±21 and so on, 13.5 apart."""
-        places = 7 + (27 * np.arange(self.used // 26) + 1) // 2
-        return np.flatnonzero(np.isin(np.abs(self.subcarriers), places))
+        """The indices of the pilots among the used subcarriers, as integers of shape (used / 13,).
+
+        The pilots are at the FFT bins ±7, ±21, ±34, ±48 and so on: 13.5 apart, rounded up.
+        """
+        pilots_per_side = self.used // 26
+        bins = _FIRST_PILOT + (27 * np.arange(pilots_per_side) + 1) // 2
+        return np.flatnonzero(np.isin(np.abs(self.subcarriers), bins))
 
     @cached_property
     def data(self) -> Array:
-        """The data's columns in a grid."""
+        """The indices of the data subcarriers among the used subcarriers, as rising integers."""
         return np.setdiff1d(np.arange(self.used), self.pilots)
 
     @cached_property
     def flat(self) -> Samples:
-        """A weight of 1 for each used subcarrier."""
+        """A flat frequency response: 1 on each used subcarrier, complex64, of shape (used,)."""
         return np.ones(self.used, np.complex64)
 
     @cached_property
     def early(self) -> int:
-        """The FFT window opens this early, which leaves the prefix room for precursors."""
+        """The number of samples by which the FFT window opens before the cyclic prefix ends.
+
+        This leaves room for paths that arrive before the strongest one (precursors). The rest of
+        the prefix covers later echoes. It is 6 for a prefix of 16.
+        """
         return min(3 * self.prefix // 8, 4 + self.prefix // 8)
 
     def symbols_for(self, cells: int) -> int:
-        """The OFDM symbols that hold this many data cells."""
+        """Return the number of OFDM symbols needed to hold `cells` data resource elements."""
         return -(-cells // self.cells)

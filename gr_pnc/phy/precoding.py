@@ -1,4 +1,8 @@
-"""Precoders: the weight that an end puts on each subcarrier, given the predicted uplink."""
+"""Precoders, which choose the weight that an end node puts on each subcarrier of its uplink.
+
+The relay decodes the sum of two uplinks best if both arrive through the same flat channel. So a
+precoder chooses weights W for the predicted channel H such that W[k] · H[k] is nearly constant.
+"""
 
 import math
 from contextlib import suppress
@@ -13,56 +17,96 @@ from gr_pnc.phy.estimation.channel import TINY
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.plugins import load_guarded
 
-_DEEPEST_FADE = 0.3
-"""A subcarrier below this share of the rms gain is not lifted all the way."""
+INVERSION_FLOOR = 0.3
+"""A subcarrier whose gain is below this fraction of the rms gain is only partly inverted.
+
+A lower floor makes the channel flatter. A higher one spends less power on deep fades.
+"""
 
 
 class Precoder(Protocol):
-    """What `link.precoder` names. Each end makes one, and calls it for each levelled burst."""
+    """The interface of the class that the config key `link.precoder` names.
 
-    def __init__(self, numerology: Numerology) -> None: ...
+    Each end node makes one instance, and calls it for each uplink burst. The weights are applied
+    while uplink power control is active, and not to bursts that are sent at full power.
+    """
+
+    def __init__(self, numerology: Numerology) -> None:
+        """Set up the precoder for an OFDM numerology."""
 
     def weights(self, channel: Array) -> Array:
-        """Complex weights (used,), at any scale, for the predicted uplink `channel` (used,).
+        """Return the precoding weight of each subcarrier, for a predicted uplink channel.
 
-        The channel's common phase and delay are taken out already. Power control scales the
-        result, and the relay decodes best if weights × channel is real, positive and flat.
+        The relay decodes best if weights · channel is real, positive and flat.
+
+        Args:
+            channel: The predicted frequency response, complex128, of shape (used subcarriers,).
+                Its common phase and its delay have already been removed.
+
+        Returns:
+            Complex weights of the same shape. Their scale does not matter, because uplink power
+            control scales them afterwards.
         """
 
 
 class ChannelInversion:
-    """Zero forcing, but for the subcarriers in a deep fade."""
+    """The default precoder: zero forcing, with a limited gain on subcarriers in a deep fade."""
 
     def __init__(self, numerology: Numerology) -> None:
-        """It needs nothing of the numerology."""
+        """Make the precoder. It has no state, and does not depend on the numerology."""
 
     def weights(self, channel: Array) -> Array:
-        return _inverse(channel)
+        """Return the zero-forcing weights 1 / channel, with their magnitude limited in deep fades.
+
+        `channel` is a frequency response. It and the result are complex128, (used subcarriers,).
+        """
+        return _truncated_inverse(channel)
 
 
 @kernel
-def _inverse(channel: Array) -> Array:
-    sizes = np.abs(channel) + TINY
-    floor = _DEEPEST_FADE * math.sqrt((sizes * sizes).mean())
+def _truncated_inverse(channel: Array) -> Array:
+    """Invert a frequency response H, but limit the gain on subcarriers in a deep fade.
+
+    The weights are W[k] = conj(H[k]) / (|H[k]| · max(|H[k]|, 0.3 · rms(H))), so the phase is always
+    corrected in full. H and W are complex128, of shape (subcarriers,). The plain twin is
+    `phy.reference.precoding.truncated_inverse`.
+    """
+    magnitudes = np.abs(channel) + TINY
+    floor = INVERSION_FLOOR * math.sqrt((magnitudes * magnitudes).mean())
     weights = np.empty_like(channel)
     for k in range(len(channel)):
-        weights[k] = channel[k].conjugate() * (1 / (sizes[k] * max(sizes[k], floor)))
+        weights[k] = channel[k].conjugate() * (1 / (magnitudes[k] * max(magnitudes[k], floor)))
     return weights
 
 
 def checked_weights(given: Any, count: int, name: str) -> Array:
-    """What the user's precoder `name` returned, as complex (count,) with a peak of 1."""
+    """Validate the weights that a user's precoder returned, and normalise them.
+
+    Args:
+        given: What the precoder returned.
+        count: The number of used subcarriers.
+        name: The precoder's name, for the error message.
+
+    Returns:
+        The weights, complex128, of shape (count,), scaled to a maximum magnitude of 1.
+
+    Raises:
+        BadInput: If `given` is not `count` finite numbers, or if all of them are zero.
+    """
     with suppress(TypeError, ValueError):
         weights = np.array(given, complex)
-        if weights.shape == (count,) and 0 < (peak := np.abs(weights).max()) < math.inf:
-            return np.asarray(weights / peak)
+        if weights.shape == (count,):
+            peak = np.abs(weights).max()
+            if 0 < peak < math.inf:
+                return np.asarray(weights / peak)
     raise BadInput(
-        f"the precoder {name} must return {count} finite weights, one a subcarrier and not all "
-        f"zero, but returned {' '.join(repr(given).split()):.80}"
+        f"the precoder {name} must return {count} finite weights, one for each subcarrier and not "
+        f"all zero, but returned {' '.join(repr(given).split()):.80}"
     )
 
 
 def find_precoder(name: str) -> type[Precoder]:
+    """Return the precoder class for a value of `link.precoder`: "inversion" or "module:Class"."""
     if name == "inversion":
         return ChannelInversion
     found: type[Precoder] = load_guarded(name, "precoder", Precoder, ["inversion"])

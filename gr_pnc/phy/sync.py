@@ -1,4 +1,12 @@
-"""Packet detection, timing and CFO estimation: finding the relay's preamble from nothing."""
+"""Packet detection, and estimation of timing and carrier frequency offset (CFO).
+
+An end node finds the relay's preamble, with no prior knowledge, in three steps:
+
+1. The short training repeats every 16 samples. The Schmidl-Cox metric finds that repetition, and
+   the phase of the autocorrelation gives a coarse CFO.
+2. Cross-correlation with the long training gives the start, and resolves the CFO's ambiguity.
+3. The correlation of each cyclic prefix with the end of its symbol refines the CFO.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,108 +19,214 @@ from gr_pnc.kernels.decorators import kernel
 from gr_pnc.phy import ofdm
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.sequences import known_cells
+from gr_pnc.phy.sequences import qpsk_sequence
 
 SHORT_PERIOD = 16
-"""The short training repeats after this many samples, in every numerology."""
+"""The period of the short training, in samples. It is the same in every numerology."""
 
-_SLACK = 48
-_THRESHOLD = 0.2
-_MAX_TRIES = 4
-# The short training gives the CFO only modulo 1/16 of the sample rate.
-_ALIASES = (0, -1, 1)
+TEMPLATE_AMPLITUDE = 0.1
+"""The rms of a correlation template. It is low enough that the modulator does not clip it."""
+
+_TIMING_MARGIN = 48
+"""How far the true start may lie from the peak of the metric, in samples, for an FFT size of 64.
+
+A larger margin tolerates a less exact peak. A smaller one makes the cross-correlation cheaper.
+"""
+_DETECTION_THRESHOLD = 0.2
+"""The minimum Schmidl-Cox metric, from 0 to 1, of a candidate.
+
+A lower threshold finds weaker bursts. A higher one wastes less time on noise.
+"""
+_MAX_CANDIDATES = 4
+"""The number of peaks that one search tries. More get past more false peaks, but take longer."""
+_CFO_ALIASES = (0, -1, 1)
+"""The multiples of 1/16 of the sample rate that are tried as corrections to the coarse CFO.
+
+The short training gives the CFO only modulo that step. More would widen the range, and cost time.
+"""
+_MIN_ENERGY = 1e-10
+"""A window with less energy than this (the sum of |sample|²) counts as silence."""
 
 
 def short_training(numerology: Numerology) -> Samples:
-    """The cells of the preamble's first OFDM symbol."""
-    tones = numerology.subcarriers % (numerology.fft_size // SHORT_PERIOD) == 0
-    cells = known_cells("relay short", 1, numerology.used)[0]
-    return np.asarray(cells * tones * np.sqrt(numerology.used / tones.sum()), np.complex64)
+    """Return the resource elements of the short training, the first OFDM symbol of the preamble.
+
+    Only every (fft_size / 16)th subcarrier is used, so the samples repeat with a period of 16.
+
+    Returns:
+        Scaled QPSK symbols and zeros, complex64, of shape (used subcarriers,), with mean power 1.
+    """
+    active = numerology.subcarriers % (numerology.fft_size // SHORT_PERIOD) == 0
+    symbols = qpsk_sequence("relay short", 1, numerology.used)[0]
+    return np.asarray(symbols * active * np.sqrt(numerology.used / active.sum()), np.complex64)
 
 
 class PacketDetector:
-    """Looks for bursts that begin with the short training, and then with `training`.
-
-    `symbols` is how many OFDM symbols of a burst must be there for it to count.
-    """
+    """A detector for bursts that begin with the short training, followed by a long training."""
 
     def __init__(self, numerology: Numerology, training: Samples, symbols: int) -> None:
-        self._numerology, self._training, self._symbols = numerology, training, symbols
-        self.span = symbols * numerology.symbol_samples + 2 * _SLACK
-        """Searches that overlap by this many samples miss no burst."""
+        """Set up the detector for one preamble.
+
+        Args:
+            numerology: The FFT size and the cyclic prefix.
+            training: The long training, complex64, of shape (training symbols, used subcarriers).
+            symbols: The number of OFDM symbols, from the burst's start, that must lie within the
+                searched samples for the burst to be reported.
+        """
+        self._numerology = numerology
+        self._training = training
+        self._symbols = symbols
+        self.span = symbols * numerology.symbol_samples + 2 * _TIMING_MARGIN
+        """Consecutive searches miss no burst if they overlap by this many samples."""
 
     @cached_property
     def _template(self) -> Samples:
-        return ofdm.modulate(self._numerology, self._training.copy(), Timing(0), 0.1)[1]
+        """The samples of the long training, complex64 and 1-D, for cross-correlation."""
+        training = self._training.copy()  # The kernel is compiled for writable arrays.
+        return ofdm.modulate(self._numerology, training, Timing(0), TEMPLATE_AMPLITUDE)[1]
 
     def candidates(self, samples: Samples) -> Iterator[Timing]:
-        """The likeliest few places, best first. Only a header's CRC can confirm one."""
+        """Find possible bursts at the highest peaks of the Schmidl-Cox metric.
+
+        A candidate may be a false alarm. Only the CRC of a header can confirm it.
+
+        Args:
+            samples: The received samples to search, complex64, 1-D.
+
+        Yields:
+            Up to four timings, the highest peak first. Each has a start, in samples from
+            `samples[0]`, and a carrier frequency offset, in radians per sample.
+        """
         length = self._numerology.symbol_samples
         metric, correlation = schmidl_cox_metric(samples, self._numerology.fft_size)
-        metric[max(0, len(samples) - self.span + _SLACK) :] = 0
-        for _ in range(_MAX_TRIES):
-            if not len(metric) or metric[at := int(metric.argmax())] < _THRESHOLD:
+        # A burst that starts this late is incomplete. The next search will find it.
+        metric[max(0, len(samples) - self.span + _TIMING_MARGIN) :] = 0
+        if not len(metric):
+            return
+        for _ in range(_MAX_CANDIDATES):
+            peak = int(metric.argmax())
+            if metric[peak] < _DETECTION_THRESHOLD:
                 break
-            if timing := self._estimate_timing_and_cfo(samples, at, np.angle(correlation[at])):
+            timing = self._estimate_timing_and_cfo(samples, peak, np.angle(correlation[peak]))
+            if timing is not None:
                 yield timing
-            metric[max(0, at - length) : at + length] = 0
+            metric[max(0, peak - length) : peak + length] = 0
 
-    def _estimate_timing_and_cfo(self, samples: Samples, at: int, angle: float) -> Timing | None:
-        """The long training settles the time and the CFO's alias; the prefixes refine the CFO."""
-        size, length = self._numerology.fft_size, self._numerology.symbol_samples
-        slack = _SLACK * size // 64
-        begin = max(0, at + length - slack)
-        near = samples[begin : begin + len(self._template) + 2 * slack]
-        guesses = []
-        for alias in _ALIASES:
+    def _estimate_timing_and_cfo(self, samples: Samples, peak: int, angle: float) -> Timing | None:
+        """Refine a coarse detection into a start time and a carrier frequency offset (CFO).
+
+        The coarse CFO is (angle + 2πi) / 16 for an unknown integer i. Cross-correlation with the
+        long training picks i and the start. Then the phase of the correlation between the cyclic
+        prefixes and the ends of their symbols gives the fine CFO.
+
+        Args:
+            samples: The received samples, complex64, 1-D.
+            peak: The index in `samples` at which the short training was detected.
+            angle: The phase of the autocorrelation there, at a lag of 16 samples, in radians.
+
+        Returns:
+            The start, in whole samples from `samples[0]`, and the CFO, in radians per sample. None
+            if the symbols that the detector needs do not all lie within `samples`.
+        """
+        fft_size = self._numerology.fft_size
+        length = self._numerology.symbol_samples
+        margin = _TIMING_MARGIN * fft_size // 64
+        begin = max(0, peak + length - margin)
+        around_training = samples[begin : begin + len(self._template) + 2 * margin]
+        hypotheses = []
+        for alias in _CFO_ALIASES:
             cfo = (float(angle) + alias * math.tau) / SHORT_PERIOD
             carrier = np.exp(1j * cfo * np.arange(len(self._template)))
-            lag, strength = strongest_match(near, self._template * carrier)
-            guesses.append((strength, begin + lag - length, cfo))
-        _, start, cfo = max(guesses)
+            lag, strength = correlation_peak(around_training, self._template * carrier)
+            hypotheses.append((strength, begin + lag - length, cfo))
+        _, start, cfo = max(hypotheses)
         if not 0 <= start <= len(samples) - self._symbols * length:
             return None
         symbols = samples[start : start + self._symbols * length].reshape(-1, length)
-        prefixes = np.vdot(symbols[:, : length - size], symbols[:, size:])
-        return Timing(start, cfo=cfo + float(np.angle(prefixes * np.exp(-1j * cfo * size))) / size)
+        prefix_correlation = np.vdot(symbols[:, : length - fft_size], symbols[:, fft_size:])
+        residual_angle = float(np.angle(prefix_correlation * np.exp(-1j * cfo * fft_size)))
+        return Timing(start, cfo=cfo + residual_angle / fft_size)
 
 
-def strongest_match(samples: Samples, template: Samples) -> tuple[int, float]:
-    """Where `template` fits `samples` best, and how strongly."""
-    match = np.abs(np.correlate(samples, template))
-    return int(match.argmax()), float(match.max())
+def correlation_peak(samples: Samples, template: Samples) -> tuple[int, float]:
+    """Find the peak of the cross-correlation |Σ samples[d + n] · conj(template[n])| over d.
+
+    Both arrays are complex and 1-D, and `samples` is the longer one.
+
+    Returns:
+        The lag d of the peak, in samples; and the magnitude of the correlation there.
+    """
+    magnitudes = np.abs(np.correlate(samples, template))
+    return int(magnitudes.argmax()), float(magnitudes.max())
 
 
 @kernel
 def schmidl_cox_metric(samples: Samples, window: int) -> tuple[Array, Array]:
-    """How nearly the window that begins at each sample repeats, 0 to 1; and its autocorrelation."""
+    """Compute the Schmidl-Cox timing metric for a signal r that repeats every 16 samples.
+
+    With sums over n = d … d + window − 1, the metric at position d is |P|² / R², where
+
+        P = Σ r[n + 16] · conj(r[n]),   R = Σ (|r[n]|² + |r[n + 16]|²) / 2.
+
+    The plain twin is `phy.reference.sync.schmidl_cox_metric`.
+
+    Args:
+        samples: The received samples r, complex64, 1-D.
+        window: The length of the sums, in samples.
+
+    Returns:
+        The metric, float64, from 0 to 1; and the autocorrelation P, complex128. Both have the shape
+        (len(samples) − window − 16,), and both are zero where the samples are silent.
+    """
     count = max(0, len(samples) - window - SHORT_PERIOD)
-    metric, correlation = np.zeros(count), np.zeros(count, np.complex128)
-    pairs, energy = 0j, 0.0
+    metric = np.zeros(count)
+    correlation = np.zeros(count, np.complex128)
+    products = 0j
+    energy = 0.0
     for n in range(len(samples) - SHORT_PERIOD - 1):
-        for at, sign in ((n, 1.0), (n - window, -1.0)):
-            if at >= 0:
-                early, late = complex(samples[at]), complex(samples[at + SHORT_PERIOD])
-                pairs += sign * late * early.conjugate()
+        # Running sums: add the pair that enters the window, and subtract the one that leaves it.
+        for index, sign in ((n, 1.0), (n - window, -1.0)):
+            if index >= 0:
+                early = complex(samples[index])
+                late = complex(samples[index + SHORT_PERIOD])
+                products += sign * late * early.conjugate()
                 energy += sign * (early.real**2 + early.imag**2 + late.real**2 + late.imag**2) / 2
-        if n >= window - 1 and energy > 1e-10:
-            metric[n - window + 1] = (pairs.real**2 + pairs.imag**2) / energy**2
-            correlation[n - window + 1] = pairs
+        if n >= window - 1 and energy > _MIN_ENERGY:
+            metric[n - window + 1] = (products.real**2 + products.imag**2) / energy**2
+            correlation[n - window + 1] = products
     return metric, correlation
 
 
 @kernel
-def best_match(samples: Samples, template: Samples, earliest: int, latest: int) -> int:
-    """The start at which `samples` are most like `template`, however strong they are there."""
-    best, most = max(earliest, 0), 0.0
+def normalised_correlation_peak(
+    samples: Samples, template: Samples, earliest: int, latest: int
+) -> int:
+    """Find where a template starts in the samples r, by normalised cross-correlation.
+
+    It maximises |Σ r[d + n] · conj(template[n])|² / Σ |r[d + n]|² over d. The normalisation keeps
+    a strong signal nearby from hiding a weak one. The plain twin is
+    `phy.reference.sync.normalised_correlation_peak`.
+
+    Args:
+        samples: The received samples r, complex64, 1-D.
+        template: The samples to look for, complex64, 1-D.
+        earliest: The first start d to try, as an index into `samples`.
+        latest: The last start to try. Starts at which the template does not fit are skipped.
+
+    Returns:
+        The best start d, as an index into `samples`; or max(earliest, 0) if nothing correlates.
+    """
+    best_start = max(earliest, 0)
+    best_score = 0.0
     for start in range(max(earliest, 0), min(latest, len(samples) - len(template)) + 1):
-        match, energy = np.complex64(0), np.float32(1e-20)
+        correlation = np.complex64(0)
+        energy = np.float32(1e-20)  # It is not zero, so that silence can be divided by it.
         for n in range(len(template)):
             sample = samples[start + n]
-            match += sample * template[n].conjugate()
+            correlation += sample * template[n].conjugate()
             energy += sample.real**2 + sample.imag**2
-        likeness = float((match.real**2 + match.imag**2) / energy)
-        if likeness > most:
-            best = start
-            most = likeness
-    return best
+        score = float((correlation.real**2 + correlation.imag**2) / energy)
+        if score > best_score:
+            best_start = start
+            best_score = score
+    return best_start

@@ -1,11 +1,17 @@
-"""The ends' bursts: a leading training each, a payload with pilots, and the control symbols.
+"""The end nodes' uplink burst: its layout, and the steps that build and receive it.
 
-The control symbols are the robot's header and training, then the controller's training and
-header. The two trainings lie side by side, so that the relay compares the channels at nearly
-one instant.
+Both end nodes send the payload at the same time. The other parts belong to the robot (R) or the
+controller (C) alone:
 
-An end that does not know its round trip sends only a *ranging probe*: one OFDM symbol at the
-start of its own control symbols. It may come three symbols late and still harm nobody.
+    | R training | C training | payload | R header | R training | C training | C header |
+    |<-- leading trainings -->|         |<-------------- control symbols -------------->|
+
+The leading trainings are optional. The two final trainings lie side by side, so that the relay
+compares the two channels at nearly the same instant.
+
+An end node that does not know its round-trip time sends only a *ranging probe*: one known OFDM
+symbol at the start of its own control symbols. It may arrive late by the length of a header (three
+symbols, with an FFT size of 64) without disturbing the other end node.
 """
 
 import math
@@ -17,146 +23,321 @@ import numpy as np
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.phy import equaliser, ofdm
 from gr_pnc.phy.equaliser import Equalised
-from gr_pnc.phy.estimation.channel import Response, delay_prior
-from gr_pnc.phy.header_code import HeaderCode
+from gr_pnc.phy.estimation.channel import Response
+from gr_pnc.phy.estimation.lmmse import delay_prior, estimate_channel
+from gr_pnc.phy.header_code import HeaderCode, matched_filter
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.phy.sequences import known_cells
-from gr_pnc.phy.sync import best_match
+from gr_pnc.phy.sequences import qpsk_sequence
+from gr_pnc.phy.sync import TEMPLATE_AMPLITUDE, normalised_correlation_peak
 from gr_pnc.roles import ENDS, End
 
+# The air format fixes these sizes.
 HEADER_BYTES = 9
-_HEADER_CELLS = 144
-_ON_TIME = 4
-# Noise alone puts n / used of its power into one path about once in e^n tries.
-_WORTH_DECODING, _SURELY_THERE = 5, 16
+"""The length of an end node's header, without its CRC."""
+_CRC_BYTES = 3
+_HEADER_CODE_BITS = 256
+_MIN_HEADER_ELEMENTS = 144
+"""A header takes this many data resource elements, rounded up to whole OFDM symbols."""
+
+_MAX_TIMING_ERROR = 4
+"""A burst is on time if it is early or late by less than this, in samples.
+
+A larger limit accepts more intersymbol interference. A smaller one rejects more usable payloads.
+"""
+
+# Both thresholds apply to n = subcarriers × the fraction of a channel estimate's power that is in
+# its strongest path. Noise alone reaches a given n about once in eⁿ trials.
+_DECODING_THRESHOLD = 5
+"""Below this, no header is decoded. A lower value finds weaker headers, and wastes more time."""
+_DETECTION_THRESHOLD = 16
+"""From this on, a symbol that has no CRC counts as present.
+
+A lower value finds weaker symbols. A higher one gives fewer false alarms.
+"""
 
 
 class Control(NamedTuple):
-    """What the relay reads from one end's control symbols."""
+    """What the relay reads from one end node's control symbols, or from its ranging probe."""
 
     header: bytes | None
-    """None for a ranging probe."""
+    """The decoded header, or None for a ranging probe."""
     response: Response
-    """To a cell of unit power. Its delay is how late the end is."""
+    """The channel for a resource element of unit power. Its delay is how late the burst came."""
     noise: float
+    """The noise power per resource element."""
     known: Samples
-    """The cells as they were sent."""
+    """These OFDM symbols as they were sent: complex64, of shape (symbols, used subcarriers)."""
 
 
-def _salt(end: End, cycle: int) -> int:
+def _header_salt(end: End, cycle: int) -> int:
+    """Return the starting value of an uplink header's CRC, which ties it to a sender and cycle."""
     return 2 * cycle + ENDS.index(end)
 
 
 class UplinkBurst:
-    """Builds and reads the bursts of one numerology. Lengths are in OFDM symbols."""
+    """The builder and reader of the end nodes' bursts, for one numerology.
 
-    def __init__(self, numerology: Numerology, with_lead: bool) -> None:
-        self.numerology, self._prior = numerology, delay_prior(numerology)
-        count, used = numerology.symbols_for(_HEADER_CELLS), numerology.used
-        self._header = HeaderCode(HEADER_BYTES, 3, 256, count * numerology.cells)
-        self.own_symbols = own = count + 1
-        self.control_symbols, self.lead_symbols = 2 * own, len(ENDS) * with_lead
+    Attributes:
+        numerology: The FFT size and the cyclic prefix.
+        symbols_per_end: The number of control symbols of one end node: its header and training.
+        control_symbols: The number of control symbols of both end nodes together.
+        leading_symbols: The number of leading training symbols before a payload: 2 or 0.
+        overhead: The number of OFDM symbols that carry no payload.
+        control_rows: For each end node, its rows among the control symbols.
+    """
+
+    def __init__(self, numerology: Numerology, with_leading_training: bool) -> None:
+        """Lay out the uplink burst: a shared payload, then each end node's header and training.
+
+        Args:
+            numerology: The FFT size and the cyclic prefix.
+            with_leading_training: Whether each end node also sends a training before the payload.
+        """
+        self.numerology = numerology
+        self._prior = delay_prior(numerology)
+        used = numerology.used
+        header_symbols = numerology.symbols_for(_MIN_HEADER_ELEMENTS)
+        self._header_code = HeaderCode(
+            HEADER_BYTES, _CRC_BYTES, _HEADER_CODE_BITS, header_symbols * numerology.cells
+        )
+        middle = header_symbols + 1
+        self.own_symbols = middle
+        self.control_symbols = 2 * middle
+        self.lead_symbols = len(ENDS) * with_leading_training
         self.overhead = self.control_symbols + self.lead_symbols
-        self.own = {"robot": slice(0, own), "controller": slice(own, 2 * own)}
-        """Each end's part of the control symbols."""
-        self._training_at = {"robot": slice(count, own), "controller": slice(own, own + 1)}
-        self._header_at = {"robot": slice(0, count), "controller": slice(own + 1, 2 * own)}
-        self._training = {end: known_cells(f"{end} training", 1, used).copy() for end in ENDS}
-        self._probes = {end: known_cells(f"{end} probe", 1, used).copy() for end in ENDS}
-        self._known_cells = lru_cache(maxsize=8)(self._make_known_cells)
-        self._empty = {end: self._make_known_cells(end, 0) for end in ENDS}
+        self.own = {"robot": slice(0, middle), "controller": slice(middle, 2 * middle)}
+        self._training_rows = {
+            "robot": slice(middle - 1, middle),
+            "controller": slice(middle, middle + 1),
+        }
+        self._header_rows = {
+            "robot": slice(0, middle - 1),
+            "controller": slice(middle + 1, 2 * middle),
+        }
+        self._training = {end: qpsk_sequence(f"{end} training", 1, used).copy() for end in ENDS}
+        self._probes = {end: qpsk_sequence(f"{end} probe", 1, used).copy() for end in ENDS}
+        self._pilot_grid = lru_cache(maxsize=8)(self._make_pilot_grid)
+        self._pilot_grid_without_payload = {end: self._make_pilot_grid(end, 0) for end in ENDS}
 
     @cached_property
-    def _templates(self) -> dict[tuple[End, bool], Samples]:
-        return {
-            (end, probe): ofdm.modulate(self.numerology, cells[end], Timing(0), 0.1)[1]
-            for end in ENDS
-            for probe, cells in ((False, self._training), (True, self._probes))
-        }
+    def _templates(self) -> dict[tuple[End, str], Samples]:
+        """The samples of each end node's "training" and "probe" symbol, for cross-correlation."""
+        templates = {}
+        for end in ENDS:
+            for kind, grid in (("training", self._training[end]), ("probe", self._probes[end])):
+                _, samples = ofdm.modulate(self.numerology, grid, Timing(0), TEMPLATE_AMPLITUDE)
+                templates[end, kind] = samples
+        return templates
 
-    def _make_known_cells(self, end: End, payload: int) -> Samples:
-        pilots, lead = self.numerology.pilots, self.lead_symbols if payload else 0
-        grid = np.zeros((lead + payload + self.control_symbols, self.numerology.used), np.complex64)
-        if lead:
+    def _make_pilot_grid(self, end: End, payload_symbols: int) -> Samples:
+        """Return one end node's uplink grid with only its training symbols and pilots filled in.
+
+        In the payload each end node uses every second pilot, at twice the power, and the two swap
+        pilots from symbol to symbol. The relay can so track both channels separately.
+
+        Args:
+            end: The end node that sends the burst.
+            payload_symbols: The payload's length in OFDM symbols. With 0, the grid holds only the
+                control symbols (headers and final trainings).
+
+        Returns:
+            The grid, complex64, of shape (symbols of the whole burst, used subcarriers).
+        """
+        pilots = self.numerology.pilots
+        first = self.lead_symbols if payload_symbols else 0
+        stop = first + payload_symbols
+        grid = np.zeros((stop + self.control_symbols, self.numerology.used), np.complex64)
+        if first:
             grid[ENDS.index(end)] = self._training[end][0]
-        # Each end has every other pilot, at twice the power, and they swap in every symbol.
-        own = (np.arange(payload)[:, None] + np.arange(len(pilots))) % 2 == ENDS.index(end)
-        sequence = known_cells(f"{end} pilots", payload + self.own_symbols, len(pilots))
-        grid[lead : lead + payload, pilots] = sequence[self.own_symbols :] * own * math.sqrt(2)
-        control = grid[lead + payload :]
-        control[self._training_at[end]] = self._training[end]
-        control[self._header_at[end], pilots] = sequence[: self.own_symbols - 1]
+        parity = (np.arange(payload_symbols)[:, None] + np.arange(len(pilots))) % 2
+        is_own = parity == ENDS.index(end)
+        sequence = qpsk_sequence(f"{end} pilots", payload_symbols + self.own_symbols, len(pilots))
+        grid[first:stop, pilots] = sequence[self.own_symbols :] * is_own * math.sqrt(2)
+        control = grid[stop:]
+        control[self._training_rows[end]] = self._training[end]
+        control[self._header_rows[end], pilots] = sequence[: self.own_symbols - 1]
         return grid
 
-    def build(self, end: End, header: bytes, cycle: int, payload: int) -> Samples:
-        """The grid of a burst with `payload` symbols, which are still empty, or with none."""
-        grid = (self._known_cells(end, payload) if payload else self._empty[end]).copy()
-        cells = self._header.encode(header, _salt(end, cycle))
-        heading = grid[-self.control_symbols :][self._header_at[end]]
-        ofdm.fill(heading, self.numerology.data, 0, cells, 1.0)
+    def build(self, end: End, header: bytes, cycle: int, payload_symbols: int) -> Samples:
+        """Build one end node's uplink grid with its training, pilots and header, but no data yet.
+
+        Args:
+            end: The end node that sends the burst.
+            header: The 9 bytes of its header.
+            cycle: The cycle number, which the header's CRC covers.
+            payload_symbols: The payload's length in OFDM symbols. With 0, the grid holds only the
+                control symbols (headers and final trainings).
+
+        Returns:
+            The grid, complex64, of shape (symbols of the whole burst, used subcarriers).
+        """
+        if payload_symbols:
+            grid = self._pilot_grid(end, payload_symbols).copy()
+        else:
+            grid = self._pilot_grid_without_payload[end].copy()
+        encoded = self._header_code.encode(header, _header_salt(end, cycle))
+        header_grid = grid[-self.control_symbols :][self._header_rows[end]]
+        ofdm.fill(header_grid, self.numerology.data, 0, encoded, 1.0)
         return grid
 
     def probe(self, end: End) -> Samples:
-        """The grid of a ranging probe."""
+        """Return an end node's ranging probe, a known OFDM symbol: complex64, (1, subcarriers)."""
         return self._probes[end].copy()
 
     def demodulate_control(self, samples: Samples, start: int) -> tuple[Samples, Array]:
+        """Demodulate an uplink's control symbols: the headers and trainings of both end nodes.
+
+        Args:
+            samples: The relay's received samples, complex64, 1-D.
+            start: The index in `samples` at which the control symbols begin.
+
+        Returns:
+            The grid, complex64, of shape (control symbols, used subcarriers); and the noise power
+            per resource element, of shape (control symbols,).
+        """
         timing = Timing(start)
         return ofdm.demodulate_with_noise(self.numerology, samples, timing, self.control_symbols)
 
     def read_control(self, end: End, cycle: int, grid: Samples, noise: Array) -> Control | None:
-        """Decode an end's header, then use it as further training."""
-        training, at, own = self._training_at[end], self._header_at[end], self.own[end]
-        trained = grid[training], self._training[end], noise[training]
-        heard = grid[at], noise[at], self.numerology.data
-        matched, coherence = equaliser.match_header(*trained, *heard, *self._prior)
-        if coherence * self.numerology.used < _WORTH_DECODING:
+        """Decode an end node's header, then estimate its channel again with it as further training.
+
+        Args:
+            end: The end node to read.
+            cycle: The cycle number, which the header's CRC covers.
+            grid: The received headers and trainings of both end nodes, complex64, of shape
+                (control symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (control symbols,).
+
+        Returns:
+            The header, the channel estimate and the noise power. None if the training looks like
+            noise, or if the CRC fails.
+        """
+        training = self._training_rows[end]
+        rows = self._header_rows[end]
+        matched, coherence = matched_filter(
+            grid[training],
+            self._training[end],
+            noise[training],
+            grid[rows],
+            noise[rows],
+            self.numerology.data,
+            *self._prior,
+        )
+        if coherence * self.numerology.used < _DECODING_THRESHOLD:
             return None
-        if (header := self._header.decode(matched, _salt(end, cycle))) is None:
+        header = self._header_code.decode(matched, _header_salt(end, cycle))
+        if header is None:
             return None
-        known = self.build(end, header, cycle, 0)[own]
-        response, variance, _ = equaliser.train(grid[own], known, noise[own], *self._prior)
-        return Control(header, Response(*response), variance * len(known), known)
+        own = self.own[end]
+        sent = self.build(end, header, cycle, 0)[own]
+        response, variance, _ = estimate_channel(grid[own], sent, noise[own], *self._prior)
+        return Control(header, Response(*response), variance * len(sent), sent)
 
     def is_on_time(self, control: Control | None) -> bool:
-        return control is not None and abs(control.response.delay) < _ON_TIME
+        """Return whether an end node's burst was received, with a timing error under 4 samples."""
+        return control is not None and abs(control.response.delay) < _MAX_TIMING_ERROR
 
     def search(
-        self, end: End, cycle: int, samples: Samples, start: int, reach: int
+        self, end: End, cycle: int, samples: Samples, start: int, max_offset: int
     ) -> Control | None:
-        """An end's ranging probe, or its control symbols up to `reach` samples from `start`."""
-        length = self.numerology.symbol_samples
-        due = start + self.own[end].start * length
-        latest = max(reach, (self.own_symbols - 1) * length)
-        late = (
-            best_match(samples, self._templates[end, True], due - 2 * _ON_TIME, due + latest) - due
-        )
-        grid, noise = ofdm.demodulate_with_noise(self.numerology, samples, Timing(due + late), 1)
-        response, variance, coherence = equaliser.train(
-            grid, self._probes[end], noise, *self._prior
-        )
-        found: Control | None = Control(None, Response(*response), variance, self._probes[end])
-        if coherence * self.numerology.used < _SURELY_THERE:
-            due = start + self._training_at[end].start * length
-            late = best_match(samples, self._templates[end, False], due - reach, due + reach) - due
-            found = self.read_control(end, cycle, *self.demodulate_control(samples, start + late))
+        """Search for an end node that is not on time: first its ranging probe, then its header.
+
+        Args:
+            end: The end node to look for.
+            cycle: The cycle number, which a header's CRC covers.
+            samples: The relay's received samples, complex64, 1-D.
+            start: The index in `samples` at which the control symbols (the headers and trainings
+                of both end nodes) are due.
+            max_offset: The largest timing error to search for, in samples.
+
+        Returns:
+            The header (None for a probe), the channel and the noise power. The channel's delay is
+            the whole timing error, in samples. None if neither a probe nor a header is found.
+        """
+        found, offset = self._find_probe(end, samples, start, max_offset)
+        if found is None:
+            due = start + self._training_rows[end].start * self.numerology.symbol_samples
+            template = self._templates[end, "training"]
+            peak = normalised_correlation_peak(
+                samples, template, due - max_offset, due + max_offset
+            )
+            offset = peak - due
+            found = self.read_control(end, cycle, *self.demodulate_control(samples, start + offset))
         if found is None:
             return None
-        return found._replace(response=found.response._replace(delay=found.response.delay + late))
+        response = found.response._replace(delay=found.response.delay + offset)
+        return found._replace(response=response)
+
+    def _find_probe(
+        self, end: End, samples: Samples, start: int, max_offset: int
+    ) -> tuple[Control | None, int]:
+        """Detect an end node's ranging probe (one known OFDM symbol) by cross-correlation.
+
+        Args:
+            end: The end node to look for.
+            samples: The relay's received samples, complex64, 1-D.
+            start: The index in `samples` at which the control symbols (the headers and trainings
+                of both end nodes) are due.
+            max_offset: The largest delay to search for, in samples. The search always covers at
+                least the length of a header, and starts 8 samples early.
+
+        Returns:
+            The channel and the noise at the correlation peak, or None if they look like noise
+            alone; and how late that peak is, in whole samples. The channel's delay adds to that.
+        """
+        length = self.numerology.symbol_samples
+        due = start + self.own[end].start * length
+        earliest = due - 2 * _MAX_TIMING_ERROR
+        latest = due + max(max_offset, (self.own_symbols - 1) * length)
+        peak = normalised_correlation_peak(samples, self._templates[end, "probe"], earliest, latest)
+        grid, noise = ofdm.demodulate_with_noise(self.numerology, samples, Timing(peak), 1)
+        probe = self._probes[end]
+        response, variance, coherence = estimate_channel(grid, probe, noise, *self._prior)
+        if coherence * self.numerology.used < _DETECTION_THRESHOLD:
+            return None, peak - due
+        return Control(None, Response(*response), variance, probe), peak - due
 
     def has_lead(self, end: End, grid: Samples, noise: Array) -> bool:
-        """Whether an end's leading training is there, which shows that it sent a payload."""
-        at = slice(ENDS.index(end), ENDS.index(end) + 1)
-        coherence = equaliser.train(grid[at], self._training[end], noise[at], *self._prior)[2]
-        return bool(self.lead_symbols) and coherence * self.numerology.used >= _SURELY_THERE
+        """Detect an end node's training symbol before the payload, which shows that it sent data.
+
+        Args:
+            end: The end node to look for.
+            grid: The whole received uplink, complex64, of shape (symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (symbols,).
+
+        Returns:
+            Whether the channel estimate there has a clear strongest path, which noise has not. It
+            is always False for a layout without leading trainings.
+        """
+        rows = slice(ENDS.index(end), ENDS.index(end) + 1)
+        coherence = estimate_channel(grid[rows], self._training[end], noise[rows], *self._prior)[2]
+        return bool(self.lead_symbols) and coherence * self.numerology.used >= _DETECTION_THRESHOLD
 
     def equalise(self, end: End, grid: Samples, noise: Array, control: Control | None) -> Equalised:
-        """One end's channel over a whole burst. Without its control, the lead has to serve."""
-        lead, stop = self.lead_symbols, len(grid) - self.control_symbols
-        known, shape, early = self._known_cells(end, stop - lead), self.numerology, ENDS.index(end)
-        sent = known[early : early + bool(lead)], known, control.known if control else known[:0]
-        spans = early if lead else 0, lead, stop, stop + self.own[end].start
+        """Estimate one end node's channel over an uplink payload, from its own training and pilots.
+
+        Args:
+            end: The end node whose channel is wanted.
+            grid: The whole received uplink, complex64, of shape (symbols, used subcarriers).
+            noise: The noise power per resource element, of shape (symbols,).
+            control: The end node's decoded header and final training. If it is None, the training
+                before the payload is the only one used.
+
+        Returns:
+            The channel, of shape (payload symbols, data subcarriers), with its SNR in each quarter
+            of the payload, its final response, its phase drift and the distortion power.
+        """
+        first = self.lead_symbols
+        stop = len(grid) - self.control_symbols
+        pilot_grid = self._pilot_grid(end, stop - first)
+        early_start = ENDS.index(end) if first else 0
+        early_training = pilot_grid[early_start : early_start + 1] if first else pilot_grid[:0]
+        late_training = control.known if control else pilot_grid[:0]
+        sent = early_training, pilot_grid, late_training
+        layout = early_start, first, stop, stop + self.own[end].start
+        pilots = self.numerology.pilots
+        data = self.numerology.data
         return Equalised(
-            *equaliser.equalise(grid, *sent, noise, spans, shape.pilots, shape.data, *self._prior)
+            *equaliser.equalise(grid, *sent, noise, layout, pilots, data, *self._prior)
         )

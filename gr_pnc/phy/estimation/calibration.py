@@ -1,14 +1,15 @@
 """Reciprocity calibration and timing advance: the uplink, predicted from the downlink.
 
-The air is reciprocal, but the front ends are not, and an oscillator's phase enters the two
-directions with opposite signs. So
+The propagation channel is reciprocal, but the radios' front ends are not, and an oscillator's phase
+enters the two directions with opposite signs. So
 
-    uplink shape = downlink shape × chain response,
+    uplink frequency response = downlink frequency response × gain × front-end response,
     uplink phase = round-trip phase − downlink phase,
-    uplink time  = downlink time − timing advance,
+    time to send = downlink arrival time − timing advance.
 
-where the three unknowns hold no phase noise and no clock drift. They move slowly enough for
-the relay's feedback, which is some cycles old when it comes, to follow them.
+The unknowns in these equations contain no phase noise and no clock drift. They change slowly enough
+for the relay's feedback to follow them, although it is some cycles old when it arrives. The
+front-end response is modelled as exp(Σ c_i · b_i[k]), with Legendre basis functions b_i.
 """
 
 import cmath
@@ -22,193 +23,283 @@ from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import kernel
 from gr_pnc.phy.estimation.channel import (
     SHAPE_TERMS,
-    gain_and_term,
-    shape_basis,
+    gain_and_coefficient,
+    legendre_basis,
     split_response,
     wrap,
 )
-from gr_pnc.phy.estimation.prediction import STILL_OR_MOVING, Predictor
+from gr_pnc.phy.estimation.feedback import Feedback as Feedback
+from gr_pnc.phy.estimation.prediction import STATIC_OR_MOVING_GAINS, Predictor
+from gr_pnc.phy.estimation.robust_average import RobustAverage
 from gr_pnc.phy.estimation.tracking import RelayTracker, Sighting
 from gr_pnc.phy.ofdm import Timing
 
-_STEP = 0.25
-_TERM_STEP = 0.3
-_CFO_SCALE, _NO_CFO = 8 * math.tau, -0.5
-"""The imaginary part of term 0 is the CFO in units of 8 turns a cycle, or this if there is none."""
-_CFO_READINGS = 3
+_LOG_GAIN_THRESHOLD = 0.3
+"""A gain further than this from its average, in nepers (2.6 dB), is an outlier or a step."""
+_TIMING_THRESHOLD = 2
+"""The same for the timing advance, in samples.
 
+With larger thresholds, more outliers enter the averages. With smaller ones, noise restarts them.
+"""
+_COEFFICIENT_STEP = 0.3
+"""The fraction of a basis coefficient's error that one update corrects.
 
-class Feedback(NamedTuple):
-    """The relay's measurement of one uplink burst."""
+A larger step follows the front ends faster. A smaller one averages more noise and quantisation.
+"""
+_CFO_MEASUREMENTS = 3
+"""The number of the relay's CFO measurements that must agree before the phase tracker restarts.
 
-    gain: float
-    phase: float
-    delay: float
-    term: complex
-    """One term of the shape. They take turns, by cycle number."""
+More make a false restart rarer. Fewer recover sooner.
+"""
+_CFO_TOLERANCE = math.pi / 2
+"""Two rates of the round-trip phase agree if they differ by less than this, in radians per cycle.
 
-    def with_cfo(self, radians_a_cycle: float | None) -> "Feedback":
-        """For term 0, whose imaginary part would only repeat the delay."""
-        code = _NO_CFO if radians_a_cycle is None else radians_a_cycle / _CFO_SCALE
-        return self._replace(term=complex(self.term.real, code))
-
-    @property
-    def cfo(self) -> float | None:
-        return None if self.term.imag <= _NO_CFO else self.term.imag * _CFO_SCALE
+A larger tolerance accepts noisier measurements, but leaves larger errors of the tracker in place.
+"""
 
 
 class Sent(NamedTuple):
-    """How a burst was sent. `timing` holds at `position`, where the relay measures it."""
+    """How an uplink burst was sent. It is kept until the relay's feedback on it arrives."""
 
     position: float
+    """The instant at which the relay measures the burst, in the relay's samples."""
     timing: Timing
+    """The time at which that instant was sent, in the end node's samples, and the carrier then."""
     weights: Samples
-
-
-class _Steady:
-    """A number that is averaged, but may step. One reading far off is a fluke; two are a step."""
-
-    def __init__(self, far: float) -> None:
-        self._far, self.value, self.readings = far, 0.0, 0
-        self._doubted: float | None = None
-
-    def update(self, reading: float) -> None:
-        doubted, self._doubted = self._doubted, None
-        if self.readings and abs(reading - self.value) > self._far:
-            if doubted is None or abs(reading - doubted) > self._far:
-                self._doubted = reading
-                return
-            self.readings = 0
-        self.readings += 1
-        self.value += max(_STEP, 1 / self.readings) * (reading - self.value)
+    """The precoding weights, with the power back-off: complex64, of shape (used subcarriers,)."""
 
 
 class Calibration:
-    """One end's. `lag` is the cycles from a burst to the first that its feedback can change."""
+    """One end node's estimates of the timing advance, round-trip phase and front-end response."""
 
     def __init__(self, used: int, lag: int, cycle: int) -> None:
-        self._basis, self._lag, self._cycle = shape_basis(used), lag, cycle
-        self._turns = deque[float](maxlen=_CFO_READINGS)
-        """The latest readings of the round-trip phase's rate, in radians a cycle."""
-        self._terms, self._term_updates = np.zeros(SHAPE_TERMS, complex), [0] * SHAPE_TERMS
-        self._chain: Array = np.ones(used, complex)
-        self._log_gain, self._timing_advance = _Steady(0.3), _Steady(2)
+        """Start a reciprocity calibration with a flat front-end response and no measurements.
+
+        Args:
+            used: The number of used subcarriers.
+            lag: The number of cycles from a burst to the first burst that its feedback can change.
+            cycle: The length of a cycle (exchange period), in samples.
+        """
+        self._basis = legendre_basis(used)
+        self._lag = lag
+        self._cycle = cycle
+        self._phase_rates = deque[float](maxlen=_CFO_MEASUREMENTS)
+        """The latest measurements of the round-trip phase's rate, in radians per cycle."""
+        self._coefficients = np.zeros(SHAPE_TERMS, complex)
+        self._coefficient_updates = [0] * SHAPE_TERMS
+        self._front_end: Array = np.ones(used, complex)
+        self._log_gain = RobustAverage(_LOG_GAIN_THRESHOLD)
+        self._timing_advance = RobustAverage(_TIMING_THRESHOLD)
         self._round_trip_phase: Predictor | None = None
 
     @property
     def ranged(self) -> bool:
-        """Whether the timing advance is known."""
-        return self._timing_advance.readings > 0
+        """Whether ranging is complete: the relay's feedback has given the timing advance."""
+        return self._timing_advance.count > 0
 
     @property
     def phased(self) -> bool:
+        """Whether the round-trip phase has been measured, so that the uplink can be pre-rotated."""
         return self._round_trip_phase is not None
 
     @property
     def advance(self) -> float:
+        """The timing advance, in samples: how early to send, relative to the received downlink."""
         return self._timing_advance.value
 
     def try_advance(self, samples: float) -> None:
-        """Until it is `ranged`: send this early."""
+        """Set a trial timing advance, in samples, to use until the relay has measured the delay."""
         self._timing_advance.value = samples
 
     def forget_phase(self) -> None:
-        """A new lock counts time and phase afresh. The round trip and the chain still hold."""
+        """Discard the round-trip phase, because a new lock on the relay restarts the phase count.
+
+        The timing advance, the gain and the front-end response remain valid.
+        """
         self._round_trip_phase = None
-        self._turns.clear()
+        self._phase_rates.clear()
 
     def forget_range(self) -> None:
-        self._log_gain, self._timing_advance = _Steady(0.3), _Steady(2)
+        """Discard the timing advance, the gain and the round-trip phase, to restart ranging."""
+        self._log_gain = RobustAverage(_LOG_GAIN_THRESHOLD)
+        self._timing_advance = RobustAverage(_TIMING_THRESHOLD)
         self.forget_phase()
 
     def timing(self, relay: RelayTracker, position: float, with_phase: bool) -> Timing:
-        """When to send, and on what carrier, to reach the relay's `position` with no phase."""
-        heard = relay.timing(position - self._timing_advance.value)
-        if not with_phase or (loop := self._round_trip_phase) is None:
-            return heard
-        phase = heard.phase - loop.number_at(position)
-        return Timing(heard.start, heard.sfo, heard.cfo - loop.rate, phase)
+        """Return when, and on what carrier, to send a sample so that it reaches the relay on time.
 
-    def channel(self, downlink_shape: Array) -> Array:
-        """The uplink's shape, with its gain."""
-        return _channel(downlink_shape, self._chain, math.exp(self._log_gain.value))
+        Args:
+            relay: The tracker of the downlink's clock and carrier.
+            position: The wanted arrival time, in the relay's samples.
+            with_phase: Whether to subtract the predicted round-trip phase, if there is one, so that
+                the sample arrives with phase 0. Otherwise the downlink's carrier is used as it is.
 
-    def update(self, sent: Sent, after: Sighting, cfo: float, fed: Feedback, term: int) -> None:
-        """Learn from the relay's report on `sent`.
-
-        `after` is the downlink just after that burst, and `cfo` its carrier. Comparing with it,
-        and not with what was predicted, keeps prediction errors out of the calibration.
+        Returns:
+            The time to send, in the end node's samples, with the clock offset and carrier to use.
         """
-        gain, turn, delay, weight = _expected(
-            sent.weights, self.channel(after.shape), self._basis, term
-        )
-        self._log_gain.update(self._log_gain.value + math.log(fed.gain / gain))
-        arrival = after.time - (after.position - sent.position) * (1 + sent.timing.sfo)
-        self._timing_advance.update(fed.delay - delay + arrival - sent.timing.start)
+        downlink = relay.timing(position - self._timing_advance.value)
+        round_trip = self._round_trip_phase
+        if not with_phase or round_trip is None:
+            return downlink
+        phase = downlink.phase - round_trip.predict_scalar(position)
+        return Timing(downlink.start, downlink.sfo, downlink.cfo - round_trip.rate, phase)
 
-        downlink_phase = after.phase - cfo * (after.time - sent.timing.start)
-        phase = fed.phase - turn - sent.timing.phase + downlink_phase
-        if term == 0 and fed.cfo is not None:
-            self._turns.append(fed.cfo + (cfo - sent.timing.cfo) * self._cycle)
-        rate = self._missed_rate()
-        if (loop := self._round_trip_phase) is None or rate is not None:
+    def channel(self, downlink: Array) -> Array:
+        """Predict the uplink's frequency response by reciprocity: downlink · front end · gain.
+
+        `downlink` and the result are frequency responses without their common phase and delay,
+        complex128, of shape (used subcarriers,).
+        """
+        return _uplink_response(downlink, self._front_end, math.exp(self._log_gain.value))
+
+    def update(
+        self, sent: Sent, downlink: Sighting, cfo: float, feedback: Feedback, index: int
+    ) -> None:
+        """Update the reciprocity calibration from the relay's feedback on one uplink burst.
+
+        The feedback is compared with what the downlink just after that burst implies. Using this
+        measurement, and not the earlier prediction, keeps prediction errors out of the calibration.
+
+        Args:
+            sent: The timing, the carrier and the precoding weights with which the burst was sent.
+            downlink: The end node's measurement of the downlink just after that burst.
+            cfo: That downlink's carrier frequency offset, in radians per sample.
+            feedback: The gain, phase, delay and basis coefficient that the relay measured.
+            index: Which basis coefficient of the frequency response it is, from 0 to 5.
+        """
+        gain, phase, delay, coefficient = _expected_feedback(
+            sent.weights, self.channel(downlink.derotated), self._basis, index
+        )
+        self._log_gain.update(self._log_gain.value + math.log(feedback.gain / gain))
+
+        # Extrapolate the downlink's time and phase back to the uplink burst.
+        downlink_time = downlink.time - (downlink.position - sent.position) * (1 + sent.timing.sfo)
+        downlink_phase = downlink.phase - cfo * (downlink.time - sent.timing.start)
+        self._timing_advance.update(feedback.delay - delay + downlink_time - sent.timing.start)
+
+        if index == 0 and feedback.cfo is not None:
+            self._phase_rates.append(feedback.cfo + (cfo - sent.timing.cfo) * self._cycle)
+        round_trip_phase = feedback.phase - phase - sent.timing.phase + downlink_phase
+        self._update_round_trip_phase(sent.position, round_trip_phase)
+        self._update_front_end(index, feedback.coefficient - coefficient)
+
+    def _update_round_trip_phase(self, position: float, phase: float) -> None:
+        """Feed one measurement of the round-trip phase (uplink plus downlink) to its tracker.
+
+        The tracker is restarted if the relay's frequency measurements show that its rate is wrong.
+
+        Args:
+            position: The time of the measurement, in the relay's samples.
+            phase: The measured phase, in radians. It is unwrapped around the predicted phase.
+        """
+        rate = self._corrected_phase_rate()
+        tracker = self._round_trip_phase
+        if tracker is None or rate is not None:
             self._round_trip_phase = Predictor(
-                STILL_OR_MOVING, sent.position, phase, rate or 0.0, self._lag
+                STATIC_OR_MOVING_GAINS, position, phase, rate or 0.0, self._lag
             )
         else:
-            predicted = loop.number_at(sent.position)
-            loop.update(sent.position, predicted + wrap(phase - predicted))
-        self._learn_term(term, fed.term - weight)
+            predicted = tracker.predict_scalar(position)
+            tracker.update(position, predicted + wrap(phase - predicted))
 
-    def _missed_rate(self) -> float | None:
-        """The round-trip phase's rate, if the relay's CFO readings agree that the loop is wrong.
+    def _corrected_phase_rate(self) -> float | None:
+        """Check the round-trip phase's tracked rate against the relay's frequency measurements.
 
-        A line of sight turns it at twice the Doppler shift, which one phase a cycle may alias.
+        On a line-of-sight path that phase rotates at twice the Doppler shift. The tracker samples
+        it once per cycle (exchange period), so its rate may be an alias. The frequency offset that
+        the relay measures within a burst is unambiguous.
+
+        Returns:
+            The measured rate, in radians per sample, if the last three measurements agree with each
+            other and not with the tracker. They are then discarded. Otherwise None.
         """
-        turns, loop = self._turns, self._round_trip_phase
-        if not loop or len(turns) < _CFO_READINGS or max(turns) - min(turns) > math.pi / 2:
+        rates = self._phase_rates
+        tracker = self._round_trip_phase
+        if tracker is None or len(rates) < _CFO_MEASUREMENTS:
             return None
-        mean = sum(turns) / len(turns)
-        if abs(mean - loop.rate * self._cycle) < math.pi / 2:
+        if max(rates) - min(rates) > _CFO_TOLERANCE:
             return None
-        turns.clear()
+        mean = sum(rates) / len(rates)
+        if abs(mean - tracker.rate * self._cycle) < _CFO_TOLERANCE:
+            return None
+        rates.clear()
         return mean / self._cycle
 
-    def _learn_term(self, term: int, error: complex) -> None:
-        if term == 0:
-            error = error.real  # a tilt of the phase is a delay, which has its own loop
-        self._term_updates[term] += 1
-        step = max(_TERM_STEP, 1 / self._term_updates[term]) * complex(error)
-        _move_term(self._terms, term, step, self._basis, self._chain)
+    def _update_front_end(self, index: int, error: complex) -> None:
+        """Correct one basis coefficient of the front ends' frequency response by part of its error.
+
+        The step is 1/n of the error in the coefficient's nth update, but never less than 0.3.
+
+        Args:
+            index: The coefficient to update. It belongs to the polynomial of degree index + 1.
+            error: The coefficient that the relay measured, minus the expected one.
+        """
+        if index == 0:
+            error = error.real  # A phase slope is a delay, which the timing advance corrects.
+        self._coefficient_updates[index] += 1
+        step = max(_COEFFICIENT_STEP, 1 / self._coefficient_updates[index]) * complex(error)
+        _step_coefficient(self._coefficients, index, step, self._basis, self._front_end)
 
 
 @kernel
-def _channel(shape: Array, chain: Array, gain: float) -> Array:
-    channel = np.empty_like(chain)
-    for k in range(len(chain)):
-        channel[k] = shape[k] * chain[k] * gain
-    return channel
+def _uplink_response(downlink: Array, front_end: Array, gain: float) -> Array:
+    """Return the uplink's frequency response, downlink · front_end · gain, on each subcarrier.
+
+    The arrays are complex128, of shape (subcarriers,), and `gain` is a linear amplitude.
+    """
+    uplink = np.empty_like(front_end)
+    for k in range(len(front_end)):
+        uplink[k] = downlink[k] * front_end[k] * gain
+    return uplink
 
 
 @kernel
-def _expected(
-    weights: Samples, channel: Array, basis: Array, term: int
+def _expected_feedback(
+    weights: Samples, channel: Array, basis: Array, index: int
 ) -> tuple[float, float, float, complex]:
-    """The Feedback on a burst that met this channel, which is written over."""
+    """Return what the relay should measure on a precoded burst that passes through a channel.
+
+    The plain twin is `phy.reference.calibration.expected_feedback`.
+
+    Args:
+        weights: The precoding weights, complex64, of shape (subcarriers,).
+        channel: The frequency response, complex128, of the same shape. It is overwritten with
+            weights · channel.
+        basis: Orthogonal functions of frequency, of shape (functions, subcarriers).
+        index: The row of `basis` whose coefficient is wanted.
+
+    Returns:
+        For weights · channel: the strongest path's linear amplitude gain, its phase in radians and
+        its delay in samples; and the basis coefficient of the remainder, relative to the gain.
+    """
     for k in range(len(channel)):
         channel[k] *= weights[k]
-    shape, phase, delay = split_response(channel)
-    gain, weight = gain_and_term(shape, basis, term)
-    return gain, phase, delay, weight
+    derotated, phase, delay = split_response(channel)
+    gain, coefficient = gain_and_coefficient(derotated, basis, index)
+    return gain, phase, delay, coefficient
 
 
 @kernel
-def _move_term(terms: Array, term: int, step: complex, basis: Array, chain: Array) -> None:
-    """Move one of the terms, and work the chain's response out again from them."""
-    value = terms[term] + step
-    terms[term] = value * (1 / max(1.0, abs(value)))
-    for k in range(len(chain)):
+def _step_coefficient(
+    coefficients: Array, index: int, step: complex, basis: Array, front_end: Array
+) -> None:
+    """Add a step to one basis coefficient, and recompute the front ends' frequency response.
+
+    The plain twin is `phy.reference.calibration.step_coefficient`.
+
+    Args:
+        coefficients: The coefficients, complex128, of shape (functions,). They are updated in
+            place, and the changed one is limited to a magnitude of 1.
+        index: The coefficient to change.
+        step: The amount to add to it.
+        basis: The basis functions, complex128, of shape (functions, subcarriers).
+        front_end: The output, complex128, of shape (subcarriers,). It receives
+            exp(Σ_i coefficients[i] · basis[i, k]).
+    """
+    value = coefficients[index] + step
+    coefficients[index] = value * (1 / max(1.0, abs(value)))
+    for k in range(len(front_end)):
         exponent = 0j
-        for index in range(len(terms)):
-            exponent += terms[index] * basis[index, k]
-        chain[k] = cmath.exp(exponent)
+        for function in range(len(coefficients)):
+            exponent += coefficients[function] * basis[function, k]
+        front_end[k] = cmath.exp(exponent)

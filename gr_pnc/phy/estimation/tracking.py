@@ -1,6 +1,12 @@
-"""An end's picture of the relay's clock, carrier and downlink channel.
+"""An end node's tracking of the relay's sample clock, its carrier, and the downlink channel.
 
-A *position* is a time in the relay's samples, counted from the start of the burst that gave lock.
+Two clocks appear here. A *position* is a time in the relay's samples, counted from the start of the
+burst on which the end node locked. A *time* is in the end node's own samples. Three quantities are
+predicted as functions of the position, each by a bank of alpha-beta filters:
+
+- the clock offset, time − position, whose rate is the sampling frequency offset (SFO);
+- the carrier's phase, whose rate is the carrier frequency offset (CFO);
+- the derotated frequency response, which is the channel without its phase and delay.
 """
 
 import math
@@ -9,111 +15,221 @@ from typing import NamedTuple
 
 from gr_pnc.arrays import Array
 from gr_pnc.phy.estimation.channel import Response
-from gr_pnc.phy.estimation.prediction import DRIFTING, STILL_OR_MOVING, WANDERING, Predictor
+from gr_pnc.phy.estimation.prediction import (
+    DRIFT_GAINS,
+    RANDOM_WALK_GAINS,
+    STATIC_OR_MOVING_GAINS,
+    Predictor,
+)
 from gr_pnc.phy.ofdm import Timing
 
-_ALIAS_READINGS = 3
-_LEAST_SPAN = 1 / 8
-"""Of a cycle. A shorter burst's drift is mostly noise."""
+_ALIAS_MEASUREMENTS = 3
+"""The number of bursts that must agree that the tracked CFO is an alias.
+
+More make a false restart of the filters rarer. Fewer recover sooner.
+"""
+_MAX_ALIAS_SPREAD = math.pi / 2
+"""Those bursts agree if their CFO errors differ by no more than this, in radians per cycle.
+
+A larger spread accepts noisier measurements. A smaller one makes a false restart rarer.
+"""
+_MIN_BURST_FRACTION = 1 / 8
+"""The shortest burst, as a fraction of a cycle, whose phase drift is used to look for an alias.
+
+The drift of a shorter burst is mostly noise. A higher limit leaves more modes without this check.
+"""
 
 
 class Sighting(NamedTuple):
-    """The downlink as measured at one instant."""
+    """The downlink as an end node measured it at one instant."""
 
     position: float
+    """The instant, in the relay's samples."""
     time: float
-    """The same instant in the end's own samples."""
+    """The arrival of that instant, in the end node's own samples."""
     phase: float
-    shape: Array
+    """The unwrapped phase of the received carrier, in radians."""
+    derotated: Array
+    """The frequency response without its phase and delay: complex128, (used subcarriers,)."""
 
 
-def _sighting(position: int, timing: Timing, offset: float, response: Response) -> Sighting:
+class _Predictors(NamedTuple):
+    """The filter banks of a `RelayTracker`. Their time axis is in the relay's samples."""
+
+    clock_offset: Predictor
+    """For the end node's time minus the relay's, in samples."""
+    phase: Predictor
+    """For the unwrapped phase of the received carrier, in radians."""
+    response: Predictor
+    """For the frequency response without its phase and delay, of shape (used subcarriers,)."""
+
+
+def _measurement(position: int, timing: Timing, offset: float, response: Response) -> Sighting:
+    """Convert a channel estimate within a downlink burst into an absolute time and carrier phase.
+
+    The estimate's delay and phase are relative to the timing that the demodulator assumed, so that
+    timing is added back.
+
+    Args:
+        position: The start of the burst, in the relay's samples.
+        timing: The start (in the end node's samples) and the carrier used to demodulate the burst.
+        offset: The instant that the estimate holds for, in the relay's samples from the start.
+        response: The channel estimate.
+
+    Returns:
+        That instant on both clocks, the carrier's phase then, and the rest of the channel.
+    """
     elapsed = offset * (1 + timing.sfo) + response.delay
     phase = timing.phase + timing.cfo * elapsed + response.phase
-    return Sighting(position + offset, timing.start + elapsed, phase, response.shape)
+    return Sighting(position + offset, timing.start + elapsed, phase, response.derotated)
 
 
 class RelayTracker:
-    """`carrier_ratio` is the carrier frequency over the sample rate.
+    """A predictor of when, on what carrier and through what channel the relay's bursts arrive."""
 
-    `lag` is how many bursts ahead its predictions are used.
-    """
+    def __init__(self, detected: Timing, carrier_ratio: float, lag: int = 1) -> None:
+        """Start tracking the relay from the burst that the packet detector found.
 
-    def __init__(self, found: Timing, carrier_ratio: float, lag: int = 1) -> None:
-        self._carrier_ratio, self._lag = carrier_ratio, lag
-        self._first = found._replace(sfo=self._sfo_for(found.cfo))
-        self._state: tuple[Predictor, Predictor, Predictor] | None = None
-        self._turns, self._position = deque[float](maxlen=_ALIAS_READINGS), 0
-        """What each of the last bursts showed of the CFO's error, in radians a cycle."""
+        Args:
+            detected: That burst's start, in the end node's samples, and its carrier. The relay's
+                samples are counted from that start.
+            carrier_ratio: The carrier frequency divided by the sample rate.
+            lag: The number of bursts by which predictions look ahead.
+        """
+        self._carrier_ratio = carrier_ratio
+        self._lag = lag
+        self._initial_timing = detected._replace(sfo=self._sfo_from_cfo(detected.cfo))
+        self._predictors: _Predictors | None = None
+        self._cfo_errors = deque[float](maxlen=_ALIAS_MEASUREMENTS)
+        """The error of the tracked CFO that each recent burst showed, in radians per cycle."""
+        self._last_position = 0
 
-    def _sfo_for(self, cfo: float) -> float:
-        # One crystal drives both, so a low carrier means a fast sample clock.
+    def _sfo_from_cfo(self, cfo: float) -> float:
+        """Return the relative sampling frequency offset that a carrier frequency offset implies.
+
+        One crystal drives both the carrier and the sample clock. If ours is fast, the received
+        carrier appears low and a burst appears long. `cfo` is in radians per sample.
+        """
         return -cfo / (math.tau * self._carrier_ratio)
 
     def timing(self, position: float) -> Timing:
-        """Where, and on what carrier, the relay's sample at `position` should arrive."""
-        if self._state is None:
-            return self._first.after(position)
-        offset, phase, _ = self._state
+        """Predict when, and on what carrier, one of the relay's samples arrives at this end node.
+
+        Args:
+            position: That sample's number on the relay's clock, counted from the first burst.
+
+        Returns:
+            Its arrival time in the end node's samples, the offsets in sampling frequency and in
+            carrier frequency, and the carrier's phase at that time.
+        """
+        if self._predictors is None:
+            return self._initial_timing.after(position)
+        clock_offset, phase, _ = self._predictors
         return Timing(
-            position + offset.number_at(position),
-            offset.rate,
-            phase.rate / (1 + offset.rate),
-            phase.number_at(position),
+            position + clock_offset.predict_scalar(position),
+            clock_offset.rate,
+            phase.rate / (1 + clock_offset.rate),
+            phase.predict_scalar(position),
         )
 
     @property
     def has_seen(self) -> bool:
-        return self._state is not None
+        """Whether a downlink burst has been measured, so that its channel can be predicted."""
+        return self._predictors is not None
 
     def shape(self, position: float) -> Array:
-        assert self._state is not None
-        return self._state[2].at(position)
+        """Predict the downlink's frequency response, without its common phase and delay.
+
+        At least one burst must have been measured.
+
+        Args:
+            position: The instant to predict for, in the relay's samples.
+
+        Returns:
+            The response, complex128, of shape (used subcarriers,).
+        """
+        assert self._predictors is not None
+        return self._predictors.response.predict(position)
 
     def update(
         self,
         position: int,
         timing: Timing,
         head: tuple[float, Response],
-        last: tuple[float, Response],
+        tail: tuple[float, Response],
     ) -> Sighting:
-        """Take in a burst that was demodulated with `timing`; return what its head showed.
+        """Update the tracked clock, carrier and channel with the estimates from one downlink burst.
 
-        `head` and `last` are estimates near its two ends, each after its offset in samples.
+        The filters take the estimate at the burst's end, which is the newest. The phase drift
+        between the two estimates measures the carrier frequency offset, to start or check them.
+
+        Args:
+            position: The start of the burst, in the relay's samples.
+            timing: The timing and carrier with which the burst was demodulated.
+            head: An instant near the burst's start, in samples from that start, and the channel
+                estimate for it.
+            tail: The same near the burst's end. Its phase must be unwrapped from that of `head`.
+
+        Returns:
+            The absolute time, phase and frequency response that `head` showed.
         """
-        first = _sighting(position, timing, *head)
-        final = _sighting(position, timing, *last)
-        span = final.position - first.position
-        rate = (final.phase - first.phase) / span
-        if self._is_aliased(position, span, rate - timing.cfo) or self._state is None:
-            at, lag = final.position, self._lag
-            # With short cycles the rates have more updates, and so take less from each.
-            drifting, wandering = (
-                [(a, b / lag) for a, b in each] for each in (DRIFTING, WANDERING)
-            )
-            self._state = (
-                Predictor(drifting, at, final.time - at, self._sfo_for(rate), lag),
-                Predictor(wandering, at, final.phase, rate, lag),
-                Predictor(STILL_OR_MOVING, at, final.shape, lag=lag),
-            )
+        first = _measurement(position, timing, *head)
+        last = _measurement(position, timing, *tail)
+        span = last.position - first.position
+        cfo = (last.phase - first.phase) / span
+        if self._is_aliased(position, span, cfo - timing.cfo) or self._predictors is None:
+            self._predictors = self._new_predictors(last, cfo)
         else:
-            offset, phase, shape = self._state
-            offset.update(final.position, final.time - final.position)
-            phase.update(final.position, final.phase)
-            shape.update(final.position, final.shape)
+            clock_offset, phase, response = self._predictors
+            clock_offset.update(last.position, last.time - last.position)
+            phase.update(last.position, last.phase)
+            response.update(last.position, last.derotated)
         return first
 
-    def _is_aliased(self, position: int, span: float, cfo_error: float) -> bool:
-        """One phase a cycle cannot show a CFO that is off by whole turns, as a hit may leave it.
+    def _new_predictors(self, measured: Sighting, cfo: float) -> _Predictors:
+        """Start the filters for the clock offset, the carrier's phase and the frequency response.
 
-        The drift within a burst can, but is noisy, so several must agree.
+        Args:
+            measured: The downlink measurement that gives their initial values.
+            cfo: The carrier frequency offset, in radians per sample, which gives the initial rates
+                of the first two.
         """
-        turns, cycle, self._position = self._turns, position - self._position, position
-        if span < _LEAST_SPAN * cycle:
+        position = measured.position
+        lag = self._lag
+        # Short cycles give more updates within one lead time, so each moves the rate less.
+        clock_gains = [(alpha, beta / lag) for alpha, beta in DRIFT_GAINS]
+        phase_gains = [(alpha, beta / lag) for alpha, beta in RANDOM_WALK_GAINS]
+        sfo = self._sfo_from_cfo(cfo)
+        return _Predictors(
+            Predictor(clock_gains, position, measured.time - position, sfo, lag),
+            Predictor(phase_gains, position, measured.phase, cfo, lag),
+            Predictor(STATIC_OR_MOVING_GAINS, position, measured.derotated, lag=lag),
+        )
+
+    def _is_aliased(self, position: int, span: float, cfo_error: float) -> bool:
+        """Record one burst's carrier frequency offset (CFO) error, and test for an aliased CFO.
+
+        Phase is sampled once per cycle (exchange period T), so the tracked CFO is ambiguous by
+        multiples of 1/T, and an interference burst can push it to a wrong one. The phase drift
+        within a burst has no such ambiguity. It is noisy, so three bursts must agree.
+
+        Args:
+            position: The start of this burst, in the relay's samples.
+            span: The time over which the drift was measured, in samples.
+            cfo_error: The CFO from that drift minus the tracked CFO, in radians per sample.
+
+        Returns:
+            Whether the recent bursts agree on an error of more than π radians per cycle.
+        """
+        cycle = position - self._last_position
+        self._last_position = position
+        if span < _MIN_BURST_FRACTION * cycle:
             return False
-        turns.append(cfo_error * cycle)
-        if len(turns) < _ALIAS_READINGS or max(turns) - min(turns) > math.pi / 2:
+        errors = self._cfo_errors
+        errors.append(cfo_error * cycle)
+        if len(errors) < _ALIAS_MEASUREMENTS or max(errors) - min(errors) > _MAX_ALIAS_SPREAD:
             return False
-        if aliased := abs(turns[-1]) > math.pi:
-            turns.clear()
+        aliased = abs(errors[-1]) > math.pi
+        if aliased:
+            errors.clear()
         return aliased
