@@ -1,0 +1,36 @@
+"""The comparison of the two end nodes' uplink channels."""
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.phy.estimation.alignment import MIN_SNR
+
+
+def compare_ends(
+    robot: Array, controller: Array, robot_snr: Array, controller_snr: Array, spacing_ratio: float
+) -> tuple[Array, float]:
+    """Compare two channels in the middle OFDM symbol of each segment (part in time) of a payload.
+
+    Args:
+        robot: The robot's channel, of shape (symbols, subcarriers).
+        controller: The controller's channel, of the same shape.
+        robot_snr: The robot's linear SNR, of shape (segments,).
+        controller_snr: The controller's, of the same shape.
+        spacing_ratio: The robot's lattice spacing over the controller's, at equal transmit power.
+
+    Returns:
+        Five rows of shape (segments,), flattened: each channel's amplitude gain after inversion,
+        the noise power, the phase between them in radians, and the fraction of power in which they
+        differ. Also the relative rms mismatch between the two received lattice spacings.
+    """
+    middles = ((np.arange(len(robot_snr)) + 0.5) * len(robot) / len(robot_snr)).astype(int)
+    a = robot[middles]
+    b = controller[middles]
+    gains = np.mean(np.abs([a, b]) ** -2.0, axis=2) ** -0.5
+    noises = gains**2 / np.maximum([robot_snr, controller_snr], MIN_SNR)
+    noise = np.where(robot_snr > controller_snr, noises[0], noises[1])
+    correlation = np.sum(a * b.conj(), axis=1)
+    norms = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    ripple = 1 - np.abs(correlation / norms) ** 2
+    mismatch = np.linalg.norm(spacing_ratio * a - b) / np.linalg.norm(b)
+    return np.concatenate([*gains, noise, np.angle(correlation), ripple]), float(mismatch)

@@ -1,0 +1,33 @@
+"""The expected feedback and the front-end model of the reciprocity calibration."""
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.phy.estimation.feedback import Feedback
+from gr_pnc.phy.reference.channel import split_response
+
+
+def expected_feedback(weights: Array, channel: Array, basis_function: Array) -> Feedback:
+    """Return the gain, phase, delay and one basis coefficient of a precoded channel.
+
+    All three arrays have the shape (subcarriers,). The phase is in radians, the delay is in
+    samples, and the coefficient is relative to the linear amplitude gain.
+    """
+    derotated, phase, delay = split_response(weights * channel)
+    gain = float(derotated.mean().real)
+    return Feedback(gain, phase, delay, complex(np.mean(basis_function.conj() * derotated)) / gain)
+
+
+def step_coefficient(
+    coefficients: Array, index: int, step: complex, basis: Array
+) -> tuple[Array, Array]:
+    """Add a step to one basis coefficient, and limit its magnitude to 1.
+
+    Returns:
+        The new coefficients, of shape (functions,); and the front ends' frequency response
+        exp(coefficients @ basis), for a basis of shape (functions, subcarriers).
+    """
+    updated = coefficients.copy()
+    updated[index] += step
+    updated[index] /= max(1, abs(updated[index]))
+    return updated, np.exp(updated @ basis)

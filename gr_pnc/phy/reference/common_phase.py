@@ -1,0 +1,56 @@
+"""Tracking of a common gain g and a tilt s, in the model H[m, k] = A[k] · (g[m] + s[m] · x[k])."""
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.phy.reference.smoothing import estimate_residual_cfo, smooth
+
+
+def band_positions(used: int) -> Array:
+    """Return the place x of each of `used` subcarriers in the band, evenly spaced from −1 to 1."""
+    return (2 * np.arange(used) + 1) / used - 1
+
+
+def correlate_pilots(
+    grid: Array, sent: Array, noise: Array, reference: Array
+) -> tuple[Array, Array]:
+    """Return the sums for a weighted least-squares fit of a gain and a tilt in each OFDM symbol.
+
+    Args:
+        grid: The received resource elements, of shape (symbols, subcarriers).
+        sent: The transmitted pilots and training symbols, of the same shape, with zeros elsewhere.
+        noise: The noise power per resource element, of shape (symbols,).
+        reference: The reference frequency response, of shape (subcarriers,).
+
+    Returns:
+        Σ_k grid · conj(expected) · xⁿ / noise for n = 0, 1, of shape (2, symbols); and
+        Σ_k |expected|² · xⁿ / noise for n = 0, 1, 2, of shape (3, symbols). Here x runs from −1 to
+        1 across the band.
+    """
+    expected = sent * reference
+    x_powers = band_positions(grid.shape[1]) ** np.arange(3)[:, None]
+    sums = x_powers[:2] @ (grid * expected.conj()).T / noise
+    weights = x_powers @ (np.abs(expected) ** 2).T / noise
+    return sums, weights
+
+
+def track_common_phase(
+    sums: Array, weights: Array, first: int, stop: int
+) -> tuple[Array, Array, Array]:
+    """Return the channel's smoothed common gain, its tilt over the band, and its unwrapped phase.
+
+    Args:
+        sums: The pilots' correlations for the gain and the tilt, of shape (2, symbols).
+        weights: The pilots' weighted powers times xⁿ, with x the place in the band, for n = 0, 1,
+            2: of shape (3, symbols).
+        first: The payload's first OFDM symbol.
+        stop: The OFDM symbol after the payload.
+
+    Returns:
+        Three arrays of shape (symbols,). The phase is in radians.
+    """
+    ramp = estimate_residual_cfo(sums[0, first:stop]) * np.arange(sums.shape[1])
+    carrier = np.exp(1j * ramp)
+    gain = smooth(sums[0] / carrier, weights[0], first, stop)
+    tilt = smooth(sums[1] / carrier - gain * weights[1], weights[2], first, stop)
+    return gain * carrier, tilt * carrier, np.unwrap(np.angle(gain)) + ramp

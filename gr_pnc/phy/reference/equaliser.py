@@ -1,0 +1,107 @@
+"""The equaliser's model H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k], and whitening."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.phy.equaliser import CHANGE_MARGIN, INTERFERENCE_RATIO, Equalised
+from gr_pnc.phy.estimation.lmmse import DelayPrior, delay_prior
+from gr_pnc.phy.numerology import Numerology
+from gr_pnc.phy.reference.channel import estimate_channel, frequency_response
+from gr_pnc.phy.reference.common_phase import band_positions, correlate_pilots, track_common_phase
+from gr_pnc.phy.reference.noise import estimate_distortion, segment_snrs
+
+
+class _Training(NamedTuple):
+    """The channel as one of a burst's trainings shows it."""
+
+    response: Array
+    """The smoothed frequency response, of shape (subcarriers,)."""
+    snr: float
+    """Its power over the variance of the estimate before smoothing."""
+    error: float
+    """The noise power per subcarrier that is left in it."""
+    min_noise: float
+    """The lowest noise power per resource element within the training."""
+    time: int
+    """The training's middle OFDM symbol."""
+
+
+def _measure(grid: Array, sent: Array, noise: Array, rows: slice, prior: DelayPrior) -> _Training:
+    """Make an LMMSE channel estimate from the training in some rows of a burst, with its quality.
+
+    `grid` (received) and `sent` have the shape (symbols, subcarriers), and `noise`, the noise power
+    per resource element, has the shape (symbols,). `prior` is the channel's prior covariance.
+    """
+    estimate, variance, _ = estimate_channel(grid[rows], sent[rows], noise[rows], prior)
+    response = frequency_response(*estimate)
+    snr = float(np.mean(np.abs(response) ** 2)) / variance
+    filter_gains = prior.eigenvalues / (prior.eigenvalues + 1 / snr)
+    error = variance * float(np.sum(filter_gains**2)) / len(response)
+    return _Training(response, snr, error, noise[rows].min(), (rows.start + rows.stop) // 2)
+
+
+def equalise(
+    numerology: Numerology,
+    grid: Array,
+    sent: Array,
+    noise: Array,
+    trainings: list[slice],
+    payload: slice,
+) -> Equalised:
+    """Estimate the channel over a burst: H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k].
+
+    A is the response at the better training, and x runs from −1 to 1 across the band. The pilots
+    give g and s. L is what these leave at the other training, and α is its Wiener weight.
+
+    Args:
+        numerology: The pilot and data subcarriers.
+        grid: The received burst, of shape (symbols, subcarriers).
+        sent: The transmitted pilots and training symbols, of the same shape, with zeros elsewhere.
+        noise: The noise power per resource element, of shape (symbols,).
+        trainings: The OFDM symbols of each training, in order. There are one or two.
+        payload: The OFDM symbols of the payload.
+
+    Returns:
+        H at the payload's data subcarriers, the SNR in each quarter of the payload, H at the last
+        symbol, the phase change in radians since the first training, and the distortion power.
+    """
+    measured = [_measure(grid, sent, noise, rows, delay_prior(numerology)) for rows in trainings]
+    best, *others = sorted(measured, key=lambda training: -training.snr)
+    sums, weights = correlate_pilots(grid, sent, noise, best.response)
+    gain, tilt, phases = track_common_phase(sums, weights, payload.start, payload.stop)
+    channel = best.response * (gain[:, None] + tilt[:, None] * band_positions(numerology.used))
+
+    if others and others[0].min_noise < INTERFERENCE_RATIO * best.min_noise:
+        other = others[0]
+        residual = other.response - channel[other.time]
+        best_error = best.error * abs(gain[other.time]) ** 2
+        error = best_error + other.error
+        change = max(0, float(np.mean(np.abs(residual) ** 2)) - CHANGE_MARGIN * error)
+        progress = np.clip((np.arange(len(grid)) - best.time) / (other.time - best.time), 0, 1)
+        rotation = np.exp(1j * np.angle(gain / gain[other.time]))
+        alpha = rotation * (change * progress + best_error) / (change + error)
+        channel += np.outer(alpha, residual)
+
+    pilots = payload, numerology.pilots
+    distortion = estimate_distortion(grid[pilots], sent[pilots], channel[pilots], noise[payload])
+    gains = channel[payload, numerology.data]
+    snr = segment_snrs(gains, noise[payload], distortion)
+    return Equalised(gains, snr, channel[-1], phases[-1] - phases[measured[0].time], distortion)
+
+
+def whiten(elements: Array, noise: Array, distortion: float, scale: float) -> tuple[Array, float]:
+    """Scale each OFDM symbol so that its noise and distortion equal those of the cleanest symbol.
+
+    Args:
+        elements: Resource elements or their gains, of shape (symbols, subcarriers).
+        noise: The noise power per resource element, of shape (symbols,).
+        distortion: A further error power per resource element.
+        scale: A further amplitude factor.
+
+    Returns:
+        The scaled elements, and the common noise power for a scale of 1.
+    """
+    total = noise + distortion
+    return scale * elements * np.sqrt(total.min() / total)[:, None], float(total.min())

@@ -1,0 +1,39 @@
+"""The matched filter, the encoder and the decoder of the headers."""
+
+import numpy as np
+
+from gr_pnc.arrays import Array, Bits
+from gr_pnc.codes.polar import PolarCode
+from gr_pnc.phy.header_code import INTERLEAVER_STRIDE
+from gr_pnc.phy.sequences import qpsk
+
+
+def matched_filter(header: Array, noise: Array, channel: Array) -> Array:
+    """Weight received resource elements by conj(channel) / noise, scaled by the lowest noise power.
+
+    `header` and the result have the shape (symbols, subcarriers), `noise` has the shape (symbols,),
+    and `channel`, the estimate from the training, has the shape (subcarriers,).
+    """
+    return np.asarray(header * channel.conj() * (noise.min() / noise)[:, None])
+
+
+def encode(message: bytes, code: PolarCode, scrambler: Bits) -> Array:
+    """Polar-encode bytes, then repeat, interleave and scramble the bits, and map them to QPSK.
+
+    `scrambler` has one bit for each transmitted bit. The result has half as many symbols.
+    """
+    codeword = code.encode(np.unpackbits(np.frombuffer(message, np.uint8))[None])[0]
+    positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % len(codeword)
+    return qpsk(codeword[positions] ^ scrambler)
+
+
+def decode(matched: Array, code: PolarCode, scrambler: Bits) -> bytes:
+    """Descramble soft QPSK bits, add up their repetitions, and decode the polar codeword to bytes.
+
+    `matched` is the complex 1-D output of the matched filter. `scrambler` has two bits for each of
+    its values.
+    """
+    soft_bits = np.column_stack([matched.real, matched.imag]).ravel() * (1 - 2.0 * scrambler)
+    positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % code.length
+    llr = np.bincount(positions, soft_bits, code.length)
+    return np.packbits(code.decode(llr[None].astype(np.float32))[0]).tobytes()

@@ -1,0 +1,27 @@
+"""The time interleaver, as an array of indices."""
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+
+
+def positions(table: Array) -> Array:
+    """Return the resource element that each modulation symbol of a payload is sent on.
+
+    Each row of `table` describes one slot (a run of elements): first, size, stride, inverse stride.
+    The slot's symbol n goes to first + (n · stride mod size). The result is 1-D.
+    """
+    slots = [first + np.arange(size) * stride % size for first, size, stride, _ in table]
+    return np.concatenate(slots)
+
+
+def interleave(symbols: Array, table: Array) -> Array:
+    """Put a 1-D payload into the order of transmission that an interleaver table gives."""
+    interleaved = np.empty_like(symbols)
+    interleaved[positions(table)] = symbols
+    return interleaved
+
+
+def deinterleave(received: Array, table: Array) -> Array:
+    """Restore the original order of a 1-D payload that was interleaved with this table."""
+    return np.asarray(received[positions(table)])

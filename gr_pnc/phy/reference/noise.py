@@ -1,0 +1,48 @@
+"""Estimates of the noise, the distortion and the effective SNR."""
+
+import numpy as np
+
+from gr_pnc.arrays import Array
+from gr_pnc.phy.estimation.noise import (
+    MAX_NOISE_RATIO,
+    NOISE_NEIGHBOURS,
+    SEGMENTS,
+    SNR_SYMBOL_STEP,
+)
+
+
+def symbol_noise(measured: Array) -> Array:
+    """Average each OFDM symbol's measured noise power with the similar ones near it in time.
+
+    The input and the result are linear powers, of shape (symbols,).
+    """
+    symbols = np.arange(len(measured))
+    near = np.abs(symbols[:, None] - symbols) <= NOISE_NEIGHBOURS
+    similar = np.abs(np.log(measured[:, None] / measured)) < np.log(MAX_NOISE_RATIO)
+    return np.asarray((near & similar) @ measured / (near & similar).sum(axis=1))
+
+
+def estimate_distortion(received: Array, sent: Array, channel: Array, noise: Array) -> float:
+    """Return the pilots' mean error power in excess of the noise, weighted by 1 / noise².
+
+    Args:
+        received: The received pilots, of shape (symbols, pilot subcarriers).
+        sent: The transmitted ones, of the same shape. Zeros are skipped.
+        channel: The estimated channel at them, of the same shape.
+        noise: The noise power per resource element, of shape (symbols,).
+    """
+    excess = np.abs(received - sent * channel) ** 2 - noise[:, None]
+    return max(0.0, float(np.average(excess, weights=(sent != 0) / noise[:, None] ** 2)))
+
+
+def segment_snrs(gains: Array, noise: Array, distortion: float) -> Array:
+    """Return the linear SNR 1 / MSE − 1 of an MMSE equaliser in each quarter of a payload: (4,).
+
+    Args:
+        gains: The channel, of shape (symbols, subcarriers), with four symbols or more.
+        noise: The noise power per resource element, of shape (symbols,).
+        distortion: A further error power per resource element.
+    """
+    errors = 1 / (1 + np.abs(gains) ** 2 / (noise[:, None] + distortion))
+    segments = np.split(errors, np.arange(1, SEGMENTS) * len(gains) // SEGMENTS)
+    return np.array([1 / segment[::SNR_SYMBOL_STEP].mean() - 1 for segment in segments])
