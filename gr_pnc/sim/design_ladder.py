@@ -1,4 +1,4 @@
-"""The released import path of `gr_pnc.sim.rate_design.mcs_table`."""
+"""An earlier name of the command `python -m gr_pnc.sim.design_mcs_table`, which still works."""
 
 from gr_pnc.sim.rate_design.mcs_table import main
 

@@ -1,4 +1,4 @@
-"""Two ends' state machines over a channel that only loses, damages and delays frames."""
+"""The sessions of two end nodes, over a channel that only loses, corrupts and delays frames."""
 
 import random
 
@@ -6,6 +6,7 @@ import pytest
 from session_pair import Pair
 
 from gr_pnc.link.format import frames
+from gr_pnc.link.format.chunks import OFFSET_MODULUS, BlockAck
 from gr_pnc.link.transport import arq
 from gr_pnc.link.transport.session import EndSession, Lane
 from gr_pnc.roles import ENDS
@@ -22,7 +23,8 @@ def test_bytes_arrive_once_and_in_order(seed):
 
 
 def test_only_what_was_lost_is_sent_again():
-    clean, lossy = Pair(0), Pair(0.2)
+    clean = Pair(0)
+    lossy = Pair(0.2)
     for pair in (clean, lossy):
         pair.transfer(b"", bytes(500_000))
     assert clean.links["controller"].repeats == 0
@@ -30,45 +32,49 @@ def test_only_what_was_lost_is_sent_again():
 
 
 @pytest.mark.parametrize("cycle_ms", [2, 10, 40])
-def test_many_holes_cost_no_more_than_the_frames_that_made_them(cycle_ms):
+def test_heavy_loss_costs_little_more_time_than_the_lost_frames(cycle_ms):
     clean, lossy = (Pair(loss, 1, f"link.cycle_ms={cycle_ms}") for loss in (0, 0.4))
     for pair in (clean, lossy):
         pair.transfer(b"", bytes(20_000 * cycle_ms))
     assert lossy.cycle < 1.3 * clean.cycle / 0.6
 
 
-def test_a_false_receipt_loses_no_byte():
-    outbox, inbox = arq.Outbox(0, 2), arq.Inbox(0)
-    outbox.put(b"abcdefgh")
-    outbox.take(4, 0, frame=(7, 0))
-    inbox.put(outbox.take(99, 0, frame=(7, 1)))
-    outbox.take_receipt(frames.Receipt(((7, 0b11),)))
-    outbox.acknowledge(inbox.ack(0), 2)
-    assert inbox.put(outbox.take(99, 2)) == [b"abcdefgh"]
+def test_a_false_block_acknowledgement_loses_no_byte():
+    sender = arq.ArqSender(0, 2)
+    receiver = arq.ArqReceiver(0)
+    sender.put(b"abcdefgh")
+    sender.take(4, 0, frame=(7, 0))
+    receiver.put(sender.take(99, 0, frame=(7, 1)))
+    sender.take_block_ack(BlockAck(((7, 0b11),)))
+    sender.acknowledge(receiver.ack(0), 2)
+    assert receiver.put(sender.take(99, 2)) == [b"abcdefgh"]
 
 
 def test_a_change_of_mode_loses_no_byte():
     pair = Pair(0.3, 1, "link.adaptive=true")
 
     def change():
+        """Switch both end nodes to a random mode."""
         pair.mode = pair.rng.choice(pair.schedule.modes)
 
     pair.transfer(pair.rng.randbytes(90_000), pair.rng.randbytes(200_000), change)
 
 
-def test_offsets_wrap():
-    outbox, inbox, record = arq.Outbox(0, 2), arq.Inbox(0), bytes(range(250)) * 240
-    for tick in range(frames.OFFSETS // len(record) + 3):
-        outbox.put(record)
-        frame = frames.append_crc(outbox.take(65535, tick).pack(), 60_100, 0)
-        assert inbox.put(frames.parse_frame(frame, 0)[0]) == [record]
-        outbox.acknowledge(
-            frames.parse_frame(frames.append_crc(inbox.ack(1).pack(), 32, 0), 0)[0], tick
+def test_records_arrive_while_the_byte_offsets_wrap():
+    sender = arq.ArqSender(0, 2)
+    receiver = arq.ArqReceiver(0)
+    record = bytes(range(250)) * 240
+    for tick in range(OFFSET_MODULUS // len(record) + 3):
+        sender.put(record)
+        frame = frames.append_crc(sender.take(65535, tick).pack(), 60_100, 0)
+        assert receiver.put(frames.parse_frame(frame, 0)[0]) == [record]
+        sender.acknowledge(
+            frames.parse_frame(frames.append_crc(receiver.ack(1).pack(), 32, 0), 0)[0], tick
         )
-        assert not outbox.unacknowledged
+        assert not sender.unacknowledged
 
 
-def test_a_small_message_overtakes_bulk_and_big_datagrams():
+def test_a_short_datagram_overtakes_the_stream_and_long_datagrams():
     pair = Pair()
     pair.unsent["controller"] = bytes(1_000_000)
     for _ in range(30):
@@ -81,7 +87,7 @@ def test_a_small_message_overtakes_bulk_and_big_datagrams():
     assert pair.got["robot"][Lane.DATAGRAM] == []
 
 
-def test_datagrams_keep_their_bounds_and_the_excess_is_counted():
+def test_datagrams_keep_their_boundaries_and_those_dropped_are_counted():
     pair = Pair(0.2, 2, "link.queue_bytes=20000")
     link = pair.links["robot"]
     offered = [pair.rng.randbytes(pair.rng.randrange(300, 3000)) for _ in range(40)]
@@ -93,7 +99,7 @@ def test_datagrams_keep_their_bounds_and_the_excess_is_counted():
     assert 0 < link.dropped == len(offered) - len(taken)
 
 
-def test_a_reader_that_holds_stops_the_sender_without_a_stall():
+def test_flow_control_pauses_the_sender_without_a_timeout():
     pair = Pair(0, 0, "link.timeout_s=0.5")
     pair.links["robot"].hold = True
     pair.unsent["controller"] = bytes(500_000)
@@ -104,7 +110,7 @@ def test_a_reader_that_holds_stops_the_sender_without_a_stall():
     assert not pair.links["controller"].stalled
 
 
-def test_a_dead_link_stalls_in_bounded_time():
+def test_a_dead_link_times_out():
     pair = Pair(1, 0, "link.timeout_s=1")
     for _ in range(pair.schedule.cycles_in(1.5)):
         pair.step()

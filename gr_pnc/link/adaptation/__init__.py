@@ -1,1 +1,1 @@
-"""How the link adapts to the air: its mode, the level of the ends, and the size of its frames."""
+"""Link adaptation: the choice of the mode, uplink power control, and the size of the frames."""

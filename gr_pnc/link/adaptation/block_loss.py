@@ -1,4 +1,17 @@
-"""How likely a code block is to decode, from its margin; and the outer loop that corrects that."""
+"""The probability that a code block decodes, and the outer loop that corrects it from outcomes.
+
+The *margin* m is the SNR, in dB, above the one that the MCS table gives for a block error rate of
+3e-3. The probability of success is modelled as a logistic curve, the *waterfall*:
+
+    p(m) = σ(5.8 + 3·m),  with σ(x) = 1 / (1 + exp(−x)).
+
+A real link does worse. So the outer loop fits three parameters to the reported frame losses: an
+SNR offset d, a slope factor s and an error floor f.
+
+    P(frame arrives) = (1 − f) · Π over hops of (mean over segments of σ(s·(5.8 + 3·(m − d))))
+
+It is a Bayesian estimator on a grid of (d, s, f). A segment is a quarter of a burst.
+"""
 
 import math
 from functools import cache
@@ -7,101 +20,173 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import kernel
-
-LOGITS_A_DB = 3.0
-"""The slope of a polar lattice's waterfall at 256 symbols, on a Gaussian channel."""
+from gr_pnc.link.adaptation.tuning import TUNING
 
 _DESIGN_LOGIT = 5.8
-"""Of 1 − 3e-3, the success that the MCS table is designed for."""
-_OFFSETS_DB = np.arange(-3, 15, 0.5)
-_SLOPES = np.array([1, 0.45, 0.2])
-"""Shares of that slope. What varies unseen, such as a poor channel estimate, flattens it."""
-_FLOORS = np.array([0.002, 0.03, 0.1, 0.25])
-_PRIOR = (
-    -np.abs(_OFFSETS_DB - 1)[:, None, None] / 1.5
-    - 0.7 * np.arange(len(_SLOPES))[:, None]
-    - np.arange(len(_FLOORS))
+"""The log-odds of 1 − 3e-3, which is the success probability that the MCS table is designed for."""
+_MAX_LOGIT = 30.0
+"""Log-odds are clipped to ± this, so that their exponential cannot overflow."""
+_MIN_LOG_WEIGHT = -50.0
+"""The lowest log posterior, against the best, that is exponentiated. This avoids underflow."""
+
+_LOGITS_PER_DB = TUNING.waterfall_logits_per_db
+_TRIALS_PER_CYCLE = TUNING.trials_per_cycle
+_MIN_FRAME_SUCCESS = TUNING.min_frame_success
+_MARGIN_STEP_DB = TUNING.snr_step_db
+_MARGINS_DB = np.arange(*TUNING.margin_range_db, _MARGIN_STEP_DB)
+"""The SNR margins at which the waterfalls are tabulated."""
+
+# The grid of hypotheses, with the axes (offsets, slopes, floors).
+_OFFSETS_DB = np.arange(*TUNING.offset_grid_db)
+_SLOPES = np.array(TUNING.slope_factors)
+_FLOORS = np.array(TUNING.error_floors)
+_LOG_PRIOR = (
+    -np.abs(_OFFSETS_DB - TUNING.prior_offset_db)[:, None, None] / TUNING.prior_offset_scale_db
+    - TUNING.prior_slope_cost * np.arange(len(_SLOPES))[:, None]
+    - TUNING.prior_floor_cost * np.arange(len(_FLOORS))
 )
-_HOPE = -2 * np.abs(_OFFSETS_DB)[:, None, None] - 3.0 * np.arange(len(_SLOPES))[:, None]
-"""Added to the prior, it takes the MCS table at its word until a few losses say otherwise."""
-STEP_DB = 0.25
-MARGINS_DB = np.arange(-12, 36, STEP_DB)
-_TRIALS_A_CYCLE = 2.0
-"""A cycle's frames share their fades and hits, so they count as few trials."""
+_LOG_OPTIMISM = (
+    -TUNING.optimistic_offset_cost_per_db * np.abs(_OFFSETS_DB)[:, None, None]
+    - TUNING.optimistic_slope_cost * np.arange(len(_SLOPES))[:, None]
+)
+"""Added to the log prior, this trusts the MCS table until a few losses contradict it."""
 
 
 @kernel
 def block_success(margin_db: float) -> float:
-    """`margin_db` is the SNR over the one that the MCS table gives."""
-    return 1 / (1 + math.exp(min(max(-_DESIGN_LOGIT - LOGITS_A_DB * margin_db, -30.0), 30.0)))
+    """Return the probability that a code block decodes, from a logistic model of its waterfall.
+
+    Args:
+        margin_db: The SNR above the one that the MCS table gives. At 0 dB the result is 0.997.
+    """
+    minus_logit = -_DESIGN_LOGIT - _LOGITS_PER_DB * margin_db
+    return 1 / (1 + math.exp(min(max(minus_logit, -_MAX_LOGIT), _MAX_LOGIT)))
 
 
 @cache
 def _waterfalls() -> Array:
-    """A frame's chance under each guess: (offsets, slopes, margins). They pivot at one half."""
-    margins_db = MARGINS_DB - _OFFSETS_DB[:, None, None]
-    logits = (_DESIGN_LOGIT + LOGITS_A_DB * margins_db) * _SLOPES[:, None]
-    return np.asarray(1 / (1 + np.exp(-np.clip(logits, -30, 30))))
+    """Tabulate a frame's success probability on one hop, for each hypothesis of the outer loop.
+
+    A hypothesis shifts the logistic curve by an SNR offset, and flattens it about the point where
+    the probability is one half.
+
+    Returns:
+        Probabilities, float64, of shape (SNR offsets, slope factors, SNR margins).
+    """
+    margins_db = _MARGINS_DB - _OFFSETS_DB[:, None, None]
+    logits = (_DESIGN_LOGIT + _LOGITS_PER_DB * margins_db) * _SLOPES[:, None]
+    return np.asarray(1 / (1 + np.exp(-np.clip(logits, -_MAX_LOGIT, _MAX_LOGIT))))
 
 
 class OuterLoop:
-    """Learns, from the frames that one end loses, what the measured margins are worth.
+    """Outer-loop link adaptation for the frames that go to one end node.
 
-    It weighs three causes against each other: an offset in dB, a flatter waterfall, and a floor
-    of loss that no margin cures. Without the floor, an interferer would drive the offset up
-    without end. While it cannot tell them apart, it expects more margin to help, and so finds out.
+    It learns from the reported losses how the success probability depends on the measured SNR
+    margins. It weighs three causes of loss against each other: an SNR offset, a flatter waterfall,
+    and an error floor that no margin cures. Without the floor, an interferer would raise the offset
+    without limit. While the causes cannot be told apart, it expects more margin to help. The rate
+    control then tries a larger margin, and the outcome separates them.
     """
 
     def __init__(self) -> None:
-        self._evidence = np.zeros(_PRIOR.shape)
+        """Start with no outcomes, so that the first estimate is the prior."""
+        self._log_likelihood = np.zeros(_LOG_PRIOR.shape)
 
     def learn(self, margins_db: Array, lost: float) -> None:
-        """Take the share of a cycle's frames that were lost, at margins (hops, segments)."""
-        _weigh(self._evidence, _waterfalls(), margins_db, lost)
+        """Update the likelihood of each hypothesis with the frame losses of one cycle.
+
+        Args:
+            margins_db: The measured SNR above the need of the MCS, float64, of shape (hops that
+                the frames crossed, segments of a burst).
+            lost: The share of those frames that were lost, from 0 to 1.
+        """
+        _add_log_likelihood(self._log_likelihood, _waterfalls(), margins_db, lost)
 
     def forget(self, share: float) -> None:
-        self._evidence *= 1 - share
+        """Discount all past outcomes by a share from 0 to 1. At 1, only the prior is left."""
+        self._log_likelihood *= 1 - share
 
-    def estimate(self, hopeful: bool = False) -> tuple[Array, float]:
-        """A frame's chance on one hop at each of MARGINS_DB, and the floor."""
-        return _posterior_means(self._evidence + hopeful * _HOPE, _waterfalls())
+    def estimate(self, optimistic: bool = False) -> tuple[Array, float]:
+        """Return the posterior means of the curve of success over SNR margin, and of the floor.
+
+        Args:
+            optimistic: Whether to use a prior that trusts the MCS table more.
+
+        Returns:
+            A frame's success probability on one hop, without the floor, float64, of shape
+            (margins,), to be indexed with `margin_index`; and the error floor, as a loss rate.
+        """
+        return _posterior_means(self._log_likelihood + optimistic * _LOG_OPTIMISM, _waterfalls())
 
 
 @kernel
 def margin_index(margin_db: float) -> int:
-    """The nearest of MARGINS_DB."""
-    return int(min(max((margin_db - MARGINS_DB[0]) / STEP_DB + 0.5, 0.0), len(MARGINS_DB) - 1.0))
+    """Return the index of the tabulated SNR margin that is nearest to `margin_db`, in dB.
+
+    A margin beyond the table gives its first or its last index.
+    """
+    position = (margin_db - _MARGINS_DB[0]) / _MARGIN_STEP_DB + 0.5
+    return int(min(max(position, 0.0), len(_MARGINS_DB) - 1.0))
 
 
 @kernel
-def _weigh(evidence: Array, waterfalls: Array, margins_db: Array, lost: float) -> None:
+def _add_log_likelihood(
+    log_likelihood: Array, waterfalls: Array, margins_db: Array, lost: float
+) -> None:
+    """Add the binomial log-likelihood of one cycle's frame losses to each hypothesis, in place.
+
+    A hypothesis is an SNR offset, a slope of the waterfall and an error floor. If it predicts that
+    a frame arrives with probability p, it gains trials · ((1 − lost)·ln p + lost·ln(1 − p)).
+
+    Args:
+        log_likelihood: The sums to add to, float64, of shape (offsets, slopes, floors).
+        waterfalls: The success probability on one hop, of shape (offsets, slopes, margins).
+        margins_db: The measured SNR above the need of the MCS, of shape (hops, burst segments).
+        lost: The share of frames that were lost, from 0 to 1.
+    """
     for offset in range(len(_OFFSETS_DB)):
         for slope in range(len(_SLOPES)):
-            whole = 1.0
+            # A frame must cross every hop, and on each it lies in a random segment of the burst.
+            path_success = 1.0
             for hop in margins_db:
-                success = 0.0
+                hop_success = 0.0
                 for margin_db in hop:
-                    success += waterfalls[offset, slope, margin_index(margin_db)] / len(hop)
-                whole *= success
+                    hop_success += waterfalls[offset, slope, margin_index(margin_db)] / len(hop)
+                path_success *= hop_success
             for floor in range(len(_FLOORS)):
-                arrives = max(whole * (1 - _FLOORS[floor]), 0.02)
-                likelihood = (1 - lost) * math.log(arrives)
+                success = max(path_success * (1 - _FLOORS[floor]), _MIN_FRAME_SUCCESS)
+                per_trial = (1 - lost) * math.log(success)
                 if lost:
-                    likelihood += lost * math.log(1 - arrives)
-                evidence[offset, slope, floor] += _TRIALS_A_CYCLE * likelihood
+                    per_trial += lost * math.log(1 - success)
+                log_likelihood[offset, slope, floor] += _TRIALS_PER_CYCLE * per_trial
 
 
 @kernel
-def _posterior_means(evidence: Array, waterfalls: Array) -> tuple[Array, float]:
-    belief, waterfall = evidence + _PRIOR, np.zeros(len(MARGINS_DB))
-    top, total, mean_floor = belief.max(), 0.0, 0.0
+def _posterior_means(log_likelihood: Array, waterfalls: Array) -> tuple[Array, float]:
+    """Average the success curves and the error floors, weighted by their posterior probability.
+
+    Args:
+        log_likelihood: Of each hypothesis, float64, of shape (SNR offsets, slopes, error floors).
+            The log prior is added here.
+        waterfalls: The success probability on one hop, of shape (SNR offsets, slopes, margins).
+
+    Returns:
+        The mean success probability at each SNR margin, of shape (margins,); and the mean error
+        floor, as a frame loss rate.
+    """
+    log_posterior = log_likelihood + _LOG_PRIOR
+    waterfall = np.zeros(len(_MARGINS_DB))
+    peak = log_posterior.max()
+    total_weight = 0.0
+    mean_floor = 0.0
     for offset in range(len(_OFFSETS_DB)):
         for slope in range(len(_SLOPES)):
-            weight = 0.0
+            curve_weight = 0.0
             for floor in range(len(_FLOORS)):
-                each = math.exp(max(belief[offset, slope, floor] - top, -50.0))
-                weight, mean_floor = weight + each, mean_floor + each * _FLOORS[floor]
-            total += weight
-            for at in range(len(waterfall)):
-                waterfall[at] += weight * waterfalls[offset, slope, at]
-    return waterfall / total, mean_floor / total
+                weight = math.exp(max(log_posterior[offset, slope, floor] - peak, _MIN_LOG_WEIGHT))
+                curve_weight = curve_weight + weight
+                mean_floor = mean_floor + weight * _FLOORS[floor]
+            total_weight += curve_weight
+            for margin in range(len(waterfall)):
+                waterfall[margin] += curve_weight * waterfalls[offset, slope, margin]
+    return waterfall / total_weight, mean_floor / total_weight

@@ -1,38 +1,58 @@
-"""Frames sized to the loss: long ones save headers, and short ones lose less to each hit."""
+"""Adaptation of the frame size to the losses.
+
+Long frames spend less on headers, and short frames lose less to each interference burst. A run of
+consecutive losses wastes about one frame more than it corrupted. With r such runs per byte and h
+bytes of overhead per frame, frames of L bytes waste the share h / L + r·L, which is least at
+
+    L = √(h / r).
+"""
 
 import math
 from bisect import bisect
 from collections.abc import Sequence
 from itertools import pairwise
 
-from gr_pnc.link.format import frames
+from gr_pnc.link.adaptation.tuning import TUNING
+from gr_pnc.link.format.frames import DEFAULT_FRAME_BYTES, FRAME_OVERHEAD_BYTES, FRAME_SIZES
 
-_MEMORY_S = 1.0
-_FEW_FRAMES = 4
-_RISING = sorted(range(len(frames.SIZES)), key=frames.SIZES.__getitem__)
-_EDGES = [math.sqrt(a * b) for a, b in pairwise(sorted(frames.SIZES))]
-"""Between one size and the next, by ratio."""
+_INDICES_BY_SIZE = sorted(range(len(FRAME_SIZES)), key=FRAME_SIZES.__getitem__)
+_BOUNDARIES_BYTES = [math.sqrt(lower * upper) for lower, upper in pairwise(sorted(FRAME_SIZES))]
+"""The geometric means of neighbouring frame sizes, at which the choice passes to the next."""
+_TINY_RUNS = 1e-9
+"""Prevents a division by zero on a link without loss."""
 
 
 class FrameSizer:
-    """At the receiving end. Each run of losses wastes about one frame more than it spoilt.
+    """Chooses the frame size that a receiving end node asks the sender for.
 
-    With r such runs a byte and h bytes of overhead a frame, the best size is √(h / r).
+    Attributes:
+        requested: The best size, as an index into `FRAME_SIZES`.
     """
 
     def __init__(self, cycle_s: float) -> None:
-        self._kept = max(0.0, 1 - cycle_s / _MEMORY_S)
-        self._runs, self._bytes = 1.0, frames.USUAL_BYTES**2 / frames.DATA_OVERHEAD
-        self.wanted = 0
-        """An index into `frames.SIZES`."""
+        """Start from the loss rate at which the default size is best. `cycle_s` is in seconds."""
+        self._decay = max(0.0, 1 - cycle_s / TUNING.frame_loss_memory_s)
+        self._loss_runs = 1.0
+        self._bytes = DEFAULT_FRAME_BYTES**2 / FRAME_OVERHEAD_BYTES
+        self.requested = 0
 
     def update(self, arrived: Sequence[bool], size: int) -> None:
-        """Take whether each frame of a payload of `size` bytes arrived."""
-        runs, before = 0, True
-        for now in arrived:
-            runs, before = runs + (before and not now), now
-        if not any(arrived) and len(arrived) >= _FEW_FRAMES:
-            return  # no size would have helped
-        self._runs, self._bytes = self._kept * self._runs + runs, self._kept * self._bytes + size
-        best = math.sqrt(frames.DATA_OVERHEAD * self._bytes / (self._runs + 1e-9))
-        self.wanted = _RISING[bisect(_EDGES, best)]
+        """Count the runs of lost frames in one payload, and choose the frame size again.
+
+        The best size is √(overhead per frame · bytes / runs), from sums that decay exponentially.
+
+        Args:
+            arrived: Whether each frame of the payload passed its CRC, in order.
+            size: The length of the payload, in bytes.
+        """
+        if not any(arrived) and len(arrived) >= TUNING.min_outage_frames:
+            return  # No frame size would have helped.
+        runs = 0
+        previous = True
+        for current in arrived:
+            runs += previous and not current
+            previous = current
+        self._loss_runs = self._decay * self._loss_runs + runs
+        self._bytes = self._decay * self._bytes + size
+        best_bytes = math.sqrt(FRAME_OVERHEAD_BYTES * self._bytes / (self._loss_runs + _TINY_RUNS))
+        self.requested = _INDICES_BY_SIZE[bisect(_BOUNDARIES_BYTES, best_bytes)]

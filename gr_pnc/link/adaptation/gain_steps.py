@@ -1,42 +1,74 @@
-"""Telling, at the relay, that a radio's gain has just been changed."""
+"""Detection, at the relay, that automatic gain control has just changed a radio's gain.
+
+Such a step corrupts bursts until the end nodes have calibrated again. Those losses say nothing
+about the mode, so link adaptation must ignore them. A step is a jump out of a steady level, while
+a fade sets in gradually.
+"""
 
 import math
 from collections import deque
+from collections.abc import Mapping
 
+from gr_pnc.link.adaptation.tuning import TUNING
 from gr_pnc.link.format.headers import Arrival
+from gr_pnc.link.mac.end_node_context import EndNodeContext, GainHistory
 from gr_pnc.roles import ENDS, End
 
-_STEADY_DB, _STEP_DB = 0.75, 1.5
-_STEADY_CYCLES, _STEP_CYCLES = 6, 2
-"""A change in the middle of a burst shows in two parts."""
+_TINY_GAIN = 1e-9
+"""Keeps the logarithm of a gain of zero finite."""
 
 
 class GainSteps:
-    """A step is a jump out of a steady level; a fade sets in gradually.
+    """Watches the downlink and uplink gains of every end node for a step."""
 
-    It spoils bursts until the ends have calibrated anew, which says nothing of their mode.
-    """
+    def __init__(
+        self, settling_cycles: int, contexts: Mapping[End, EndNodeContext] | None = None
+    ) -> None:
+        """Start with no step in progress.
 
-    def __init__(self, spoilt_cycles: int) -> None:
-        self._spoilt_cycles, self._left = spoilt_cycles, 0
-        kept = _STEADY_CYCLES + _STEP_CYCLES
-        self._levels = {(end, way): deque[float](maxlen=kept) for end in ENDS for way in range(2)}
+        Args:
+            settling_cycles: For how many cycles after a step the bursts count as corrupted.
+            contexts: The relay's context of each end node, which holds its recent gains. Without
+                them, the detector keeps the gains itself.
+        """
+        self._settling_cycles = settling_cycles
+        self._histories = {end: contexts[end].gains if contexts else GainHistory() for end in ENDS}
+        self._cycles_left = 0
 
     def spoils(self, arrivals: dict[End, Arrival]) -> bool:
-        """Call once a cycle."""
-        self._left = max(0, self._left - 1)
+        """Record one uplink's gains, and return whether a step in a radio's gain is still settling.
+
+        Call it once in each cycle.
+
+        Args:
+            arrivals: The header and the measured gain of each end node that the relay received.
+        """
+        self._cycles_left = max(0, self._cycles_left - 1)
         for end, (header, feedback, _) in arrivals.items():
-            # The headroom follows the downlink's gains at once, and the arrival the uplink's.
-            both = _in_db(header.headroom), _in_db(feedback.gain) + header.backoff_db
-            for way, db in enumerate(both):
-                past = self._levels[end, way]
-                past.append(db)
-                if len(past) == past.maxlen and abs(db - past[_STEADY_CYCLES - 1]) > _STEP_DB:
-                    steady = list(past)[:_STEADY_CYCLES]
-                    if max(steady) - min(steady) < _STEADY_DB:
-                        self._left = self._spoilt_cycles
-        return self._left > 0
+            gains = self._histories[end]
+            gains.downlink_db.append(_amplitude_to_db(header.headroom))
+            gains.uplink_db.append(_amplitude_to_db(feedback.gain) + header.backoff_db)
+            if _ends_in_step(gains.downlink_db) or _ends_in_step(gains.uplink_db):
+                self._cycles_left = self._settling_cycles
+        return self._cycles_left > 0
 
 
-def _in_db(gain: float) -> float:
-    return 20 * math.log10(gain + 1e-9)
+def _ends_in_step(levels_db: deque[float]) -> bool:
+    """Return whether a series of gains was steady at first, and has then jumped.
+
+    Args:
+        levels_db: One gain in dB for each cycle, the newest last. The result is False until the
+            queue is full.
+    """
+    if len(levels_db) != levels_db.maxlen:
+        return False
+    steady_cycles = TUNING.gain_steady_cycles
+    if abs(levels_db[-1] - levels_db[steady_cycles - 1]) > TUNING.gain_step_db:
+        before_db = list(levels_db)[:steady_cycles]
+        return max(before_db) - min(before_db) < TUNING.gain_steady_db
+    return False
+
+
+def _amplitude_to_db(gain: float) -> float:
+    """Convert a linear amplitude gain to dB. Zero gives −180 dB."""
+    return 20 * math.log10(gain + _TINY_GAIN)

@@ -1,255 +1,344 @@
-"""The built-in rate control: it learns each hop's SNRs, and from outcomes what they are worth.
+"""The built-in rate control, which learns the SNRs of each hop and the losses that they cause.
 
-For each hop it keeps a histogram of the recent SNRs, and for PNC one of the equivalent SNRs of
-each MCS. They give every mode's chance of delivering a frame. An outer loop for each direction
-corrects those chances until they explain the losses that the ends report.
+1. It keeps a histogram of each hop's recent SNRs. For the PNC uplink it keeps one of the effective
+   SNR of each MCS (`snr_histogram`).
+2. The histograms give each mode's probability of delivering a frame. An outer loop for each
+   direction corrects it until it explains the losses that the end nodes report (`block_loss`).
+3. At regular times it takes the mode with the highest utility, with hysteresis (`mode_search`).
+
+The schemes form two *families*, PNC and time division, and each family has its own outer loops.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.kernels.decorators import kernel
-from gr_pnc.link.adaptation.block_loss import LOGITS_A_DB, STEP_DB, OuterLoop, margin_index
-from gr_pnc.link.adaptation.mode_search import WORTHLESS, best_in_turn, worth_in_turn, worths_summed
-from gr_pnc.link.format import frames
+from gr_pnc.link.adaptation.block_loss import OuterLoop
+from gr_pnc.link.adaptation.mode_search import (
+    MIN_UTILITY,
+    best_time_division_mode,
+    make_demand,
+    pnc_utilities,
+    worth_in_turn,
+)
+from gr_pnc.link.adaptation.snr_histogram import SnrHistogram
+from gr_pnc.link.adaptation.tuning import TUNING
+from gr_pnc.link.format.frames import DEFAULT_FRAME_BYTES
+from gr_pnc.link.format.mcs_table import Mcs
 from gr_pnc.link.format.mode_space import ModeSpace
-from gr_pnc.link.format.modes import SHARES, ModeSpec
+from gr_pnc.link.format.modes import TRAFFIC_RATIOS, ModeSpec
 from gr_pnc.link.rate_control import Observation
 from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.schemes.burst_codec import Hops
 from gr_pnc.schemes.catalogue import PNC_SCHEMES
 
-_HOPS = Hops._fields
-_BINS_DB = np.arange(-6, 50, STEP_DB)
-_SNR_MEMORY_S, _OUTCOME_MEMORY_S, _BACKLOG_MEMORY_S = 0.4, 5.0, 0.15
-_CHOOSE_EVERY_S = 0.04
-_MOST_REMEMBERED = 4096
-_AVERSION_BUSY, _AVERSION_IDLE, _AVERSION_TIMED = 1.2, 20.0, 3.0
-"""Above 1, since a lost frame holds up those behind it. With no backlog, only loss matters."""
-_WORTH_A_CHANGE, _WORTH_A_TIMED_CHANGE = 0.025, 0.2
-"""A change may cut downlinks short, which costs the datagrams in them a try."""
-_WORTH_A_TRIAL = 0.05
-_FADE_UNSEEN_DB, _FADE_FORGOTTEN_DB_A_SECOND, _DEEPEST_DB = 20.0, 6.0, 10.0
-_SHARE_OF_DEEPEST = 0.05
+_MAX_PENDING_OBSERVATIONS = 4096
+"""Bounds the observations that wait for their outcome, which pile up if cycles are skipped."""
+_SHARE_BY_BACKLOG = {(False, True): 0, (True, True): 1, (False, False): 2, (True, False): 3}
+"""The index into `TRAFFIC_RATIOS`, by whether the robot and the controller have a backlog."""
 
 
-class _Chances(NamedTuple):
-    """Logarithms of a frame's chance: on each hop (4, MCS), and in the sum (rows,)."""
+class _EndNodeState:
+    """What the rate control remembers of one end node.
 
-    hops: Array
-    sums: Array
+    Attributes:
+        backlog: The recent share of cycles, from 0 to 1, in which it had more to send.
+        deadline_bytes: The bytes per cycle that its datagrams with a deadline need, or 0.
+        outer_loops: The outer loops for the frames that go to it: key True for PNC, and key False
+            for time division.
+    """
+
+    def __init__(self) -> None:
+        """Assume that the end node has a backlog and no deadlines, until it reports otherwise."""
+        self.backlog = 1.0
+        self.deadline_bytes = 0
+        self.outer_loops = {False: OuterLoop(), True: OuterLoop()}
+
+
+class _Goal(NamedTuple):
+    """What the traffic needs from the next mode.
+
+    Attributes:
+        demand: The parameters of the utility, from `make_demand`: float64, of shape (5,).
+        shares: The values of `ModeSpec.share` to try with time division.
+        has_deadline: Whether either end node sends datagrams with a deadline.
+        may_explore: Whether a family of schemes may be tried on its optimistic estimate.
+        hysteresis: The utility that a new mode must gain over the current one.
+    """
+
+    demand: Array
+    shares: range
+    has_deadline: bool
+    may_explore: bool
+    hysteresis: float
 
 
 class LearningRateControl:
+    """Chooses the mode with the best expected goodput, from SNR histograms and outer loops."""
+
     def __init__(self, space: ModeSpace) -> None:
-        self._space, self._cycle_s = space, space.cycle_seconds
-        self._single_db, self._summed_db = (
-            np.array(
-                [mcs.robot_snr_db + _for_a_frame_db(sum(mcs.coding.level_bits)) for mcs in table]
-            )
-            for table in (space.single_user, space.pnc)
-        )
-        rows = len(_HOPS) + len(space.pnc)
-        self._histograms = np.zeros((rows, len(_BINS_DB)))
-        self._deepest_db = np.zeros(rows)
-        """The deepest fade of each, which is slowly forgotten."""
-        self._loops = {(sums, end): OuterLoop() for sums in (False, True) for end in ENDS}
-        self._past: dict[int, Observation] = {}
-        self._backlog, self._express = dict.fromkeys(ENDS, 1.0), dict.fromkeys(ENDS, 0)
-        self._kinds = sorted({scheme in PNC_SCHEMES for scheme in space.schemes})
-        """Of the schemes on offer, whether they sum."""
-        self._held = space.summed_bytes if True in self._kinds else np.empty(0)
-        self._unknown = {*_HOPS}
-        self._period, self._waited = math.ceil(_CHOOSE_EVERY_S / self._cycle_s), math.inf
+        """Prepare to choose among the modes of `space`, with no SNR or outcome known yet."""
+        self._space = space
+        self._single_user_needed_db = _frame_snrs_db(space.single_user)
+        self._pnc_needed_db = _frame_snrs_db(space.pnc)
+        self._families = sorted({scheme in PNC_SCHEMES for scheme in space.schemes})
+        """The families that the config allows: False for time division, and True for PNC."""
+        self._pnc_bytes = space.summed_bytes if True in self._families else np.empty(0)
+        self._hops = {hop: SnrHistogram() for hop in Hops._fields}
+        self._pnc_uplink = SnrHistogram(len(space.pnc))
+        self._end_nodes = {end: _EndNodeState() for end in ENDS}
+        self._pending: dict[int, Observation] = {}
+        """The observations, by cycle, of the uplinks whose outcome has not been reported yet."""
+        self._backlog_step = min(1, space.cycle_seconds / TUNING.backlog_memory_s)
+        self._period_cycles = math.ceil(TUNING.choice_period_s / space.cycle_seconds)
+        self._cycles_since_choice = math.inf
         self._chosen: ModeSpec | None = None
 
     def choose(self, seen: Observation) -> ModeSpec | None:
+        """Learn from one cycle's SNRs and losses, and return the mode to use.
+
+        The mode is chosen again only at regular times. The result is None until every hop has been
+        measured. A change of a radio's gain discards nearly all that was learnt.
+        """
         if seen.gains_changed:
-            self._age(_OUTCOME_MEMORY_S)
-            self._waited = 0
-        self._measure(seen)
-        for end, lost in seen.lost.items():
-            self._learn(end, lost, self._past.get(seen.lost_cycle), seen)
-        self._past.pop(seen.lost_cycle, None)
-        self._past[seen.cycle] = seen
-        if len(self._past) > _MOST_REMEMBERED:
-            self._past.clear()
-        self._waited += 1
-        if self._waited >= self._period and not self._unknown:
-            self._chosen, self._waited = self._best(), 0
-            self._age(self._period * self._cycle_s)
+            self._age(TUNING.outcome_memory_s)
+            self._cycles_since_choice = 0
+        self._record_measurements(seen)
+        self._record_outcomes(seen)
+        self._cycles_since_choice += 1
+        is_due = self._cycles_since_choice >= self._period_cycles
+        if is_due and all(histogram.measured for histogram in self._hops.values()):
+            self._chosen = self._best_mode()
+            self._cycles_since_choice = 0
+            self._age(self._period_cycles * self._space.cycle_seconds)
         return self._chosen
 
-    def _measure(self, seen: Observation) -> None:
+    def _record_measurements(self, seen: Observation) -> None:
+        """Add one cycle's SNRs to the histograms, and update each end node's need for air time."""
         for hop, snr_db in seen.snr_db.items():
-            _count(self._histograms, self._deepest_db, _HOPS.index(hop), snr_db[None])
-            self._unknown.discard(hop)
+            self._hops[hop].add(snr_db[None])
         if seen.sum_snr_db is not None:
-            _count(self._histograms, self._deepest_db, len(_HOPS), seen.sum_snr_db)
-        for end, backlog in seen.backlog.items():
-            step = min(1, self._cycle_s / _BACKLOG_MEMORY_S)
-            self._backlog[end] += step * (backlog - self._backlog[end])
-        self._express |= seen.express_bytes
+            self._pnc_uplink.add(seen.sum_snr_db)
+        for end, has_backlog in seen.backlog.items():
+            state = self._end_nodes[end]
+            state.backlog += self._backlog_step * (has_backlog - state.backlog)
+        for end, deadline_bytes in seen.express_bytes.items():
+            self._end_nodes[end].deadline_bytes = deadline_bytes
 
-    def _age(self, seconds: float) -> None:
-        self._histograms *= math.exp(-seconds / _SNR_MEMORY_S)
-        self._deepest_db += _FADE_FORGOTTEN_DB_A_SECOND * seconds
-        for loop in self._loops.values():
-            loop.forget(min(1, seconds / _OUTCOME_MEMORY_S))
+    def _record_outcomes(self, seen: Observation) -> None:
+        """Match the reported frame losses with their earlier uplink, and train the outer loops.
 
-    def _learn(self, end: End, lost: float, then: Observation | None, now: Observation) -> None:
-        """The downlink's SNR comes with its outcome, and the uplink's came before."""
-        if then is None or (mode := then.mode) is None:
+        This cycle's observation is kept until the losses of its own uplink are reported.
+        """
+        uplink = self._pending.pop(seen.lost_cycle, None)
+        if uplink is not None:
+            for end, lost in seen.lost.items():
+                self._train_outer_loop(end, lost, uplink, seen)
+        self._pending[seen.cycle] = seen
+        if len(self._pending) > _MAX_PENDING_OBSERVATIONS:
+            self._pending.clear()
+
+    def _train_outer_loop(
+        self, end: End, lost: float, uplink: Observation, report: Observation
+    ) -> None:
+        """Give an outer loop one outcome, with the SNR margins of the hops that the frames crossed.
+
+        Nothing is learnt if the SNR of one of those hops is unknown.
+
+        Args:
+            end: The end node that the frames went to.
+            lost: The share of them that were lost, from 0 to 1.
+            uplink: The observation of the cycle that sent them, with the mode and the uplink SNRs.
+            report: The later observation that brought `lost`, with the downlink's SNR.
+        """
+        mode = uplink.mode
+        if mode is None:
             return
-        down = (
-            mode.to_controller if (mode.scheme, end) == ("routing", "controller") else mode.to_robot
-        )
-        hops = [(now.snr_db.get(f"to_{end}"), self._single_db[down])]
-        if sums := mode.scheme in PNC_SCHEMES:
-            heard = None if then.sum_snr_db is None else then.sum_snr_db[mode.summed]
-            hops.append((heard, self._summed_db[mode.summed]))
+        has_own_downlink = mode.scheme == "routing" and end == "controller"
+        downlink_row = mode.to_controller if has_own_downlink else mode.to_robot
+        # For each hop: its SNR in each segment of the burst, and the SNR that its MCS needs.
+        hops = [(report.snr_db.get(f"to_{end}"), self._single_user_needed_db[downlink_row])]
+        pnc = mode.scheme in PNC_SCHEMES
+        if pnc:
+            effective_db = None if uplink.sum_snr_db is None else uplink.sum_snr_db[mode.summed]
+            hops.append((effective_db, self._pnc_needed_db[mode.summed]))
         else:
             for sender in ENDS if mode.scheme == "xor" else (peer_of(end),):
                 hop = f"from_{sender}"
-                hops.append((then.snr_db.get(hop), self._single_db[getattr(mode, hop)]))
-        margins = [snr_db - needed for snr_db, needed in hops if snr_db is not None]
-        if len(margins) == len(hops):
-            self._loops[sums, end].learn(np.array(margins), lost)
+                row = getattr(mode, hop)
+                hops.append((uplink.snr_db.get(hop), self._single_user_needed_db[row]))
+        margins_db = [snr_db - needed_db for snr_db, needed_db in hops if snr_db is not None]
+        if len(margins_db) == len(hops):
+            self._end_nodes[end].outer_loops[pnc].learn(np.array(margins_db), lost)
 
-    def _chances(self, sums: bool, hopeful: bool) -> _Chances:
-        """Hope leaves the floors out: an interferer hits a scheme whether or not it was tried."""
-        (to_robot, robot_floor), (to_controller, controller_floor) = (
-            self._loops[sums, end].estimate(hopeful) for end in ENDS
+    def _age(self, seconds: float) -> None:
+        """Let the SNR histograms and the outer loops forget as much as they do in `seconds`."""
+        for histogram in (*self._hops.values(), self._pnc_uplink):
+            histogram.age(seconds)
+        for state in self._end_nodes.values():
+            for outer_loop in state.outer_loops.values():
+                outer_loop.forget(min(1, seconds / TUNING.outcome_memory_s))
+
+    def _best_mode(self) -> ModeSpec | None:
+        """Return the mode with the highest utility, or the current one if it is nearly as good."""
+        goal = self._goal()
+        utilities: dict[ModeSpec, float] = {}
+        for pnc in self._families_to_search(goal):
+            utilities |= self._utilities(pnc, goal, optimistic=False)
+        best = max(utilities, key=utilities.__getitem__)
+        current = utilities.get(self._chosen, MIN_UTILITY) if self._chosen else MIN_UTILITY
+        return best if utilities[best] > current + goal.hysteresis else self._chosen
+
+    def _goal(self) -> _Goal:
+        """Derive the wanted traffic ratio and loss aversion from the backlogs and the deadlines."""
+        robot = self._end_nodes["robot"]
+        controller = self._end_nodes["controller"]
+        robot_busy = robot.backlog > TUNING.backlog_threshold
+        controller_busy = controller.backlog > TUNING.backlog_threshold
+        is_busy = robot_busy or controller_busy
+        share = _SHARE_BY_BACKLOG[robot_busy, controller_busy]
+        has_deadline = bool(robot.deadline_bytes or controller.deadline_bytes)
+        if has_deadline:
+            aversion = TUNING.loss_aversion_deadline
+            hysteresis = TUNING.hysteresis_deadline
+            shares = range(len(TRAFFIC_RATIOS))
+        else:
+            aversion = TUNING.loss_aversion_busy if is_busy else TUNING.loss_aversion_idle
+            hysteresis = TUNING.hysteresis * aversion
+            shares = range(share, share + 1)
+        demand = make_demand(
+            TRAFFIC_RATIOS[share], aversion, robot.deadline_bytes, controller.deadline_bytes
         )
-        waterfalls = to_controller, to_robot, to_robot, to_controller
-        timed, needed_db = any(self._express.values()), self._single_db[None]
-        hops = np.concatenate(
-            [
-                _log_chances(self._histograms, self._deepest_db, hop, needed_db, waterfall, timed)
-                for hop, waterfall in enumerate(waterfalls)
-            ]
-        )
-        if not hopeful:
-            hops[2] += math.log(1 - robot_floor)
-            hops[3] += math.log(1 - controller_floor)
-        needed_db, waterfall = (
-            self._summed_db[: None if sums else 0, None],
-            to_robot + to_controller,
-        )
-        seen = self._histograms, self._deepest_db, len(_HOPS)
-        return _Chances(hops, _log_chances(*seen, needed_db, waterfall / 2, timed).ravel())
+        return _Goal(demand, shares, has_deadline, is_busy and not has_deadline, hysteresis)
 
-    def _best(self) -> ModeSpec | None:
-        robot, controller = (self._backlog[end] > 0.3 for end in ENDS)
-        share = {(False, True): 0, (True, True): 1, (False, False): 2, (True, False): 3}[
-            robot, controller
-        ]
-        aversion = _AVERSION_BUSY if robot or controller else _AVERSION_IDLE
-        shares = range(share, share + 1)
-        if timed := any(self._express.values()):
-            aversion, shares = _AVERSION_TIMED, range(len(SHARES))
-        overhead = frames.DATA_OVERHEAD + frames.CYCLE_OVERHEAD
-        demand = np.array([SHARES[share], aversion, *self._express.values(), overhead])
-        worths: dict[ModeSpec, float] = {}
-        for sums in self._candidates(demand, shares, (robot or controller) and not timed):
-            worths |= self._worths(sums, demand, shares, hopeful=False)
-        best = max(worths, key=worths.__getitem__)
-        kept = worths.get(self._chosen, WORTHLESS) if self._chosen else WORTHLESS
-        least = _WORTH_A_TIMED_CHANGE if timed else _WORTH_A_CHANGE * aversion
-        return best if worths[best] > kept + least else self._chosen
+    def _families_to_search(self, goal: _Goal) -> list[bool]:
+        """Return the families of schemes to choose from: False for time division, True for PNC.
 
-    def _candidates(self, demand: Array, shares: range, explores: bool) -> list[bool]:
-        """Whether to look among the modes that sum, among those that do not, or both.
-
-        Only the kind in use has outcomes to earn it a smaller margin. So to keep the other from
-        being underrated for ever, each is judged by the best that its outcomes still allow.
+        Only the family in use has outcomes that can earn it a smaller SNR margin, so the other
+        could stay underrated for ever. When the goal allows trials, the two are therefore compared
+        by their optimistic estimates, and only the winner is searched.
         """
-        if not explores or len(self._kinds) == 1:
-            return self._kinds
-        hopes = {
-            sums: max(self._worths(sums, demand, shares, hopeful=True).values())
-            for sums in self._kinds
+        if not goal.may_explore or len(self._families) == 1:
+            return self._families
+        best_utilities = {
+            pnc: max(self._utilities(pnc, goal, optimistic=True).values()) for pnc in self._families
         }
         if self._chosen:
-            hopes[self._chosen.scheme in PNC_SCHEMES] += _WORTH_A_TRIAL
-        return [max(hopes, key=hopes.__getitem__)]
+            best_utilities[self._chosen.scheme in PNC_SCHEMES] += TUNING.exploration_hysteresis
+        return [max(best_utilities, key=best_utilities.__getitem__)]
 
-    def _worths(
-        self, sums: bool, demand: Array, shares: range, hopeful: bool
+    def _utilities(self, pnc: bool, goal: _Goal, optimistic: bool) -> dict[ModeSpec, float]:
+        """Return the utility (the log of a weighted goodput) of the best modes of one family.
+
+        The current mode is included if it belongs to that family.
+
+        Args:
+            pnc: True for the PNC schemes, and False for those with time division.
+            goal: What the traffic needs.
+            optimistic: Whether to use the outer loops' optimistic estimate. That ignores the error
+                floors, because interference harms a scheme whether or not it has been tried.
+        """
+        robot_loop = self._end_nodes["robot"].outer_loops[pnc]
+        controller_loop = self._end_nodes["controller"].outer_loops[pnc]
+        to_robot, robot_floor = robot_loop.estimate(optimistic)
+        to_controller, controller_floor = controller_loop.estimate(optimistic)
+        hop_log_success = self._hop_log_success(to_robot, to_controller, goal.has_deadline)
+        if not optimistic:
+            # Every frame crosses one downlink, so the floors are counted there.
+            hop_log_success[Hops._fields.index("to_robot")] += math.log(1 - robot_floor)
+            hop_log_success[Hops._fields.index("to_controller")] += math.log(1 - controller_floor)
+        if not pnc:
+            return self._time_division_utilities(hop_log_success, goal)
+        # The PNC uplink carries both directions, so it takes the mean of their curves.
+        uplink_log_success = self._pnc_uplink.log_success(
+            self._pnc_needed_db[:, None], (to_robot + to_controller) / 2, goal.has_deadline
+        )
+        return self._pnc_utilities(uplink_log_success.ravel(), hop_log_success, goal)
+
+    def _hop_log_success(self, to_robot: Array, to_controller: Array, has_deadline: bool) -> Array:
+        """Return the natural log of a frame's success probability on each hop with one sender.
+
+        Args:
+            to_robot: The success probability over the SNR margin for frames that go to the robot,
+                of shape (margins,).
+            to_controller: The same for frames that go to the controller.
+            has_deadline: Whether to allow for fades deeper than those that were seen.
+
+        Returns:
+            Float64, of shape (4, MCS). The hops are: from the robot, from the controller, to the
+            robot, and to the controller.
+        """
+        waterfalls = to_controller, to_robot, to_robot, to_controller
+        needed_db = self._single_user_needed_db[None]
+        return np.concatenate(
+            [
+                histogram.log_success(needed_db, waterfall, has_deadline)
+                for histogram, waterfall in zip(self._hops.values(), waterfalls, strict=True)
+            ]
+        )
+
+    def _time_division_utilities(
+        self, hop_log_success: Array, goal: _Goal
     ) -> dict[ModeSpec, float]:
-        chances = self._chances(sums, hopeful)
-        if sums:
-            return self._worths_summed(chances, demand)
-        return self._worths_in_turn(chances.hops, demand, shares)
+        """Return the utility of the best XOR and routing modes, for each traffic ratio to try.
 
-    def _worths_in_turn(self, hops: Array, demand: Array, shares: range) -> dict[ModeSpec, float]:
-        """Of the best modes without PNC, and of the one in use if it is such."""
-        space, worths, now = self._space, {}, self._chosen
-        schemes = [each for each in space.schemes if each not in PNC_SCHEMES]
-        given = hops, space.single_user_bits, space.code_blocks, demand
+        The current mode is included if it uses time division.
+
+        Args:
+            hop_log_success: The natural log of a frame's success probability, of shape (4, MCS).
+            goal: What the traffic needs.
+        """
+        space = self._space
+        schemes = [scheme for scheme in space.schemes if scheme not in PNC_SCHEMES]
+        link = hop_log_success, space.single_user_bits, space.code_blocks, goal.demand
+        utilities = {}
         for scheme in schemes:
-            for share in shares:
-                worth, rows = best_in_turn(float(SHARES[share]), scheme == "xor", *given)
-                worths[ModeSpec(scheme, 0, *rows.tolist(), share=share)] = worth  # type: ignore[misc]
-        if now and now.scheme in schemes:
-            rows, xor = np.array(now[2:6]), now.scheme == "xor"
-            worths[now] = worth_in_turn(rows, float(SHARES[now.share]), xor, *given, True)
-        return worths
+            for share in goal.shares:
+                ratio = float(TRAFFIC_RATIOS[share])
+                utility, rows = best_time_division_mode(ratio, scheme == "xor", *link)
+                utilities[ModeSpec(scheme, 0, *rows.tolist(), share=share)] = utility  # type: ignore[misc]
+        mode = self._chosen
+        if mode and mode.scheme in schemes:
+            rows = np.array(
+                [mode.from_robot, mode.from_controller, mode.to_robot, mode.to_controller]
+            )
+            ratio = float(TRAFFIC_RATIOS[mode.share])
+            utilities[mode] = worth_in_turn(rows, ratio, mode.scheme == "xor", *link, True)
+        return utilities
 
-    def _worths_summed(self, chances: _Chances, demand: Array) -> dict[ModeSpec, float]:
-        table = worths_summed(self._held, chances.sums, chances.hops, demand)
-        places = [divmod(int(table.argmax()), table.shape[1])]
-        if (now := self._chosen) and now.scheme in PNC_SCHEMES:
-            places.append((now.summed, now.to_robot))
-        scheme = self._space.pnc_scheme
-        return {ModeSpec(scheme(row), row, to_robot=down): table[row, down] for row, down in places}
+    def _pnc_utilities(
+        self, uplink_log_success: Array, hop_log_success: Array, goal: _Goal
+    ) -> dict[ModeSpec, float]:
+        """Return the utility of the best PNC mode, and of the current mode if it uses PNC.
+
+        Args:
+            uplink_log_success: The natural log of a frame's success probability on the PNC uplink,
+                of shape (uplink MCS,).
+            hop_log_success: The same on each hop with one sender, of shape (4, downlink MCS).
+            goal: What the traffic needs.
+        """
+        table = pnc_utilities(self._pnc_bytes, uplink_log_success, hop_log_success, goal.demand)
+        candidates = [divmod(int(table.argmax()), table.shape[1])]
+        mode = self._chosen
+        if mode and mode.scheme in PNC_SCHEMES:
+            candidates.append((mode.summed, mode.to_robot))
+        return {
+            ModeSpec(self._space.pnc_scheme(up), summed=up, to_robot=down): table[up, down]
+            for up, down in candidates
+        }
 
 
-def _for_a_frame_db(block_bits: int) -> float:
-    """A frame needs all its blocks, and so a little more SNR than one block does."""
-    return math.log(1 + 8 * frames.USUAL_BYTES / block_bits) / LOGITS_A_DB
+def _frame_snrs_db(table: Sequence[Mcs]) -> Array:
+    """Return the SNR in dB that each MCS needs for a whole frame: float64, of shape (len(table),).
 
-
-@kernel
-def _count(histograms: Array, deepest_db: Array, first: int, snr_db: Array) -> None:
-    for index in range(len(snr_db)):
-        row, unseen = first + index, histograms[first + index].max() == 0
-        for value in snr_db[index]:
-            place = (value - _BINS_DB[0]) / (_BINS_DB[1] - _BINS_DB[0]) + 0.5
-            histograms[row, int(min(max(place, 0.0), len(_BINS_DB) - 1.0))] += 1
-        least = snr_db[index].min()
-        least = least - _FADE_UNSEEN_DB if unseen else min(deepest_db[row], least)
-        deepest_db[row] = max(least, _DEEPEST_DB)
-
-
-@kernel
-def _log_chances(
-    histograms: Array,
-    deepest_db: Array,
-    first: int,
-    needed_db: Array,
-    waterfall: Array,
-    timed: bool,
-) -> Array:
-    """For histograms from `first` on, a row of `needed_db` each.
-
-    A deadline is about the rare fade. So then, for a share of the time, it is as if the hop faded
-    like Rayleigh's about the deepest SNR of late.
+    The table gives the SNR for one code block. A frame of the default size touches n blocks and
+    needs them all, which takes ln(n) / slope more dB. The slope is that of the log-odds of success.
     """
-    chances = np.full(needed_db.shape, -30.0)
-    for row in range(len(needed_db)):
-        histogram = histograms[first + row]
-        total = histogram.sum()
-        places = np.flatnonzero(histogram > 1e-4 * total)
-        for column in range(needed_db.shape[1] if total else 0):
-            needed, success = needed_db[row, column], 0.0
-            for place in places:
-                success += histogram[place] * waterfall[margin_index(_BINS_DB[place] - needed)]
-            chances[row, column] = math.log(success / total + 1e-13)
-            if timed:
-                margin_db = deepest_db[first + row] - needed
-                chances[row, column] -= _SHARE_OF_DEEPEST * 10 ** (-margin_db / 10)
-    return chances
+    snrs_db = []
+    for mcs in table:
+        blocks = 1 + 8 * DEFAULT_FRAME_BYTES / sum(mcs.coding.level_bits)
+        snrs_db.append(mcs.robot_snr_db + math.log(blocks) / TUNING.waterfall_logits_per_db)
+    return np.array(snrs_db)

@@ -1,55 +1,65 @@
-"""What the relay's sum is worth when the two ends arrive with unequal gains or phases.
+"""The effective SNR of a PNC uplink whose two end nodes arrive with unequal gains or phases.
 
-A demapper that folds the plane feels the misalignment as noise, which has a closed form. One
-that weighs every pair of symbols does better, by a table that `sim.design_misalignment` measures
-on a Gaussian channel.
+The effective SNR is the robot's SNR at which a perfectly aligned uplink would decode as well.
+
+The modulo demapper folds the plane by one lattice step, so it sees misalignment as more noise.
+Let h_R and h_C be the complex gains of one lattice step over the noise's amplitude, and P_R and
+P_C the powers of the two constellations. With w = P_R / (P_R + P_C),
+
+    SNR = P_R · |w·h_R + (1 − w)·h_C|² / (1 + w·P_C·(|h_R − h_C|² + ripple·min(|h_R|², |h_C|²))).
+
+The joint demapper weighs every pair of symbols, and does better. For it, each row of the MCS table
+holds penalties that were measured on a Gaussian channel:
+
+    SNR in dB = 10·log10(P_R · min(|h_R|², |h_C|²)) − penalty(gain ratio, phase offset).
 """
 
 import math
 from collections.abc import Sequence
-from functools import cache
-from importlib import resources
 
 import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import kernel
-from gr_pnc.lattice import Coding
-from gr_pnc.link.format.mcs_table import Mcs, mcs_table
+from gr_pnc.link.format.mcs_table import (
+    GAIN_RATIOS_DB,
+    MAX_PENALTY_DB,
+    PHASE_OFFSETS_DEG,
+    Mcs,
+    stored_penalties_db,
+)
 
-RATIOS_DB = np.array([-18, -12, -9, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 12, 15, 24])
-"""The controller's lattice step over the robot's."""
-PHASES_DEG = np.array([0.0, 4, 8, 14, 22, 33, 45])
-STEP_DB = 0.5
-MOST_PENALTY_DB = 26
-_DB_A_NEPER = 20 / math.log(10)
-
-
-@cache
-def _stored() -> dict[tuple[object, ...], Array]:
-    table, text = (
-        mcs_table(Coding()),
-        resources.files("gr_pnc.link.adaptation") / "misalignment.txt",
-    )
-    rows = np.loadtxt(text.read_text().splitlines(), ndmin=2)
-    shape = len(RATIOS_DB), len(PHASES_DEG)
-    return {_key(table[int(row[0])]): STEP_DB * row[1:].reshape(shape) for row in rows}
-
-
-def _key(mcs: Mcs) -> tuple[object, ...]:
-    return mcs.coding.robot_order, mcs.coding.rates
+_NO_PENALTY_TABLE_DB = 200.0
+"""Fills the penalties of an MCS that has none stored, so that the closed form alone counts."""
+_MAX_USABLE_PENALTY_DB = MAX_PENALTY_DB - 2
+"""A penalty above this means that decoding failed at every SNR that was tried."""
+_MAX_TABULATED_PHASE = math.pi / 4 + 1e-6
+"""The largest phase offset with a stored penalty, in radians, with room for rounding."""
+_DB_PER_NEPER = 20 / math.log(10)
+_TINY_SNR = 1e-9
+"""Keeps the logarithm finite when the two signals cancel."""
 
 
 def penalties_db(table: Sequence[Mcs]) -> Array:
-    """Shaped (rows, ratios, phases). Where nothing is stored, the closed form alone counts."""
-    none = np.full((len(RATIOS_DB), len(PHASES_DEG)), 200.0)
-    return np.array(
-        [_stored().get(_key(mcs), none) if mcs.coding.demaps_jointly else none for mcs in table]
-    )
+    """Return the extra SNR that each MCS needs when the two uplinks differ in gain or phase.
+
+    Returns:
+        Penalties in dB, float64, of shape (len(table), gain ratios, phase offsets). An MCS with no
+        stored figures has 200 dB throughout, which tells `effective_snr_db` to use its closed form.
+    """
+    missing = np.full((len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)), _NO_PENALTY_TABLE_DB)
+    stored = map(stored_penalties_db, table)
+    return np.array([missing if penalties is None else penalties for penalties in stored])
 
 
 @kernel
-def _place(grid: Array, value: float) -> tuple[int, float]:
+def _locate_in_grid(grid: Array, value: float) -> tuple[int, float]:
+    """Find where `value` lies in a rising one-dimensional grid, for linear interpolation.
+
+    Returns:
+        An index i, and the fraction of the way from grid[i] to grid[i + 1], from 0 to 1. A value
+        beyond the grid is moved to its nearer end.
+    """
     index = 0
     while index < len(grid) - 2 and value >= grid[index + 1]:
         index += 1
@@ -57,30 +67,51 @@ def _place(grid: Array, value: float) -> tuple[int, float]:
 
 
 @kernel
-def equivalent_snr_db(
-    robot: float, controller: float, phase: float, ripple: float, powers: Array, penalty: Array
+def effective_snr_db(
+    robot_snr: float,
+    controller_snr: float,
+    phase: float,
+    ripple: float,
+    powers: Array,
+    penalty_db: Array,
 ) -> float:
-    """The robot's SNR at which an aligned uplink would decode as well as this one.
+    """Return the robot's SNR, in dB, at which an aligned PNC uplink would decode as well as this.
 
-    `robot` and `controller` are the ends' SNRs, and `powers` their constellations'. `phase` lies
-    between them, from 0 to π, and `ripple` is the relative power of what differs by subcarrier.
+    It is the better of two estimates: a closed form that counts the misalignment as noise, and
+    the SNR of the weaker lattice step less a measured penalty.
+
+    Args:
+        robot_snr: The robot's received power over the noise power, linear.
+        controller_snr: The same for the controller.
+        phase: The phase between the two at the relay, in radians, from 0 to π.
+        ripple: The share of power by which their frequency responses differ across subcarriers.
+        powers: The mean power of the robot's and the controller's constellation at lattice
+            spacing 1, float64, of shape (2,).
+        penalty_db: This MCS's penalties, float64, of shape (gain ratios, phase offsets).
     """
-    a, b = robot / powers[0], controller / powers[1]
-    share, cross = powers[0] / (powers[0] + powers[1]), 2 * math.sqrt(a * b) * math.cos(phase)
-    step = share**2 * a + (1 - share) ** 2 * b + share * (1 - share) * cross
-    blur = share * powers[1] * (a + b - cross + ripple * min(a, b))
-    folded = 10 * math.log10(powers[0] * step / (1 + blur) + 1e-9)
-    if penalty[0, 0] > 100 or phase > math.pi / 4 + 1e-6:
-        return folded
-    # The subcarriers scatter about that ratio and phase, and the worst of them spoil a block.
-    scatter, ratio_db = math.sqrt(ripple / 2), 10 * math.log10(b / a)
-    column, across = _place(PHASES_DEG, math.degrees(math.hypot(phase, scatter)))
-    cost = -math.inf
+    # The closed form. All powers are those of one lattice step, over the noise power.
+    robot = robot_snr / powers[0]
+    controller = controller_snr / powers[1]
+    weight = powers[0] / (powers[0] + powers[1])
+    cross = 2 * math.sqrt(robot * controller) * math.cos(phase)
+    fitted = weight**2 * robot + (1 - weight) ** 2 * controller + weight * (1 - weight) * cross
+    residual = weight * powers[1] * (robot + controller - cross + ripple * min(robot, controller))
+    modulo_db = 10 * math.log10(powers[0] * fitted / (1 + residual) + _TINY_SNR)
+    if penalty_db[0, 0] > _NO_PENALTY_TABLE_DB / 2 or phase > _MAX_TABULATED_PHASE:
+        return modulo_db
+
+    # The measured penalty, by bilinear interpolation. The subcarriers scatter about the mean gain
+    # ratio and phase, and the worst of them corrupt a block. So take the worst of three ratios.
+    scatter = math.sqrt(ripple / 2)  # the rms, in nepers and in radians
+    ratio_db = 10 * math.log10(controller / robot)
+    column, across = _locate_in_grid(PHASE_OFFSETS_DEG, math.degrees(math.hypot(phase, scatter)))
+    worst_db = -math.inf
     for side in range(-1, 2):
-        row, down = _place(RATIOS_DB, ratio_db + side * scatter * _DB_A_NEPER)
-        above = (1 - across) * penalty[row, column] + across * penalty[row, column + 1]
-        below = (1 - across) * penalty[row + 1, column] + across * penalty[row + 1, column + 1]
-        cost = max(cost, (1 - down) * above + down * below)
-    if cost > MOST_PENALTY_DB - 2:  # it failed at every SNR that was tried
-        return folded
-    return max(folded, float(10 * math.log10(powers[0] * min(a, b)) - cost))
+        row, down = _locate_in_grid(GAIN_RATIOS_DB, ratio_db + side * scatter * _DB_PER_NEPER)
+        left = 1 - across
+        above = left * penalty_db[row, column] + across * penalty_db[row, column + 1]
+        below = left * penalty_db[row + 1, column] + across * penalty_db[row + 1, column + 1]
+        worst_db = max(worst_db, (1 - down) * above + down * below)
+    if worst_db > _MAX_USABLE_PENALTY_DB:
+        return modulo_db
+    return max(modulo_db, float(10 * math.log10(powers[0] * min(robot, controller)) - worst_db))

@@ -1,8 +1,18 @@
-"""The search for the best mode, given each hop's chance of success at each MCS.
+"""The utility of a mode, and the search for the mode with the highest.
 
-Chances are logarithms. A *demand* is five numbers: the share (the robot's bits over the
-controller's) that is wanted, the aversion to loss, the bytes that the robot and the controller
-each need at least, and the bytes of a cycle that carry no data.
+An end node's goodput is G = (bytes per cycle − overhead) · p^a. Here p is the probability that
+its frames arrive, and the loss aversion a is at least 1. The utility is the logarithm of a weighted
+geometric mean of the two goodputs. With r ≤ 1 the wanted ratio of the lighter traffic to the
+heavier, and w = r / (1 + r),
+
+    U = (1 − w) · ln G_heavy + w · ln min(G_light, r · G_heavy).
+
+With deadlines, both end nodes need room for repeats. A datagram is late only if all its tries are
+lost, so the ratio of two loss rates matters and not their difference:
+
+    U = mean over the end nodes of (ln(bytes per cycle − overhead) − a · ln(1 − ln(p) / 0.01)).
+
+Hops are always in this order: from the robot, from the controller, to the robot, to the controller.
 """
 
 import math
@@ -11,103 +21,227 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import kernel
-from gr_pnc.link.format.mode_space import bytes_in_turn
+from gr_pnc.link.adaptation.tuning import TUNING
+from gr_pnc.link.format import frames
+from gr_pnc.link.format.mode_space import time_division_bytes
 
-WORTHLESS = -1e9
-_LOSS_THAT_REPEATS_HIDE = 0.01
+MIN_UTILITY = -1e9
+"""The utility of a mode that carries no data."""
+
+_LOSS_HIDDEN_BY_REPEATS = TUNING.loss_hidden_by_repeats
+_SHORTAGE_PENALTY = TUNING.shortage_penalty
+
+# The indices of the hops.
+_FROM_ROBOT = 0
+_FROM_CONTROLLER = 1
+_TO_ROBOT = 2
+_TO_CONTROLLER = 3
+_HOPS = 4
+
+
+def make_demand(
+    traffic_ratio: float, loss_aversion: float, robot_bytes: int, controller_bytes: int
+) -> Array:
+    """Collect what the traffic needs from a mode into the array that `utility` takes.
+
+    Args:
+        traffic_ratio: The wanted ratio of the robot's bytes to the controller's.
+        loss_aversion: The weight of frame loss against rate. At 1, the utility is plain goodput.
+        robot_bytes: The bytes per cycle that the robot's datagrams with a deadline need, or 0.
+        controller_bytes: The same for the controller.
+
+    Returns:
+        These four numbers, and then the overhead of a cycle in bytes: float64, of shape (5,).
+    """
+    overhead_bytes = frames.FRAME_OVERHEAD_BYTES + frames.CYCLE_OVERHEAD_BYTES
+    return np.array([traffic_ratio, loss_aversion, robot_bytes, controller_bytes, overhead_bytes])
 
 
 @kernel
-def worth(
-    robot: float, controller: float, from_robot: float, from_controller: float, demand: Array
+def utility(
+    robot_bytes: float,
+    controller_bytes: float,
+    robot_log_success: float,
+    controller_log_success: float,
+    demand: Array,
 ) -> float:
-    """The logarithm of a weighted geometric mean of both ends' goodputs.
+    """Return a mode's utility: the logarithm of a weighted geometric mean of the two goodputs.
 
-    `robot` and `controller` are their bytes in a cycle, and the next two their frames' chances.
-    What the end with less to say gets beyond its share counts for nothing. With deadlines, both
-    want room for repeats, and misses go as a power of the loss: its ratios count, not its gaps.
+    What the end node with the lighter traffic gets beyond its wanted ratio counts for nothing.
+    With deadlines, the utility instead trades the room for repeats against the logarithm of the
+    loss rate, and a mode that cannot hold the datagrams gets a large penalty.
+
+    Args:
+        robot_bytes: The bytes that the robot sends in one cycle.
+        controller_bytes: The same for the controller.
+        robot_log_success: The natural logarithm of the probability that a robot's frame arrives.
+        controller_log_success: The same for the controller's frames.
+        demand: Float64, of shape (5,): the wanted ratio of the robot's bytes to the controller's;
+            the loss aversion; the bytes per cycle that the robot and the controller need for
+            datagrams with a deadline; and the overhead of a cycle in bytes.
     """
-    share, aversion, overhead = demand[0], demand[1], demand[4]
-    if min(robot, controller) <= overhead:
-        return WORTHLESS
-    short = max(demand[2] / robot, demand[3] / controller)
-    if short > 0:
-        misses = math.log1p(-from_robot / _LOSS_THAT_REPEATS_HIDE)
-        misses += math.log1p(-from_controller / _LOSS_THAT_REPEATS_HIDE)
-        room = math.log(robot - overhead) + math.log(controller - overhead)
-        return float((room - aversion * misses) / 2 - (1e3 * short if short > 1 else 0.0))
-    minor = math.log(robot - overhead) + aversion * from_robot
-    major = math.log(controller - overhead) + aversion * from_controller
-    if share > 1:
-        share, major, minor = 1 / share, minor, major
-    weight = share / (1 + share)
-    return float((1 - weight) * major + weight * min(minor, major + math.log(share)))
+    ratio = demand[0]
+    aversion = demand[1]
+    overhead = demand[4]
+    if min(robot_bytes, controller_bytes) <= overhead:
+        return MIN_UTILITY
+    deadline_load = max(demand[2] / robot_bytes, demand[3] / controller_bytes)
+    if deadline_load > 0:
+        log_loss = math.log1p(-robot_log_success / _LOSS_HIDDEN_BY_REPEATS)
+        log_loss += math.log1p(-controller_log_success / _LOSS_HIDDEN_BY_REPEATS)
+        log_room = math.log(robot_bytes - overhead) + math.log(controller_bytes - overhead)
+        return float(
+            (log_room - aversion * log_loss) / 2
+            - (_SHORTAGE_PENALTY * deadline_load if deadline_load > 1 else 0.0)
+        )
+    # The logarithms of the two goodputs. The robot has the lighter traffic unless ratio > 1.
+    light = math.log(robot_bytes - overhead) + aversion * robot_log_success
+    heavy = math.log(controller_bytes - overhead) + aversion * controller_log_success
+    if ratio > 1:
+        ratio = 1 / ratio
+        light, heavy = heavy, light
+    weight = ratio / (1 + ratio)
+    return float((1 - weight) * heavy + weight * min(light, heavy + math.log(ratio)))
 
 
 @kernel
 def worth_in_turn(
     rows: Array,
-    share: float,
+    traffic_ratio: float,
     xor: bool,
-    chances: Array,
+    log_success: Array,
     bits: Array,
-    blocks: int,
+    code_blocks: int,
     demand: Array,
-    exact: bool,
+    whole_blocks: bool,
 ) -> float:
-    """Of XOR or routing with these rows of the single-user table, in the order of Hops."""
-    to_controller = rows[2] if xor else rows[3]
-    block_bits = bits[rows[0]], bits[rows[1]], bits[rows[2]], bits[to_controller]
-    if exact:
-        held = bytes_in_turn(block_bits, share, blocks, xor)
-        robot, controller = float(held[0]), float(held[1])
+    """Return the utility (the log of a weighted goodput) of one mode with time division.
+
+    The hops are: from the robot, from the controller, to the robot, and to the controller.
+
+    Args:
+        rows: The MCS of each hop, as a row of the single-user table: int64, of shape (4,).
+        traffic_ratio: The ratio of the robot's bytes to the controller's in this mode.
+        xor: Whether the relay broadcasts the XOR of both messages, at the third hop's MCS.
+            Otherwise it routes each message on its own downlink.
+        log_success: The natural logarithm of a frame's success probability, of shape (4, MCS).
+        bits: The information bits in one code block, of shape (MCS,).
+        code_blocks: The code blocks that fit into a cycle, all hops together.
+        demand: What the traffic needs, from `make_demand`.
+        whole_blocks: Whether each hop takes whole code blocks, as it does on the air. If False,
+            blocks can be split, which makes the utility smooth.
+    """
+    robot_up = rows[_FROM_ROBOT]
+    controller_up = rows[_FROM_CONTROLLER]
+    robot_down = rows[_TO_ROBOT]
+    controller_down = robot_down if xor else rows[_TO_CONTROLLER]
+    block_bits = bits[robot_up], bits[controller_up], bits[robot_down], bits[controller_down]
+    if whole_blocks:
+        held = time_division_bytes(block_bits, traffic_ratio, code_blocks, xor)
+        robot_bytes = float(held[0])
+        controller_bytes = float(held[1])
     else:
-        down = max(share, 1) / block_bits[2] if xor else 1 / block_bits[2] + share / block_bits[3]
-        controller = blocks / 8 / (share / block_bits[0] + 1 / block_bits[1] + down)
-        robot = share * controller
-    from_robot = chances[0, rows[0]] + chances[3, to_controller]
-    from_controller = chances[1, rows[1]] + chances[2, rows[2]]
-    if xor:  # where the two overlap, either uplink spoils both
-        from_robot += chances[1, rows[1]] * min(1 / share, 1.0)
-        from_controller += chances[0, rows[0]] * min(share, 1.0)
-    return worth(robot, controller, from_robot, from_controller, demand)
+        # The code blocks that one bit of the controller's needs, with the robot's share of bits.
+        if xor:
+            downlink = max(traffic_ratio, 1) / block_bits[_TO_ROBOT]
+        else:
+            downlink = 1 / block_bits[_TO_ROBOT] + traffic_ratio / block_bits[_TO_CONTROLLER]
+        uplink = traffic_ratio / block_bits[_FROM_ROBOT] + 1 / block_bits[_FROM_CONTROLLER]
+        controller_bytes = code_blocks / 8 / (uplink + downlink)
+        robot_bytes = traffic_ratio * controller_bytes
+    robot = log_success[_FROM_ROBOT, robot_up] + log_success[_TO_CONTROLLER, controller_down]
+    controller = log_success[_FROM_CONTROLLER, controller_up] + log_success[_TO_ROBOT, robot_down]
+    if xor:  # Where the two messages overlap, an error in either uplink corrupts both.
+        robot += log_success[_FROM_CONTROLLER, controller_up] * min(1 / traffic_ratio, 1.0)
+        controller += log_success[_FROM_ROBOT, robot_up] * min(traffic_ratio, 1.0)
+    return utility(robot_bytes, controller_bytes, robot, controller, demand)
 
 
 @kernel
-def best_in_turn(
-    share: float, xor: bool, chances: Array, bits: Array, blocks: int, demand: Array
+def best_time_division_mode(
+    traffic_ratio: float,
+    xor: bool,
+    log_success: Array,
+    bits: Array,
+    code_blocks: int,
+    demand: Array,
 ) -> tuple[float, Array]:
-    """By one hop at a time: first as if code blocks could be split, and then as they really fit."""
-    rows, most = np.zeros(4, np.int64), WORTHLESS
-    for hop in range(4):
-        rows[hop] = (np.log(bits) + chances[hop]).argmax()
-    for exact in (False, True):
-        most = worth_in_turn(rows, share, xor, chances, bits, blocks, demand, exact)
-        hops, settled = 3 if xor else 4, 0
-        for turn in range(hops * (2 + exact)):
-            hop = turn % hops
-            before = best = rows[hop]
+    """Find the MCS of each hop that maximises the utility of time division, by coordinate ascent.
+
+    Each hop starts at the MCS with its own best goodput. The search then improves one hop at a
+    time: first as if code blocks could be split, and then with whole blocks. The hops are: from the
+    robot, from the controller, to the robot, and to the controller.
+
+    Args:
+        traffic_ratio: The ratio of the robot's bytes to the controller's.
+        xor: Whether the relay broadcasts the XOR of both messages, and does not route each.
+        log_success: The natural logarithm of a frame's success probability, of shape (4, MCS).
+        bits: The information bits in one code block, of shape (MCS,).
+        code_blocks: The code blocks that fit into a cycle, all hops together.
+        demand: What the traffic needs, from `make_demand`.
+
+    Returns:
+        The utility, which is the log of a weighted goodput; and each hop's row of the single-user
+        table, int64, of shape (4,). With `xor` the last hop is not used, and its row is 0.
+    """
+    rows = np.zeros(_HOPS, np.int64)
+    best_utility = MIN_UTILITY
+    for hop in range(_HOPS):
+        rows[hop] = (np.log(bits) + log_success[hop]).argmax()
+    hops = _HOPS - 1 if xor else _HOPS
+    for whole_blocks in (False, True):
+        best_utility = worth_in_turn(
+            rows, traffic_ratio, xor, log_success, bits, code_blocks, demand, whole_blocks
+        )
+        max_passes = 3 if whole_blocks else 2
+        settled_hops = 0
+        for step in range(hops * max_passes):
+            hop = step % hops
+            previous_row = rows[hop]
+            best_row = previous_row
             for row in range(len(bits)):
                 rows[hop] = row
-                tried = worth_in_turn(rows, share, xor, chances, bits, blocks, demand, exact)
-                if tried > most:
-                    most, best = tried, row
-            rows[hop] = best
-            settled = settled + 1 if best == before else 1
-            if settled == hops:
+                tried = worth_in_turn(
+                    rows, traffic_ratio, xor, log_success, bits, code_blocks, demand, whole_blocks
+                )
+                if tried > best_utility:
+                    best_utility = tried
+                    best_row = row
+            rows[hop] = best_row
+            settled_hops = settled_hops + 1 if best_row == previous_row else 1
+            if settled_hops == hops:
                 break
     if xor:
-        rows[3] = 0
-    return most, rows
+        rows[_TO_CONTROLLER] = 0
+    return best_utility, rows
 
 
 @kernel
-def worths_summed(held: Array, sums: Array, chances: Array, demand: Array) -> Array:
-    """Of PNC, by row of its table and downlink MCS. `held` is `ModeSpace.summed_bytes`."""
-    worths = np.empty(held.shape[1:])
-    for row in range(len(sums)):
-        for down in range(held.shape[2]):
-            robot, controller = float(held[0, row, down]), float(held[1, row, down])
-            chance = sums[row] + chances[3, down], sums[row] + chances[2, down]
-            worths[row, down] = worth(robot, controller, *chance, demand)
-    return worths
+def pnc_utilities(
+    cycle_bytes: Array, uplink_log_success: Array, hop_log_success: Array, demand: Array
+) -> Array:
+    """Return the utility (the log of a weighted goodput) of every PNC mode.
+
+    Args:
+        cycle_bytes: The bytes that a cycle holds, of shape (2, uplink MCS, downlink MCS). The first
+            axis is the sender: the robot, then the controller.
+        uplink_log_success: The natural logarithm of a frame's success probability on the PNC
+            uplink, of shape (uplink MCS,).
+        hop_log_success: The same on each hop with one sender, of shape (4, downlink MCS). Only the
+            last two rows are read: the downlinks to the robot and to the controller.
+        demand: What the traffic needs, from `make_demand`.
+
+    Returns:
+        The utilities, float64, of shape (uplink MCS, downlink MCS).
+    """
+    utilities = np.empty(cycle_bytes.shape[1:])
+    for up in range(len(uplink_log_success)):
+        for down in range(cycle_bytes.shape[2]):
+            utilities[up, down] = utility(
+                float(cycle_bytes[0, up, down]),
+                float(cycle_bytes[1, up, down]),
+                uplink_log_success[up] + hop_log_success[_TO_CONTROLLER, down],
+                uplink_log_success[up] + hop_log_success[_TO_ROBOT, down],
+                demand,
+            )
+    return utilities

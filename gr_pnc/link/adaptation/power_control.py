@@ -1,13 +1,22 @@
-"""Power control at the relay: the level that both ends aim at, or none.
+"""Uplink power control at the relay: the gain that both end nodes should arrive with, or none.
 
-Levelling aligns the sum, and costs power. Whether that pays depends on how well the ends predict
-their fades. So the relay works out, from each uplink, how each of three rules would have done,
-and follows the best: level to the least headroom of late, level to the mean, or full power.
+The relay decodes a PNC sum best if both end nodes arrive with the same lattice step. That costs
+power, since the stronger one backs off to the weaker, and it works only if they predict their fades
+well. So the relay works out from the uplinks how each of three *policies* would have done, and
+follows the best:
+
+1. Aim at the minimum recent power headroom of the weaker end node.
+2. Aim at the mean power headroom of the weaker end node.
+3. Send at full power, without precoding.
+
+An end node's power headroom H is the amplitude gain at the relay that full power would give. With
+P the power of its constellation at lattice spacing 1, the first two policies set
+
+    target gain of one lattice step = 0.97 · min(H_robot / √P_robot, H_controller / √P_controller).
 """
 
 import math
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,178 +26,317 @@ from gr_pnc.kernels.decorators import kernel
 from gr_pnc.lattice import Coding
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.link.adaptation.block_loss import block_success
-from gr_pnc.link.adaptation.misalignment import equivalent_snr_db, penalties_db
-from gr_pnc.link.format.headers import EndHeader
+from gr_pnc.link.adaptation.misalignment import effective_snr_db, penalties_db
+from gr_pnc.link.adaptation.tuning import TUNING
 from gr_pnc.link.format.mcs_table import Mcs, mcs_table
 from gr_pnc.link.format.schedule import Schedule
-from gr_pnc.roles import ENDS, End
+from gr_pnc.link.mac.end_node_context import EndNodeContext
+from gr_pnc.roles import End
 
-_MARGIN = 0.97
-_FLOOR_DB = 3.0
-"""Over the SNR that an MCS needs. To level any lower would lose every burst, and its header."""
-_LEAST_MEMORY_S, _MEAN_MEMORY_S, _SCORE_MEMORY_S = 0.125, 0.5, 1.0
-_UNSEEN_RIPPLE = 0.03
-"""Without precoding, until it has been measured. With none, full power would look perfect."""
-_FADE, _NEARLY = 0.7, 0.1
-"""A headroom below this share of its mean is fading; a score this much lower is nearly as good."""
+_POLICIES = 3
 _FULL_POWER = 2
-_PREFERENCE = np.array([0.01, 0.005, 0.0])
-"""Between rules that do about as well, the better aligned one wins."""
+"""The index of the full power policy. Policy 0 uses the minimum headroom, and 1 the mean."""
+
+_TARGET_FRACTION = TUNING.target_fraction
+_POLICY_BONUSES = np.array(TUNING.policy_bonuses)
+_SCORE_MARGIN_DB = TUNING.policy_score_margin_db
+_MAX_DISTORTION_SHARE = TUNING.max_distortion_share
+
+# These prevent a division by zero.
+_TINY_HEADROOM = 1e-12
+_TINY_SNR = 1e-6
+
+_HIGHER_RATE_WEIGHT = 4
+"""In `nearest_mcs`, how much more it counts if a row's rate is too low than if it is too high."""
 
 
 class Alignment(NamedTuple):
-    """How the two ends of one uplink arrived, in each segment."""
+    """How the two end nodes of one uplink arrived at the relay, in each quarter of the burst.
+
+    Attributes:
+        gains: The linear amplitude gains for a resource element of unit power, float64, of shape
+            (2, segments). The robot's are first.
+        noise: The power of noise and distortion in a resource element, of shape (segments,).
+        phase: The robot's phase against the controller's, in radians, of shape (segments,).
+        ripple: The share of power, from 0 to 1, by which the two frequency responses differ across
+            the subcarriers.
+        distortion: The part of the noise power that grows with the end nodes' transmit power.
+    """
 
     gains: Array
-    """Shaped (2, segments), the robot's first."""
     noise: Array
     phase: Array
-    """Of the robot against the controller."""
     ripple: float
-    """The relative power of what differs between them by subcarrier."""
     distortion: float
-    """The part of the noise that grows with the ends' power."""
 
 
 def nearest_mcs(coding: Coding) -> Mcs:
-    """The row of the MCS table that stands in for any coding."""
-    empty, length = coding.level_bits.count(0), coding.block_length
-    rates, robot_order = coding.rates[empty:], coding.robot_order - empty
+    """Return the row of the MCS table that is most like a coding, to stand in for it.
+
+    Power control needs the SNR and the misalignment penalties of a coding, and a fixed one from
+    the config has none of its own. Levels that carry no bits are ignored.
+    """
+    empty_levels = coding.level_bits.count(0)
+    rates = coding.rates[empty_levels:]
+    robot_order = coding.robot_order - empty_levels
 
     def distance(mcs: Mcs) -> tuple[int, int, float]:
+        """Return a sort key: how far a row differs in robot's levels, all levels and code rates."""
         other = mcs.coding
         gaps = (own - theirs for own, theirs in zip(rates, other.rates, strict=False))
-        # A level is as weak as its rate is high, and one weak level spoils the block.
-        unlike = sum(4 * gap if gap > 0 else -gap for gap in gaps)
-        return abs(other.robot_order - robot_order), abs(len(other.rates) - len(rates)), unlike
+        # A level with a higher rate is weaker, and one weak level corrupts the whole block.
+        rate_distance = sum(_HIGHER_RATE_WEIGHT * gap if gap > 0 else -gap for gap in gaps)
+        order_distance = abs(other.robot_order - robot_order)
+        return order_distance, abs(len(other.rates) - len(rates)), rate_distance
 
-    return min(mcs_table(Coding(block_length=length, demapper=coding.demapper)), key=distance)
+    base = Coding(block_length=coding.block_length, demapper=coding.demapper)
+    return min(mcs_table(base), key=distance)
 
 
-class Levelling:
-    """Judges the rules for every row of `table`."""
+class UplinkPowerControl:
+    """Scores the three power control policies for every MCS, and gives the best one's target."""
 
-    def __init__(self, schedule: Schedule, table: Sequence[Mcs]) -> None:
-        self._enabled, self._rotates = schedule.config.link.precoding, schedule.rotates
-        self._cycle_s, self._fixed = schedule.cycle_seconds, not schedule.config.link.adaptive
-        orders = [(mcs.coding.robot_order, len(mcs.coding.rates)) for mcs in table]
-        power = {order: Constellation.hypercube(order).power for order in set(sum(orders, ()))}
-        self._powers = np.array([[power[order] for order in pair] for pair in orders])
+    def __init__(
+        self, schedule: Schedule, table: Sequence[Mcs], contexts: Mapping[End, EndNodeContext]
+    ) -> None:
+        """Start with no policy scored.
+
+        Args:
+            schedule: The layout of the cycle, with the config.
+            table: Each MCS that the PNC uplink may use.
+            contexts: The relay's context of each end node, which gives its header and headroom.
+        """
+        self._robot = contexts["robot"]
+        self._controller = contexts["controller"]
+        self._precoding = schedule.config.link.precoding
+        self._fixed_rates = not schedule.config.link.adaptive
+        self._rotation_enabled = schedule.rotates
+        self._cycle_s = schedule.cycle_seconds
+        self._powers = _constellation_powers(table)
         self._needed_db = np.array([mcs.robot_snr_db for mcs in table])
-        self._penalties = penalties_db(table)
-        self._scores, self._log_means = np.zeros((len(table), 3)), dict.fromkeys(ENDS, 0.0)
-        self._remembered = schedule.cycles_in(_LEAST_MEMORY_S)
-        self._levels = deque([[0.0] * 4], schedule.one_way + 1)
-        """For each cycle still under way: each end's least headroom, and then each end's mean."""
-        self._floors = 10 ** ((self._needed_db + _FLOOR_DB) / 20) / self._powers[:, 0] ** 0.5
-        """For each row, the least lattice step over the noise's amplitude."""
+        self._penalties_db = penalties_db(table)
+        min_snr_db = self._needed_db + TUNING.min_target_margin_db
+        self._min_targets = 10 ** (min_snr_db / 20) / self._powers[:, 0] ** 0.5
+        """For each MCS, the lowest target gain over the noise's amplitude."""
+        self._scores = np.zeros((len(table), _POLICIES))
+        """The recent block success probability, by MCS and policy."""
         self.forget()
 
     def forget(self) -> None:
-        """Let the next uplinks replace all that was learnt, as after a change of gain."""
-        self._judged, self._counts = 0, dict.fromkeys(ENDS, 0)
-        self._recent = {end: deque[float](maxlen=self._remembered) for end in ENDS}
-        self._ripples = np.array([0.0, _UNSEEN_RIPPLE])
-        """With precoding, and without."""
+        """Let the next uplinks replace the scores and the headrooms, as after a change of gain."""
+        self._evaluations = 0
+        self._ripples = np.array([0.0, TUNING.initial_unprecoded_ripple])
+        """The latest `Alignment.ripple` with precoding, and without."""
+        self._robot.headroom.forget()
+        self._controller.headroom.forget()
 
-    def take_headrooms(self, headers: dict[End, EndHeader]) -> None:
-        """Call once a cycle."""
-        for end in ENDS:
-            headroom = headers[end].headroom if end in headers else 0.0
-            self._recent[end].append(headroom or math.inf)
-            if headroom:
-                self._counts[end] += 1
-                step = max(1 / self._counts[end], self._cycle_s / _MEAN_MEMORY_S)
-                self._log_means[end] += step * (math.log(headroom) - self._log_means[end])
-        least = [min(self._recent[end]) for end in ENDS]
-        levels = [*least, *(math.exp(self._log_means[end]) for end in ENDS)]
-        self._levels.append(levels if max(least) < math.inf else [0.0] * 4)
+    def evaluate(self, alignment: Alignment, cycles: int) -> Array:
+        """Score each power control policy on one uplink, and return the effective SNR of PNC.
 
-    def judge(self, headers: dict[End, EndHeader], heard: Alignment, cycles: int) -> Array:
-        """Score the rules on one uplink, which stands for `cycles` cycles.
+        Both end nodes' contexts must hold the headers of this uplink.
 
-        Returns the equivalent SNR in dB (rows, segments), under the rule that each row follows.
+        Args:
+            alignment: How the two end nodes arrived.
+            cycles: The cycles that this uplink stands for, which sets its weight in the scores.
+
+        Returns:
+            The effective SNR in dB under the policy that each MCS follows, float64, of shape
+            (MCS, segments of the burst).
         """
-        robot, controller = (headers[end] for end in ENDS)
+        robot = self._robot.header
+        controller = self._controller.header
+        assert robot and controller
         if robot.precoded == controller.precoded:
-            self._ripples[int(not robot.precoded)] = heard.ripple
-        ends = np.array([[h.headroom, 10 ** (h.backoff_db / 20)] for h in (robot, controller)])
-        self._judged += 1
-        step = max(1 / self._judged, cycles * self._cycle_s / _SCORE_MEMORY_S)
-        uplink = heard.gains, heard.noise, heard.distortion, heard.phase, ends, self._ripples
-        rows = self._powers, self._needed_db, self._floors, self._penalties, self._scores
-        return _judge(*uplink, self._rotates, np.array(self._levels[0]), *rows, step, self._enabled)
+            self._ripples[int(not robot.precoded)] = alignment.ripple
+        reports = [[each.headroom, 10 ** (each.backoff_db / 20)] for each in (robot, controller)]
+        self._evaluations += 1
+        step = max(1 / self._evaluations, cycles * self._cycle_s / TUNING.policy_score_memory_s)
+        return _score_policies(
+            alignment.gains,
+            alignment.noise,
+            alignment.distortion,
+            alignment.phase,
+            np.array(reports),
+            self._ripples,
+            self._rotation_enabled,
+            np.array(self._reference_headrooms(0)),
+            self._powers,
+            self._needed_db,
+            self._min_targets,
+            self._penalties_db,
+            self._scores,
+            step,
+            self._precoding,
+        )
 
-    def target(self, row: int, power: dict[End, float], noise_db: float) -> float:
-        """The gain for a lattice step, where the ends' symbols have these powers; 0 for none."""
-        rule = _best_rule(self._scores[row], self._enabled)
-        if rule == _FULL_POWER or self._sits_out_a_fade(self._scores[row], rule):
+    def target_gain(self, row: int, power: dict[End, float], noise_db: float) -> float:
+        """Return the linear amplitude with which one lattice step should arrive at the relay.
+
+        The result is 0 if the end nodes should send at full power.
+
+        Args:
+            row: The uplink's MCS, as an index into this power control's table.
+            power: The mean power of each end node's symbols at lattice spacing 1.
+            noise_db: The noise power in a resource element at the relay, in dB against full scale.
+        """
+        scores = self._scores[row]
+        policy = _best_policy(scores, self._precoding)
+        if policy == _FULL_POWER:
             return 0.0
-        robot, controller = self._levels[-1][2 * rule : 2 * rule + 2]
-        step = min(robot / power["robot"] ** 0.5, controller / power["controller"] ** 0.5)
-        return float(step and max(_MARGIN * step, self._floors[row] * 10 ** (noise_db / 20)))
+        headrooms = self._reference_headrooms(-1)
+        # Fixed rates cannot follow a fade, and the scores would show it too late.
+        if (
+            self._fixed_rates
+            and _is_fading(headrooms)
+            and scores[_FULL_POWER] > scores[policy] - TUNING.fade_score_tolerance
+        ):
+            return 0.0
+        robot, controller = headrooms[2 * policy : 2 * policy + 2]
+        reachable = min(robot / power["robot"] ** 0.5, controller / power["controller"] ** 0.5)
+        if not reachable:
+            return 0.0
+        min_target = self._min_targets[row] * 10 ** (noise_db / 20)
+        return float(max(_TARGET_FRACTION * reachable, min_target))
 
-    def _sits_out_a_fade(self, scores: Array, rule: int) -> bool:
-        """Fixed rates cannot follow a fade, and the scores would learn of it too late."""
-        robot, controller, robot_mean, controller_mean = self._levels[-1]
-        fading = robot < _FADE * robot_mean or controller < _FADE * controller_mean
-        return self._fixed and fading and scores[_FULL_POWER] > scores[rule] - _NEARLY
+    def _reference_headrooms(self, index: int) -> list[float]:
+        """Return the power headrooms that the policies aim at, as linear amplitude gains.
+
+        Args:
+            index: −1 for the newest estimates, or 0 for those from which the target of the uplink
+                that has just arrived was made.
+
+        Returns:
+            The robot's recent minimum, the controller's recent minimum, the robot's mean and the
+            controller's mean. All are 0 unless both end nodes have recently reported a headroom.
+        """
+        robot_min, robot_mean = self._robot.headroom.estimates[index]
+        controller_min, controller_mean = self._controller.headroom.estimates[index]
+        if max(robot_min, controller_min) < math.inf:
+            return [robot_min, controller_min, robot_mean, controller_mean]
+        return [0.0] * 4
+
+
+def _is_fading(headrooms: list[float]) -> bool:
+    """Return whether either end node's minimum recent power headroom is well below its mean.
+
+    Args:
+        headrooms: Linear amplitude gains: the robot's minimum, the controller's minimum, the
+            robot's mean and the controller's mean.
+    """
+    robot_min, controller_min, robot_mean, controller_mean = headrooms
+    threshold = TUNING.fade_threshold
+    return robot_min < threshold * robot_mean or controller_min < threshold * controller_mean
+
+
+def _constellation_powers(table: Sequence[Mcs]) -> Array:
+    """Return the mean symbol power of the robot and the controller, at lattice spacing 1.
+
+    Returns:
+        Float64, of shape (len(table), 2).
+    """
+    orders = [(mcs.coding.robot_order, len(mcs.coding.rates)) for mcs in table]
+    distinct = {order for pair in orders for order in pair}
+    power = {order: Constellation.hypercube(order).power for order in distinct}
+    return np.array([[power[order] for order in pair] for pair in orders])
 
 
 @kernel
-def _best_rule(scores: Array, enabled: bool) -> int:
+def _best_policy(scores: Array, precoding: bool) -> int:
+    """Return the power control policy with the best score, after a small bonus for alignment.
+
+    Args:
+        scores: The recent block success probability of each policy, of shape (3,): 0 aims at the
+            minimum power headroom, 1 aims at the mean headroom, and 2 is full power.
+        precoding: Whether the end nodes may precode. If not, the result is always full power.
+    """
     best = _FULL_POWER
-    for rule in range(_FULL_POWER if enabled else 0):
-        if scores[rule] + _PREFERENCE[rule] > scores[best] + _PREFERENCE[best]:
-            best = rule
+    for policy in range(_FULL_POWER if precoding else 0):
+        if scores[policy] + _POLICY_BONUSES[policy] > scores[best] + _POLICY_BONUSES[best]:
+            best = policy
     return best
 
 
 @kernel
-def _judge(
+def _score_policies(
     gains: Array,
     noise: Array,
     distortion: float,
     phase: Array,
-    ends: Array,
+    reports: Array,
     ripples: Array,
-    rotates: bool,
-    levels: Array,
+    rotation_enabled: bool,
+    headrooms: Array,
     powers: Array,
     needed_db: Array,
-    floors: Array,
+    min_targets: Array,
     penalties: Array,
     scores: Array,
     step: float,
-    enabled: bool,
+    precoding: bool,
 ) -> Array:
-    """A row of `ends` is an end's headroom, and the factor by which it backed off."""
-    snr_db, period = np.empty((len(powers), len(noise))), math.pi / 2 if rotates else math.tau
+    """Predict how one PNC uplink would have decoded with each MCS and each power control policy.
+
+    The measured gains are rescaled to the powers that the policy would have set. That gives an
+    effective SNR, and from it a block success probability, which is averaged into `scores`. Policy
+    0 aims at the minimum power headroom, 1 at the mean headroom, and 2 is full power. All arrays
+    are float64, an axis of end nodes has the robot first, and a segment is a quarter of the burst.
+
+    Args:
+        gains: The measured linear amplitude gains, of shape (2, segments).
+        noise: The measured power of noise and distortion, of shape (segments,).
+        distortion: The part of that power which grows with the transmit power.
+        phase: The phase between the two end nodes, in radians, of shape (segments,).
+        reports: Of shape (2, 2). Each end node's row has its power headroom (the amplitude gain at
+            full power), and the amplitude factor, 1 or more, by which it backed off.
+        ripples: The share of power by which the two uplinks differ across the subcarriers, with
+            precoding and without, of shape (2,).
+        rotation_enabled: Whether the relay removes multiples of 90° from the phase.
+        headrooms: Of shape (4,): both end nodes' minimum headrooms, then their means; or zeros.
+        powers: The constellations' powers at lattice spacing 1, of shape (MCS, 2).
+        needed_db: The robot's SNR that each MCS needs, of shape (MCS,).
+        min_targets: The lowest gain of a lattice step over the noise's amplitude, of shape (MCS,).
+        penalties: The cost of misalignment in dB, of shape (MCS, gain ratios, phase offsets).
+        scores: The averaged success probabilities, of shape (MCS, 3). They are updated in place.
+        step: The weight of this uplink in that exponential average, from 0 to 1.
+        precoding: Whether the end nodes may precode. If not, only full power is scored.
+
+    Returns:
+        The effective SNR in dB, of shape (MCS, segments), under the policy that was the best for
+        each MCS before this update.
+    """
+    snr_db = np.empty((len(powers), len(noise)))
+    period = math.pi / 2 if rotation_enabled else math.tau
     for row in range(len(powers)):
-        followed = _best_rule(scores[row], enabled)
-        sizes = math.sqrt(powers[row, 0]), math.sqrt(powers[row, 1])
-        for rule in range(0 if enabled else _FULL_POWER, 3):
-            robot, controller = ends[0, 1], ends[1, 1]
-            if rule != _FULL_POWER and levels[0] > 0:
-                target = _MARGIN * min(levels[2 * rule] / sizes[0], levels[2 * rule + 1] / sizes[1])
-                target = max(target, floors[row] * math.sqrt(noise.min()))
-                robot *= min(1.0, target * sizes[0] / (ends[0, 0] + 1e-12))
-                controller *= min(1.0, target * sizes[1] / (ends[1, 0] + 1e-12))
+        followed = _best_policy(scores[row], precoding)
+        rms = math.sqrt(powers[row, 0]), math.sqrt(powers[row, 1])
+        for policy in range(0 if precoding else _FULL_POWER, _POLICIES):
+            # Each end node's amplitude under this policy, over the one that it really sent.
+            robot = reports[0, 1]
+            controller = reports[1, 1]
+            if policy != _FULL_POWER and headrooms[0] > 0:
+                reachable = min(headrooms[2 * policy] / rms[0], headrooms[2 * policy + 1] / rms[1])
+                target = _TARGET_FRACTION * reachable
+                target = max(target, min_targets[row] * math.sqrt(noise.min()))
+                robot *= min(1.0, target * rms[0] / (reports[0, 0] + _TINY_HEADROOM))
+                controller *= min(1.0, target * rms[1] / (reports[1, 0] + _TINY_HEADROOM))
             success = 0.0
-            for at in range(len(noise)):
-                arriving = (robot * gains[0, at]) ** 2, (controller * gains[1, at]) ** 2
-                louder = sum(arriving) / (gains[0, at] ** 2 + gains[1, at] ** 2)
-                floor = noise[at] + min(distortion, 0.9 * noise[at]) * (louder - 1)
-                equivalent = equivalent_snr_db(
-                    arriving[0] / floor + 1e-6,
-                    arriving[1] / floor + 1e-6,
-                    abs((phase[at] + period / 2) % period - period / 2),
-                    ripples[int(rule == _FULL_POWER)],
+            for segment in range(len(noise)):
+                # The distortion scales with the total received power, and thermal noise does not.
+                received = (robot * gains[0, segment]) ** 2, (controller * gains[1, segment]) ** 2
+                power_ratio = sum(received) / (gains[0, segment] ** 2 + gains[1, segment] ** 2)
+                scaling_noise = min(distortion, _MAX_DISTORTION_SHARE * noise[segment])
+                total_noise = noise[segment] + scaling_noise * (power_ratio - 1)
+                effective_db = effective_snr_db(
+                    received[0] / total_noise + _TINY_SNR,
+                    received[1] / total_noise + _TINY_SNR,
+                    abs((phase[segment] + period / 2) % period - period / 2),
+                    ripples[int(policy == _FULL_POWER)],
                     powers[row],
                     penalties[row],
                 )
-                success += block_success(equivalent - needed_db[row] - 1) / len(noise)
-                if rule == followed:
-                    snr_db[row, at] = equivalent
-            scores[row, rule] += step * (success - scores[row, rule])
+                margin_db = effective_db - needed_db[row] - _SCORE_MARGIN_DB
+                success += block_success(margin_db) / len(noise)
+                if policy == followed:
+                    snr_db[row, segment] = effective_db
+            scores[row, policy] += step * (success - scores[row, policy])
     return snr_db

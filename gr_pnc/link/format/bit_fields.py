@@ -1,48 +1,88 @@
-"""Numbers as the bit fields of a header."""
+"""Quantisation of real numbers, and packing of unsigned integers into a header's bit fields."""
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 
-class Scale(NamedTuple):
-    """A real number in `width` bits."""
+class UniformQuantiser(NamedTuple):
+    """A uniform quantiser for one header field: value = minimum + code · step.
+
+    Attributes:
+        width: The size of the field, in bits.
+        minimum: The value of code 0, in the field's own unit.
+        step: The difference between the values of neighbouring codes, in the same unit.
+    """
 
     width: int
-    lowest: float
+    minimum: float
     step: float
 
-    def code(self, value: float) -> int:
-        width, lowest, step = self
-        steps, most = float(value - lowest) / step, (1 << width) - 1
-        if 0 <= steps <= most:
+    def encode(self, value: float) -> int:
+        """Return the code, from 0 to 2^width − 1, whose value is nearest to `value`.
+
+        A finite value outside the range saturates. NaN and both infinities give code 0.
+        """
+        width, minimum, step = self
+        steps = float(value - minimum) / step
+        max_code = (1 << width) - 1
+        if 0 <= steps <= max_code:
             return round(steps)
-        return most if most < steps < math.inf else 0
+        return max_code if max_code < steps < math.inf else 0
 
-    def value(self, code: int) -> float:
-        return self.lowest + code * self.step
-
-
-_GAIN_DB = Scale(10, -90, 0.1)
+    def decode(self, code: int) -> float:
+        """Return the real value that a quantiser code stands for."""
+        return self.minimum + code * self.step
 
 
-def gain_code(gain: float) -> int:
-    """Ten bits, in which zero stands for none."""
-    return max(1, _GAIN_DB.code(20 * math.log10(gain))) if gain > 0 else 0
+_GAIN_DB = UniformQuantiser(width=10, minimum=-90, step=0.1)
+GAIN_BITS = _GAIN_DB.width
+"""The width of a header field that holds an amplitude gain."""
+
+
+def encode_gain(gain: float) -> int:
+    """Quantise a linear amplitude gain to a 10-bit code: −90 dB plus 0.1 dB per step.
+
+    Code 0 means "no gain is given". Only a gain that is not positive gets that code.
+    """
+    return max(1, _GAIN_DB.encode(20 * math.log10(gain))) if gain > 0 else 0
 
 
 def gain_value(code: int) -> float:
-    return float(10 ** (_GAIN_DB.value(code) / 20)) if code else 0.0
+    """Return the linear amplitude gain of a 10-bit code: −90 dB plus 0.1 dB per step.
+
+    Code 0 means "no gain is given", and gives 0.0.
+    """
+    return float(10 ** (_GAIN_DB.decode(code) / 20)) if code else 0.0
 
 
 def pack(values: Iterable[int], widths: tuple[int, ...], size: int) -> bytes:
-    """From the top bit down, in `size` bytes."""
+    """Pack integers into consecutive bit fields, starting at the most significant bit.
+
+    Args:
+        values: One integer for each field. Bits that do not fit into the field are dropped.
+        widths: The width of each field, in bits.
+        size: The length of the result, in bytes. The bits after the last field are zero.
+
+    >>> pack([1, 2], (4, 8), 2).hex()
+    '1020'
+    """
     word = 0
     for value, width in zip(values, widths, strict=True):
-        word = word << width | value & (1 << width) - 1
-    return (word << 8 * size - sum(widths)).to_bytes(size, "big")
+        word = (word << width) | (value & ((1 << width) - 1))
+    return (word << (8 * size - sum(widths))).to_bytes(size, "big")
 
 
 def unpack(data: bytes, widths: tuple[int, ...]) -> list[int]:
-    word, left = int.from_bytes(data, "big"), 8 * len(data)
-    return [word >> (left := left - width) & (1 << width) - 1 for width in widths]
+    """Read consecutive unsigned bit fields of the given widths, from the most significant bit on.
+
+    >>> unpack(bytes.fromhex("1020"), (4, 8))
+    [1, 2]
+    """
+    word = int.from_bytes(data, "big")
+    bits_left = 8 * len(data)
+    values = []
+    for width in widths:
+        bits_left -= width
+        values.append((word >> bits_left) & ((1 << width) - 1))
+    return values

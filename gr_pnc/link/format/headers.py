@@ -1,168 +1,337 @@
-"""The two headers of air format 2, to and from bytes. docs/air-format.md has the tables."""
+"""The relay's header and the end nodes' header in air format 2, to and from bytes.
+
+The relay's header opens each downlink burst. An end node's header is in the control symbols that
+close each uplink burst. docs/air-format.md has the tables of their fields.
+
+A *gain* here is the linear amplitude, against the relay's full scale, with which a resource
+element of unit power arrives at the relay.
+"""
 
 import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from gr_pnc.link.format.bit_fields import Scale, gain_code, gain_value, pack, unpack
+from gr_pnc.link.format.bit_fields import (
+    GAIN_BITS,
+    UniformQuantiser,
+    encode_gain,
+    gain_value,
+    pack,
+    unpack,
+)
 from gr_pnc.link.format.modes import MODE_BITS, ModePlan
 from gr_pnc.phy import downlink, uplink
 from gr_pnc.phy.estimation.calibration import Feedback
 from gr_pnc.roles import ENDS, End
 
 ADDRESS = 0
-"""Of the pair of ends that a burst is for or from. The others are kept for further robots."""
+"""The address of the pair of end nodes that a burst is for, or from.
 
-_PHASE = Scale(8, -math.pi, math.tau / 256)
-_DELAY = Scale(16, -512, 1 / 64)
-_TERM = Scale(7, -0.5, 1 / 128)
-_NOISE_DB = Scale(7, -127, 1)
-_SNR_DB = Scale(7, -4.5, 0.5)
-_DIP_DB = Scale(4, 0, 2)
-_BACKOFF_DB = Scale(7, 0, 0.25)
-_LOST = Scale(4, 0, 1 / 14)
-_NOTHING_HEARD = 15
-_EXPRESS_STEP = 1.25
-_LEAST_EXPRESS = 32
+The other addresses are reserved for further robots.
+"""
 
-FEEDBACK_WIDTHS = (10, _PHASE.width, _DELAY.width, _TERM.width, _TERM.width)
-_RELAY_WIDTHS = (16, 4, 16, MODE_BITS, MODE_BITS, 12, 2, 2, 10, 7, 1, *2 * FEEDBACK_WIDTHS)
-_END_WIDTHS = (4, MODE_BITS, 1, 10, 7, 1, 7, 4, 4, 1, 1, 5)
+_PHASE_RAD = UniformQuantiser(width=8, minimum=-math.pi, step=math.tau / 256)
+_DELAY_SAMPLES = UniformQuantiser(width=16, minimum=-512, step=1 / 64)
+_COEFFICIENT = UniformQuantiser(width=7, minimum=-0.5, step=1 / 128)
+_NOISE_DB = UniformQuantiser(width=7, minimum=-127, step=1)
+_SNR_DB = UniformQuantiser(width=7, minimum=-4.5, step=0.5)
+_DIP_DB = UniformQuantiser(width=4, minimum=0, step=2)
+_BACKOFF_DB = UniformQuantiser(width=7, minimum=0, step=0.25)
+_FRAME_LOSS = UniformQuantiser(width=4, minimum=0, step=1 / 14)
+_NO_FRAMES_RECEIVED = 15
+"""The code of the frame loss when the downlink carried no frames from the other end node."""
+
+# The bytes that datagrams with a deadline need have a logarithmic code: code n ≥ 1 stands for
+# 32 · 1.25^(n − 1) bytes, and code 0 for none.
+_MIN_DEMAND_BYTES = 32
+_DEMAND_RATIO = 1.25
+_MAX_DEMAND_CODE = 31
+
+FEEDBACK_WIDTHS = (
+    GAIN_BITS,
+    _PHASE_RAD.width,
+    _DELAY_SAMPLES.width,
+    _COEFFICIENT.width,  # real part
+    _COEFFICIENT.width,  # imaginary part
+)
+"""The widths, in bits, of the fields of the relay's feedback to one end node."""
+_FEEDBACK_FIELDS = len(FEEDBACK_WIDTHS)
+_NO_FEEDBACK = Feedback(0, 0, 0, 0j)
+
+_RELAY_COMMON_WIDTHS = (
+    16,  # digest
+    4,  # address
+    16,  # cycle
+    MODE_BITS,  # plan.mode
+    MODE_BITS,  # plan.following
+    12,  # plan.switch_in
+    2,  # senders
+    2,  # rotation
+    GAIN_BITS,  # target gain
+    _NOISE_DB.width,
+    1,  # clipping
+)
+_RELAY_COMMON_FIELDS = len(_RELAY_COMMON_WIDTHS)
+_RELAY_WIDTHS = _RELAY_COMMON_WIDTHS + len(ENDS) * FEEDBACK_WIDTHS
+
+_END_WIDTHS = (
+    4,  # address
+    MODE_BITS,
+    1,  # whether there was a payload
+    GAIN_BITS,  # headroom
+    _BACKOFF_DB.width,
+    1,  # precoded
+    _SNR_DB.width,
+    _DIP_DB.width,
+    _FRAME_LOSS.width,
+    1,  # backlog
+    1,  # clipping
+    5,  # express_bytes
+)
 
 
 def feedback_from(codes: list[int]) -> dict[End, Feedback]:
+    """Decode the channel measurements that the relay's header feeds back to the end nodes.
+
+    Args:
+        codes: Ten quantiser codes, five for the robot and then five for the controller: the gain,
+            the phase, the delay, and the real and imaginary part of one basis coefficient of the
+            frequency response.
+
+    Returns:
+        The feedback for each end node: a linear amplitude gain, a phase in radians, a delay in
+        samples and the complex coefficient. An end node whose gain code is 0 was not received by
+        the relay, and is left out.
+    """
+    codes_by_end = codes[:_FEEDBACK_FIELDS], codes[_FEEDBACK_FIELDS:]
     return {
         end: Feedback(
             gain_value(gain),
-            _PHASE.value(phase),
-            _DELAY.value(delay),
-            complex(_TERM.value(real), _TERM.value(imag)),
+            _PHASE_RAD.decode(phase),
+            _DELAY_SAMPLES.decode(delay),
+            complex(_COEFFICIENT.decode(real), _COEFFICIENT.decode(imag)),
         )
-        for end, (gain, phase, delay, real, imag) in zip(ENDS, (codes[:5], codes[5:]), strict=True)
+        for end, (gain, phase, delay, real, imag) in zip(ENDS, codes_by_end, strict=True)
         if gain
     }
 
 
 def noise_is_of(cycle: int) -> End:
-    """The ends take turns. Each must learn of its own distortion, to find its amplifier's knee."""
+    """Return the end node whose noise power the relay's header reports in this cycle.
+
+    It is the robot in even cycles and the controller in odd ones. The power includes the end
+    node's own distortion, which it must know to find where its amplifier starts to compress.
+    """
     return ENDS[cycle % len(ENDS)]
 
 
 class RelayHeader(NamedTuple):
+    """The header of a downlink burst.
+
+    Attributes:
+        digest: A 16-bit checksum of the settings that all nodes must agree on.
+        address: The pair of end nodes that the burst is for.
+        cycle: The number of this burst's cycle, modulo 2^16.
+        plan: The mode of this burst's payload, and any change of mode that is under way.
+        senders: A bit mask of the end nodes whose data this burst carries.
+        rotation: The power of j, from 0 to 3, by which the robot's block entered the PNC sum.
+        target_gain: The linear amplitude with which one lattice step of either end node should
+            arrive at the relay. 0 asks for full power.
+        noise_db: The power of noise and distortion in one resource element at the relay, in dB
+            against full scale. It is that of the end node that `noise_report_end` names.
+        clipping: Whether the relay's receiver clips.
+        feedback: The relay's measurement of each end node that it received in the uplink that
+            this burst forwards.
+    """
+
     digest: int
     address: int
     cycle: int
     plan: ModePlan
     senders: int
-    """Whose data this burst carries."""
     rotation: int
     target: float
-    """The gain, for a lattice step, that both ends should arrive with; 0 for full power."""
     noise_db: float
-    """Noise and distortion in a cell of one end's at the relay, against full scale."""
     clipping: bool
     feedback: dict[End, Feedback]
 
     def pack(self) -> bytes:
-        values = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
-        values += [gain_code(self.target), _NOISE_DB.code(self.noise_db), self.clipping]
+        """Quantise the fields of the downlink header, and return its 27 bytes."""
+        codes = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
+        codes += [encode_gain(self.target), _NOISE_DB.encode(self.noise_db), self.clipping]
         for end in ENDS:
-            gain, phase, delay, term = self.feedback.get(end, (0, 0, 0, 0j))
-            values += [gain_code(gain), _PHASE.code(phase), _DELAY.code(delay)]
-            values += [_TERM.code(term.real), _TERM.code(term.imag)]
-        return pack(values, _RELAY_WIDTHS, downlink.HEADER_BYTES)
+            gain, phase, delay, coefficient = self.feedback.get(end, _NO_FEEDBACK)
+            codes += [encode_gain(gain), _PHASE_RAD.encode(phase), _DELAY_SAMPLES.encode(delay)]
+            codes += [_COEFFICIENT.encode(coefficient.real), _COEFFICIENT.encode(coefficient.imag)]
+        return pack(codes, _RELAY_WIDTHS, downlink.HEADER_BYTES)
 
     @classmethod
     def unpack(cls, data: bytes, with_feedback: bool = True) -> "RelayHeader":
-        values = unpack(data, _RELAY_WIDTHS if with_feedback else _RELAY_WIDTHS[:11])
-        digest, address, cycle, mode, following, switch, senders, rotation = values[:8]
-        levels = gain_value(values[8]), _NOISE_DB.value(values[9]), bool(values[10])
-        plan = ModePlan(mode, following, switch)
-        feedback = feedback_from(values[11:]) if with_feedback else {}
-        return cls(digest, address, cycle, plan, senders, rotation, *levels, feedback)
+        """Parse the 27 bytes of a downlink header.
+
+        If `with_feedback` is false, the channel feedback is left empty, which is faster.
+        """
+        codes = unpack(data, _RELAY_WIDTHS if with_feedback else _RELAY_COMMON_WIDTHS)
+        digest, address, cycle, mode, following, switch_in, *rest = codes[:_RELAY_COMMON_FIELDS]
+        senders, rotation, target_gain, noise, clipping = rest
+        return cls(
+            digest,
+            address,
+            cycle,
+            ModePlan(mode, following, switch_in),
+            senders,
+            rotation,
+            gain_value(target_gain),
+            _NOISE_DB.decode(noise),
+            bool(clipping),
+            feedback_from(codes[_RELAY_COMMON_FIELDS:]) if with_feedback else {},
+        )
 
     @property
     def trailer(self) -> bytes:
+        """The byte that repeats `senders` and `rotation` at the end of a long downlink burst.
+
+        An end node that lost the header to interference can predict all else that it needs.
+        """
         return bytes([self.senders << 2 | self.rotation])
 
     @property
     def trailer_salt(self) -> int:
-        """A trailer counts only for an end that has guessed the rest of the header rightly."""
-        return (self.digest << 16 | self.cycle) ^ self.plan.mode << 7 ^ self.address
+        """The number that is mixed into the CRC of the downlink burst's trailer.
+
+        It is made from the digest, cycle, mode and address. So an end node that lost the header
+        accepts the trailer only if it has predicted those fields correctly.
+        """
+        return (self.digest << 16 | self.cycle) ^ (self.plan.mode << 7) ^ self.address
 
     def with_trailer(self, trailer: bytes) -> "RelayHeader":
-        return self._replace(senders=trailer[0] >> 2 & 3, rotation=trailer[0] & 3)
+        """Return a copy of this header with `senders` and `rotation` from a received trailer."""
+        return self._replace(senders=(trailer[0] >> 2) & 3, rotation=trailer[0] & 3)
 
 
 class EndHeader(NamedTuple):
+    """The header that an end node sends in the control symbols of its uplink burst.
+
+    Attributes:
+        mode: The number of the mode of this uplink, as the relay announced it.
+        has_payload: Whether a payload came before these control symbols.
+        headroom: The power headroom, as the linear amplitude gain at the relay that the end node
+            expects from full power. 0 means unknown.
+        backoff_db: How far below full power this burst was sent.
+        precoded: Whether the subcarriers were weighted to invert the channel.
+        snr_db: The SNR of the last downlink in its median segment (a segment is a quarter of a
+            burst). None if the end node missed that downlink.
+        dip_db: How far the SNR of the worst segment lay below `snr_db`.
+        lost: The share, from 0 to 1, of the other end node's frames that were lost in the last
+            downlink. None if it carried no such frames.
+        backlog: Whether more data waits than this burst held.
+        clipping: Whether the end node's receiver clips.
+        express_bytes: The bytes that each cycle must hold for the datagrams that have a deadline.
+        address: The pair of end nodes that the sender belongs to.
+    """
+
     mode: int = 0
     loaded: bool = False
-    """Whether a payload came before these control symbols."""
     headroom: float = 0.0
-    """The gain at the relay that the end expects full power to give."""
     backoff_db: float = 0.0
     precoded: bool = False
     snr_db: float | None = None
-    """Of the last downlink, in its median segment; None if the end missed it."""
     dip_db: float = 0.0
-    """How far its worst segment lay below that."""
     lost: float | None = None
-    """The share of the peer's frames that it failed to bring."""
     backlog: bool = False
     clipping: bool = False
     express_bytes: int = 0
-    """What a cycle must hold for the datagrams that have a deadline."""
     address: int = ADDRESS
 
     def pack(self) -> bytes:
-        snr = 0 if self.snr_db is None else max(1, _SNR_DB.code(self.snr_db))
-        lost = _NOTHING_HEARD if self.lost is None else _LOST.code(self.lost)
-        steps = math.log(max(self.express_bytes / _LEAST_EXPRESS, 1), _EXPRESS_STEP)
-        express = min(1 + math.ceil(steps), 31) if self.express_bytes else 0
-        power = gain_code(self.headroom), _BACKOFF_DB.code(self.backoff_db), self.precoded
-        heard = snr, _DIP_DB.code(self.dip_db), lost, self.backlog, self.clipping
-        values = self.address, self.mode, self.loaded, *power, *heard, express
-        return pack(values, _END_WIDTHS, uplink.HEADER_BYTES)
+        """Quantise the fields of the uplink header, and return its 9 bytes."""
+        codes = (
+            self.address,
+            self.mode,
+            self.loaded,
+            encode_gain(self.headroom),
+            _BACKOFF_DB.encode(self.backoff_db),
+            self.precoded,
+            0 if self.snr_db is None else max(1, _SNR_DB.encode(self.snr_db)),
+            _DIP_DB.encode(self.dip_db),
+            _NO_FRAMES_RECEIVED if self.lost is None else _FRAME_LOSS.encode(self.lost),
+            self.backlog,
+            self.clipping,
+            _encode_demand(self.express_bytes),
+        )
+        return pack(codes, _END_WIDTHS, uplink.HEADER_BYTES)
 
     @staticmethod
     @lru_cache(maxsize=8)
     def unpack(data: bytes) -> "EndHeader":
-        address, mode, loaded, headroom, backoff, precoded, *rest = unpack(data, _END_WIDTHS)
-        snr, dip, lost, backlog, clipping, express = rest
+        """Parse the 9 bytes of an uplink header. The latest results are cached."""
+        address, mode, has_payload, headroom, backoff, precoded, *rest = unpack(data, _END_WIDTHS)
+        snr, dip, lost, backlog, clipping, demand = rest
         return EndHeader(
             mode,
-            bool(loaded),
+            bool(has_payload),
             gain_value(headroom),
-            _BACKOFF_DB.value(backoff),
+            _BACKOFF_DB.decode(backoff),
             bool(precoded),
-            _SNR_DB.value(snr) if snr else None,
-            _DIP_DB.value(dip),
-            None if lost == _NOTHING_HEARD else _LOST.value(lost),
+            _SNR_DB.decode(snr) if snr else None,
+            _DIP_DB.decode(dip),
+            None if lost == _NO_FRAMES_RECEIVED else _FRAME_LOSS.decode(lost),
             bool(backlog),
             bool(clipping),
-            math.floor(_LEAST_EXPRESS * _EXPRESS_STEP ** (express - 1)) if express else 0,
+            _decode_demand(demand),
             address,
         )
 
 
+def _encode_demand(byte_count: int) -> int:
+    """Round a request for bytes per cycle up to 32 · 1.25^(n − 1), and return the 5-bit code n.
+
+    Code 0 means no request, and the code saturates at 31.
+    """
+    if not byte_count:
+        return 0
+    steps = math.log(max(byte_count / _MIN_DEMAND_BYTES, 1), _DEMAND_RATIO)
+    return min(1 + math.ceil(steps), _MAX_DEMAND_CODE)
+
+
+def _decode_demand(code: int) -> int:
+    """Return the bytes per cycle that a 5-bit code requests: 32 · 1.25^(code − 1), or 0 for 0."""
+    return math.floor(_MIN_DEMAND_BYTES * _DEMAND_RATIO ** (code - 1)) if code else 0
+
+
 class Arrival(NamedTuple):
-    """One end's control symbols, or its ranging probe."""
+    """What the relay received of one end node's control symbols, or of its ranging probe.
+
+    Attributes:
+        header: The decoded header. For a probe, the receiver makes one that gives the headroom.
+        feedback: The measured gain, phase and delay, and one basis coefficient of the frequency
+            response.
+        noise: The power of noise and distortion in one resource element, linear, against full
+            scale.
+    """
 
     header: EndHeader
     feedback: Feedback
     noise: float
 
     def as_numbers(self, packed: bytes | None = None) -> list[float]:
-        """For a PDU. The header takes the first and the last, as neither float holds it whole.
+        """Flatten this uplink measurement into eight numbers, for the metadata of a PDU.
 
-        `packed` is the header's bytes, if they are at hand.
+        Args:
+            packed: The header's 9 bytes, if the caller has them. That saves packing it again.
+
+        Returns:
+            The header's upper 40 bits; the linear amplitude gain; the phase in radians; the delay
+            in samples; the real and imaginary part of the basis coefficient; the linear noise
+            power; and the header's lower 32 bits. One float64 cannot hold the whole header.
         """
-        gain, phase, delay, term = self.feedback
+        gain, phase, delay, coefficient = self.feedback
         high, low = divmod(int.from_bytes(packed or self.header.pack(), "big"), 1 << 32)
-        return [high, gain, phase, delay, term.real, term.imag, self.noise, low]
+        return [high, gain, phase, delay, coefficient.real, coefficient.imag, self.noise, low]
 
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> "Arrival":
+        """Rebuild an uplink header and its measurement from the eight numbers of `as_numbers`."""
         high, gain, phase, delay, real, imag, noise, low = numbers
         header = EndHeader.unpack((int(high) << 32 | int(low)).to_bytes(uplink.HEADER_BYTES, "big"))
         return cls(header, Feedback(gain, phase, delay, complex(real, imag)), noise)

@@ -1,65 +1,130 @@
-"""The MCS table: an adaptive link's codings. `sim.design_mcs_table` makes it."""
+"""The table of modulation and coding schemes (MCS) that an adaptive link chooses from.
+
+Each row of mcs_table.yaml holds all that is known of one MCS:
+
+- `robot_order`: the number of lattice levels that the robot uses. The controller uses all.
+- `bits`: the information bits of each level, in a block of 256 symbols.
+- `joint` and `modulo`: the robot's SNR in dB that this demapper needs, at each block length.
+- `misalignment`: the extra SNR that the joint demapper needs when the end nodes arrive with unequal
+  gains or phases. The rows with large constellations have none, since a closed form holds there.
+
+`python -m gr_pnc.sim.design_mcs_table` writes the whole file.
+"""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
 import yaml
 
+from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
 from gr_pnc.lattice.coding import BLOCK_LENGTHS
 from gr_pnc.lattice.constellation import Constellation
 
-_STORED_LENGTH = 256
+STORED_BLOCK_LENGTH = 256
+"""The block length, in symbols, that a row's `bits` and `misalignment` refer to."""
+
+GAIN_RATIOS_DB = np.array([-18, -12, -9, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 9, 12, 15, 24])
+"""The first axis of `misalignment`: the controller's received lattice step over the robot's."""
+PHASE_OFFSETS_DEG = np.array([0.0, 4, 8, 14, 22, 33, 45])
+"""The second axis of `misalignment`: the phase between the two end nodes at the relay."""
+PENALTY_STEP_DB = 0.5
+"""The unit of the integers in `misalignment`."""
+MAX_PENALTY_DB = 26
+"""The highest SNR that is tried when a penalty is measured, above the SNR that the MCS needs."""
+
+_RowKey = tuple[int, tuple[float, ...]]
 
 
 class Mcs(NamedTuple):
-    """A coding, and what it needs of each end for an uplink FER of 3e-3 when the two are aligned.
+    """A modulation and coding scheme (MCS), and the SNRs that it needs.
 
-    An SNR is that end's own received power in a data symbol, over the noise.
+    At these SNRs the relay decodes the sum of two aligned uplinks, on a Gaussian channel, with a
+    block error rate of 3e-3. An SNR is one end node's own received power in a data symbol, over
+    the noise power.
     """
 
     coding: Coding
+    """The lattice code: its block length, the rate of each level, and the robot's levels."""
     robot_snr_db: float
+    """The SNR that the robot needs. It also serves for a hop with one sender."""
     controller_snr_db: float
+    """The controller's SNR at the same lattice step. It is higher if it uses more levels."""
 
 
 @lru_cache(maxsize=16)
 def mcs_table(base: Coding) -> tuple[Mcs, ...]:
-    """The rows, by rising `Coding.throughput`, with `base`'s block length and demapper.
+    """Return all modulation and coding schemes, in order of rising `Coding.throughput`.
 
-    They decode without a list, so that the cost of a block does not rise when the link fades.
+    They have the block length and the demapper of `base`, and their order can depend on that
+    length. None uses list decoding, so that a fade does not raise the CPU time of a block.
+
+    Raises:
+        BadInput: If `base` does not use polar codes.
     """
     if base.code != "polar":
         raise BadInput(
             f"link.adaptive: the MCS table is designed for polar codes, not {base.code}; "
             "set coding.code to polar, or link.adaptive to false"
         )
-    rows = yaml.safe_load(
-        resources.files("gr_pnc.link.format").joinpath("mcs_table.yaml").read_bytes()
-    )
-    table = (_mcs(base, row) for row in rows)
+    table = (mcs_from_row(row, base) for row in _stored_rows().values())
     return tuple(sorted(table, key=lambda mcs: mcs.coding.throughput()))
 
 
 def single_user_table(base: Coding) -> tuple[Mcs, ...]:
-    """The rows in which both ends use all levels, as one sender alone does."""
+    """Return the modulation and coding schemes for a hop with one sender, by rising rate.
+
+    They are the rows of `mcs_table(base)` in which both end nodes use all lattice levels.
+    """
     return tuple(mcs for mcs in mcs_table(base) if mcs.coding.robot_order == len(mcs.coding.rates))
 
 
-def _mcs(base: Coding, row: dict[str, Any]) -> Mcs:
+def mcs_from_row(row: dict[str, Any], base: Coding) -> Mcs:
+    """Build the MCS of one row of mcs_table.yaml, at the block length and demapper of `base`.
+
+    The row gives the robot's SNR. The controller's SNR is higher by the ratio of the powers of the
+    two constellations, since both arrive with the same lattice step.
+    """
+    robot_order, rates = _row_key(row)
     coding = Coding(
-        block_length=base.block_length,
-        rates=tuple(bits / _STORED_LENGTH for bits in row["bits"]),
-        robot_order=row["robot_order"],
-        demapper=base.demapper,
+        block_length=base.block_length, rates=rates, robot_order=robot_order, demapper=base.demapper
     )
-    robot, controller = (
-        Constellation.hypercube(order).power for order in (coding.robot_order, len(coding.rates))
-    )
-    snr_db = row["joint" if base.demaps_jointly else "modulo"][
-        BLOCK_LENGTHS.index(base.block_length)
-    ]
-    return Mcs(coding, snr_db, snr_db + 10 * math.log10(controller / robot))
+    robot_power = Constellation.hypercube(robot_order).power
+    controller_power = Constellation.hypercube(len(rates)).power
+    snrs_db = row["joint" if base.demaps_jointly else "modulo"]
+    robot_snr_db = snrs_db[BLOCK_LENGTHS.index(base.block_length)]
+    return Mcs(coding, robot_snr_db, robot_snr_db + 10 * math.log10(controller_power / robot_power))
+
+
+def stored_penalties_db(mcs: Mcs) -> Array | None:
+    """Return the extra SNR that an MCS needs when the two uplinks differ in gain or phase.
+
+    The figures were measured with the joint demapper and blocks of 256 symbols, and they serve
+    for every block length.
+
+    Returns:
+        The penalties in dB, float64, of shape (len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)). None
+        if the MCS has no figures, or if it uses the modulo demapper.
+    """
+    row = _stored_rows().get((mcs.coding.robot_order, mcs.coding.rates), {})
+    if "misalignment" not in row or not mcs.coding.demaps_jointly:
+        return None
+    return np.asarray(PENALTY_STEP_DB * np.array(row["misalignment"], float))
+
+
+def _row_key(row: dict[str, Any]) -> _RowKey:
+    """Return what identifies a stored MCS at any block length: robot's order and levels' rates."""
+    return row["robot_order"], tuple(bits / STORED_BLOCK_LENGTH for bits in row["bits"])
+
+
+@cache
+def _stored_rows() -> dict[_RowKey, dict[str, Any]]:
+    """Read mcs_table.yaml, and return its rows in file order, by robot's order and code rates."""
+    text = resources.files("gr_pnc.link.format").joinpath("mcs_table.yaml").read_bytes()
+    # Every node reads this file at its start, and the parser in C is several times faster.
+    loader = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
+    return {_row_key(row): row for row in yaml.load(text, loader)}

@@ -1,4 +1,8 @@
-"""The modes of an adaptive link: a scheme, and for each hop a row of an MCS table."""
+"""The modes that an adaptive link may choose from, and how many bytes each holds in a cycle.
+
+A cycle has room for a fixed number of code blocks, which the uplink and the downlink share. A hop
+with a slower modulation and coding scheme (MCS) needs more of them for the same bytes.
+"""
 
 from functools import cached_property
 
@@ -7,119 +11,189 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.config import Config
 from gr_pnc.kernels.decorators import kernel
-from gr_pnc.link.format import frames
+from gr_pnc.link.format.frames import MIN_FRAME_BYTES
 from gr_pnc.link.format.mcs_table import Mcs, mcs_table, single_user_table
-from gr_pnc.link.format.modes import SCHEMES, SHARES, Mode, ModeSpec
+from gr_pnc.link.format.modes import SCHEMES, TRAFFIC_RATIOS, Mode, ModeSpec
 from gr_pnc.schemes.burst_codec import BurstCodec, Hops, burst_codec
 from gr_pnc.schemes.catalogue import PNC_SCHEMES, dlem_choice
 
-_LEAST_BYTES = frames.LEAST_BYTES
-ByHop = tuple[int, int, int, int]
-"""In the order of Hops."""
+PerHop = tuple[int, int, int, int]
+"""A number for each hop: from the robot, from the controller, to the robot, to the controller."""
 
 
 class ModeSpace:
-    """What a rate control may choose from.
+    """The modes that a rate control may choose from.
 
     Attributes:
-        pnc: The MCS table for the slot in which both ends send. `ModeSpec.summed` is a row of it.
-        single_user: The MCS table for a hop with one sender, by rising rate.
-        schemes: Those that `link.scheme` allows.
-        code_blocks: How many fit into a cycle, all hops together.
-        cycle_seconds: The time from one call of a rate control to the next.
+        config: The config of the link.
+        pnc: The MCS table for the PNC uplink, in which both end nodes send at once, by rising
+            throughput. `ModeSpec.summed` is a row of it.
+        single_user: The MCS table for a hop with one sender, by rising rate. The four hops of a
+            `ModeSpec` are rows of it.
+        single_user_bits: The information bits in one code block for each row of `single_user`,
+            as an integer array of shape (rows,).
+        schemes: The names of the schemes that `link.scheme` allows.
+        code_blocks: The code blocks that fit into one cycle, all hops together.
+        cycle_seconds: The length of a cycle, which is the time between calls of a rate control.
     """
 
     def __init__(self, config: Config, code_blocks: int, cycle_seconds: float) -> None:
-        self.config, self.code_blocks, self.cycle_seconds = config, code_blocks, cycle_seconds
+        """Load the MCS tables for `config`, and for a cycle that holds `code_blocks` blocks."""
+        self.config = config
+        self.code_blocks = code_blocks
+        self.cycle_seconds = cycle_seconds
         self.pnc: tuple[Mcs, ...] = mcs_table(config.coding)
         self.single_user: tuple[Mcs, ...] = single_user_table(config.coding)
-        asked = config.link.scheme
-        self.schemes: tuple[str, ...] = {"auto": SCHEMES, "dlem": PNC_SCHEMES}.get(asked, (asked,))
-        self.single_user_bits = np.array([sum(each.coding.level_bits) for each in self.single_user])
+        self.single_user_bits = np.array([sum(mcs.coding.level_bits) for mcs in self.single_user])
+        scheme_groups = {"auto": SCHEMES, "dlem": PNC_SCHEMES}
+        self.schemes: tuple[str, ...] = scheme_groups.get(config.link.scheme, (config.link.scheme,))
 
     def pnc_scheme(self, row: int) -> str:
-        """ALEM or SLEM for a row of `pnc`: as the config says, or else by DLEM's rule."""
+        """Return the scheme, `alem` or `slem`, to use with a row of the PNC table `pnc`.
+
+        If `link.scheme` allows only one scheme, this is that scheme. Otherwise DLEM's rule picks
+        the one that needs less air time at the rates of that row.
+        """
         return self.schemes[0] if len(self.schemes) == 1 else dlem_choice(self.pnc[row].coding)
 
     def allows(self, spec: ModeSpec) -> bool:
-        """Whether the config allows its scheme, and its rows are in the tables."""
-        sizes = len(self.pnc), *4 * [len(self.single_user)], len(SHARES)
-        rows = zip(spec[1:], sizes, strict=True)
-        fit = all(isinstance(row, int | np.integer) and 0 <= row < size for row, size in rows)
-        return fit and isinstance(spec.scheme, str) and spec.scheme in self.schemes
+        """Return whether the config allows a mode's scheme, and all its indices are in range."""
+        sizes = len(self.pnc), *4 * [len(self.single_user)], len(TRAFFIC_RATIOS)
+        in_range = all(
+            isinstance(index, int | np.integer) and 0 <= index < size
+            for index, size in zip(spec[1:], sizes, strict=True)
+        )
+        return in_range and isinstance(spec.scheme, str) and spec.scheme in self.schemes
 
     def build(self, spec: ModeSpec) -> Mode | None:
-        """The mode, or None if it is not allowed or a cycle is too short for it."""
+        """Lay a scheme and its MCS rows out on a cycle, and return that mode with its codec.
+
+        Returns None if `spec` is not allowed, or if a cycle is too short for one frame each way.
+        """
         if not self.allows(spec):
             return None
-        rows = spec.from_robot, spec.from_controller, spec.to_robot, spec.to_controller
-        hops, shape = (
-            Hops(*(self.single_user[row].coding for row in rows)),
-            self.config.ofdm.numerology,
-        )
         if spec.scheme in PNC_SCHEMES:
-            plain = burst_codec(self.pnc[spec.summed].coding, spec.scheme, True)
-            hops = plain.hops._replace(to_robot=hops.to_robot, to_controller=hops.to_robot)
-            bits = plain.bits["robot"], plain.bits["controller"]
-            blocks = int(self._summed_blocks(plain)[spec.to_robot])
-            codec = BurstCodec(spec.scheme, plain.coding, hops, bits)
-            return Mode(codec, blocks, shape) if blocks else None
-        if xor := spec.scheme == "xor":
-            hops = hops._replace(to_controller=hops.to_robot)
-        block_bits = tuple(self.single_user_bits[list(rows)].tolist())
-        robot, controller = bytes_in_turn(
-            block_bits, float(SHARES[spec.share]), self.code_blocks, xor
-        )
-        codec = BurstCodec(spec.scheme, hops.from_controller, hops, (8 * robot, 8 * controller))
-        return Mode(codec, 1, shape) if robot else None
+            return self._build_pnc(spec)
+        return self._build_time_division(spec)
 
-    def _summed_blocks(self, codec: BurstCodec) -> Array:
-        """The blocks that fit a cycle, for each MCS of the downlink; 0 if too few for a frame."""
-        counts, length = np.arange(self.code_blocks + 1), codec.coding.block_length
-        used = codec.uplink_cells(counts) // length
-        used = used - (-counts * codec.forward_bits // self.single_user_bits[:, None])
+    def _build_pnc(self, spec: ModeSpec) -> Mode | None:
+        """Return the PNC mode of `spec` with the most blocks that fit, or None if no frame fits."""
+        uplink = burst_codec(self.pnc[spec.summed].coding, spec.scheme, True)
+        broadcast = self.single_user[spec.to_robot].coding
+        hops = uplink.hops._replace(to_robot=broadcast, to_controller=broadcast)
+        bits = uplink.bits["robot"], uplink.bits["controller"]
+        blocks = int(self._pnc_blocks(uplink)[spec.to_robot])
+        codec = BurstCodec(spec.scheme, uplink.coding, hops, bits)
+        return Mode(codec, blocks, self.config.ofdm.numerology) if blocks else None
+
+    def _build_time_division(self, spec: ModeSpec) -> Mode | None:
+        """Return the XOR or routing mode of `spec` that fills a cycle, or None if no frame fits."""
+        rows = [spec.from_robot, spec.from_controller, spec.to_robot, spec.to_controller]
+        hops = Hops(*(self.single_user[row].coding for row in rows))
+        xor = spec.scheme == "xor"
+        if xor:
+            hops = hops._replace(to_controller=hops.to_robot)
+        block_bits = tuple(self.single_user_bits[rows].tolist())
+        robot_bytes, controller_bytes = time_division_bytes(
+            block_bits, float(TRAFFIC_RATIOS[spec.share]), self.code_blocks, xor
+        )
+        bits = 8 * robot_bytes, 8 * controller_bytes
+        codec = BurstCodec(spec.scheme, hops.from_controller, hops, bits)
+        return Mode(codec, 1, self.config.ofdm.numerology) if robot_bytes else None
+
+    def _pnc_blocks(self, codec: BurstCodec) -> Array:
+        """Return how many PNC blocks of `codec` fit into a cycle, together with their downlink.
+
+        Returns:
+            An integer for each downlink MCS, of shape (rows of `single_user`,). It is 0 where the
+            blocks that fit are too few for one frame from the robot.
+        """
+        counts = np.arange(self.code_blocks + 1)
+        uplink_code_blocks = codec.uplink_cells(counts) // codec.coding.block_length
+        # Subtracting the floor of a negative quotient adds the downlink's code blocks, rounded up.
+        used = uplink_code_blocks - (-counts * codec.forward_bits // self.single_user_bits[:, None])
         blocks = (used <= self.code_blocks).sum(axis=1) - 1
-        return np.where(blocks * codec.bits["robot"] >= 8 * _LEAST_BYTES, blocks, 0)
+        return np.where(blocks * codec.bits["robot"] >= 8 * MIN_FRAME_BYTES, blocks, 0)
 
     @cached_property
     def summed_bytes(self) -> Array:
-        """What a PNC cycle holds, by sender (the robot first), row of `pnc` and downlink MCS."""
+        """The payload bytes that one cycle holds in each PNC mode, overhead included.
+
+        It is an integer array of shape (2, rows of `pnc`, rows of `single_user`). The axes are the
+        sender (the robot first), the uplink's MCS and the downlink's MCS. A mode for which the
+        cycle is too short has 0.
+        """
         codecs = [
-            burst_codec(each.coding, self.pnc_scheme(row), True)
-            for row, each in enumerate(self.pnc)
+            burst_codec(mcs.coding, self.pnc_scheme(row), True) for row, mcs in enumerate(self.pnc)
         ]
-        blocks = np.array([self._summed_blocks(codec) for codec in codecs])
-        return np.asarray(blocks * np.array([[*c.bits.values()] for c in codecs]).T[..., None] // 8)
+        blocks = np.array([self._pnc_blocks(codec) for codec in codecs])
+        bits_per_block = np.array([[*codec.bits.values()] for codec in codecs]).T
+        return np.asarray(blocks * bits_per_block[..., None] // 8)
 
 
 @kernel
-def _blocks_for(block_bits: ByHop, robot: int, controller: int, xor: bool) -> ByHop:
+def _code_blocks_per_hop(
+    block_bits: PerHop, robot_bytes: int, controller_bytes: int, xor: bool
+) -> PerHop:
+    """Return the code blocks that each hop needs to relay these bytes with time division.
+
+    The hops are: from the robot, from the controller, to the robot, and to the controller.
+
+    Args:
+        block_bits: The information bits in one code block on each hop.
+        robot_bytes: The bytes that the robot sends.
+        controller_bytes: The bytes that the controller sends.
+        xor: Whether the relay broadcasts the XOR of both messages, on the third hop alone.
+            Otherwise it routes each message on its own downlink.
+    """
+    to_robot_bytes = max(robot_bytes, controller_bytes) if xor else controller_bytes
     return (
-        -(-8 * robot // block_bits[0]),
-        -(-8 * controller // block_bits[1]),
-        -(-8 * (max(robot, controller) if xor else controller) // block_bits[2]),
-        0 if xor else -(-8 * robot // block_bits[3]),
+        -(-8 * robot_bytes // block_bits[0]),
+        -(-8 * controller_bytes // block_bits[1]),
+        -(-8 * to_robot_bytes // block_bits[2]),
+        0 if xor else -(-8 * robot_bytes // block_bits[3]),
     )
 
 
 @kernel
-def bytes_in_turn(block_bits: ByHop, share: float, code_blocks: int, xor: bool) -> tuple[int, int]:
-    """The robot's and the controller's bytes in a cycle without PNC; zeros if a frame cannot fit.
+def time_division_bytes(
+    block_bits: PerHop, traffic_ratio: float, code_blocks: int, xor: bool
+) -> tuple[int, int]:
+    """Return the most bytes that the robot and the controller can exchange in one cycle.
 
-    `block_bits` is a code block's bits on each hop.
+    This is for time division. A bisection finds the largest pair of messages, in the given ratio,
+    whose uplinks and downlinks fit. Each message is at least one frame of the minimum size.
+
+    Args:
+        block_bits: The information bits in one code block on each hop: from the robot, from the
+            controller, to the robot, and to the controller.
+        traffic_ratio: The wanted ratio of the robot's bytes to the controller's.
+        code_blocks: The code blocks that fit into a cycle, all hops together.
+        xor: Whether the relay broadcasts the XOR of both messages, and does not route each.
+
+    Returns:
+        The robot's bytes and the controller's, or (0, 0) if not even the smallest frames fit.
     """
-    low, high, robot, controller = 0, code_blocks * max(block_bits) // 8 + 1, 0, 0
+    # The bisection is over the size of the longer message.
+    low = 0
+    high = code_blocks * max(block_bits) // 8 + 1
+    robot_bytes = 0
+    controller_bytes = 0
     while high - low > 1:
         middle = (low + high) // 2
-        tried_robot = max(int(middle * min(share, 1.0)), _LEAST_BYTES)
-        tried_controller = max(int(middle / max(share, 1.0)), _LEAST_BYTES)
-        a, b, c, d = _blocks_for(block_bits, tried_robot, tried_controller, xor)
-        if a + b + c + d <= code_blocks:
-            low, robot, controller = middle, tried_robot, tried_controller
+        tried_robot = max(int(middle * min(traffic_ratio, 1.0)), MIN_FRAME_BYTES)
+        tried_controller = max(int(middle / max(traffic_ratio, 1.0)), MIN_FRAME_BYTES)
+        needed = _code_blocks_per_hop(block_bits, tried_robot, tried_controller, xor)
+        if needed[0] + needed[1] + needed[2] + needed[3] <= code_blocks:
+            low = middle
+            robot_bytes = tried_robot
+            controller_bytes = tried_controller
         else:
             high = middle
-    # Each end also gets the rest of the code blocks that it has begun.
-    a, b, c, d = _blocks_for(block_bits, robot, controller, xor)
-    to_robot = c * block_bits[2]
-    to_controller = to_robot if xor else d * block_bits[3]
-    return min(a * block_bits[0], to_controller) // 8, min(b * block_bits[1], to_robot) // 8
+    # Each message then grows to fill the last code block of its uplink or of its downlink.
+    used = _code_blocks_per_hop(block_bits, robot_bytes, controller_bytes, xor)
+    to_robot_bits = used[2] * block_bits[2]
+    to_controller_bits = to_robot_bits if xor else used[3] * block_bits[3]
+    robot_bits = min(used[0] * block_bits[0], to_controller_bits)
+    controller_bits = min(used[1] * block_bits[1], to_robot_bits)
+    return robot_bits // 8, controller_bits // 8

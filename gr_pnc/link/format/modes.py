@@ -1,4 +1,9 @@
-"""Modes: the ways to fill a cycle, their numbers on the air, and the change from one to another."""
+"""Modes: the ways to fill a cycle, their numbers on the air, and the change from one to another.
+
+A mode is a relaying scheme with a modulation and coding scheme (MCS) for each hop. With PNC
+(`alem`, `slem`) both end nodes send at once. With time division (`xor`, `routing`) they send one
+after the other.
+"""
 
 from functools import cached_property
 from itertools import pairwise
@@ -15,140 +20,245 @@ from gr_pnc.schemes.burst_codec import BurstCodec
 from gr_pnc.schemes.catalogue import PNC_SCHEMES
 
 MODE_BITS = 25
+"""The width of a mode's number in a header."""
 SCHEMES = ("alem", "slem", "xor", "routing")
-SHARES = (1 / 16, 1 / 2, 1, 16)
-"""The robot's bits over the controller's, where the ends take turns."""
-TABLE_ROWS = 1 << 22
-"""A mode's number below this is a row of the schedule's table. Above, it spells out a ModeSpec."""
+"""The schemes, in the order of their codes 1 to 4 in a mode's number."""
+TRAFFIC_RATIOS = (1 / 16, 1 / 2, 1, 16)
+"""The robot's bits over the controller's with time division, for each `ModeSpec.share`."""
+FIRST_SPEC_NUMBER = 1 << 22
+"""A mode's number from this one up encodes a `ModeSpec`. A lower one indexes `Schedule.modes`."""
 
-_SPEC_WIDTHS = (7, 3, 10, 5, 5, 2)
-_MOST_FRAMES = 32
-_SPREAD_UP_TO_RATE = 0.8
-"""A level of a higher rate cannot fill in a hit, which would then spoil every block."""
+_SINGLE_USER_ROW_BITS = 5
+_SPEC_WIDTHS = (
+    32 - MODE_BITS,  # zeros, to fill four bytes
+    3,  # scheme
+    2 * _SINGLE_USER_ROW_BITS,  # the uplink: one PNC row, or two single-user rows
+    _SINGLE_USER_ROW_BITS,  # to_robot
+    _SINGLE_USER_ROW_BITS,  # to_controller
+    2,  # share
+)
+_MAX_FRAMES = 32
+"""The most frames in one payload. A block acknowledgement has one bit for each."""
+_MAX_INTERLEAVED_RATE = 0.8
+"""The highest code rate of a slot's top level at which the slot is interleaved in time.
+
+A higher value spreads an interference burst over codes that are too weak to correct it, so every
+block is lost. A lower value loses the blocks under the burst where all could have been saved.
+"""
 
 
 class ModeSpec(NamedTuple):
-    """A scheme, and an MCS for each of its hops. Fields that the scheme lacks stay 0.
+    """A mode of an adaptive link: a scheme, and a row of an MCS table for each of its hops.
 
-    `summed` is a row of the PNC table. The four hops are rows of the single-user table; a
-    broadcast to both ends goes at `to_robot`.
+    Leave the fields that the scheme does not use at 0.
+
+    | Scheme | Fields that it uses |
+    |---|---|
+    | `alem`, `slem` | `summed`, `to_robot` |
+    | `xor` | `from_robot`, `from_controller`, `to_robot`, `share` |
+    | `routing` | `from_robot`, `from_controller`, `to_robot`, `to_controller`, `share` |
     """
 
     scheme: str
-    """alem, slem, xor or routing."""
+    """`alem` or `slem`, which are PNC; or `xor` or `routing`, which use time division."""
     summed: int = 0
+    """The row of `ModeSpace.pnc` for the PNC uplink, in which both end nodes send at once."""
     from_robot: int = 0
+    """The row of `ModeSpace.single_user` for the robot's uplink with time division."""
     from_controller: int = 0
+    """The row of `ModeSpace.single_user` for the controller's uplink with time division."""
     to_robot: int = 0
+    """The row of `ModeSpace.single_user` for the downlink to the robot, or to both end nodes."""
     to_controller: int = 0
+    """The row of `ModeSpace.single_user` for the downlink to the controller with `routing`."""
     share: int = 0
-    """Without PNC, 0 to 3 for the robot's bits over the controller's: 1/16, 1/2, 1 or 16."""
+    """With time division, the robot's bits over the controller's: 0 to 3 for 1/16, 1/2, 1 or 16."""
 
     @property
     def number(self) -> int:
-        up = (
-            self.summed
-            if self.scheme in PNC_SCHEMES
-            else self.from_robot << 5 | self.from_controller
-        )
-        values = (
-            0,
-            1 + SCHEMES.index(self.scheme),
-            up,
-            self.to_robot,
-            self.to_controller,
-            self.share,
-        )
+        """The 25-bit number by which the headers announce this mode."""
+        if self.scheme in PNC_SCHEMES:
+            uplink = self.summed
+        else:
+            uplink = self.from_robot << _SINGLE_USER_ROW_BITS | self.from_controller
+        scheme_code = 1 + SCHEMES.index(self.scheme)
+        values = 0, scheme_code, uplink, self.to_robot, self.to_controller, self.share
         return int.from_bytes(pack(map(int, values), _SPEC_WIDTHS, 4), "big")
 
     @classmethod
     def numbered(cls, number: int) -> "ModeSpec | None":
-        if not TABLE_ROWS <= number < (1 + len(SCHEMES)) * TABLE_ROWS:
+        """Decode a mode's 25-bit number into its scheme and its rows of the MCS tables.
+
+        Returns None if the number encodes no scheme, as the numbers of the fixed modes do.
+        """
+        if not FIRST_SPEC_NUMBER <= number < (1 + len(SCHEMES)) * FIRST_SPEC_NUMBER:
             return None
-        _, kind, up, *rest = unpack(number.to_bytes(4, "big"), _SPEC_WIDTHS)
-        if (scheme := SCHEMES[kind - 1]) in PNC_SCHEMES:
-            return cls(scheme, up, 0, 0, *rest)
-        return cls(scheme, 0, *divmod(up, 32), *rest)
+        fields = unpack(number.to_bytes(4, "big"), _SPEC_WIDTHS)
+        _, scheme_code, uplink, to_robot, to_controller, share = fields
+        scheme = SCHEMES[scheme_code - 1]
+        if scheme in PNC_SCHEMES:
+            return cls(scheme, uplink, 0, 0, to_robot, to_controller, share)
+        from_robot, from_controller = divmod(uplink, 1 << _SINGLE_USER_ROW_BITS)
+        return cls(scheme, 0, from_robot, from_controller, to_robot, to_controller, share)
 
 
 class ModePlan(NamedTuple):
-    """The modes of the uplinks, counted from the one that a downlink carries."""
+    """The current mode and any coming change of mode, as a downlink header announces them.
+
+    Uplinks are counted from the one that this downlink forwards, which is uplink 0.
+
+    Attributes:
+        mode: The number of the mode of uplink 0, and so of this downlink's payload.
+        following: The number of the next mode, while a change is under way.
+        switch_in: The first uplink in the next mode, or 0 if no change is under way.
+    """
 
     mode: int
     following: int = 0
     switch_in: int = 0
-    """The first uplink in the following mode, or 0 if no change is under way."""
 
     def at(self, uplink: int) -> int:
+        """Return the number of the mode in force `uplink` cycles after the forwarded uplink."""
         return self.following if 0 < self.switch_in <= uplink else self.mode
 
     def advanced(self) -> "ModePlan":
-        """The plan of the next downlink, unless that announces a change."""
+        """Return the plan one cycle later: count down to the change of mode, or make the change.
+
+        The next downlink has this plan, unless it announces a new change.
+        """
         if self.switch_in > 1:
             return self._replace(switch_in=self.switch_in - 1)
         return ModePlan(self.following) if self.switch_in else self
 
 
 class Mode:
-    """A scheme at set rates, with as many blocks as a cycle holds.
+    """A scheme at given rates, laid out on a cycle with as many blocks as that holds.
 
-    Where each hop has its own MCS and nothing is summed, all of a cycle's bits are one block.
+    A block is one exchange: `codec.bits[end]` bits from each end node. In an adaptive mode with
+    time division, all the bits of a cycle count as one block.
+
+    Attributes:
+        codec: The encoders and decoders of the scheme.
+        blocks: The blocks in one cycle.
+        payload_elements: The resource elements of the uplink's payload, all slots together.
+        payload_symbols: The OFDM symbols that hold them.
+        downlink_elements: The resource elements of the downlink's payload.
+        downlink_symbols: The OFDM symbols that hold them.
     """
 
     def __init__(self, codec: BurstCodec, blocks: int, numerology: Numerology) -> None:
-        self.codec, self.blocks = codec, blocks
+        """Work out the resource elements and OFDM symbols that `blocks` blocks need, both ways."""
+        self.codec = codec
+        self.blocks = blocks
         self.payload_cells = sum(codec.slots(blocks))
         self.payload_symbols = numerology.symbols_for(self.payload_cells)
         self.downlink_cells = codec.downlink_cells(blocks)
         self.downlink_symbols = numerology.symbols_for(self.downlink_cells)
-        self._spans: dict[tuple[End, int], list[slice]] = {}
+        self._frame_spans: dict[tuple[End, int], list[slice]] = {}
 
     @cached_property
     def code_blocks(self) -> int:
-        """What a report counts: the sums, or else the code blocks of the longer uplink."""
+        """The code blocks of one uplink, as a report counts them.
+
+        With PNC they are those of the slot that both end nodes share. With time division they are
+        those of the longer of the two slots.
+        """
         slots = self.codec.slots(self.blocks)
         return (slots.shared or max(slots)) // self.codec.coding.block_length
 
     @cached_property
     def uplink_order(self) -> Array | None:
-        hops, codec = self.codec.hops, self.codec
+        """The time interleaver of the uplink's payload, or None if no slot is interleaved.
+
+        It is int64, of shape (slots that are not empty, 4). A row holds the slot's first resource
+        element, its number of elements, its stride, and the modular inverse of that stride.
+        """
+        codec = self.codec
+        hops = codec.hops
         shared = codec.coding if codec.scheme == "alem" else codec.coding.symmetric()
+        # The slots are: the robot's correction, the robot alone, both, and the controller alone.
         codings = hops.from_robot, hops.from_robot, shared, hops.from_controller
-        return interleaving(zip(codec.slots(self.blocks), map(_bears_hits, codings), strict=True))
+        interleaved = map(_gains_from_interleaving, codings)
+        return interleaving(zip(codec.slots(self.blocks), interleaved, strict=True))
 
     @cached_property
     def downlink_order(self) -> Array | None:
+        """The time interleaver of the downlink's payload, or None if no slot is interleaved.
+
+        It is int64, of shape (slots that are not empty, 4). A row holds the slot's first resource
+        element, its number of elements, its stride, and the modular inverse of that stride.
+        """
         slots = self.codec.downlink_slots(self.blocks)
-        return interleaving((cells, _bears_hits(link.coding)) for link, _, cells in slots)
+        return interleaving(
+            (elements, _gains_from_interleaving(link.coding)) for link, _, elements in slots
+        )
 
     def payload_bytes(self, end: End) -> int:
+        """Return the bytes that an end node sends in one cycle, overhead included, rounded up."""
         return -(-self.blocks * self.codec.bits[end] // 8)
 
-    def frame_spans(self, end: End, frame_bytes: int = frames.USUAL_BYTES) -> list[slice]:
-        """Frames of about that size. They are whole blocks, so a failed one costs one frame."""
-        if (spans := self._spans.get((end, frame_bytes))) is None:
-            units, bits = self.blocks, self.codec.bits[end]
-            if units == 1:
-                units, bits = bits // 8, 8
-            most = min(_MOST_FRAMES, units // -(-8 * (frames.LEAST_BYTES + 1) // bits))
-            count = max(1, min(round(self.payload_bytes(end) / frame_bytes), most))
-            edges = pairwise(index * units // count for index in range(count + 1))
-            spans = [slice(-(-first * bits // 8), stop * bits // 8) for first, stop in edges]
-            self._spans[end, frame_bytes] = spans
+    def frame_spans(self, end: End, frame_bytes: int = frames.DEFAULT_FRAME_BYTES) -> list[slice]:
+        """Return the byte range of each frame in an end node's payload. The result is cached.
+
+        There are 1 to 32 frames, each of about `frame_bytes` bytes.
+        """
+        spans = self._frame_spans.get((end, frame_bytes))
+        if spans is None:
+            spans = self._cut_into_frames(end, frame_bytes)
+            self._frame_spans[end, frame_bytes] = spans
         return spans
 
+    def _cut_into_frames(self, end: End, frame_bytes: int) -> list[slice]:
+        """Cut an end node's payload into byte ranges of about `frame_bytes`, one for each frame.
+
+        The cuts lie on the edges of blocks, so that a wrong block costs only one frame. A byte
+        that straddles a cut belongs to neither frame. A payload of one block is cut at any byte.
+        """
+        units = self.blocks
+        unit_bits = self.codec.bits[end]
+        if units == 1:
+            units = unit_bits // 8
+            unit_bits = 8
+        # The extra byte makes up for the bits that are dropped at the cuts.
+        min_units_per_frame = -(-8 * (frames.MIN_FRAME_BYTES + 1) // unit_bits)
+        max_count = min(_MAX_FRAMES, units // min_units_per_frame)
+        count = max(1, min(round(self.payload_bytes(end) / frame_bytes), max_count))
+        edges = pairwise(index * units // count for index in range(count + 1))
+        return [slice(-(-first * unit_bits // 8), stop * unit_bits // 8) for first, stop in edges]
+
     def data_bytes(self, end: End) -> int:
-        """What a cycle carries of one long transfer, with no loss, in frames of the usual size."""
+        """Return the user's bytes that one cycle carries from an end node in a long transfer.
+
+        That is the payload less all overhead, with no loss and frames of the default size.
+        """
         spans = self.frame_spans(end)
-        return sum(s.stop - s.start - frames.DATA_OVERHEAD for s in spans) - frames.CYCLE_OVERHEAD
+        in_frames = sum(span.stop - span.start - frames.FRAME_OVERHEAD_BYTES for span in spans)
+        return in_frames - frames.CYCLE_OVERHEAD_BYTES
 
     def describe(self) -> dict[str, object]:
+        """Return this mode as it appears in a JSON report.
+
+        Returns:
+            `scheme`; `bits`, each end node's information bits per uplink code block; `rates`, the
+            code rate of each lattice level; `robot_order`, the levels that the robot uses; and
+            `hop_bits`, the information bits per code block on each hop with one sender.
+        """
         codec = self.codec
-        hops = {hop: sum(coding.level_bits) for hop, coding in codec.hops._asdict().items()}
-        bits = codec.bits if codec.sums else {end: hops[f"from_{end}"] for end in codec.bits}
-        shape = {"rates": list(codec.coding.rates), "robot_order": codec.coding.robot_order}
-        return {"scheme": codec.scheme, "bits": dict(bits), **shape, "hop_bits": hops}
+        hop_bits = {hop: sum(coding.level_bits) for hop, coding in codec.hops._asdict().items()}
+        bits = codec.bits if codec.sums else {end: hop_bits[f"from_{end}"] for end in codec.bits}
+        return {
+            "scheme": codec.scheme,
+            "bits": dict(bits),
+            "rates": list(codec.coding.rates),
+            "robot_order": codec.coding.robot_order,
+            "hop_bits": hop_bits,
+        }
 
 
-def _bears_hits(coding: Coding) -> bool:
-    return coding.rates[-1] <= _SPREAD_UP_TO_RATE
+def _gains_from_interleaving(coding: Coding) -> bool:
+    """Return whether a lattice code is strong enough to be interleaved against interference.
+
+    Interleaving spreads an interference burst over all code blocks. That helps only if even the
+    top level, which has the highest code rate, can correct the symbols that it loses.
+    """
+    return coding.rates[-1] <= _MAX_INTERLEAVED_RATE

@@ -1,9 +1,13 @@
-"""The cycle that all three nodes derive from the config: its modes, and what lies where.
+"""The schedule: the layout of the cycle and its modes, which every node derives from the config.
 
-    | downlink | guard | (slack) | uplink payload | control symbols | guard |
+A cycle is one exchange period, and all three nodes share one frequency:
 
-An uplink answers the downlink `depth` cycles before it, and is forwarded in the downlink
-`depth + 1` cycles after it. So every burst has the lead time, and the air stays full.
+    | downlink | guard | (unused) | uplink payload | control symbols | guard |
+
+A node must hand a burst to its radio one lead time before the burst is sent. So the cycles are
+pipelined, with a depth of D = ceil(lead time / cycle length). The uplink of cycle n answers the
+downlink of cycle n − D, and is forwarded in the downlink of cycle n + D + 1. Every burst then has
+its lead time, and no cycle is idle.
 """
 
 import json
@@ -14,10 +18,10 @@ from functools import cached_property, lru_cache
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding
-from gr_pnc.link.format import frames
+from gr_pnc.link.format import chunks, frames
 from gr_pnc.link.format.mcs_table import mcs_table
 from gr_pnc.link.format.mode_space import ModeSpace
-from gr_pnc.link.format.modes import TABLE_ROWS, Mode, ModePlan, ModeSpec
+from gr_pnc.link.format.modes import FIRST_SPEC_NUMBER, Mode, ModePlan, ModeSpec
 from gr_pnc.link.rate_control import find_rate_control
 from gr_pnc.phy.downlink import DownlinkBurst
 from gr_pnc.phy.uplink import UplinkBurst
@@ -26,202 +30,330 @@ from gr_pnc.schemes.burst_codec import BurstCodec, burst_codec
 from gr_pnc.schemes.catalogue import dlem_choice
 
 AIR_FORMAT = 2
-CYCLE_NUMBERS = frames.CYCLE_NUMBERS
+"""The version of the air format that the nodes speak."""
+CYCLE_NUMBERS = chunks.CYCLE_NUMBERS
+"""The number of a cycle is sent modulo this."""
 MAX_CYCLE_SECONDS = 0.5
+"""A config whose cycle would be longer than this is refused."""
 
-_LEAST_LEAD = 256
+_MIN_LEAD_SAMPLES = 256
+"""The lead time is at least this long, whatever the config says."""
+_MAX_DEFAULT_CYCLE_MS = 10
+"""Without `link.cycle_ms`, a cycle is as long as the lead time, up to this limit.
+
+A longer cycle spends less of the air time on headers, and a shorter one has a lower latency.
+"""
 _LONG_CYCLE_SYMBOLS = 100
-"""From this length on, the bursts can afford a second training and a trailer against hits."""
+"""From this many OFDM symbols per cycle, the bursts get a second training and a trailer.
+
+Those keep the payload readable when interference destroys a header. A lower value would spend too
+much of a short cycle on them, and a higher value leaves more cycles without that protection.
+"""
 
 
 class CycleLayout:
-    """The cycle's length and its table of modes, as any air format has them. Times are in samples.
+    """The length of the cycle and its fixed modes, as every version of the air format has them.
 
-    `overhead` is the OFDM symbols of both bursts that carry no payload.
+    Attributes:
+        config: The config that the layout was derived from.
+        numerology: The OFDM numerology.
+        sample_rate: In samples per second.
+        cycle: The length of a cycle, in samples.
+        guard_samples: The silence after each of the two bursts.
+        slack_samples: How long a receiver listens past the nominal end of a burst. This also
+            bounds the round-trip time.
+        lead_samples: The lead time: how long before its start a burst must be ready.
+        pipeline_depth: The lead time in cycles, rounded up.
+        modes: The fixed modes. A mode's number is its index.
+        first_mode: The number of the mode that the relay starts in.
     """
 
     def __init__(self, config: Config, air_format: int, guard: int, overhead: int) -> None:
-        self.config, self.numerology, self.guard = config, config.ofdm.numerology, guard
-        self.sample_rate = rate = config.radio.sample_rate
-        self.lead = max(_LEAST_LEAD, math.ceil(config.link.lead_ms * rate / 1e3))
-        self._fixed_samples = overhead * self.numerology.symbol_samples + 2 * guard
-        self._air_format = air_format
-        table, self.first_mode = _table(config)
-        codecs = [burst_codec(coding, scheme, air_format > 1) for coding, scheme in table]
-        least = (self._samples_for(each, least_blocks(each)) for each in codecs)
-        self.cycle = max(self._rounded_up(codecs[self.first_mode], _wanted_samples(config)), *least)
-        if self.cycle > MAX_CYCLE_SECONDS * rate:
-            raise BadInput(
-                f"coding: one cycle would last {self.cycle / rate:.1f} s, and the limit is "
-                f"{MAX_CYCLE_SECONDS} s; raise the robot's rates or radio.sample_rate"
-            )
-        self.modes = tuple(
-            Mode(each, self._most_blocks(each, self.cycle), self.numerology) for each in codecs
-        )
-        self.depth = -(-self.lead // self.cycle)
+        """Choose the length of the cycle, and fill it with each fixed mode.
+
+        Args:
+            config: The config of the link.
+            air_format: The version of the air format.
+            guard: The silence after each of the two bursts, in samples.
+            overhead: The OFDM symbols without payload, of the downlink and the uplink together.
+
+        Raises:
+            BadInput: If the cycle would be longer than `MAX_CYCLE_SECONDS`.
+        """
+        self.config = config
+        self.numerology = config.ofdm.numerology
+        self.sample_rate = config.radio.sample_rate
+        self.guard = guard
         self.slack = guard // 2
-        """A receiver listens this long past a burst, which bounds the round-trip time too."""
+        self.lead = max(_MIN_LEAD_SAMPLES, math.ceil(config.link.lead_ms * self.sample_rate / 1e3))
+        self._air_format = air_format
+        self._overhead_samples = overhead * self.numerology.symbol_samples + 2 * guard
+        table, self.first_mode = _fixed_modes(config)
+        codecs = [burst_codec(coding, scheme, air_format > 1) for coding, scheme in table]
+        self.cycle = self._choose_cycle_samples(codecs)
+        self.depth = -(-self.lead // self.cycle)
+        self.modes = tuple(
+            Mode(codec, self._max_blocks(codec, self.cycle), self.numerology) for codec in codecs
+        )
 
-    def _rounded_up(self, codec: BurstCodec, samples: int) -> int:
-        return self._samples_for(codec, self._most_blocks(codec, samples - 1) + 1)
+    def _choose_cycle_samples(self, codecs: list[BurstCodec]) -> int:
+        """Return the length of the cycle in samples, given the codec of each fixed mode.
 
-    def _samples_for(self, codec: BurstCodec, blocks: int) -> int:
-        mode, length = Mode(codec, blocks, self.numerology), self.numerology.symbol_samples
-        return self._fixed_samples + (mode.payload_symbols + mode.downlink_symbols) * length
+        It is the length that the config asks for, rounded up so that the first mode fills it. It
+        is longer if one of the modes would otherwise not hold a frame.
 
-    def _most_blocks(self, codec: BurstCodec, samples: int) -> int:
-        low, high = 0, samples // codec.coding.block_length + 1
+        Raises:
+            BadInput: If the cycle would be longer than `MAX_CYCLE_SECONDS`.
+        """
+        requested = _requested_cycle_samples(self.config)
+        minima = (self._cycle_samples_for(codec, least_blocks(codec)) for codec in codecs)
+        samples = max(self._round_cycle_up(codecs[self.first_mode], requested), *minima)
+        if samples > MAX_CYCLE_SECONDS * self.sample_rate:
+            raise BadInput(
+                f"coding: one cycle would last {samples / self.sample_rate:.1f} s, and the limit "
+                f"is {MAX_CYCLE_SECONDS} s; raise the robot's rates or radio.sample_rate"
+            )
+        return samples
+
+    def _round_cycle_up(self, codec: BurstCodec, samples: int) -> int:
+        """Round a cycle length in samples up to one that whole blocks of `codec` just fill."""
+        return self._cycle_samples_for(codec, self._max_blocks(codec, samples - 1) + 1)
+
+    def _cycle_samples_for(self, codec: BurstCodec, blocks: int) -> int:
+        """Return the samples that a cycle needs for `blocks` blocks: both bursts and the guards."""
+        mode = Mode(codec, blocks, self.numerology)
+        symbols = mode.payload_symbols + mode.downlink_symbols
+        return self._overhead_samples + symbols * self.numerology.symbol_samples
+
+    def _max_blocks(self, codec: BurstCodec, samples: int) -> int:
+        """Find, by bisection, the most blocks of `codec` that fit a cycle of `samples` samples."""
+        low = 0
+        high = samples // codec.coding.block_length + 1
         while high - low > 1:
             middle = (low + high) // 2
-            fits = self._samples_for(codec, middle) <= samples
-            low, high = (middle, high) if fits else (low, middle)
+            if self._cycle_samples_for(codec, middle) <= samples:
+                low = middle
+            else:
+                high = middle
         return low
 
     def find_mode(self, number: int) -> Mode | None:
+        """Return the mode (scheme and rates) that has this number, or None if there is none."""
         return self.modes[number] if 0 <= number < len(self.modes) else None
 
     def mode(self, number: int) -> Mode:
-        if (found := self.find_mode(number)) is None:
+        """Return the mode (scheme and rates) that has this number.
+
+        Raises:
+            BadInput: If there is none.
+        """
+        mode = self.find_mode(number)
+        if mode is None:
             raise BadInput(
-                f"a PDU's `mode` is {number}, and this config has {len(self.modes)} modes"
+                f"a PDU's `mode` is {number}, and this config has {len(self.modes)} modes; "
+                "use a number from 0 up that is lower than that"
             )
-        return found
+        return mode
 
     @property
     def cycle_seconds(self) -> float:
+        """The length of a cycle (one downlink and one uplink), in seconds."""
         return self.cycle / self.sample_rate
 
     @property
     def rotates(self) -> bool:
-        """Whether the relay may turn the robot's block by a power of j."""
+        """Whether the relay may rotate the robot's block by a multiple of 90° to decode the sum."""
         return self.config.link.rotation and self.config.coding.demaps_jointly
 
     @property
     def one_way(self) -> int:
-        """Cycles from the downlink that an end answers to the one that carries its answer."""
+        """The latency from one end node to the other, in cycles.
+
+        It runs from the downlink that an end node answers to the downlink that forwards the answer.
+        """
         return 2 * self.depth + 1
 
     def cycles_in(self, seconds: float) -> int:
+        """Convert a time in seconds to a number of cycles, rounded up."""
         return math.ceil(seconds / self.cycle_seconds)
 
     def goodput_bps(self, mode: Mode, sender: End) -> float:
+        """Return the user's bits per second that `sender` can send in `mode` if nothing is lost."""
         return 8 * mode.data_bytes(sender) / self.cycle_seconds
 
     def _digest(self, *more: object) -> int:
-        """Of all that the nodes must agree on. How a receiver decodes is its own affair."""
+        """Return a 16-bit checksum of the timing and the modes, which all nodes must agree on.
+
+        `more` holds further settings to cover, which must be valid in JSON. Settings that only
+        change how a receiver decodes are left out, since the nodes may differ in them.
+        """
         modes = [
-            (_on_air(mode.codec.coding), mode.codec.scheme, mode.blocks) for mode in self.modes
+            (_transmit_parameters(mode.codec.coding), mode.codec.scheme, mode.blocks)
+            for mode in self.modes
         ]
-        shared = (
-            self._air_format,
-            round(self.sample_rate),
-            self.cycle,
-            self.guard,
-            self.depth,
-            modes,
-        )
-        return zlib.crc32(json.dumps((*shared, *more)).encode()) & 0xFFFF
+        timing = round(self.sample_rate), self.cycle, self.guard, self.depth
+        return zlib.crc32(json.dumps((self._air_format, *timing, modes, *more)).encode()) & 0xFFFF
 
 
 class Schedule(CycleLayout):
-    """The cycle of air format 2, with its bursts and an adaptive link's further modes."""
+    """The cycle of air format 2, with its two bursts and the further modes of an adaptive link.
+
+    Attributes:
+        downlink: The builder and reader of downlink bursts.
+        uplink: The builder and reader of uplink bursts.
+        control_start: Where the uplink's control symbols begin, in samples from the cycle's start.
+        downlink_symbols: A cached function that gives the length of a downlink burst, in OFDM
+            symbols, for the `ModePlan` in its header.
+    """
 
     def __init__(self, config: Config) -> None:
+        """Derive the bursts, the length of the cycle and the modes from a config.
+
+        Raises:
+            BadInput: If the cycle would be too long, no datagram could meet `link.deadline_ms`,
+                or `link.rate_control` cannot be loaded.
+        """
         numerology = config.ofdm.numerology
-        length = numerology.symbol_samples
-        long = _wanted_samples(config) >= _LONG_CYCLE_SYMBOLS * length
-        self.downlink, self.uplink = DownlinkBurst(numerology, long), UplinkBurst(numerology, long)
+        symbol_samples = numerology.symbol_samples
+        is_long = _requested_cycle_samples(config) >= _LONG_CYCLE_SYMBOLS * symbol_samples
+        self.downlink = DownlinkBurst(numerology, is_long)
+        self.uplink = UplinkBurst(numerology, is_long)
         overhead = self.downlink.overhead + self.uplink.overhead
         super().__init__(config, AIR_FORMAT, config.radio.guard_samples, overhead)
-        self.control_start = self.cycle - self.guard - self.uplink.control_symbols * length
-        self._payload_symbols = (self.cycle - self._fixed_samples) // length
-        self._spare_symbols = (self.depth * self.cycle - self.lead) // length
-        self._composed = lru_cache(maxsize=32)(self._compose)
+        self.control_start = self.cycle - self.guard - self.uplink.control_symbols * symbol_samples
+        self._payload_symbols = (self.cycle - self._overhead_samples) // symbol_samples
+        """The OFDM symbols that the payloads of the downlink and the uplink share."""
+        self._spare_lead_symbols = (self.depth * self.cycle - self.lead) // symbol_samples
+        """The OFDM symbols by which the pipeline is longer than the lead time."""
+        self._adaptive_mode = lru_cache(maxsize=32)(self._build_adaptive_mode)
         self.downlink_symbols = lru_cache(maxsize=32)(self._downlink_symbols)
         self._check_deadline()
         if config.link.adaptive:
-            find_rate_control(config.link.rate_control)
+            find_rate_control(config.link.rate_control)  # A wrong name then fails at the start.
 
-    def _rounded_up(self, codec: BurstCodec, samples: int) -> int:
+    def _round_cycle_up(self, codec: BurstCodec, samples: int) -> int:
+        """Round a cycle length in samples up so that its payload is a whole number of blocks.
+
+        With fixed rates they are blocks of `codec`. An adaptive link has many modes, so its cycle
+        holds whole code blocks, and one OFDM symbol more because both bursts end on whole symbols.
+        """
         if not self.config.link.adaptive:
-            return super()._rounded_up(codec, samples)
-        # To whole code blocks, and one OFDM symbol more, since both bursts end on whole ones.
-        shape, length = self.numerology, codec.coding.block_length
-        symbols = -(-(samples - self._fixed_samples) // shape.symbol_samples) - 1
-        blocks = max(1, (symbols - 1) * shape.cells // length + 1)
-        return self._fixed_samples + (shape.symbols_for(blocks * length) + 1) * shape.symbol_samples
+            return super()._round_cycle_up(codec, samples)
+        numerology = self.numerology
+        block_length = codec.coding.block_length
+        usable_symbols = -(-(samples - self._overhead_samples) // numerology.symbol_samples) - 1
+        # The fewest code blocks that reach into the last of those symbols.
+        code_blocks = max(1, (usable_symbols - 1) * numerology.cells // block_length + 1)
+        payload_symbols = numerology.symbols_for(code_blocks * block_length) + 1
+        return self._overhead_samples + payload_symbols * numerology.symbol_samples
 
     def _check_deadline(self) -> None:
-        deadline_ms, cycle_ms = self.config.link.deadline_ms, 1e3 * self.cycle_seconds
-        if deadline_ms is not None and deadline_ms < self.one_way * cycle_ms:
-            least, sure = (math.ceil(10 * cycle_ms * (self.one_way + n)) / 10 for n in (0, 1))
-            raise BadInput(
-                f"link.deadline_ms: no datagram can cross in {deadline_ms:g} ms. The least is "
-                f"{least:g} ms, and {sure:g} ms gives every one a chance; "
-                "raise it, or lower link.lead_ms or link.cycle_ms"
-            )
+        """Raise BadInput if `link.deadline_ms` is shorter than the one-way latency of the link."""
+        deadline_ms = self.config.link.deadline_ms
+        cycle_ms = 1e3 * self.cycle_seconds
+        if deadline_ms is None or deadline_ms >= self.one_way * cycle_ms:
+            return
+        # A datagram may wait up to one more cycle for its burst. Both are rounded up to 0.1 ms.
+        min_ms = math.ceil(10 * cycle_ms * self.one_way) / 10
+        safe_ms = math.ceil(10 * cycle_ms * (self.one_way + 1)) / 10
+        raise BadInput(
+            f"link.deadline_ms: no datagram can cross the link in {deadline_ms:g} ms. The minimum "
+            f"is {min_ms:g} ms, and {safe_ms:g} ms leaves time to send every datagram once; "
+            "raise the deadline, or lower link.lead_ms or link.cycle_ms"
+        )
 
     @cached_property
     def space(self) -> ModeSpace:
-        """What an adaptive link may choose from."""
-        cells = (self._payload_symbols - 1) * self.numerology.cells
-        return ModeSpace(self.config, cells // self.config.coding.block_length, self.cycle_seconds)
+        """The modes that an adaptive link may choose from, given the room in this cycle."""
+        # One OFDM symbol is kept free, because both bursts end on whole symbols.
+        elements = (self._payload_symbols - 1) * self.numerology.cells
+        code_blocks = elements // self.config.coding.block_length
+        return ModeSpace(self.config, code_blocks, self.cycle_seconds)
 
     def find_mode(self, number: int) -> Mode | None:
-        if number < TABLE_ROWS or not self.config.link.adaptive:
-            return super().find_mode(number)
-        return self._composed(number)
+        """Return the mode (scheme and rates) that has this number, or None if there is none.
 
-    def _compose(self, number: int) -> Mode | None:
+        A low number is an index into the fixed modes. On an adaptive link, a high number encodes
+        a scheme and an MCS for each hop, and that mode is built when it is first needed.
+        """
+        if number < FIRST_SPEC_NUMBER or not self.config.link.adaptive:
+            return super().find_mode(number)
+        return self._adaptive_mode(number)
+
+    def _build_adaptive_mode(self, number: int) -> Mode | None:
+        """Build the mode whose scheme and MCS rows `number` encodes, or return None if invalid."""
         spec = ModeSpec.numbered(number)
         return self.space.build(spec) if spec else None
 
     def _downlink_symbols(self, plan: ModePlan) -> int:
-        """The length of a downlink. During a change of mode its payload may be cut short.
+        """Return the length, in OFDM symbols, of the downlink burst whose header has this plan.
 
-        It must end before this cycle's uplink begins, and a lead time before the one that answers.
+        During a change of mode the payload may be cut short. The burst must end before the uplink
+        of its own cycle begins, and one lead time before the uplink that answers it.
         """
-        own, answer = (
-            self.mode(plan.at(n)).payload_symbols for n in (self.depth + 1, self.one_way)
-        )
-        room = self._payload_symbols - max(own, answer - self._spare_symbols)
+        same_cycle_uplink = self.mode(plan.at(self.depth + 1)).payload_symbols
+        answering_uplink = self.mode(plan.at(self.one_way)).payload_symbols
+        reserved = max(same_cycle_uplink, answering_uplink - self._spare_lead_symbols)
+        room = self._payload_symbols - reserved
         return self.downlink.overhead + min(self.mode(plan.mode).downlink_symbols, room)
 
     @cached_property
     def digest(self) -> int:
-        shape, link = self.numerology, self.config.link
-        return self._digest(shape.fft_size, shape.prefix, link.adaptive, self._spare_symbols)
+        """The 16-bit checksum of the settings that all nodes must agree on.
+
+        The relay sends it in every header, and an end node ignores a relay with another digest.
+        """
+        return self._digest(
+            self.numerology.fft_size,
+            self.numerology.prefix,
+            self.config.link.adaptive,
+            self._spare_lead_symbols,
+        )
 
 
 def least_blocks(codec: BurstCodec) -> int:
-    """Enough for one frame from the robot."""
-    return -(-8 * frames.LEAST_BYTES // codec.bits["robot"])
+    """Return the fewest blocks of `codec` that hold a frame of the minimum size from the robot."""
+    return -(-8 * frames.MIN_FRAME_BYTES // codec.bits["robot"])
 
 
-def _wanted_samples(config: Config) -> int:
-    link = config.link
-    return math.ceil((link.cycle_ms or min(link.lead_ms, 10)) * config.radio.sample_rate / 1e3)
+def _requested_cycle_samples(config: Config) -> int:
+    """Return the cycle length that the config asks for, in samples, before it is rounded up.
+
+    It is `link.cycle_ms`, or by default the lead time, up to 10 ms.
+    """
+    cycle_ms = config.link.cycle_ms or min(config.link.lead_ms, _MAX_DEFAULT_CYCLE_MS)
+    return math.ceil(cycle_ms * config.radio.sample_rate / 1e3)
 
 
-def _on_air(coding: Coding) -> list[object]:
+def _transmit_parameters(coding: Coding) -> list[object]:
+    """Return the parameters of a lattice code that change what is sent, for a config's checksum.
+
+    The demapper and the list size are left out, as they belong to the receiver.
+    """
     levels = [coding.level_bits, coding.level_checks, coding.robot_order]
     return [coding.code, coding.block_length, *levels, coding.correction]
 
 
-def _table(config: Config) -> tuple[list[tuple[Coding, str]], int]:
-    """The table of modes, and the row that the relay starts with."""
+def _fixed_modes(config: Config) -> tuple[list[tuple[Coding, str]], int]:
+    """Return the (coding, scheme) of each fixed mode, and the index of the one to start in.
+
+    An adaptive link has one for each row of the MCS table, and starts in the slowest. With fixed
+    rates, `dlem` and `auto` have the two PNC schemes and start in the one with less air time. Any
+    other scheme has one mode.
+    """
     scheme = config.link.scheme
-    by_rule = scheme in ("dlem", "auto")
+    uses_dlem_rule = scheme in ("dlem", "auto")
     if config.link.adaptive:
         codings = [mcs.coding for mcs in mcs_table(config.coding)]
-        return [(each, dlem_choice(each) if by_rule else scheme) for each in codings], 0
-    if by_rule:
+        return [(each, dlem_choice(each) if uses_dlem_rule else scheme) for each in codings], 0
+    if uses_dlem_rule:
         choices = ["alem", "slem"]
-        chosen = choices.index(dlem_choice(config.coding))
-        return [(config.coding, choice) for choice in choices], chosen
+        first = choices.index(dlem_choice(config.coding))
+        return [(config.coding, choice) for choice in choices], first
     return [(config.coding, scheme)], 0
 
 
 @lru_cache(maxsize=16)
 def schedule_for(config: Config) -> Schedule:
+    """Return the schedule (the cycle's layout and its modes) of a config. The result is cached."""
     return Schedule(config)

@@ -1,7 +1,16 @@
-"""What the relay decides in each cycle: the mode, the level for the ends, and the header."""
+"""The relay's decisions in each cycle: the mode, the uplink power, and the downlink's header.
+
+After each uplink the relay:
+
+1. updates its context of each end node;
+2. updates uplink power control, unless a step in a radio's gain has corrupted the uplink;
+3. on an adaptive link, asks the rate control for a mode, and announces any change;
+4. writes the header of the downlink that forwards this uplink.
+"""
 
 import math
 from collections import deque
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,162 +18,316 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
 from gr_pnc.link.adaptation.gain_steps import GainSteps
-from gr_pnc.link.adaptation.power_control import Alignment, Levelling, nearest_mcs
-from gr_pnc.link.format.headers import ADDRESS, Arrival, EndHeader, RelayHeader, noise_is_of
+from gr_pnc.link.adaptation.power_control import Alignment, UplinkPowerControl, nearest_mcs
+from gr_pnc.link.adaptation.tuning import TUNING
+from gr_pnc.link.format.headers import ADDRESS, Arrival, RelayHeader, noise_is_of
 from gr_pnc.link.format.modes import ModePlan, ModeSpec
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
+from gr_pnc.link.mac.end_node_context import EndNodeContext
 from gr_pnc.link.rate_control import Observation, find_rate_control
 from gr_pnc.phy.equaliser import SEGMENTS
 from gr_pnc.roles import ENDS, End
 
-_JUDGE_EVERY_S = 0.008
-_ABSENT_AFTER_S = 0.1
-_FADED = np.full(SEGMENTS, -6.0)
-"""The SNRs that stand for a burst that was sent and not heard."""
+_MISSED_BURST_SNR_DB = np.full(SEGMENTS, TUNING.missed_burst_snr_db)
+"""The SNR in each segment that stands for a burst that was sent and not received."""
+_MIN_SNR = 0.25
+"""Is added to a linear SNR before it is converted to dB, so that an SNR of 0 gives −6 dB."""
 
 
 class UplinkReport(NamedTuple):
-    """One cycle, as the relay's receiver and decoder saw it."""
+    """One uplink, as the relay's receiver and decoder saw it.
+
+    Attributes:
+        cycle: The number of its cycle. It does not wrap.
+        arrivals: The header and the measured channel of each end node that was received.
+        clipping: Whether the relay's receiver clips.
+        mode: The number of the payload's mode, or None if there was no payload.
+        senders: A bit mask of the end nodes whose payload was received.
+        rotation: The power of j, from 0 to 3, by which the robot's block entered the PNC sum.
+        snr: The linear SNR of each sender's payload in each segment (a quarter of the burst),
+            float64, of shape (4,).
+        alignment: How the two payloads arrived, or None unless both were received.
+    """
 
     cycle: int
     arrivals: dict[End, Arrival]
     clipping: bool
     mode: int | None
-    """Of the payload, if there was one."""
     senders: int
     rotation: int
     snr: dict[End, Array]
-    """Of each sender, in each segment."""
     alignment: Alignment | None
 
 
 class RelayControl:
+    """The relay's medium access control, which answers each uplink with a downlink header.
+
+    Attributes:
+        contexts: What the relay knows of each end node.
+        silent_cycles: A live view of the cycles since each end node was last received.
+    """
+
     def __init__(self, schedule: Schedule) -> None:
-        config, self._schedule = schedule.config, schedule
-        self._plan, self._cycle = ModePlan(schedule.first_mode), 0
+        """Start in the schedule's first mode, with the adaptation that the config asks for."""
+        config = schedule.config
+        self._schedule = schedule
+        self.contexts = {end: EndNodeContext(schedule) for end in ENDS}
+        self.silent_cycles: Mapping[End, int] = _SilentCycles(self.contexts)
+        self._plan = ModePlan(schedule.first_mode)
+        self._cycle = 0
+        self._noise_db = 0.0
+        """The lower of the end nodes' latest noise powers, in dB against full scale."""
         self._rate_control = None
         if config.link.adaptive:
             self._rate_control = find_rate_control(config.link.rate_control)(schedule.space)
-        self._levelling = None
-        if (first := schedule.modes[schedule.first_mode].codec).sums:
-            summed = first.coding if first.scheme == "alem" else first.coding.symmetric()
-            table = schedule.space.pnc if config.link.adaptive else [nearest_mcs(summed)]
-            self._levelling = Levelling(schedule, table)
-        self._judge_every = schedule.cycles_in(_JUDGE_EVERY_S)
-        self._absent_after = schedule.cycles_in(_ABSENT_AFTER_S)
-        self._unfair = deque[int](maxlen=2 * (schedule.one_way + 1))
-        """The latest uplinks whose loss says nothing of their mode: a change of mode cut their
-        downlink short, or they were sent under another rule of levelling than now holds."""
-        self._gain_steps, self._spoilt = None, False
+        self._power_control = _make_power_control(schedule, self.contexts)
+        self._alignment_period = schedule.cycles_in(TUNING.alignment_period_s)
+        two_feedback_delays = 2 * (schedule.one_way + 1)
+        self._gain_steps = None
         if config.radio.usrp.auto_gain:
-            self._gain_steps = GainSteps(2 * (schedule.one_way + 1))
-        self._noise_db = 0.0
-        self._unloaded = dict.fromkeys(ENDS, self._absent_after)
-        self.silent_cycles = dict.fromkeys(ENDS, 0)
+            self._gain_steps = GainSteps(two_feedback_delays, self.contexts)
+        self._excluded_cycles = deque[int](maxlen=two_feedback_delays)
+        """The latest uplinks whose frame loss says nothing about their mode."""
 
-    def answer(self, heard: UplinkReport) -> RelayHeader:
-        """The header of the downlink that forwards this uplink."""
-        schedule, headers = self._schedule, {e: each.header for e, each in heard.arrivals.items()}
-        for _ in range(min(abs(heard.cycle - self._cycle), self._plan.switch_in)):
-            self._plan = self._plan.advanced()
-        self._cycle = heard.cycle
-        for end in ENDS:
-            self.silent_cycles[end] = 0 if end in headers else self.silent_cycles[end] + 1
-            self._unloaded[end] = 0 if end in heard.snr else self._unloaded[end] + 1
-        if heard.arrivals:
-            self._noise_db = 10 * math.log10(min(each.noise for each in heard.arrivals.values()))
-        self._spoilt = self._gain_steps is not None and self._gain_steps.spoils(heard.arrivals)
-        sum_snr_db = self._judge_levelling(heard, headers)
+    def answer(self, report: UplinkReport) -> RelayHeader:
+        """Adapt the link to one uplink, and return the header of the downlink that forwards it.
+
+        Call it once in each cycle, even if nothing was received.
+        """
+        self._advance_plan(report.cycle)
+        self._record_uplink(report)
+        gains_changed = self._gain_steps is not None and self._gain_steps.spoils(report.arrivals)
+        pnc_snr_db = self._update_power_control(report, gains_changed)
         if self._rate_control:
-            self._change_to(self._rate_control.choose(self._observed(heard, headers, sum_snr_db)))
-            needed = schedule.downlink.overhead + schedule.mode(self._plan.mode).downlink_symbols
-            if self._plan.switch_in and schedule.downlink_symbols(self._plan) < needed:
-                self._unfair.append(heard.cycle)
-            if heard.mode is not None and sum_snr_db is not None:
-                levelled = bool(self._target(heard.mode))
-                if any(header.precoded != levelled for header in headers.values()):
-                    self._unfair.append(heard.cycle)
-        number = (heard.cycle + 1 + schedule.depth) % CYCLE_NUMBERS
-        told = heard.arrivals.get(noise_is_of(number))
+            observation = self._observation(report.cycle, pnc_snr_db, gains_changed)
+            self._start_mode_change(self._rate_control.choose(observation))
+            if self._downlink_is_cut_short():
+                self._excluded_cycles.append(report.cycle)
+            if pnc_snr_db is not None and self._used_old_power_policy(report):
+                self._excluded_cycles.append(report.cycle)
+        return self._downlink_header(report)
+
+    def _advance_plan(self, cycle: int) -> None:
+        """Count any announced change of mode down by the cycles since the previous uplink."""
+        for _ in range(min(abs(cycle - self._cycle), self._plan.switch_in)):
+            self._plan = self._plan.advanced()
+        self._cycle = cycle
+
+    def _record_uplink(self, report: UplinkReport) -> None:
+        """Store one uplink in each end node's context, and keep its lowest noise power in dB."""
+        for end, context in self.contexts.items():
+            context.record_uplink(report.arrivals.get(end), report.snr.get(end))
+        if report.arrivals:
+            self._noise_db = 10 * math.log10(min(each.noise for each in report.arrivals.values()))
+
+    def _update_power_control(self, report: UplinkReport, gains_changed: bool) -> Array | None:
+        """Score the power control policies if that is due, and track each reported power headroom.
+
+        Args:
+            report: The latest uplink.
+            gains_changed: Whether a radio's gain has just changed. Power control then starts again.
+
+        Returns:
+            The effective SNR of the PNC uplink in dB, of shape (MCS, segments of the burst). None
+            if the link has no PNC, or if this uplink was not scored.
+        """
+        if self._power_control is None:
+            return None
+        pnc_snr_db = None
+        is_due = report.cycle % self._alignment_period == 0
+        if gains_changed:
+            self._power_control.forget()
+        elif is_due and report.alignment and len(report.arrivals) == len(ENDS):
+            pnc_snr_db = self._power_control.evaluate(report.alignment, self._alignment_period)
+        for context in self.contexts.values():
+            context.headroom.update(context.header.headroom if context.header else 0.0)
+        return pnc_snr_db
+
+    def _observation(
+        self, cycle: int, pnc_snr_db: Array | None, gains_changed: bool
+    ) -> Observation:
+        """Collect the SNRs, frame losses and backlogs of one cycle for the rate control.
+
+        Args:
+            cycle: The number of the latest uplink's cycle.
+            pnc_snr_db: Its effective SNR for PNC in dB, of shape (MCS, segments), if measured.
+            gains_changed: Whether a radio's gain has just changed. Losses are then left out.
+        """
+        lost_cycle = cycle - self._schedule.one_way
+        losses_count = not gains_changed and lost_cycle not in self._excluded_cycles
+        snr_db = {}
+        lost = {}
+        backlog = {}
+        deadline_bytes = {}
+        in_fade = False
+        for end, context in self.contexts.items():
+            header = context.header
+            if header and header.loaded:
+                if context.payload_snr is not None:
+                    snr_db[f"from_{end}"] = _uplink_snr_db(context.payload_snr, header.backoff_db)
+                    snr_db[f"to_{end}"] = _downlink_snr_db(header.snr_db, header.dip_db)
+                if header.lost is not None:
+                    backlog[end] = header.backlog
+                    if losses_count:
+                        lost[end] = header.lost
+                deadline_bytes[end] = header.express_bytes
+            elif context.is_in_fade:
+                snr_db[f"from_{end}"] = _MISSED_BURST_SNR_DB
+                in_fade = True
+        if in_fade and self._power_control and cycle % self._alignment_period == 0:
+            pnc_snr_db = np.tile(_MISSED_BURST_SNR_DB, (len(self._schedule.space.pnc), 1))
+        mode = ModeSpec.numbered(self._plan.mode)
+        return Observation(
+            cycle,
+            mode,
+            snr_db,
+            pnc_snr_db,
+            lost,
+            lost_cycle,
+            backlog,
+            deadline_bytes,
+            gains_changed,
+        )
+
+    def _start_mode_change(self, spec: ModeSpec | None) -> None:
+        """Announce a change to the mode that the rate control chose, unless one is under way.
+
+        The end nodes learn of it one downlink before the first that it can cut short. Nothing
+        changes for None, for the current mode, or for a mode that does not fit into a cycle.
+
+        Raises:
+            BadInput: If `spec` is not a mode that the config allows.
+        """
+        if spec is None or self._plan.switch_in:
+            return
+        if not isinstance(spec, ModeSpec) or not self._schedule.space.allows(spec):
+            raise BadInput(
+                f"link.rate_control chose {' '.join(repr(spec).split()):.200}, which is not a "
+                "valid mode; return None, or a ModeSpec whose rows are in the MCS tables of the "
+                f"ModeSpace and whose scheme is one of {self._schedule.space.schemes}"
+            )
+        if spec.number != self._plan.mode and self._schedule.find_mode(spec.number):
+            self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way + 1)
+
+    def _downlink_is_cut_short(self) -> bool:
+        """Return whether a change of mode leaves the next downlink too little room for its data."""
+        if not self._plan.switch_in:
+            return False
+        schedule = self._schedule
+        needed = schedule.downlink.overhead + schedule.mode(self._plan.mode).downlink_symbols
+        return schedule.downlink_symbols(self._plan) < needed
+
+    def _used_old_power_policy(self, report: UplinkReport) -> bool:
+        """Return whether an end node precoded where power control now says not to, or the reverse.
+
+        The effective SNR assumes the current policy, so it does not explain that uplink's losses.
+        """
+        if report.mode is None:
+            return False
+        should_precode = bool(self._target_gain(report.mode))
+        return any(each.header.precoded != should_precode for each in report.arrivals.values())
+
+    def _target_gain(self, mode_number: int) -> float:
+        """Return the linear amplitude with which one lattice step should arrive in a mode.
+
+        The result is 0 for full power, which a mode without PNC always uses.
+        """
+        codec = self._schedule.mode(mode_number).codec
+        if self._power_control is None or not codec.sums:
+            return 0.0
+        spec = ModeSpec.numbered(mode_number)
+        if spec:
+            row = spec.summed
+        elif self._rate_control:
+            row = mode_number  # An adaptive link's fixed modes are the rows of the MCS table.
+        else:
+            row = 0  # With fixed rates, power control has only one row.
+        return self._power_control.target_gain(row, codec.power, self._noise_db)
+
+    def _downlink_header(self, report: UplinkReport) -> RelayHeader:
+        """Return the header of the downlink that forwards an uplink, with the channel feedback.
+
+        The header names no senders if the uplink was not in the planned mode. Its target gain is
+        for the uplink that will answer this downlink.
+        """
+        schedule = self._schedule
+        number = (report.cycle + 1 + schedule.depth) % CYCLE_NUMBERS
+        reported = self.contexts[noise_is_of(number)].arrival
         return RelayHeader(
             schedule.digest,
             ADDRESS,
             number,
             self._plan,
-            heard.senders if heard.mode == self._plan.mode else 0,
-            heard.rotation,
-            self._target(self._plan.at(schedule.one_way)),
-            10 * math.log10(told.noise) if told else self._noise_db,
-            heard.clipping,
-            {end: arrival.feedback for end, arrival in heard.arrivals.items()},
+            report.senders if report.mode == self._plan.mode else 0,
+            report.rotation,
+            self._target_gain(self._plan.at(schedule.one_way)),
+            10 * math.log10(reported.noise) if reported else self._noise_db,
+            report.clipping,
+            {end: arrival.feedback for end, arrival in report.arrivals.items()},
         )
 
-    def _judge_levelling(self, heard: UplinkReport, headers: dict[End, EndHeader]) -> Array | None:
-        if self._levelling is None:
-            return None
-        sum_snr_db = None
-        if self._spoilt:
-            self._levelling.forget()
-        elif heard.alignment and len(headers) == len(ENDS) and heard.cycle % self._judge_every == 0:
-            sum_snr_db = self._levelling.judge(headers, heard.alignment, self._judge_every)
-        self._levelling.take_headrooms(headers)
-        return sum_snr_db
 
-    def _target(self, number: int) -> float:
-        codec = self._schedule.mode(number).codec
-        if self._levelling is None or not codec.sums:
-            return 0.0
-        spec = ModeSpec.numbered(number)
-        row = spec.summed if spec else number if self._rate_control else 0
-        return self._levelling.target(row, codec.power, self._noise_db)
+class _SilentCycles(Mapping[End, int]):
+    """A live, read-only view of the cycles since the relay last received each end node."""
 
-    def _observed(
-        self, heard: UplinkReport, headers: dict[End, EndHeader], sum_snr_db: Array | None
-    ) -> Observation:
-        snr_db, lost_cycle = {}, heard.cycle - self._schedule.one_way
-        loaded = {end: header for end, header in headers.items() if header.loaded}
-        for end in ENDS:
-            if (header := loaded.get(end)) and end in heard.snr:
-                snr_db[f"from_{end}"] = _in_db(heard.snr[end], header.backoff_db)
-                snr_db[f"to_{end}"] = _by_segment(header.snr_db, header.dip_db)
-            elif end not in headers and 0 < self._unloaded[end] < self._absent_after:
-                snr_db[f"from_{end}"] = _FADED
-        faded = any(snr_db.get(f"from_{end}") is _FADED for end in ENDS)
-        if faded and self._levelling and heard.cycle % self._judge_every == 0:
-            sum_snr_db = np.tile(_FADED, (len(self._schedule.space.pnc), 1))
-        told = {} if self._spoilt or lost_cycle in self._unfair else loaded
-        return Observation(
-            heard.cycle,
-            ModeSpec.numbered(self._plan.mode),
-            snr_db,
-            sum_snr_db,
-            {end: header.lost for end, header in told.items() if header.lost is not None},
-            lost_cycle,
-            {end: header.backlog for end, header in loaded.items() if header.lost is not None},
-            {end: header.express_bytes for end, header in loaded.items()},
-            self._spoilt,
-        )
+    def __init__(self, contexts: Mapping[End, EndNodeContext]) -> None:
+        """Keep a reference to the end nodes' contexts, which hold the counters."""
+        self._contexts = contexts
 
-    def _change_to(self, spec: ModeSpec | None) -> None:
-        """The ends learn of it one downlink before the first that it can cut short."""
-        if spec is None or self._plan.switch_in:
-            return
-        if not isinstance(spec, ModeSpec) or not self._schedule.space.allows(spec):
-            raise BadInput(
-                f"link.rate_control chose {' '.join(repr(spec).split()):.200}; return None, or a "
-                "ModeSpec with rows of the space's tables, and a scheme of "
-                f"{self._schedule.space.schemes}"
-            )
-        if spec.number != self._plan.mode and self._schedule.find_mode(spec.number):
-            self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way + 1)
+    def __getitem__(self, end: End) -> int:
+        """Return the cycles since the relay last received this end node."""
+        return self._contexts[end].silent_cycles
+
+    def __iter__(self) -> Iterator[End]:
+        """Iterate over the names of the end nodes."""
+        return iter(self._contexts)
+
+    def __len__(self) -> int:
+        """Return the number of end nodes."""
+        return len(self._contexts)
 
 
-def _in_db(snr: Array, backoff_db: float) -> Array:
-    return np.array([10 * math.log10(each + 0.25) + backoff_db for each in snr.tolist()])
+def _make_power_control(
+    schedule: Schedule, contexts: Mapping[End, EndNodeContext]
+) -> UplinkPowerControl | None:
+    """Return the uplink power control for a link, or None if the link never uses PNC.
+
+    On an adaptive link it covers the whole MCS table. With fixed rates it covers one row, which is
+    the nearest to the lattice code that both end nodes send at once.
+    """
+    codec = schedule.modes[schedule.first_mode].codec
+    if not codec.sums:
+        return None
+    if schedule.config.link.adaptive:
+        return UplinkPowerControl(schedule, schedule.space.pnc, contexts)
+    coding = codec.coding if codec.scheme == "alem" else codec.coding.symmetric()
+    return UplinkPowerControl(schedule, [nearest_mcs(coding)], contexts)
 
 
-def _by_segment(median_db: float | None, dip_db: float) -> Array:
-    """The worst comes last."""
+def _uplink_snr_db(snr: Array, backoff_db: float) -> Array:
+    """Convert an uplink's measured SNRs to the SNRs in dB that full power would have given.
+
+    Args:
+        snr: The linear SNR in each segment (a quarter of the burst), of shape (4,).
+        backoff_db: How far below full power the burst was sent.
+
+    Returns:
+        10·log10(snr + 0.25) + backoff_db, float64, of shape (4,).
+    """
+    return np.array([10 * math.log10(each + _MIN_SNR) + backoff_db for each in snr.tolist()])
+
+
+def _downlink_snr_db(median_db: float | None, dip_db: float) -> Array:
+    """Expand an end node's report of a downlink into an SNR for each quarter of the burst.
+
+    Args:
+        median_db: The SNR of the median quarter, or None if the end node missed the burst.
+        dip_db: How far the worst quarter lay below the median.
+
+    Returns:
+        SNRs in dB, float64, of shape (4,): the median three times, and then the worst. A missed
+        burst gives −6 dB throughout.
+    """
     if median_db is None:
-        return _FADED
+        return _MISSED_BURST_SNR_DB
     return np.array([median_db] * (SEGMENTS - 1) + [median_db - dip_db])

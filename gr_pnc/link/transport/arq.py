@@ -1,158 +1,248 @@
-"""Selective repeat for one lane: an ordered stream of records, numbered by the byte.
+"""Selective-repeat ARQ for one logical channel, which is an ordered stream of records.
 
-Numbering bytes, not frames, lets a repeat be cut to fit whatever mode is then in use. The
-schedule fixes the round trip exactly, so the first acknowledgement that could have covered a
-piece and does not is proof of its loss: no timer has to be guessed. Where there are more holes
-than an acknowledgement can list, a receipt tells of the latest frames, one bit each.
+A record is one datagram, or one piece of the user's stream, after a length of two bytes.
+
+The bytes are numbered, and not the frames. So a retransmission can be cut to fit whichever mode is
+in use by then. The schedule fixes the round-trip time exactly, so no timer has to be estimated: a
+piece is lost if the first acknowledgement that could have covered it does not. If there are more
+holes than an acknowledgement can list, a block acknowledgement gives one bit for each recent frame.
+
+Time is in *ticks*: a count of the cycles at this end node, which does not wrap.
 """
 
 from bisect import insort
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
-from gr_pnc.link.format.frames import OFFSETS, Ack, Data, Receipt
+from gr_pnc.link.format.chunks import OFFSET_MODULUS, RECORD_HEADER_BYTES, Ack, BlockAck, Data
 
 MAX_RECORD = 65535
-WINDOW = 1 << 20
-"""The most bytes of a lane that are sent and unacknowledged."""
+"""The length of the longest record, in bytes."""
+WINDOW_BYTES = 1 << 20
+"""The most bytes of a logical channel that may be sent and not yet acknowledged.
 
-_LOSSY_ROUND_TRIPS = 16
-"""For so long after a loss, spare room is filled with copies."""
+It must be below half of `OFFSET_MODULUS`. A larger window keeps a fast link busy through a longer
+run of losses, and needs more memory at both end nodes.
+"""
+
+_COPY_ROUND_TRIPS = 16
+"""For this many round trips after a loss, spare room in a frame carries copies of data in flight.
+
+A longer time also covers rare losses. A shorter one saves CPU time on a link that has recovered.
+"""
 
 
-def _ahead(offset: int, of: int) -> int:
-    """How far a wrapped offset is ahead of a whole one; negative if it is behind."""
-    return (offset - of + OFFSETS // 2) % OFFSETS - OFFSETS // 2
+def _wrapped_distance(offset: int, reference: int) -> int:
+    """Return by how many bytes an offset modulo 2^24 is ahead of a reference that does not wrap.
+
+    The result is negative if it is behind, and lies from −2^23 to 2^23 − 1.
+    """
+    return (offset - reference + OFFSET_MODULUS // 2) % OFFSET_MODULUS - OFFSET_MODULUS // 2
 
 
 @dataclass(slots=True)
 class _Piece:
+    """A run of bytes that has been sent, and is not yet acknowledged.
+
+    Attributes:
+        start: The offset of its first byte in the logical channel.
+        stop: The offset after its last byte.
+        sent_tick: The tick at which it was last sent.
+        frame: The cycle's number at that time, and the index of its frame in that cycle.
+        copied_tick: The tick at which it, or a copy of it, was last sent.
+    """
+
     start: int
     stop: int
-    sent: int = 0
-    """The tick at which it last left."""
+    sent_tick: int = 0
     frame: tuple[int, int] = (0, 0)
-    """The cycle's number then, and the frame's place in it."""
-    copied: int = 0
-    """The tick at which it, or a copy, last left."""
+    copied_tick: int = 0
 
-    def split(self, most: int) -> "_Piece | None":
-        """Keep the first `most` bytes, and return the rest if there is any."""
-        if self.stop - self.start <= most:
+    def split(self, max_bytes: int) -> "_Piece | None":
+        """Shorten this run of bytes to `max_bytes`, and return the rest, or None if it all fits."""
+        if self.stop - self.start <= max_bytes:
             return None
-        rest, self.stop = replace(self, start=self.start + most), self.start + most
+        rest = replace(self, start=self.start + max_bytes)
+        self.stop = self.start + max_bytes
         return rest
 
 
-class Outbox:
-    """`round_trip` is in ticks, which are cycles."""
+class ArqSender:
+    """The sending side of one logical channel.
 
-    def __init__(self, lane: int, round_trip: int) -> None:
-        self._lane, self._round_trip = lane, round_trip
-        self._bytes = bytearray()
+    Attributes:
+        acknowledged: The offset before which all bytes are acknowledged.
+        retransmissions: How many pieces have been sent again after a loss.
+    """
+
+    def __init__(self, channel: int, round_trip: int) -> None:
+        """Start an empty sender for a logical channel whose round trip is `round_trip` cycles."""
+        self._channel = channel
+        self._round_trip = round_trip
+        self._buffer = bytearray()
+        """All bytes from the offset `acknowledged` on, sent or not."""
         self._in_flight: list[_Piece] = []
         self._lost: list[_Piece] = []
-        """In the order of the stream."""
-        self._next = self._lossy_until = 0
+        """The pieces to send again, in the order of their offsets."""
+        self._next_offset = 0
+        """The offset of the first byte that has never been sent."""
+        self._copy_until_tick = 0
         self.acknowledged = 0
-        self.repeats = 0
+        self.retransmissions = 0
 
     @property
     def unacknowledged(self) -> int:
-        return len(self._bytes)
+        """The number of buffered bytes that are not yet acknowledged, whether sent or not."""
+        return len(self._buffer)
 
     @property
     def unsent(self) -> int:
-        return self.acknowledged + len(self._bytes) - self._next
+        """The number of buffered bytes that have never been sent."""
+        return self.acknowledged + len(self._buffer) - self._next_offset
 
     @property
     def waiting(self) -> int:
-        """Bytes that want a place in a frame."""
+        """The number of bytes that wait for room in a frame: those unsent, and those lost."""
         lost = sum([piece.stop - piece.start for piece in self._lost]) if self._lost else 0
         return self.unsent + lost
 
     def put(self, record: bytes) -> None:
-        self._bytes += len(record).to_bytes(2, "big") + record
+        """Queue a record of up to 65,535 bytes for sending, after its two-byte length."""
+        self._buffer += len(record).to_bytes(RECORD_HEADER_BYTES, "big") + record
 
     def take(
-        self, most: int, tick: int, fresh: bool = True, frame: tuple[int, int] = (0, 0)
+        self, max_bytes: int, tick: int, allow_new: bool = True, frame: tuple[int, int] = (0, 0)
     ) -> Data | None:
-        """The next piece to send: the oldest loss, or else new bytes if `fresh` allows."""
+        """Return the next data to send: the oldest lost bytes, or else new ones, or else None.
+
+        Args:
+            max_bytes: The room for the data, without the chunk's header.
+            tick: The current time, in cycles.
+            allow_new: Whether bytes that were never sent may go. They must also fit the window.
+            frame: The number of the cycle, and the index of the frame, that will carry the data.
+                A block acknowledgement refers to these.
+        """
         if self._lost:
             piece = self._lost.pop(0)
-            if rest := piece.split(most):
+            if rest := piece.split(max_bytes):
                 self._lost.insert(0, rest)
-            self.repeats += 1
-            self._lossy_until = tick + _LOSSY_ROUND_TRIPS * self._round_trip
+            self.retransmissions += 1
+            self._copy_until_tick = tick + _COPY_ROUND_TRIPS * self._round_trip
         else:
-            size = min(most, self.unsent, self.acknowledged + WINDOW - self._next)
-            if size <= 0 or not fresh:
+            size = min(max_bytes, self.unsent, self.acknowledged + WINDOW_BYTES - self._next_offset)
+            if size <= 0 or not allow_new:
                 return None
-            piece = _Piece(self._next, self._next + size)
-            self._next = piece.stop
-        piece.sent, piece.copied, piece.frame = tick, tick, frame
+            piece = _Piece(self._next_offset, self._next_offset + size)
+            self._next_offset = piece.stop
+        piece.sent_tick = tick
+        piece.copied_tick = tick
+        piece.frame = frame
         self._in_flight.append(piece)
-        return self._data(piece)
+        return self._chunk_for(piece)
 
-    def take_copy(self, most: int, tick: int) -> Data | None:
-        """On a lossy link, a piece whose fate is still unknown. It may save a round trip."""
-        if tick >= self._lossy_until or not self._in_flight:
+    def take_copy(self, max_bytes: int, tick: int) -> Data | None:
+        """Return a copy of up to `max_bytes` of data in flight, which may save a round trip.
+
+        It is the piece that has gone longest without being sent. The result is None if there has
+        been no recent loss, or if every piece has already been sent in the cycle `tick`.
+        """
+        if tick >= self._copy_until_tick or not self._in_flight:
             return None
-        piece = min(self._in_flight, key=attrgetter("copied"))
-        if piece.copied == tick:
+        piece = min(self._in_flight, key=attrgetter("copied_tick"))
+        if piece.copied_tick == tick:
             return None
-        if rest := piece.split(most):
+        if rest := piece.split(max_bytes):
             self._in_flight.append(rest)
-        piece.copied = tick
-        return self._data(piece)
+        piece.copied_tick = tick
+        return self._chunk_for(piece)
 
-    def _data(self, piece: _Piece) -> Data:
+    def _chunk_for(self, piece: _Piece) -> Data:
+        """Return the data chunk that carries a run of bytes from the send buffer."""
         span = slice(piece.start - self.acknowledged, piece.stop - self.acknowledged)
-        return Data(self._lane, piece.start, bytes(self._bytes[span]))
+        return Data(self._channel, piece.start, bytes(self._buffer[span]))
 
     def acknowledge(self, ack: Ack, tick: int) -> None:
-        gained = _ahead(ack.offset, self.acknowledged)
-        if not self._bytes or not 0 <= gained <= self._next - self.acknowledged:
-            return
-        del self._bytes[:gained]
-        base = self.acknowledged = self.acknowledged + gained
-        ranges = [(base + start, base + stop) for start, stop in ack.ranges]
-        judged = self._next if ack.complete else max((b for _, b in ranges), default=base + 1)
-        self._lost = _outside(self._lost, base, ranges)
-        pieces, self._in_flight = _outside(self._in_flight, base, ranges), []
-        first = min((piece.start for piece in (*pieces, *self._lost[:1])), default=self._next)
-        if first > base:  # a receipt was misread
-            self._lost.insert(0, _Piece(base, min([first, *(start for start, _ in ranges)])))
-        for piece in pieces:
-            due = tick - piece.sent >= self._round_trip
-            if due:
-                piece.sent = tick - self._round_trip
-            # Beyond what the acknowledgement had room to list, it proves nothing yet.
-            self._sort(piece, lost=due and piece.start < judged)
+        """Release the bytes that an acknowledgement covers, and mark as lost those it should have.
 
-    def take_receipt(self, receipt: Receipt) -> None:
-        pieces, self._in_flight = self._in_flight, []
+        An acknowledgement that is out of date, or covers bytes that were never sent, is ignored.
+
+        Args:
+            ack: The cumulative offset, and the further ranges of bytes, that have arrived.
+            tick: The current time, in cycles.
+        """
+        gained = _wrapped_distance(ack.offset, self.acknowledged)
+        if not self._buffer or not 0 <= gained <= self._next_offset - self.acknowledged:
+            return
+        del self._buffer[:gained]
+        self.acknowledged += gained
+        base = self.acknowledged
+        ranges = [(base + start, base + stop) for start, stop in ack.ranges]
+        self._lost = _without_acknowledged(self._lost, base, ranges)
+        pieces = _without_acknowledged(self._in_flight, base, ranges)
+        self._in_flight = []
+
+        # A block acknowledgement that was misread may have released bytes that have not arrived.
+        starts = (piece.start for piece in (*pieces, *self._lost[:1]))
+        first_tracked = min(starts, default=self._next_offset)
+        if first_tracked > base:
+            gap_stop = min([first_tracked, *(start for start, _ in ranges)])
+            self._lost.insert(0, _Piece(base, gap_stop))
+
+        # An acknowledgement proves nothing about the bytes beyond the ranges that it had room for.
+        if ack.complete:
+            covered_until = self._next_offset
+        else:
+            covered_until = max((stop for _, stop in ranges), default=base + 1)
         for piece in pieces:
-            if not (arrived := receipt.tells(*piece.frame)):
-                self._sort(piece, lost=arrived is False)
+            is_due = tick - piece.sent_tick >= self._round_trip
+            if is_due:
+                piece.sent_tick = tick - self._round_trip  # This puts off its timeout.
+            self._requeue(piece, lost=is_due and piece.start < covered_until)
+
+    def take_block_ack(self, block_ack: BlockAck) -> None:
+        """Stop tracking the data in the frames that arrived, and mark that in lost frames as lost.
+
+        The bytes stay in the buffer until a cumulative acknowledgement covers them.
+        """
+        pieces = self._in_flight
+        self._in_flight = []
+        for piece in pieces:
+            arrived = block_ack.has_arrived(*piece.frame)
+            if not arrived:
+                self._requeue(piece, lost=arrived is False)
 
     def expire(self, tick: int) -> None:
-        """Give up on pieces of which no acknowledgement has spoken at all."""
-        oldest = tick - 2 * self._round_trip
-        if self._in_flight and min(map(attrgetter("sent"), self._in_flight)) < oldest:
-            pieces, self._in_flight = self._in_flight, []
-            for piece in pieces:
-                self._sort(piece, lost=piece.sent < oldest)
+        """Mark as lost the data in flight for which no acknowledgement came in two round trips.
 
-    def _sort(self, piece: _Piece, lost: bool) -> None:
+        Args:
+            tick: The current time, in cycles.
+        """
+        oldest = tick - 2 * self._round_trip
+        if self._in_flight and min(map(attrgetter("sent_tick"), self._in_flight)) < oldest:
+            pieces = self._in_flight
+            self._in_flight = []
+            for piece in pieces:
+                self._requeue(piece, lost=piece.sent_tick < oldest)
+
+    def _requeue(self, piece: _Piece, lost: bool) -> None:
+        """Queue a run of bytes for retransmission if it is lost, or else keep it as in flight."""
         if lost:
             insort(self._lost, piece, key=attrgetter("start"))
         else:
             self._in_flight.append(piece)
 
 
-def _outside(pieces: list[_Piece], base: int, ranges: list[tuple[int, int]]) -> list[_Piece]:
-    """The pieces, less what lies before `base` or within a range."""
+def _without_acknowledged(
+    pieces: list[_Piece], base: int, ranges: list[tuple[int, int]]
+) -> list[_Piece]:
+    """Return the runs of bytes that an acknowledgement does not cover.
+
+    Args:
+        pieces: The runs that were sent. One that straddles `base` is trimmed in place.
+        base: The offset before which all bytes have arrived.
+        ranges: The (start, stop) offsets of further bytes that have arrived. A piece is removed
+            only if it lies wholly inside one of them.
+    """
     kept = [piece for piece in pieces if piece.stop > base]
     for piece in kept:
         piece.start = max(piece.start, base)
@@ -161,57 +251,80 @@ def _outside(pieces: list[_Piece], base: int, ranges: list[tuple[int, int]]) -> 
     return kept
 
 
-class Inbox:
-    def __init__(self, lane: int) -> None:
-        self._lane = lane
-        self._islands: list[tuple[int, bytearray]] = []
-        self._partial = bytearray()
+class ArqReceiver:
+    """The receiving side of one logical channel, which puts the bytes back in order.
+
+    Attributes:
+        received: The offset before which all bytes have arrived.
+        in_use: Whether any data has arrived, so that the channel needs acknowledgements.
+    """
+
+    def __init__(self, channel: int) -> None:
+        """Start an empty receiver for the logical channel of this number."""
+        self._channel = channel
+        self._out_of_order: list[tuple[int, bytearray]] = []
+        """The (offset, bytes) of each run that has arrived beyond a hole, by rising offset."""
+        self._partial_record = bytearray()
         self.received = 0
         self.in_use = False
 
     @property
     def holes(self) -> int:
-        return len(self._islands)
+        """The number of gaps in the bytes that have arrived so far."""
+        return len(self._out_of_order)
 
     def put(self, data: Data) -> list[bytes]:
-        """Return the records that this piece completes."""
+        """Take a received run of bytes, and return the records that it completes, in order.
+
+        Duplicates, and data that reaches beyond the window, are dropped.
+        """
         self.in_use = True
-        start = self.received + _ahead(data.offset, self.received)
+        start = self.received + _wrapped_distance(data.offset, self.received)
         stop = start + len(data.payload)
-        if stop <= self.received or stop > self.received + WINDOW or not data.payload:
+        if stop <= self.received or stop > self.received + WINDOW_BYTES or not data.payload:
             return []
-        island: bytes | bytearray = data.payload
-        if self._islands or start > self.received:
-            self._join(start, bytearray(island))
-            if self._islands[0][0] > self.received:
+        run: bytes | bytearray = data.payload
+        if self._out_of_order or start > self.received:
+            self._merge(start, bytearray(run))
+            if self._out_of_order[0][0] > self.received:
                 return []
-            start, island = self._islands.pop(0)
-        self._partial += island[self.received - start :]
-        self.received = start + len(island)
-        records = []
-        while len(self._partial) >= (size := 2 + int.from_bytes(self._partial[:2], "big")):
-            records.append(bytes(self._partial[2:size]))
-            del self._partial[:size]
-        return records
+            start, run = self._out_of_order.pop(0)
+        self._partial_record += run[self.received - start :]
+        self.received = start + len(run)
+        return self._pop_records()
 
-    def _join(self, start: int, piece: bytearray) -> None:
-        if self._islands and start == self._islands[-1][0] + len(self._islands[-1][1]):
-            self._islands[-1][1].extend(piece)
+    def _pop_records(self) -> list[bytes]:
+        """Remove the whole records, each after its two-byte length, from the bytes now in order."""
+        buffer = self._partial_record
+        records: list[bytes] = []
+        while True:
+            size = RECORD_HEADER_BYTES + int.from_bytes(buffer[:RECORD_HEADER_BYTES], "big")
+            if len(buffer) < size:
+                return records
+            records.append(bytes(buffer[RECORD_HEADER_BYTES:size]))
+            del buffer[:size]
+
+    def _merge(self, start: int, new: bytearray) -> None:
+        """Insert bytes at the offset `start` of the reorder buffer, and join runs that touch."""
+        runs = self._out_of_order
+        if runs and start == runs[-1][0] + len(runs[-1][1]):
+            runs[-1][1].extend(new)
             return
-        joined: list[tuple[int, bytearray]] = []
-        for begin, island in sorted([*self._islands, (start, piece)], key=lambda pair: pair[0]):
-            overlap = joined[-1][0] + len(joined[-1][1]) - begin if joined else -1
+        merged: list[tuple[int, bytearray]] = []
+        for offset, run in sorted([*runs, (start, new)], key=lambda pair: pair[0]):
+            overlap = merged[-1][0] + len(merged[-1][1]) - offset if merged else -1
             if overlap < 0:
-                joined.append((begin, island))
+                merged.append((offset, run))
             else:
-                joined[-1][1].extend(island[overlap:])
-        self._islands = joined
+                merged[-1][1].extend(run[overlap:])
+        self._out_of_order = merged
 
-    def ack(self, most_ranges: int) -> Ack:
-        if not self._islands:
-            return Ack(self._lane, self.received)
+    def ack(self, max_ranges: int) -> Ack:
+        """Return a cumulative acknowledgement that also lists up to `max_ranges` later runs."""
+        if not self._out_of_order:
+            return Ack(self._channel, self.received)
         ranges = tuple(
-            (start - self.received, start + len(island) - self.received)
-            for start, island in self._islands[:most_ranges]
+            (start - self.received, start + len(run) - self.received)
+            for start, run in self._out_of_order[:max_ranges]
         )
-        return Ack(self._lane, self.received, ranges, len(ranges) == len(self._islands))
+        return Ack(self._channel, self.received, ranges, len(ranges) == len(self._out_of_order))

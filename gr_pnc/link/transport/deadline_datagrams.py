@@ -1,155 +1,239 @@
-"""Datagrams with a deadline: repeated while there is room, delivered once, and dropped if late."""
+"""Low-latency datagrams that have a deadline.
+
+There is rarely time to wait for an acknowledgement. So the sender repeats each datagram while there
+is room, and drops it when it could no longer arrive in time. The receiver delivers each one once,
+as soon as it is whole, and so not always in order.
+
+Time is in seconds, or in *ticks*: a count of the cycles at this end node.
+"""
 
 from collections import deque
 from dataclasses import dataclass
 from operator import attrgetter
 
-from gr_pnc.link.format.frames import (
-    EXPRESS_HEADER,
-    EXPRESS_NUMBERS,
-    FRAGMENT_HEADER,
-    Express,
-    ExpressAck,
+from gr_pnc.link.format.chunks import (
+    DATAGRAM_HEADER_BYTES,
+    DATAGRAM_NUMBERS,
+    FRAGMENT_HEADER_BYTES,
+    DeadlineAck,
+    DeadlineDatagram,
 )
 
-_MOST_WAITING = 1024
-_MOST_IN_PIECES = 64
-_LEAST_FRAGMENT = 16
-_MOST_ACKNOWLEDGED = 120
+_MAX_QUEUED = 1024
+"""The most datagrams that the sender holds. More absorb a longer burst, and cost CPU time."""
+_MAX_REASSEMBLIES = 64
+"""The most incomplete datagrams that the receiver holds. More survive more loss, and use memory."""
+_MIN_FRAGMENT_BYTES = 16
+"""The least room that is used for a fragment. Less fills frames better, with more headers."""
+_MAX_ACK_BITS = 120
+"""The bits in the longest bitmap of an acknowledgement, which has 15 bytes."""
+_DEMAND_MEMORY_S = 1
+"""The memory of the estimate of the traffic. Longer is steadier, and frees unused room later."""
+_DEMAND_OVER_MEAN = 2
+"""The room that is asked for, over the mean traffic. More allows more repeats, in a faster mode."""
 
 
 @dataclass
-class _Waiting:
+class _QueuedDatagram:
+    """A datagram that the sender is still repeating.
+
+    Attributes:
+        number: Its sequence number.
+        payload: Its bytes.
+        expiry_s: The last time, in seconds, at which a burst can still bring it in time.
+        transmissions: How often it has been sent to its last byte.
+        next_byte: Where its next fragment starts.
+        sent_tick: The tick at which its last byte was last sent, or −1 if never.
+    """
+
     number: int
     payload: bytes
-    last_chance: float
-    sent: int = 0
-    """How often it has gone out whole."""
-    cursor: int = 0
-    sent_at: int = -1
+    expiry_s: float
+    transmissions: int = 0
+    next_byte: int = 0
+    sent_tick: int = -1
 
 
-class ExpressOutbox:
-    """Times are in seconds, and ticks are cycles."""
+class DeadlineSender:
+    """The queue of datagrams with a deadline at the sending end node.
+
+    Attributes:
+        expired: How many datagrams were dropped before they had been sent even once.
+    """
 
     def __init__(self) -> None:
-        self._waiting: dict[int, _Waiting] = {}
-        self._next = 0
+        """Start with an empty queue, at sequence number 0."""
+        self._queue: dict[int, _QueuedDatagram] = {}
+        self._next_number = 0
         self.expired = 0
-        """Datagrams that were dropped before they had gone out even once."""
 
     def __len__(self) -> int:
-        return len(self._waiting)
+        """Return the number of datagrams that are neither acknowledged nor expired."""
+        return len(self._queue)
 
-    def put(self, payload: bytes, last_chance: float) -> int:
-        """Returns its number. A full outbox gives up its oldest."""
-        number, self._next = self._next, (self._next + 1) % EXPRESS_NUMBERS
-        self._waiting[number] = _Waiting(number, payload, last_chance)
-        if len(self._waiting) > _MOST_WAITING:
-            self.expired += not self._waiting.pop(next(iter(self._waiting))).sent
+    def put(self, payload: bytes, expiry_s: float) -> int:
+        """Queue a datagram that may be sent until the time `expiry_s`, and return its number.
+
+        A full queue drops its oldest datagram.
+        """
+        number = self._next_number
+        self._next_number = (number + 1) % DATAGRAM_NUMBERS
+        self._queue[number] = _QueuedDatagram(number, payload, expiry_s)
+        if len(self._queue) > _MAX_QUEUED:
+            self._drop(next(iter(self._queue)))
         return number
 
-    def expire(self, now: float) -> None:
-        for late in [each for each in self._waiting.values() if each.last_chance < now]:
-            self.expired += not self._waiting.pop(late.number).sent
+    def expire(self, now_s: float) -> None:
+        """Drop the datagrams whose last time for sending, in seconds, lies before `now_s`."""
+        for number in [each.number for each in self._queue.values() if each.expiry_s < now_s]:
+            self._drop(number)
 
-    def acknowledge(self, ack: ExpressAck) -> None:
+    def _drop(self, number: int) -> None:
+        """Remove a datagram from the queue, and count it as expired if it was never sent."""
+        if not self._queue.pop(number).transmissions:
+            self.expired += 1
+
+    def acknowledge(self, ack: DeadlineAck) -> None:
+        """Stop repeating the datagrams that the receiver has acknowledged."""
         for number in ack.numbers:
-            self._waiting.pop(number, None)
+            self._queue.pop(number, None)
 
-    def take(self, room: int, frame_room: int, tick: int, repeats: bool) -> bytes:
-        """Chunks of at most `room` bytes, each datagram once in a tick.
+    def take(self, room: int, frame_room: int, tick: int, allow_repeats: bool) -> bytes:
+        """Return packed chunks of queued datagrams, or of their fragments, to put into one frame.
 
-        New ones go first, and then those that have rested longest: a fade that spoilt one try
-        would spoil the next, if that came at once.
+        New datagrams go first, and then those that were sent longest ago, since a fade that
+        corrupted one try would also corrupt an immediate repeat. None is sent twice in a cycle.
+
+        Args:
+            room: The most bytes to return.
+            frame_room: The bytes that an empty frame has for datagrams. A repeat is cut into
+                fragments only if it is too long for that.
+            tick: The current time, in cycles.
+            allow_repeats: Whether datagrams that were already sent may go again.
         """
         body = b""
-        for each in sorted(self._waiting.values(), key=attrgetter("sent_at")):
-            size, left = len(each.payload), room - len(body)
-            if each.sent_at == tick or (each.sent and not repeats):
+        for datagram in sorted(self._queue.values(), key=attrgetter("sent_tick")):
+            if datagram.sent_tick == tick or (datagram.transmissions and not allow_repeats):
                 continue
-            if size + EXPRESS_HEADER <= left:
-                start, stop = 0, size
-            elif left >= FRAGMENT_HEADER + _LEAST_FRAGMENT and (
-                not each.sent or size + EXPRESS_HEADER > frame_room
+            size = len(datagram.payload)
+            left = room - len(body)
+            if size + DATAGRAM_HEADER_BYTES <= left:
+                start = 0
+                stop = size
+            elif left >= FRAGMENT_HEADER_BYTES + _MIN_FRAGMENT_BYTES and (
+                not datagram.transmissions or size + DATAGRAM_HEADER_BYTES > frame_room
             ):
-                start, stop = each.cursor, min(size, each.cursor + left - FRAGMENT_HEADER)
+                start = datagram.next_byte
+                stop = min(size, start + left - FRAGMENT_HEADER_BYTES)
             else:
                 continue
-            body += Express(each.number, start, size, each.payload[start:stop]).pack()
-            each.cursor = stop
+            part = datagram.payload[start:stop]
+            body += DeadlineDatagram(datagram.number, start, size, part).pack()
+            datagram.next_byte = stop
             if stop == size:
-                each.sent, each.cursor, each.sent_at = each.sent + 1, 0, tick
+                datagram.transmissions += 1
+                datagram.next_byte = 0
+                datagram.sent_tick = tick
         return body
 
 
-class ExpressInbox:
-    def __init__(self) -> None:
-        self._newest = EXPRESS_NUMBERS - 1
-        self._delivered = bytearray(EXPRESS_NUMBERS)
-        """A flag for each number. Those just ahead of the newest are from before the wrap."""
-        self._pieces: dict[int, tuple[bytearray, bytearray]] = {}
-        self._unacknowledged = deque[int](maxlen=_MOST_ACKNOWLEDGED)
+class DeadlineReceiver:
+    """Reassembles datagrams with a deadline at the receiving end node, and drops duplicates."""
 
-    def put(self, chunk: Express) -> bytes | None:
-        """The datagram, if this chunk completes it for the first time."""
+    def __init__(self) -> None:
+        """Start with nothing received, just before sequence number 0."""
+        self._newest = DATAGRAM_NUMBERS - 1
+        self._delivered = bytearray(DATAGRAM_NUMBERS)
+        """A flag for each sequence number. Those just ahead of the newest are from before it last
+        wrapped, and are cleared as it advances."""
+        self._reassemblies: dict[int, tuple[bytearray, bytearray]] = {}
+        """For each incomplete datagram: its bytes, and a flag for each byte that has arrived."""
+        self._to_acknowledge = deque[int](maxlen=_MAX_ACK_BITS)
+
+    def put(self, chunk: DeadlineDatagram) -> bytes | None:
+        """Take a datagram or a fragment, and return the datagram if it is whole for the first time.
+
+        Otherwise return None.
+        """
         number = chunk.number
-        # Chunks come in the order of sending, and only an outbox's worth can be repeats.
-        if (self._newest - number) % EXPRESS_NUMBERS > _MOST_WAITING:
+        # Chunks arrive in the order of sending, and the sender's queue is bounded. So a number
+        # that seems to lie further back than that bound is a new one.
+        if (self._newest - number) % DATAGRAM_NUMBERS > _MAX_QUEUED:
             while self._newest != number:
-                self._newest = (self._newest + 1) % EXPRESS_NUMBERS
+                self._newest = (self._newest + 1) % DATAGRAM_NUMBERS
                 self._delivered[self._newest] = False
-                self._pieces.pop(self._newest, None)
-        payload = None if self._delivered[number] else self._assembled(chunk)
+                self._reassemblies.pop(self._newest, None)
+        payload = None if self._delivered[number] else self._reassemble(chunk)
         if payload is not None:
             self._delivered[number] = True
         if self._delivered[number]:
-            self._unacknowledged.append(number)
+            self._to_acknowledge.append(number)
         return payload
 
-    def _assembled(self, chunk: Express) -> bytes | None:
+    def _reassemble(self, chunk: DeadlineDatagram) -> bytes | None:
+        """Store a fragment, and return its datagram if every byte has arrived, or else None.
+
+        If too many datagrams are incomplete, the oldest of them is dropped.
+        """
         number, start, size, part = chunk
         if len(part) == size:
-            self._pieces.pop(number, None)
+            self._reassemblies.pop(number, None)
             return part
-        payload, known = self._pieces.setdefault(number, (bytearray(size), bytearray(size)))
+        payload, arrived = self._reassemblies.setdefault(number, (bytearray(size), bytearray(size)))
         if len(payload) == size:
-            payload[start : start + len(part)], known[start : start + len(part)] = (
-                part,
-                b"\1" * len(part),
-            )
-        if len(self._pieces) > _MOST_IN_PIECES:
-            del self._pieces[next(iter(self._pieces))]
-        return bytes(self._pieces.pop(number, (payload,))[0]) if all(known) else None
+            payload[start : start + len(part)] = part
+            arrived[start : start + len(part)] = b"\1" * len(part)
+        if len(self._reassemblies) > _MAX_REASSEMBLIES:
+            del self._reassemblies[next(iter(self._reassemblies))]
+        if not all(arrived):
+            return None
+        self._reassemblies.pop(number, None)
+        return bytes(payload)
 
-    def ack(self) -> ExpressAck | None:
-        """Of what has come since the last one. If it is lost, the next repeat calls up another."""
-        behind = {(self._newest - each) % EXPRESS_NUMBERS for each in self._unacknowledged}
-        self._unacknowledged.clear()
-        bitmap = sum(1 << each for each in behind if each < _MOST_ACKNOWLEDGED)
-        return ExpressAck(self._newest, bitmap) if bitmap else None
+    def ack(self) -> DeadlineAck | None:
+        """Return an acknowledgement of the datagrams received since the last call, or None.
+
+        If it is lost, the next repeat of a datagram causes another.
+        """
+        ages = {(self._newest - number) % DATAGRAM_NUMBERS for number in self._to_acknowledge}
+        self._to_acknowledge.clear()
+        bitmap = sum(1 << age for age in ages if age < _MAX_ACK_BITS)
+        return DeadlineAck(self._newest, bitmap) if bitmap else None
 
 
-class ExpressDemand:
-    """The bytes that a cycle should hold: the largest datagram of late, or twice the mean."""
+class DeadlineDemand:
+    """Estimates the bytes that each cycle should hold for the datagrams that have a deadline."""
 
-    def __init__(self, cycle_s: float, first_guess: int) -> None:
-        self._kept = max(0.0, 1 - cycle_s)  # so it forgets in about a second
-        self._mean, self._largest = 0.0, first_guess
-        self._idle_cycles, self._patience = 0, round(1 / cycle_s) + 1
-        self._largest_next = 0
+    def __init__(self, cycle_s: float, initial_bytes: int) -> None:
+        """Ask for `initial_bytes` until the traffic is known. A cycle lasts `cycle_s` seconds."""
+        self._decay = max(0.0, 1 - cycle_s / _DEMAND_MEMORY_S)
+        self._mean_bytes = 0.0
+        """The exponential average of the bytes per cycle."""
+        self._window_cycles = round(_DEMAND_MEMORY_S / cycle_s) + 1
+        self._cycles_in_window = 0
+        self._largest_in_window = 0
+        self._largest = initial_bytes
+        """The largest datagram, in bytes, of this window and the one before."""
 
     def add(self, size: int) -> None:
-        self._mean += (1 - self._kept) * (size + EXPRESS_HEADER)
-        self._largest_next = max(self._largest_next, size + EXPRESS_HEADER)
-        self._largest = max(self._largest, self._largest_next)
+        """Count a new datagram of `size` bytes, and its header, in the mean and in the maximum."""
+        chunk_bytes = size + DATAGRAM_HEADER_BYTES
+        self._mean_bytes += (1 - self._decay) * chunk_bytes
+        self._largest_in_window = max(self._largest_in_window, chunk_bytes)
+        self._largest = max(self._largest, self._largest_in_window)
 
     def tick(self) -> None:
-        self._mean *= self._kept
-        self._idle_cycles += 1
-        if self._idle_cycles >= self._patience:
-            self._idle_cycles, self._largest, self._largest_next = 0, self._largest_next, 0
+        """Let one cycle pass: the mean decays, and the maximum is renewed about once a second."""
+        self._mean_bytes *= self._decay
+        self._cycles_in_window += 1
+        if self._cycles_in_window >= self._window_cycles:
+            self._cycles_in_window = 0
+            self._largest = self._largest_in_window
+            self._largest_in_window = 0
 
     @property
-    def bytes_a_cycle(self) -> int:
-        return max(self._largest, round(2 * self._mean)) if self._largest else 0
+    def bytes_per_cycle(self) -> int:
+        """The larger of the longest recent datagram and twice the mean traffic, or 0 if idle."""
+        if not self._largest:
+            return 0
+        return max(self._largest, round(_DEMAND_OVER_MEAN * self._mean_bytes))

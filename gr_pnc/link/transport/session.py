@@ -1,332 +1,396 @@
-"""An end's side of the link: sessions, three lanes, and the close of a transfer."""
+"""An end node's side of the end-to-end link: the handshake, the frames and the close.
 
-from collections import deque
-from enum import IntEnum
+Each process picks a session number, and the two end nodes learn each other's from `Hello` chunks.
+Both numbers and the cycle's number start the CRC of every other frame. So a frame from an earlier
+process, or from another cycle, cannot pass. A new number from the *peer*, which is the other end
+node, empties all logical channels.
+
+Time is in seconds, or in *ticks*: a count of the cycles at this end node, which does not wrap.
+"""
 
 from gr_pnc.link.adaptation.frame_size import FrameSizer
 from gr_pnc.link.format import frames
-from gr_pnc.link.format.frames import Ack, Chunk, Data, Express, ExpressAck, Hello, Receipt, Status
+from gr_pnc.link.format.chunks import Chunk, Hello, Status
 from gr_pnc.link.format.modes import Mode
 from gr_pnc.link.format.schedule import Schedule
-from gr_pnc.link.transport.arq import MAX_RECORD, WINDOW, Inbox, Outbox
-from gr_pnc.link.transport.deadline_datagrams import ExpressDemand, ExpressInbox, ExpressOutbox
+from gr_pnc.link.transport.arq import MAX_RECORD, WINDOW_BYTES
+from gr_pnc.link.transport.deadline_datagrams import DeadlineDemand
+from gr_pnc.link.transport.multiplexer import CONTROL_OVERHEAD_BYTES, Lane, Multiplexer, Records
 from gr_pnc.roles import End, peer_of
 
-_MOST_RANGES, _CYCLES_A_RECEIPT = 3, 3
-_FRAME_OVERHEAD = frames.CRC_BYTES + 1 + 2 * frames.ACK_HEADER
-_LEAST_COPY = 16
-_USUAL_EXPRESS = 64
-"""Bytes that a link with a deadline makes room for, until it has seen its datagrams."""
-_REPEATS_YIELD_EVERY = 5
-"""In one cycle of so many, reliable data goes before repeats, which could else starve it."""
+__all__ = ["EndSession", "Lane"]
 
+_INITIAL_DEADLINE_BYTES = 64
+"""The bytes per cycle that a link with a deadline asks for, until it has seen its datagrams.
 
-class Lane(IntEnum):
-    """In order of priority. Each is reliable and ordered, but EXPRESS if it has a deadline."""
+More let a long first datagram arrive in time, and fewer allow a more robust first mode.
+"""
+_TIMEOUT_EXTRA_LATENCIES = 8
+"""The one-way latencies that are added to `link.timeout_s`, so that a slow link can connect.
 
-    EXPRESS = 0
-    DATAGRAM = 1
-    STREAM = 2
-    """An empty record ends it."""
+More also delay the report of a dead link.
+"""
+_LINGER_CYCLES = 3
+"""How often the last status is repeated, beyond the one-way latency, before the session finishes.
 
-
-_LANES, _NO_STATUS = tuple(Lane), Status()
+More make it surer that the peer learns of the close, and make the run longer.
+"""
 
 
 class EndSession:
-    """Call `receive` once a cycle, even with nothing, and then `transmit` if the radio can send."""
+    """The transport layer of one end node.
+
+    Call `receive` once in each cycle, even with no payload, and then `transmit` if the radio can
+    send.
+
+    Attributes:
+        hold: Set it while the reader of the stream cannot take more. The peer then pauses.
+        restarts: How often the peer has come back as a new process.
+        dropped: How many datagrams were refused, because they were too long or the queue was full.
+        frame_loss: The share of frames lost in the latest payload, or None if there was none.
+        last_contact: The tick of the latest frame from the peer, or None before the first.
+        deadline_offered: The sequence number, and the time of creation in seconds, of each
+            datagram with a deadline that was offered. The caller empties this list.
+        deadline_delivered: The sequence number of each such datagram that was delivered. The caller
+            empties this list.
+    """
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        self._schedule, self._end = schedule, end
+        """Start an unconnected session for the end node `end`, with all logical channels empty."""
+        self._schedule = schedule
         self._settings = schedule.config.link
+        self._end = end
         self._tick = 0
-        self._session = self._peer_session = 0
+        self._session = 0
+        self._peer_session = 0
         self._owes_hello = True
-        self._earlier_repeats = self._earlier_expired = 0
-        self._express = ExpressOutbox()
-        self._sizer, self._heard_size = FrameSizer(schedule.cycle_seconds), 0
-        self._demand = ExpressDemand(schedule.cycle_seconds, _USUAL_EXPRESS)
-        self._slack_s: float | None = None
-        """With a deadline: how long a datagram may wait here, and still arrive in time."""
-        if (deadline_ms := self._settings.deadline_ms) is not None:
-            self._slack_s = deadline_ms / 1e3 - schedule.one_way * schedule.cycle_seconds
-        self.timed_offered: list[tuple[int, float]] = []
-        self.timed_delivered: list[int] = []
-        """The numbers of the datagrams with a deadline: offered, and when; and delivered."""
-        self._outboxes: list[Outbox] = []
+        self._last_progress_tick = 0
+        self._timeout_cycles = (
+            schedule.cycles_in(self._settings.timeout_s)
+            + _TIMEOUT_EXTRA_LATENCIES * schedule.one_way
+        )
+        self._sizer = FrameSizer(schedule.cycle_seconds)
+        self._received_size_index = 0
+        self._demand = DeadlineDemand(schedule.cycle_seconds, _INITIAL_DEADLINE_BYTES)
+        self._max_wait_s = _max_wait_s(schedule)
+        self._earlier_retransmissions = 0
+        self._earlier_expired = 0
         self.hold = False
-        """Set while the reader of the stream cannot take more."""
         self.restarts = 0
-        """How often the peer has come back as a new process, which empties every lane."""
         self.dropped = 0
         self.lost_share: float | None = None
         self.last_contact: int | None = None
-        self._last_progress = 0
-        self._start_lanes()
+        self.timed_offered: list[tuple[int, float]] = []
+        self.timed_delivered: list[int] = []
+        self._reset_channels()
 
-    def _start_lanes(self) -> None:
-        self._earlier_repeats, self._earlier_expired = self.repeats, self.expired
-        self._express, self._express_in = ExpressOutbox(), ExpressInbox()
-        self._outboxes = [Outbox(lane, 2 * self._schedule.one_way) for lane in Lane]
-        self._inboxes = [Inbox(lane) for lane in Lane]
-        self._peer = Status()
-        self._heard = deque[tuple[int, int]](maxlen=_CYCLES_A_RECEIPT)
-        self._stream_closed = self._peer_stream_closed = False
-        self._done_since: int | None = None
-        self._both_done_since: int | None = None
+    def _reset_channels(self) -> None:
+        """Start every logical channel empty and open, as for a new process of the peer."""
+        round_trip = 2 * self._schedule.one_way
+        # An acknowledgement can stop the repeats of a datagram only if it is back before they end.
+        acks_are_in_time = (self._max_wait_s or 0) >= round_trip * self._schedule.cycle_seconds
+        self._channels = Multiplexer(round_trip, acks_are_in_time)
+        self._stream_closed = False
+        self._done_tick: int | None = None
+        """When both streams had ended, and all that this end node sent was acknowledged."""
+        self._both_done_tick: int | None = None
+        """When, in addition, the peer had reported the same."""
 
     @property
     def repeats(self) -> int:
-        return self._earlier_repeats + sum(outbox.repeats for outbox in self._outboxes)
+        """How many pieces of reliable data have been sent again after a loss, since the start."""
+        current = sum(sender.retransmissions for sender in self._channels.senders)
+        return self._earlier_retransmissions + current
 
     @property
     def expired(self) -> int:
-        """Datagrams whose deadline came before they could be sent."""
-        return self._earlier_expired + self._express.expired
+        """How many datagrams with a deadline were dropped before they could be sent even once."""
+        return self._earlier_expired + self._channels.deadline_sender.expired
 
     @property
     def express_bytes(self) -> int:
-        """What a cycle should hold for the datagrams that have a deadline."""
-        wanted = self._demand.bytes_a_cycle if self._slack_s is not None else 0
-        return wanted and wanted + _FRAME_OVERHEAD
+        """The bytes that each cycle should hold for datagrams with a deadline, with overhead.
+
+        It is 0 if the link has no deadline, or has had no such datagrams recently.
+        """
+        wanted = self._demand.bytes_per_cycle if self._max_wait_s is not None else 0
+        return wanted + CONTROL_OVERHEAD_BYTES if wanted else 0
 
     @property
     def backlog(self) -> int:
-        return sum(outbox.waiting for outbox in self._outboxes)
+        """The bytes of reliable data that wait to be sent, for the first time or again."""
+        return self._channels.backlog
 
     @property
     def connected(self) -> bool:
+        """Whether this end node knows the other end node's session number."""
         return bool(self._peer_session)
 
     @property
     def established(self) -> bool:
-        """Whether each end knows the other's session."""
+        """Whether the handshake is complete: each end node knows the other's session number."""
         return self.connected and not self._owes_hello
 
     @property
     def stalled(self) -> bool:
-        """Whether `link.timeout_s` has passed with no sign of the peer, or no byte moving."""
-        waited = self._tick - self._last_progress
-        return self._done_since is None and waited > self._patience
-
-    @property
-    def _patience(self) -> int:
-        return self._schedule.cycles_in(self._settings.timeout_s) + 8 * self._schedule.one_way
+        """Whether `link.timeout_s` has passed with no frame from the peer, or no byte moving."""
+        waited = self._tick - self._last_progress_tick
+        return self._done_tick is None and waited > self._timeout_cycles
 
     @property
     def silent_cycles(self) -> int:
+        """The cycles since the latest frame from the other end node, or since the start."""
         return self._tick - (self.last_contact or 0)
 
     @property
     def finished(self) -> bool:
-        """Whether both streams are whole, and the peer has had its chance to learn so."""
-        if self._both_done_since is not None:
-            return self._tick - self._both_done_since > self._schedule.one_way + 3
-        return self._done_since is not None and self._tick - self._done_since > self._patience // 2
+        """Whether both streams are complete, and the other end node has had time to learn that.
+
+        If it never confirms that it is done too, the wait is half of the timeout.
+        """
+        if self._both_done_tick is not None:
+            return self._tick - self._both_done_tick > self._schedule.one_way + _LINGER_CYCLES
+        if self._done_tick is not None:
+            return self._tick - self._done_tick > self._timeout_cycles // 2
+        return False
 
     def room(self, mode: Mode) -> int:
-        """Bytes of the stream worth taking now: more would only wait here."""
-        stream = self._outboxes[Lane.STREAM]
+        """Return how many bytes of the user's stream to accept now, for an uplink in `mode`.
+
+        It is what fills one payload, within the ARQ window. More would only wait in the queue.
+        """
         if not self.connected or self._stream_closed:
             return 0
-        most = min(mode.payload_bytes(self._end) - stream.waiting, MAX_RECORD)
-        return max(0, min(most, WINDOW - stream.unacknowledged))
+        stream = self._channels.senders[Lane.STREAM]
+        payload_room = min(mode.payload_bytes(self._end) - stream.waiting, MAX_RECORD)
+        return max(0, min(payload_room, WINDOW_BYTES - stream.unacknowledged))
 
     def offer_datagram(self, datagram: bytes, made_s: float = 0.0) -> Lane | None:
-        """The reliable lane that took it. None if it has a deadline, or was dropped."""
-        lane = Lane.EXPRESS if len(datagram) <= self._settings.express_bytes else Lane.DATAGRAM
-        if lane is Lane.EXPRESS and self._slack_s is not None:
-            self.timed_offered.append((self._express.put(datagram, made_s + self._slack_s), made_s))
+        """Queue a datagram for sending, in the logical channel that suits its length.
+
+        Args:
+            datagram: Its bytes.
+            made_s: The time at which it was made, in seconds. Any deadline counts from then.
+
+        Returns:
+            The reliable channel that took it. None if it was queued with a deadline, or if it was
+            dropped because it is too long or the queue is full.
+        """
+        channel = Lane.EXPRESS if len(datagram) <= self._settings.express_bytes else Lane.DATAGRAM
+        if channel is Lane.EXPRESS and self._max_wait_s is not None:
+            number = self._channels.deadline_sender.put(datagram, made_s + self._max_wait_s)
+            self.timed_offered.append((number, made_s))
             self._demand.add(len(datagram))
             return None
-        if len(datagram) > MAX_RECORD or self._outboxes[lane].unsent >= self._settings.queue_bytes:
+        sender = self._channels.senders[channel]
+        if len(datagram) > MAX_RECORD or sender.unsent >= self._settings.queue_bytes:
             self.dropped += 1
             return None
-        self._outboxes[lane].put(datagram)
-        return lane
+        sender.put(datagram)
+        return channel
 
     def expire(self, now_s: float) -> None:
-        """Drop the datagrams that a burst sent now would bring too late."""
-        self._express.expire(now_s)
+        """Drop the datagrams that would miss their deadline in a burst sent at `now_s` seconds."""
+        self._channels.deadline_sender.expire(now_s)
 
     def offer_stream(self, data: bytes) -> None:
-        """Add to the stream, or end it with no bytes."""
-        outbox = self._outboxes[Lane.STREAM]
-        if self._stream_closed or outbox.unacknowledged > 2 * WINDOW:
-            raise ValueError("the stream takes no more; send only what a `pull` message asks for")
+        """Append bytes to the reliable stream, or end the stream if `data` is empty.
+
+        Raises:
+            ValueError: If the stream has ended, or its queue holds more than two ARQ windows.
+        """
+        sender = self._channels.senders[Lane.STREAM]
+        if self._stream_closed or sender.unacknowledged > 2 * WINDOW_BYTES:
+            raise ValueError(
+                "the stream takes no more bytes, because it has ended or its queue is full; "
+                "send only what a `pull` message asks for"
+            )
         self._stream_closed = not data
         for start in range(0, len(data) or 1, MAX_RECORD):
-            outbox.put(data[start : start + MAX_RECORD])
+            sender.put(data[start : start + MAX_RECORD])
 
-    def receive(self, payload: bytes, mode: Mode, cycle: int) -> list[tuple[Lane, bytes]]:
-        """Take the peer's payload of uplink `cycle`, and return the records now in order."""
+    def receive(self, payload: bytes, mode: Mode, cycle: int) -> Records:
+        """Advance by one cycle, and process the other end node's payload if there is one.
+
+        Args:
+            payload: Its scrambled frames as they were decoded, or no bytes.
+            mode: The mode of the uplink in which they were sent.
+            cycle: The number of that uplink's cycle, modulo 2^16.
+
+        Returns:
+            The datagrams and pieces of the stream that can now be delivered, each with its logical
+            channel.
+        """
         self._tick += 1
-        records: list[tuple[Lane, bytes]] = []
-        self.lost_share = None
         self._demand.tick()
+        self.lost_share = None
+        records: Records = []
         if payload:
-            self._read(frames.scramble(payload, peer_of(self._end), cycle), mode, cycle, records)
-        for outbox in self._outboxes:
-            outbox.expire(self._tick)
-        self._note_close()
+            descrambled = frames.scramble(payload, peer_of(self._end), cycle)
+            parsed = self._parse_frames(descrambled, mode, cycle)
+            records = self._accept_frames(parsed, cycle)
+            self.lost_share = parsed.count(None) / len(parsed)
+            self._sizer.update([chunks is not None for chunks in parsed], len(payload))
+        for sender in self._channels.senders:
+            sender.expire(self._tick)
+        self._check_done()
         return records
 
-    def _read(
-        self, clear: bytes, mode: Mode, cycle: int, records: list[tuple[Lane, bytes]]
-    ) -> None:
-        parsed, bitmap, before = self._parse(clear, mode, cycle), 0, self._moved()
-        for index, chunks in enumerate(parsed):
-            if chunks and isinstance(chunks[0], Hello):
-                self._greet(chunks[0])
-            elif chunks is not None and self.connected:
-                self._owes_hello, bitmap = False, bitmap | 1 << index
-                self._take(chunks, records)
-        if bitmap:
-            self._heard.append((cycle, bitmap))
-            idle = self._peer.hold or not any(outbox.unacknowledged for outbox in self._outboxes)
-            if idle or self._moved() != before:
-                self._last_progress = self._tick
-        self.lost_share = parsed.count(None) / len(parsed)
-        self._sizer.update([chunks is not None for chunks in parsed], len(clear))
+    def _parse_frames(self, payload: bytes, mode: Mode, cycle: int) -> list[list[Chunk] | None]:
+        """Cut a descrambled payload into frames, and check the CRC of each.
 
-    def _parse(self, clear: bytes, mode: Mode, cycle: int) -> list[list[Chunk] | None]:
-        """The size of the frames is not sent. It is the one whose CRCs pass best."""
-        peer, tried = peer_of(self._end), list[list[slice]]()
-        salt = frames.salt_for(peer, cycle, self._peer_session, self._session)
+        The frame size is not sent, so it is detected as the size whose CRCs pass best. The last
+        size and the requested size are tried first, and the others only if no frame has passed.
 
-        def parse(frame: bytes) -> list[Chunk] | None:
-            if (chunks := frames.parse_frame(frame, salt)) is not None:
-                return chunks
-            greeting = frames.parse_frame(frame, frames.salt_for(peer, cycle))
-            return greeting if greeting and isinstance(greeting[0], Hello) else None
+        Args:
+            payload: The other end node's bytes of one uplink.
+            mode: The mode of that uplink.
+            cycle: The number of its cycle, modulo 2^16.
 
-        best, least = list[list[Chunk] | None](), 2.0
-        for attempt, size in enumerate((self._heard_size, self._sizer.wanted, 0, 1, 2, 3)):
-            if least == 0 or (attempt > 1 and least < 1):
+        Returns:
+            For each frame, its chunks of data and control, or None if it is lost.
+        """
+        peer = peer_of(self._end)
+        salt = frames.crc_salt(peer, cycle, self._peer_session, self._session)
+        likely = self._received_size_index, self._sizer.requested
+        tried: list[list[slice]] = []
+        best: list[list[Chunk] | None] = []
+        best_loss = 2.0  # Any real share of lost frames is lower.
+        for attempt, size_index in enumerate((*likely, *range(len(frames.FRAME_SIZES)))):
+            if best_loss == 0 or (attempt >= len(likely) and best_loss < 1):
                 break
-            if (spans := mode.frame_spans(peer, frames.SIZES[size])) not in tried:
-                tried.append(spans)
-                parsed = [parse(clear[span]) for span in spans]
-                if (lost := parsed.count(None) / len(parsed)) < least:
-                    best, least, self._heard_size = parsed, lost, size
+            spans = mode.frame_spans(peer, frames.FRAME_SIZES[size_index])
+            if spans in tried:
+                continue
+            tried.append(spans)
+            parsed = [_parse_frame_or_hello(payload[span], salt, peer, cycle) for span in spans]
+            loss = parsed.count(None) / len(parsed)
+            if loss < best_loss:
+                best = parsed
+                best_loss = loss
+                self._received_size_index = size_index
         return best
 
-    def _greet(self, hello: Hello) -> None:
+    def _accept_frames(self, parsed: list[list[Chunk] | None], cycle: int) -> Records:
+        """Act on the frames of one payload, and note any progress for the timeout.
+
+        Args:
+            parsed: For each frame, its chunks of data and control, or None if it is lost.
+            cycle: The number of the cycle that sent them, modulo 2^16.
+
+        Returns:
+            The datagrams and pieces of the stream that they complete, with their logical channels.
+        """
+        records: Records = []
+        arrived_bitmap = 0
+        moved_before = self._channels.bytes_moved()
+        for index, chunks in enumerate(parsed):
+            if chunks and isinstance(chunks[0], Hello):
+                self._accept_hello(chunks[0])
+            elif chunks is not None and self.connected:
+                self._owes_hello = False  # The CRC proves that the peer knows our session number.
+                self.last_contact = self._tick
+                arrived_bitmap |= 1 << index
+                self._channels.demultiplex(chunks, self._tick, records, self.timed_delivered)
+        if arrived_bitmap:
+            channels = self._channels
+            channels.received_frames.append((cycle, arrived_bitmap))
+            has_data = any(sender.unacknowledged for sender in channels.senders)
+            if channels.peer_status.hold or not has_data or channels.bytes_moved() != moved_before:
+                self._last_progress_tick = self._tick
+        return records
+
+    def _accept_hello(self, hello: Hello) -> None:
+        """Learn the other end node's session number from its handshake.
+
+        If that number has changed, the other end node has restarted, and all logical channels are
+        emptied. This end node keeps sending its own handshake until the other knows its number.
+        """
         if not hello.session:
             return
         if hello.session != self._peer_session:
             if self.connected:
                 self.restarts += 1
-                self._start_lanes()
+                self._earlier_retransmissions = self.repeats
+                self._earlier_expired = self.expired
+                self._reset_channels()
             self._peer_session = hello.session
-            self._last_progress = self._tick
+            self._last_progress_tick = self._tick
         self.last_contact = self._tick
         self._owes_hello = hello.peer_session != self._session or not self._session
 
-    def _take(self, chunks: list[Chunk], records: list[tuple[Lane, bytes]]) -> None:
-        self.last_contact = self._tick
-        status = _NO_STATUS
-        for chunk in chunks:
-            if isinstance(chunk, Data):
-                lane = _LANES[chunk.lane]
-                for record in self._inboxes[lane].put(chunk):
-                    self._peer_stream_closed |= not record and lane is Lane.STREAM
-                    records.append((lane, record))
-            elif isinstance(chunk, Ack):
-                self._outboxes[chunk.lane].acknowledge(chunk, self._tick)
-            elif isinstance(chunk, Receipt):
-                for outbox in self._outboxes:
-                    outbox.take_receipt(chunk)
-            elif isinstance(chunk, Express):
-                if (datagram := self._express_in.put(chunk)) is not None:
-                    records.append((Lane.EXPRESS, datagram))
-                    self.timed_delivered.append(chunk.number)
-            elif isinstance(chunk, ExpressAck):
-                self._express.acknowledge(chunk)
-            elif isinstance(chunk, Status):
-                status = chunk
-        self._peer = status
+    def _check_done(self) -> None:
+        """Record the cycle in which both streams have ended and nothing is left to send.
 
-    def _moved(self) -> int:
-        moved = 0
-        for inbox, outbox in zip(self._inboxes, self._outboxes, strict=True):
-            moved += inbox.received + outbox.acknowledged
-        return moved
-
-    def _note_close(self) -> None:
-        if not (self._stream_closed and self._peer_stream_closed):
+        Also record the cycle in which the other end node has reported the same.
+        """
+        channels = self._channels
+        if not (self._stream_closed and channels.peer_stream_closed):
             return
-        sent = self._peer.done or not self._outboxes[Lane.STREAM].unacknowledged
-        sent &= not any(outbox.unacknowledged for outbox in self._outboxes[: Lane.STREAM])
-        if sent and not self._express:
-            self._done_since = self._done_since or self._tick
-            if self._peer.done:
-                self._both_done_since = self._both_done_since or self._tick
+        peer_done = channels.peer_status.done
+        stream_sent = peer_done or not channels.senders[Lane.STREAM].unacknowledged
+        datagrams_left = any(sender.unacknowledged for sender in channels.senders[: Lane.STREAM])
+        if stream_sent and not datagrams_left and not channels.deadline_sender:
+            self._done_tick = self._done_tick or self._tick
+            if peer_done:
+                self._both_done_tick = self._both_done_tick or self._tick
 
     def transmit(self, mode: Mode, cycle: int, time: int) -> bytes:
-        """The payload of uplink `cycle`. The first call's `time` sets the session number."""
-        self._session = self._session or frames.salt_for(self._end, cycle, time) or 1
+        """Return this end node's payload for one uplink: scrambled frames, each with its CRC.
+
+        Args:
+            mode: The mode of the uplink, which sets the length of the payload.
+            cycle: The number of the uplink's cycle, modulo 2^16.
+            time: The radio's time, in samples. In the first call it seeds the session number.
+        """
+        self._session = self._session or frames.crc_salt(self._end, cycle, time) or 1
         payload = bytearray(mode.payload_bytes(self._end))
-        salt = frames.salt_for(self._end, cycle, self._session, self._peer_session)
-        spans = mode.frame_spans(self._end, frames.SIZES[self._peer.frame_size])
-        # With one frame a cycle, hellos take turns with data: each proves the other end's session.
-        greets = self._owes_hello and (len(spans) > 1 or cycle % 2 == 0)
+        salt = frames.crc_salt(self._end, cycle, self._session, self._peer_session)
+        frame_bytes = frames.FRAME_SIZES[self._channels.peer_status.frame_size]
+        spans = mode.frame_spans(self._end, frame_bytes)
+        status = Status(self.hold, self._done_tick is not None, self._sizer.requested)
+        # With one frame per cycle, the handshake alternates with data. The handshake gives the peer
+        # our session number, and a data frame proves to the peer that we know its number.
+        sends_hello = self._owes_hello and (len(spans) > 1 or cycle % 2 == 0)
         acks_due = True
         for index, span in enumerate(spans):
             size = span.stop - span.start
-            if not self.connected or (greets and index == 0):
+            if not self.connected or (sends_hello and index == 0):
                 hello = Hello(self._session, self._peer_session).pack()
-                payload[span] = frames.append_crc(hello, size, frames.salt_for(self._end, cycle))
+                payload[span] = frames.append_crc(hello, size, frames.crc_salt(self._end, cycle))
             else:
-                payload[span] = frames.append_crc(
-                    self._fill(size, (cycle, index), acks_due), size, salt
-                )
+                body = self._channels.fill_frame(size, status, self._tick, (cycle, index), acks_due)
+                payload[span] = frames.append_crc(body, size, salt)
                 acks_due = False
         return frames.scramble(bytes(payload), self._end, cycle)
 
-    def _fill(self, size: int, frame: tuple[int, int], with_acks: bool) -> bytes:
-        room = size - frames.CRC_BYTES
-        status = Status(self.hold, self._done_since is not None, self._sizer.wanted)
-        body = status.pack() if any(status) else b""
-        if with_acks:
-            body += self._acks(room)
-            body += self._express_ack(room - len(body))
-        if self._express:
-            repeats = self._tick % _REPEATS_YIELD_EVERY != 0 or not self.backlog
-            body += self._express.take(
-                room - len(body), size - _FRAME_OVERHEAD, self._tick, repeats
-            )
-        busy = [each for each in enumerate(self._outboxes) if each[1].unacknowledged]
-        for copies in (False, True):
-            for lane, outbox in busy:
-                fresh = lane != Lane.STREAM or not self._peer.hold
-                while (most := min(room - len(body) - frames.DATA_HEADER, 0xFFFF)) > 0:
-                    if copies:
-                        data = outbox.take_copy(most, self._tick) if most >= _LEAST_COPY else None
-                    else:
-                        data = outbox.take(most, self._tick, fresh, frame)
-                    if data is None:
-                        break
-                    body += data.pack()
-        return body
 
-    def _acks(self, room: int) -> bytes:
-        """They may take half of the frame, but never the room for a byte of data."""
-        used = [inbox for inbox in self._inboxes if inbox.in_use]
-        spare = min(room // 2, room - frames.DATA_HEADER - 2 - len(used) * frames.ACK_HEADER)
-        body = receipt = b""
-        if any(inbox.holes > min(_MOST_RANGES, spare // frames.ACK_RANGE) for inbox in used):
-            receipt = packed if len(packed := Receipt((*self._heard,)).pack()) <= spare else b""
-            spare -= len(receipt)
-        for inbox in used:
-            ack = inbox.ack(min(_MOST_RANGES, spare // frames.ACK_RANGE))
-            spare -= len(ack.ranges) * frames.ACK_RANGE
-            body += ack.pack()
-        return body + receipt
+def _max_wait_s(schedule: Schedule) -> float | None:
+    """Return how long a datagram may wait at its sender and still meet `link.deadline_ms`.
 
-    def _express_ack(self, room: int) -> bytes:
-        """Worth sending only if it can be back before the datagram's last chance."""
-        round_trip_s = 2 * self._schedule.one_way * self._schedule.cycle_seconds
-        if (self._slack_s or 0) < round_trip_s or (ack := self._express_in.ack()) is None:
-            return b""
-        return packed if len(packed := ack.pack()) <= room // 2 else b""
+    It is the deadline less the link's one-way latency, in seconds, or None without a deadline.
+    """
+    deadline_ms = schedule.config.link.deadline_ms
+    if deadline_ms is None:
+        return None
+    return deadline_ms / 1e3 - schedule.one_way * schedule.cycle_seconds
+
+
+def _parse_frame_or_hello(frame: bytes, salt: int, sender: End, cycle: int) -> list[Chunk] | None:
+    """Return a frame's chunks if it passes its CRC as a frame of this session or as a handshake.
+
+    Args:
+        frame: The descrambled frame, with its CRC.
+        salt: The CRC's initial value for this session, which covers both session numbers.
+        sender: The end node that sent the frame.
+        cycle: The number of the cycle that sent it. The CRC of a handshake covers only this and
+            the sender, since the session numbers are not known yet.
+
+    Returns:
+        The chunks of data and control, or None if the frame is lost.
+    """
+    chunks = frames.parse_frame(frame, salt)
+    if chunks is not None:
+        return chunks
+    chunks = frames.parse_frame(frame, frames.crc_salt(sender, cycle))
+    return chunks if chunks and isinstance(chunks[0], Hello) else None
