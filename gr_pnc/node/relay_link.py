@@ -73,8 +73,8 @@ class RelayLinkStage:
         self._cycles += 1
         observer.counters["air_seconds"] = self._cycles * self._schedule.cycle_seconds
         observer.counters["forwarded_blocks"] = self._forwarded_blocks
-        silent_cycles = self._control.silent_cycles
-        absent = [end for end in ENDS if silent_cycles[end] > self._absent_after_cycles]
+        contexts = self._control.contexts
+        absent = [end for end in ENDS if contexts[end].silent_cycles > self._absent_after_cycles]
         warning = conditions.absent(" or the ".join(absent)) if absent else None
         observer.trouble("link", measurement.warning or warning)
         if observer.listener:

@@ -76,7 +76,7 @@ def modulate(
         BadInput: If `grid` or `weights` has the wrong number of subcarriers.
     """
     start, sfo, cfo, phase = timing
-    first_sample = round(start)
+    first_sample = math.floor(start + 0.5)  # A half rounds up, as it does in the kernel.
     used = numerology.used
     if weights is None:
         weights = numerology.flat

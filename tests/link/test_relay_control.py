@@ -24,14 +24,13 @@ def uplink(cycle, **headrooms):
 def test_a_silent_end_node_counts_first_as_faded_and_then_as_absent():
     schedule = schedule_for(load())
     control = RelayControl(schedule)
-    silent_cycles = control.silent_cycles
     robot = control.contexts["robot"]
     control.answer(uplink(0, robot=0.1, controller=0.2))
     assert not robot.is_in_fade
     absence_cycles = schedule.cycles_in(0.1)
     for cycle in range(1, 2 * absence_cycles):
         control.answer(uplink(cycle, controller=0.2))
-        assert dict(silent_cycles) == {"robot": cycle, "controller": 0}
+        assert (robot.silent_cycles, control.contexts["controller"].silent_cycles) == (cycle, 0)
         assert robot.header is None
         assert robot.is_in_fade == (cycle < absence_cycles)
 

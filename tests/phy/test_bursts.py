@@ -153,3 +153,13 @@ def test_an_interference_burst_on_the_header_corrupts_only_the_symbols_that_it_o
     assert errors[:15].mean() == pytest.approx(1, abs=0.4)
     assert errors[17:].mean() == pytest.approx(1, abs=0.4)
     assert symbol_weights[:15].max() < 0.05 * symbol_weights[17:].min()
+
+
+@pytest.mark.parametrize("start", [100.5, 101.5, -0.5, 7.25])
+def test_every_sample_of_a_burst_is_written_even_half_way_between_two_samples(start):
+    numerology = Numerology(64, 16)
+    grid = np.ones((2, numerology.used), np.complex64)
+    first, samples = ofdm.modulate(numerology, grid, Timing(start), 0.01)
+    next_first, next_samples = ofdm.modulate(numerology, grid, Timing(start + 1), 0.01)
+    assert next_first == first + 1
+    assert np.array_equal(samples, next_samples)

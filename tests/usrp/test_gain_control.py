@@ -8,6 +8,7 @@ from gr_pnc.errors import BadInput
 from gr_pnc.link.adaptation.gain_steps import GainSteps
 from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.link.mac.end_node_context import EndNodeContext
 from gr_pnc.node.records.bursts import SignalLevels
 from gr_pnc.phy.estimation.calibration import Feedback as Arrived
 from gr_pnc.usrp.gain_control import GainControl, Range
@@ -65,10 +66,16 @@ def test_two_end_nodes_under_power_control_raise_their_gains_alternately():
     ids=["step", "step inside a burst", "fade"],
 )
 def test_the_relay_distinguishes_a_gain_step_from_a_fade(level_db, flagged):
-    steps = GainSteps(4)
+    context = EndNodeContext(schedule_for(load()))
+    steps = GainSteps(4, {"robot": context})
     gains = [10 ** (level_db(n) / 20) for n in range(60)]
     arrivals = [Arrival(EndHeader(headroom=1), Arrived(gain, 0, 0, 0), 1) for gain in gains]
-    assert [n for n, each in enumerate(arrivals) if steps.spoils({"robot": each})] == [*flagged]
+    detected = []
+    for cycle, arrival in enumerate(arrivals):
+        context.record_uplink(arrival, None)
+        if steps.spoils():
+            detected.append(cycle)
+    assert detected == [*flagged]
 
 
 def test_the_search_tries_no_lower_gain_on_a_fading_link():

@@ -42,10 +42,10 @@ def test_an_end_node_joins_last_without_disturbing_the_other_and_recovers_from_a
     events = f"air.events=[{outage(last, 0, 150)}, {outage(last, 0.45, 200)}]"
     bed = Testbed(config, [*keys, events], duration=1000)
     bed.run(0.1)
-    silent_cycles, first = bed._nodes["relay"].link._control.silent_cycles, {*ENDS} - {last}
+    contexts, first = bed._nodes["relay"].link._control.contexts, {*ENDS} - {last}
     for step in range(100, 400, 5):
         bed.run(step / 1e3)
-        assert [silent_cycles[end] for end in first] == [0]
+        assert [contexts[end].silent_cycles for end in first] == [0]
     assert delivered_bytes(bed, 0.4, 0.45) > 0
     assert delivered_bytes(bed, 0.7, 0.85) > 0
 

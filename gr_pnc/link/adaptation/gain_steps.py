@@ -10,9 +10,8 @@ from collections import deque
 from collections.abc import Mapping
 
 from gr_pnc.link.adaptation.tuning import TUNING
-from gr_pnc.link.format.headers import Arrival
-from gr_pnc.link.mac.end_node_context import EndNodeContext, GainHistory
-from gr_pnc.roles import ENDS, End
+from gr_pnc.link.mac.end_node_context import EndNodeContext
+from gr_pnc.roles import End
 
 _TINY_GAIN = 1e-9
 """Keeps the logarithm of a gain of zero finite."""
@@ -21,31 +20,28 @@ _TINY_GAIN = 1e-9
 class GainSteps:
     """Watches the downlink and uplink gains of every end node for a step."""
 
-    def __init__(
-        self, settling_cycles: int, contexts: Mapping[End, EndNodeContext] | None = None
-    ) -> None:
+    def __init__(self, settling_cycles: int, contexts: Mapping[End, EndNodeContext]) -> None:
         """Start with no step in progress.
 
         Args:
             settling_cycles: For how many cycles after a step the bursts count as corrupted.
-            contexts: The relay's context of each end node, which holds its recent gains. Without
-                them, the detector keeps the gains itself.
+            contexts: The relay's context of each end node, which holds its recent gains.
         """
         self._settling_cycles = settling_cycles
-        self._histories = {end: contexts[end].gains if contexts else GainHistory() for end in ENDS}
+        self._contexts = contexts
         self._cycles_left = 0
 
-    def spoils(self, arrivals: dict[End, Arrival]) -> bool:
-        """Record one uplink's gains, and return whether a step in a radio's gain is still settling.
+    def spoils(self) -> bool:
+        """Record the latest uplink's gains, and return whether a step in a gain is still settling.
 
-        Call it once in each cycle.
-
-        Args:
-            arrivals: The header and the measured gain of each end node that the relay received.
+        Call it once in each cycle, after the contexts have recorded the uplink.
         """
         self._cycles_left = max(0, self._cycles_left - 1)
-        for end, (header, feedback, _) in arrivals.items():
-            gains = self._histories[end]
+        for context in self._contexts.values():
+            if context.arrival is None:
+                continue
+            header, feedback, _ = context.arrival
+            gains = context.gains
             gains.downlink_db.append(_amplitude_to_db(header.headroom))
             gains.uplink_db.append(_amplitude_to_db(feedback.gain) + header.backoff_db)
             if _ends_in_step(gains.downlink_db) or _ends_in_step(gains.uplink_db):

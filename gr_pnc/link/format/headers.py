@@ -313,25 +313,3 @@ class Arrival(NamedTuple):
     header: EndHeader
     feedback: Feedback
     noise: float
-
-    def as_numbers(self, packed: bytes | None = None) -> list[float]:
-        """Flatten this uplink measurement into eight numbers, for the metadata of a PDU.
-
-        Args:
-            packed: The header's 9 bytes, if the caller has them. That saves packing it again.
-
-        Returns:
-            The header's upper 40 bits; the linear amplitude gain; the phase in radians; the delay
-            in samples; the real and imaginary part of the basis coefficient; the linear noise
-            power; and the header's lower 32 bits. One float64 cannot hold the whole header.
-        """
-        gain, phase, delay, coefficient = self.feedback
-        high, low = divmod(int.from_bytes(packed or self.header.pack(), "big"), 1 << 32)
-        return [high, gain, phase, delay, coefficient.real, coefficient.imag, self.noise, low]
-
-    @classmethod
-    def from_numbers(cls, numbers: list[float]) -> "Arrival":
-        """Rebuild an uplink header and its measurement from the eight numbers of `as_numbers`."""
-        high, gain, phase, delay, real, imag, noise, low = numbers
-        header = EndHeader.unpack((int(high) << 32 | int(low)).to_bytes(uplink.HEADER_BYTES, "big"))
-        return cls(header, Feedback(gain, phase, delay, complex(real, imag)), noise)

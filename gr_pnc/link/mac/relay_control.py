@@ -10,7 +10,7 @@ After each uplink the relay:
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ from gr_pnc.roles import ENDS, End
 _MISSED_BURST_SNR_DB = np.full(SEGMENTS, TUNING.missed_burst_snr_db)
 """The SNR in each segment that stands for a burst that was sent and not received."""
 _MIN_SNR = 0.25
-"""Is added to a linear SNR before it is converted to dB, so that an SNR of 0 gives −6 dB."""
+"""This is added to a linear SNR before the conversion to dB, so that 0 gives −6 dB."""
 
 
 class UplinkReport(NamedTuple):
@@ -64,7 +64,6 @@ class RelayControl:
 
     Attributes:
         contexts: What the relay knows of each end node.
-        silent_cycles: A live view of the cycles since each end node was last received.
     """
 
     def __init__(self, schedule: Schedule) -> None:
@@ -72,7 +71,6 @@ class RelayControl:
         config = schedule.config
         self._schedule = schedule
         self.contexts = {end: EndNodeContext(schedule) for end in ENDS}
-        self.silent_cycles: Mapping[End, int] = _SilentCycles(self.contexts)
         self._plan = ModePlan(schedule.first_mode)
         self._cycle = 0
         self._noise_db = 0.0
@@ -96,7 +94,7 @@ class RelayControl:
         """
         self._advance_plan(report.cycle)
         self._record_uplink(report)
-        gains_changed = self._gain_steps is not None and self._gain_steps.spoils(report.arrivals)
+        gains_changed = self._gain_steps is not None and self._gain_steps.spoils()
         pnc_snr_db = self._update_power_control(report, gains_changed)
         if self._rate_control:
             observation = self._observation(report.cycle, pnc_snr_db, gains_changed)
@@ -265,26 +263,6 @@ class RelayControl:
             report.clipping,
             {end: arrival.feedback for end, arrival in report.arrivals.items()},
         )
-
-
-class _SilentCycles(Mapping[End, int]):
-    """A live, read-only view of the cycles since the relay last received each end node."""
-
-    def __init__(self, contexts: Mapping[End, EndNodeContext]) -> None:
-        """Keep a reference to the end nodes' contexts, which hold the counters."""
-        self._contexts = contexts
-
-    def __getitem__(self, end: End) -> int:
-        """Return the cycles since the relay last received this end node."""
-        return self._contexts[end].silent_cycles
-
-    def __iter__(self) -> Iterator[End]:
-        """Iterate over the names of the end nodes."""
-        return iter(self._contexts)
-
-    def __len__(self) -> int:
-        """Return the number of end nodes."""
-        return len(self._contexts)
 
 
 def _make_power_control(

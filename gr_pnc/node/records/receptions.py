@@ -24,7 +24,8 @@ class UplinkAlignment(NamedTuple):
         ripple: The share of the power in which the two frequency responses differ, 0 to 1, of
             shape (segments,).
         distortion: The part of the noise power that grows with the end nodes' transmit power.
-        mismatch: The rms value of (the robot's lattice step / the controller's − 1) at the relay.
+        mismatch: The rms difference between the two end nodes' lattice steps at the relay,
+            relative to the controller's.
     """
 
     gains: Array
