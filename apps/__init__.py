@@ -1,1 +1,1 @@
-"""The pnc command, one file a subcommand."""
+"""The `pnc` command line program. Each subcommand is one module in `commands`."""

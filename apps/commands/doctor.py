@@ -1,7 +1,7 @@
-"""pnc doctor: check the installation and the radios."""
+"""`pnc doctor`: check the installation and the radios."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,10 +9,10 @@ from gr_pnc.apps.measure.diagnostics import Check, radio_checks, software_checks
 from gr_pnc.apps.options import (
     ConfigArgument,
     JsonOption,
-    RoleOption,
     SetOption,
-    node_named,
+    parse_role,
     print_json,
+    role_flag,
     stdout,
 )
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
@@ -26,42 +26,60 @@ REPORT_VERSION = 1
 
 def command(
     config: ConfigArgument = None,
-    role: RoleOption = "",
+    role: Annotated[
+        str, role_flag("Check only this node's USRP, the one on this host. Default: all three.")
+    ] = "",
     virtual: Annotated[
-        bool, typer.Option("--virtual", help="Check virtual USRPs in place of the config's.")
+        bool, typer.Option("--virtual", help="Check virtual USRPs instead of the real ones.")
     ] = False,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check the software; with a hardware config, also each USRP and the lead that it needs.
+    """Check the installed software and, with a hardware config, the radios.
 
-    The USRPs are tuned, and sent bursts of zeros. --role picks the one on this host.
+    Each USRP is opened and tuned, and transmits bursts of zeros. This measures the lead time that
+    it needs, which is how long before its transmission a burst must be prepared.
+
+    Example: pnc doctor b200 --role relay
     """
     settings = load(config, overrides or ())
-    schedule_for(settings)
+    schedule_for(settings)  # This raises BadInput if the config has no valid cycle.
     if virtual:
         settings = on_virtual_usrps(settings)
     if role and settings.radio.backend != "uhd":
-        raise BadInput("--role picks a USRP; name a hardware config too, as in pnc doctor b200")
+        raise BadInput("--role selects a USRP, so it needs a hardware config: pnc doctor b200")
     checks = []
-    for check in _checks(settings, (node_named(role),) if role else ROLES):
+    for check in _run_checks(settings, (parse_role(role),) if role else ROLES):
         checks.append(check)
         if not as_json:
             stdout.print(f"{check.state:8}{check.name:20}{check.text}")
-    failed = [check.name for check in checks if check.state == "FAILED"]
     if as_json:
-        leads = [check.lead_ms for check in checks if check.lead_ms]
-        listed = [{"name": c.name, "state": c.state.lower(), "text": c.text} for c in checks]
-        head = {"version": REPORT_VERSION, "ok": not failed}
-        print_json(head | {"checks": listed, "advised_lead_ms": max(leads, default=None)})
+        print_json(_json_report(checks))
+    failed = [check.name for check in checks if check.state == "FAILED"]
     if failed:
         raise RunFailed(f"these checks failed: {', '.join(failed)}")
 
 
-def _checks(config: Config, roles: tuple[Role, ...]) -> Iterator[Check]:
-    on_usrps, usable = config.radio.backend == "uhd", True
-    for check in software_checks(on_usrps):
-        usable &= check.state != "FAILED"
+def _run_checks(config: Config, roles: tuple[Role, ...]) -> Iterator[Check]:
+    """Yield the checks of the software, then of the nodes' USRPs if any are used and all passed."""
+    uses_usrps = config.radio.backend == "uhd"
+    software_works = True
+    for check in software_checks(uses_usrps):
+        software_works &= check.state != "FAILED"
         yield check
-    if on_usrps and usable:
+    if uses_usrps and software_works:
         yield from radio_checks(config, roles)
+
+
+def _json_report(checks: list[Check]) -> dict[str, Any]:
+    """Return the report of `pnc doctor --json`, with the longest lead time that a check advises."""
+    leads_ms = [check.advised_lead_ms for check in checks if check.advised_lead_ms]
+    return {
+        "version": REPORT_VERSION,
+        "ok": all(check.state != "FAILED" for check in checks),
+        "checks": [
+            {"name": check.name, "state": check.state.lower(), "text": check.text}
+            for check in checks
+        ],
+        "advised_lead_ms": max(leads_ms, default=None),
+    }

@@ -1,4 +1,4 @@
-"""pnc grc: GNU Radio Companion, with our blocks."""
+"""`pnc grc`: open flowgraphs in GNU Radio Companion, with gr-pnc's blocks available."""
 
 import os
 import sys
@@ -15,66 +15,90 @@ from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.host.files import replacing
 
 NAMES = ("playground", "relay", "robot", "controller", "monitor")
+"""The flowgraphs that come with gr-pnc."""
 
 
 def command(
     file: Annotated[
         str,
         typer.Argument(
-            metavar="[FILE]",
-            help=f"A .grc file, or one of {', '.join(NAMES)}. Default: all of these.",
+            metavar="FILE",
+            help=f"A .grc file, or a packaged flowgraph: {', '.join(NAMES)}. "
+            "Default: all packaged flowgraphs.",
             show_default=False,
         ),
     ] = "",
     folder: Annotated[
-        Path, flag("DIR", "Where your copies of our flowgraphs go. Default: pnc-flowgraphs.")
+        Path,
+        flag("DIR", "The folder for copies of the packaged flowgraphs. Default: pnc-flowgraphs."),
     ] = Path("pnc-flowgraphs"),
     install: Annotated[
-        bool, typer.Option("--install", help="Let a plain gnuradio-companion use our blocks.")
+        bool,
+        typer.Option(
+            "--install", help="Add the PNC blocks to gnuradio-companion itself, and open nothing."
+        ),
     ] = False,
 ) -> None:
-    """Open a flowgraph in Companion. Ours are opened as copies, which you may edit."""
+    """Open a flowgraph in GNU Radio Companion, with the PNC blocks available.
+
+    A packaged flowgraph is copied first, so you can edit it freely.
+
+    Example: pnc grc relay
+    """
     if install:
         if file:
-            raise BadInput("--install opens nothing; leave out the file, or --install")
+            raise BadInput("--install opens no flowgraph; give either a file or --install")
         stdout.print(
-            f"gnuradio-companion now has the blocks, under PNC. To undo this, delete "
-            f"{companion.install()}"
+            "gnuradio-companion now lists the blocks in the category PNC. "
+            f"To undo this, delete {companion.install()}"
         )
         return
-    wanted = [_located(each) for each in ([file] if file else NAMES)]
-    if fault := companion.gtk_fault():
-        raise RunFailed(fault)
-    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
-        raise RunFailed("Companion needs a display, and there is none; over ssh, use ssh -X")
-    opened = [_copied(each, folder) if _is_ours(each) else each for each in wanted]
-    # Companion runs flowgraphs with its own interpreter, so that must be this one.
-    arguments = [*python_running("gnuradio.grc.main"), *(str(each.resolve()) for each in opened)]
+    flowgraphs = [_find_flowgraph(name) for name in ([file] if file else NAMES)]
+    _check_companion_can_start()
+    paths = [_editable_copy(path, folder) if _is_packaged(path) else path for path in flowgraphs]
+    # Companion runs flowgraphs with its own Python interpreter, so it must be started with ours.
+    arguments = [*python_running("gnuradio.grc.main"), *(str(path.resolve()) for path in paths)]
     os.execve(arguments[0], arguments, grc_environment())
 
 
-def _located(name: str) -> Path:
+def _check_companion_can_start() -> None:
+    """Raise RunFailed if GNU Radio Companion lacks the GTK libraries or a display."""
+    fault = companion.gtk_fault()
+    if fault:
+        raise RunFailed(fault)
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        raise RunFailed("Companion needs a display, and there is none; over ssh, use ssh -X")
+
+
+def _find_flowgraph(name: str) -> Path:
+    """Return the file `name` if it exists, or else the packaged flowgraph of that name."""
     if os.path.isfile(name):
         return Path(name)
-    if (stem := name.lower().removesuffix(".grc")) in NAMES:
+    stem = name.lower().removesuffix(".grc")
+    if stem in NAMES:
         return packaged_flowgraph(stem)
     raise BadInput(f"{name}: no such file; name a .grc file, or one of {', '.join(NAMES)}")
 
 
-def _is_ours(file: Path) -> bool:
+def _is_packaged(file: Path) -> bool:
+    """Return whether a file is one of the flowgraphs that come with gr-pnc."""
     return file.resolve() in [packaged_flowgraph(name).resolve() for name in NAMES]
 
 
-def _copied(ours: Path, folder: Path) -> Path:
-    """An earlier copy, with the user's edits, is kept."""
-    copy = folder / ours.name
+def _editable_copy(packaged: Path, folder: Path) -> Path:
+    """Copy a packaged flowgraph into `folder`, tell the user how to run it, and return the copy.
+
+    An existing copy is kept, because it may hold the user's edits.
+    """
+    copy = folder / packaged.name
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if not copy.exists():
             with replacing(copy) as partial:
-                partial.write_bytes(ours.read_bytes())
+                partial.write_bytes(packaged.read_bytes())
     except OSError as error:
         raise BadInput(f"cannot write in {folder}: {error.strerror}; change --folder") from None
-    run = f"run {ours.stem}" if ours.stem not in ("playground", "monitor") else ours.stem
-    stderr.print(f"Your copy is {copy}; `pnc {run}` runs it with --flowgraph.")
+    name = packaged.stem
+    subcommand = name if name in ("playground", "monitor") else f"run {name}"
+    stderr.print(f"Your copy is {copy}. To run it, use `pnc {subcommand}` with --flowgraph.")
     return copy

@@ -1,4 +1,4 @@
-"""pnc monitor: a window on a running node."""
+"""`pnc monitor`: show live plots of a running node."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,11 +12,22 @@ from gr_pnc.observe.feed import USUAL_ADDRESS, monitor_address
 
 def command(
     address: Annotated[
-        str, typer.Argument(help="What the node was given with --monitor.")
+        str,
+        typer.Argument(
+            metavar="ADDRESS",
+            help=f"The address that the node was given with --monitor. Default: {USUAL_ADDRESS}.",
+            show_default=False,
+        ),
     ] = USUAL_ADDRESS,
     flowgraph: Annotated[Path | None, flag("MY.grc", "Run your own copy of monitor.grc.")] = None,
 ) -> None:
-    """Show a node's constellation, alignment, CFO, SNR, FER and goodput as it runs."""
+    """Show live plots of a running node in a window.
+
+    The plots show the constellation, the alignment of the two uplinks, the carrier frequency
+    offset (CFO), the SNR, the frame error rate (FER) and the goodput.
+
+    Example: start `pnc loopback --monitor relay=5620`, then `pnc monitor`.
+    """
     address = monitor_address(address)
     from gr_pnc.apps.runner.window import run_window
 

@@ -1,4 +1,4 @@
-"""pnc playground: the four lattice blocks in one window, with sliders."""
+"""`pnc playground`: run the four lattice blocks in one window, with sliders for the channel."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,10 +12,16 @@ from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
 
 def command(
     config: ConfigArgument = None,
-    flowgraph: Annotated[Path | None, flag("MY.grc", "Run your own playground.grc.")] = None,
+    flowgraph: Annotated[
+        Path | None, flag("MY.grc", "Run your own copy of playground.grc.")
+    ] = None,
     overrides: SetOption = None,
 ) -> None:
-    """Move the SNR and the gain and phase offsets, and watch the sum and the FER."""
+    """Try the lattice blocks in a window with sliders.
+
+    The sliders set the SNR, and the gain and phase offsets between the two end nodes. The window
+    shows the sum that the relay receives, and the frame error rate (FER).
+    """
     settings = load(config, overrides or ())
     with one_at_a_time(stderr.print):
         warm_up_codecs(schedule_for(settings))

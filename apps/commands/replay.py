@@ -1,4 +1,4 @@
-"""pnc replay: decode a recording offline, and plot it."""
+"""`pnc replay`: decode one node's recording offline, and plot it."""
 
 import os
 from collections import Counter
@@ -12,11 +12,12 @@ import typer
 
 from gr_pnc.apps.options import (
     JsonOption,
-    RoleOption,
     SetOption,
     flag,
-    node_named,
+    parse_role,
     print_json,
+    reserve_stdout_for_output,
+    role_flag,
     stderr,
     stdout,
 )
@@ -39,70 +40,93 @@ def command(
     path: Annotated[
         Path,
         typer.Argument(
-            metavar="RECORDING", help="A SigMF file or archive, or the folder of --record."
+            metavar="RECORDING",
+            help="A SigMF file or archive, or the folder that was given to --record.",
         ),
     ],
-    role: RoleOption = "",
-    out: Annotated[Path | None, flag("FILE", "Write the decoded bytes here; - is stdout.")] = None,
+    role: Annotated[
+        str, role_flag("Take this node's recording from a folder. Default: the relay's, if any.")
+    ] = "",
+    out: Annotated[
+        Path | None, flag("FILE", "Write the decoded bytes to this file, or - for stdout.")
+    ] = None,
     plot: Annotated[
-        Path | None, flag("FILE.png", "Where to plot. Default: beside the recording.")
+        Path | None, flag("FILE.png", "The file for the plot. Default: next to the recording.")
     ] = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Decode a recording as its node did, or with --set as it might have, and plot it."""
-    recording = find_recording(path, node_named(role) if role else None, overrides or ())
+    """Decode a recording with the same receiver that the node used, and plot the results.
+
+    With --set, you can try other receiver settings on the same samples.
+
+    Example: pnc replay recordings --set coding.demapper=modulo
+    """
+    recording = find_recording(path, parse_role(role) if role else None, overrides or ())
     config = load(recording.config, overrides or ())
     if config.radio.sample_rate != recording.config.radio.sample_rate:
-        raise BadInput("radio.sample_rate is the recording's own, and --set cannot change it")
+        raise BadInput("radio.sample_rate is fixed by the recording, so --set cannot change it")
     schedule = schedule_for(config)
     out = out and Path(as_output(str(out)))
-    plot = _checked_outputs(recording, out, plot)
-    if out and files.is_stdout(out):
-        if as_json:
-            raise BadInput(f"--json and --out {out} both need stdout; leave one out")
-        files.reserve_stdout()
+    plot = plot or _default_plot_path(recording)
+    _check_outputs(recording, out, plot)
+    reserve_stdout_for_output(out, as_json)
     with one_at_a_time(stderr.print):
         warm_up_codecs(schedule)
 
     drawing = ReplayPlot(recording, schedule)
     with ExitStack() as stack:
         name = stack.enter_context(files.replacing(out)) if out else os.devnull
-        decoded = stack.enter_context(open(name, "wb"))
-        figures = _decode(replay(recording, schedule), decoded, drawing)
+        output = stack.enter_context(open(name, "wb"))
+        totals = _consume_cycles(replay(recording, schedule), output, drawing)
     drawing.save(plot)
-    report = _describe(recording) | figures | {"plot": str(plot)}
+    report = _recording_report(recording) | totals | {"plot": str(plot)}
     if as_json:
         print_json(report)
     else:
         stdout.print(_summary(report))
     if not report["heard_cycles"]:
-        raise RunFailed(f"nothing decodes; {report['trouble'] or 'the recording is too short'}")
+        reason = report["trouble"] or "the recording is too short"
+        raise RunFailed(f"no burst could be decoded; {reason}")
 
 
-def _checked_outputs(recording: Recording, out: Path | None, plot: Path | None) -> Path:
-    if plot is None:
-        handed_over = files.descriptor_of(recording.path) is not None
-        beside = os.access(recording.path.parent, os.W_OK) and not handed_over
-        plot = (recording.path if beside else Path(recording.path.name)).with_suffix(".png")
+def _default_plot_path(recording: Recording) -> Path:
+    """Return the recording's name with .png: in its folder if possible, else in the current one."""
+    path = recording.path
+    folder_is_usable = os.access(path.parent, os.W_OK) and files.descriptor_of(path) is None
+    return (path if folder_is_usable else Path(path.name)).with_suffix(".png")
+
+
+def _check_outputs(recording: Recording, out: Path | None, plot: Path) -> None:
+    """Raise BadInput unless both outputs are writable, distinct, and not part of the recording."""
     check_plot_path(plot)
-    if any(files.same_file(plot, each) for each in recording.files):
-        raise BadInput(f"--plot {plot} is the recording; name another file")
+    if any(files.same_file(plot, file) for file in recording.files):
+        raise BadInput(f"--plot {plot} is the recording; choose another name")
     if out:
         files.check_writable(out)
-        if any(files.same_file(out, each) for each in (*recording.files, plot)):
-            raise BadInput(f"--out {out} is the recording or its plot; name another file")
-    return plot
+        if any(files.same_file(out, file) for file in (*recording.files, plot)):
+            raise BadInput(f"--out {out} is the recording or its plot; choose another name")
 
 
-def _decode(cycles: Iterator[Cycle], decoded: IO[bytes], drawing: ReplayPlot) -> dict[str, Any]:
+def _consume_cycles(
+    cycles: Iterator[Cycle], output: IO[bytes], drawing: ReplayPlot
+) -> dict[str, Any]:
+    """Write each replayed cycle's decoded bytes to `output`, add it to the plot, and count it.
+
+    Returns:
+        These keys of the JSON report: the counts `cycles`, `heard_cycles` (those in which a burst
+        was received), `blocks`, `forwarded_blocks` and `decoded_bytes`; `means`, the mean of each
+        measurement; and `trouble`, the most frequent warning, or None if having no warning was
+        more frequent.
+    """
     counts = Counter(cycles=0, heard_cycles=0, blocks=0, forwarded_blocks=0, decoded_bytes=0)
-    average, troubles = Average(), Counter[str | None]()
+    average = Average()
+    warning_counts = Counter[str | None]()
     for cycle in cycles:
-        decoded.write(cycle.decoded)
+        output.write(cycle.decoded)
         drawing.add(cycle)
         average.add(cycle.readings)
-        troubles[cycle.trouble] += 1
+        warning_counts[cycle.trouble] += 1
         counts.update(
             cycles=1,
             heard_cycles=bool(cycle.readings),
@@ -110,32 +134,42 @@ def _decode(cycles: Iterator[Cycle], decoded: IO[bytes], drawing: ReplayPlot) ->
             forwarded_blocks=cycle.forwarded_blocks,
             decoded_bytes=len(cycle.decoded),
         )
-    usual = max(troubles, key=troubles.__getitem__, default=None)
-    return {**counts, "means": average.means(), "trouble": usual}
+    main_warning = max(warning_counts, key=warning_counts.__getitem__, default=None)
+    return {**counts, "means": average.means(), "trouble": main_warning}
 
 
-def _describe(recording: Recording) -> dict[str, Any]:
-    gaps = [after.time - time - length for (time, length), after in pairwise(recording.stretches)]
+def _recording_report(recording: Recording) -> dict[str, Any]:
+    """Return the keys of the JSON report that give a recording's node, length and sample gaps."""
+    gap_samples = [
+        following.time - start - length
+        for (start, length), following in pairwise(recording.stretches)
+    ]
+    missing_samples = sum(gap_samples)
     return {
         "version": REPORT_VERSION,
         "recording": str(recording.path),
         "role": recording.role,
         "complete": recording.complete,
         "samples": recording.samples,
-        "air_seconds": (recording.samples + sum(gaps)) / recording.config.radio.sample_rate,
-        "gaps": len(gaps),
-        "missing_samples": sum(gaps),
+        "air_seconds": (recording.samples + missing_samples) / recording.config.radio.sample_rate,
+        "gaps": len(gap_samples),
+        "missing_samples": missing_samples,
     }
 
 
 def _summary(report: dict[str, Any]) -> str:
-    lines = {
-        "Recording": "{recording}, {air_seconds:.2f} s of what the {role} heard",
-        "Cut short": not report["complete"] and "it ends after {samples:,} samples",
-        "Gaps": report["gaps"] and "{gaps:,}, of {missing_samples:,} samples in all",
-        "Heard": "{heard_cycles:,} of {cycles:,} cycles",
-        "Decoded": "{blocks:,} blocks, {forwarded_blocks:,} of them forwarded",
-        "Mostly": report["trouble"] and "{trouble}",
+    """Return a `pnc replay` report as lines of text, without those that do not apply."""
+    templates = {
+        "Recording": "{recording}, {air_seconds:.2f} s received by the {role}",
+        "Incomplete": not report["complete"] and "the recording ends after {samples:,} samples",
+        "Gaps": report["gaps"] and "{gaps:,}, with {missing_samples:,} samples missing in total",
+        "Received": "a burst in {heard_cycles:,} of {cycles:,} cycles",
+        "Decoded": "{blocks:,} blocks, of which {forwarded_blocks:,} were forwarded",
+        "Warning": report["trouble"] and "{trouble}",
         "Plot": "{plot}",
     }
-    return "\n".join(f"{name:11}{line.format(**report)}" for name, line in lines.items() if line)
+    return "\n".join(
+        f"{heading:12}{template.format(**report)}"
+        for heading, template in templates.items()
+        if template
+    )

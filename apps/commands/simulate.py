@@ -1,31 +1,50 @@
-"""pnc simulate: FER and throughput by Monte Carlo."""
+"""`pnc simulate`: Monte Carlo simulation of error rate and throughput on a Gaussian channel.
+
+An exchange carries one block from each end node, through the relay. As in the paper, it fails
+unless the robot decodes all of the controller's bits. The frame error rate (FER) is the fraction of
+exchanges that fail, and the uplink FER is the fraction of blocks that the relay decodes wrongly.
+"""
 
 import json
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-from rich.console import Console
-from rich.table import Table
-
 from gr_pnc import __version__
-from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_json, stdout
-from gr_pnc.apps.sweeps import JobsOption, SchedulerOption, SeedOption, open_sweeps
-from gr_pnc.apps.tables import RESULTS_FORMAT, OutOption, check_outputs, write_csv, write_json
-from gr_pnc.apps.typed_numbers import check_within, read_count
+from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, flag, print_json, stdout
+from gr_pnc.apps.sweeps import JobsOption, SchedulerOption, SeedOption, open_monte_carlo
+from gr_pnc.apps.tables import (
+    RESULTS_FORMAT,
+    OutOption,
+    check_outputs,
+    is_plot,
+    print_table,
+    write_csv,
+    write_json,
+)
+from gr_pnc.apps.typed_numbers import check_range, parse_count
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point
 from gr_pnc.sim.snr import parse_snrs
 
-_USUAL_SNRS = "4:9:0.5"
-_USUAL_FRAMES = 10_000
-_FRAMES_WITH_A_STOP = 1_000_000
+_DEFAULT_SNRS = "4:9:0.5"
 
+_DEFAULT_FRAMES = 10_000
+"""Exchanges per point. More exchanges resolve a lower error rate, but take longer."""
 
-def _option(metavar: str, text: str, *flag: str) -> Any:
-    return typer.Option(*flag, metavar=metavar, help=text, show_default=False)
+_DEFAULT_MAX_FRAMES = 1_000_000
+"""The same with `--errors`. It can be larger, because most points then stop early."""
+
+_HEADINGS = (
+    "SNR\n(dB)",
+    "total SNR\n(dB)",
+    "frames",
+    "uplink\nFER",
+    "FER",
+    "95% interval\nof the FER",
+    "throughput\n(Mbit/s)",
+)
 
 
 def command(
@@ -33,31 +52,45 @@ def command(
     overrides: SetOption = None,
     snr: Annotated[
         str | None,
-        _option("RANGE", f"The paper's SNR in dB: 8, 6,7,8 or FIRST:LAST:STEP ({_USUAL_SNRS})."),
+        flag(
+            "RANGE",
+            "The SNR in dB as the paper defines it, per information bit of the robot. "
+            f"Give 8, or 6,7,8, or FIRST:LAST:STEP. Default: {_DEFAULT_SNRS}.",
+        ),
     ] = None,
     total_snr: Annotated[
-        str | None, _option("RANGE", "Or the total received SNR, (P_A + P_B) / (2 noise_var).")
+        str | None,
+        flag(
+            "RANGE",
+            "Set the total received SNR in dB instead: the power of both end nodes, "
+            "divided by the noise power.",
+        ),
     ] = None,
     noise_var: Annotated[
-        float | None, _option("V", "Or the noise variance per real dimension, at spacing 1.")
+        float | None,
+        flag(
+            "V", "Set the noise variance instead, per real dimension, for a lattice spacing of 1."
+        ),
     ] = None,
     frame_limit: Annotated[
         str | None,
-        _option(
+        flag(
             "N",
-            f"Exchanges a point ({_USUAL_FRAMES:,}); with --errors, the most "
-            f"({_FRAMES_WITH_A_STOP:,}).",
+            f"The number of exchanges at each SNR. Default: {_DEFAULT_FRAMES:,}, "
+            f"or up to {_DEFAULT_MAX_FRAMES:,} with --errors.",
             "--frames",
         ),
     ] = None,
     error_limit: Annotated[
-        str | None, _option("N", "Stop a point once both its FERs rest on N errors.", "--errors")
+        str | None,
+        flag("N", "Stop at each SNR after N failed exchanges and N uplink errors.", "--errors"),
     ] = None,
     gain_offset: Annotated[
-        float, _option("RATIO", "The controller's amplitude over the robot's (1).")
+        float,
+        flag("RATIO", "The controller's gain divided by the robot's, at the relay. Default: 1."),
     ] = 1.0,
     phase_offset: Annotated[
-        float, _option("X", "The controller's phase less the robot's, times π (0).")
+        float, flag("X", "The controller's phase minus the robot's, in units of π. Default: 0.")
     ] = 0.0,
     seed: SeedOption = 1,
     jobs: JobsOption = None,
@@ -65,20 +98,23 @@ def command(
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure a scheme's FER and throughput on the paper's Gaussian channel.
+    """Simulate the frame error rate (FER) and the throughput on a Gaussian channel.
 
-    An interrupted sweep carries on when the same command is run again.
+    A frame is one exchange: each end node sends one block through the relay. It fails unless the
+    robot decodes all of the controller's bits. There is no OFDM and no retransmission; for those,
+    use `pnc sweep`.
+
+    If the run is interrupted, the same command continues where it stopped.
+
+    Example: pnc simulate --snr 6:9:1 --errors 100 --out fer.png
     """
     if [snr, total_snr, noise_var].count(None) < 2:
         raise BadInput("--snr, --total-snr and --noise-var each set the noise; give only one")
-    snrs = parse_snrs(next(text for text in (snr, total_snr, _USUAL_SNRS) if text is not None))
-    errors = read_count("--errors", error_limit)
-    frames = read_count("--frames", frame_limit) or (
-        _FRAMES_WITH_A_STOP if errors else _USUAL_FRAMES
-    )
-    check_within("--noise-var", noise_var, 1e-12, 1e12)
-    check_within("--gain-offset", gain_offset, 0.01, 100)
-    check_within("--phase-offset", phase_offset, -2, 2)
+    snrs_db = parse_snrs(next(text for text in (snr, total_snr, _DEFAULT_SNRS) if text is not None))
+    frames, errors = _stopping_rule(frame_limit, error_limit)
+    check_range("--noise-var", noise_var, 1e-12, 1e12)
+    check_range("--gain-offset", gain_offset, 0.01, 100)
+    check_range("--phase-offset", phase_offset, -2, 2)
     check_outputs(out or (), config_path)
     config = load(config_path, overrides or ())
     experiment = Experiment(
@@ -88,11 +124,12 @@ def command(
         phase_offset=phase_offset,
         rotation=config.link.rotation,
     )
+
     link = exchange(experiment)
     total = total_snr is not None
-    noise_vars = [noise_var] if noise_var else [link.noise_var(db, total=total) for db in snrs]
-    points = [Point(experiment, noise, frames, errors, seed) for noise in noise_vars]
-    with open_sweeps(jobs, scheduler) as sweeps:
+    noise_vars = [noise_var] if noise_var else [link.noise_var(db, total=total) for db in snrs_db]
+    points = [Point(experiment, variance, frames, errors, seed) for variance in noise_vars]
+    with open_monte_carlo(jobs, scheduler) as runner:
         report = {
             "format": RESULTS_FORMAT,
             "version": __version__,
@@ -104,33 +141,46 @@ def command(
             "stop_errors": errors,
             "bits": link.bits,
             "config": config.model_dump(mode="json"),
-            "points": sweeps.measure(link.scheme, points),
+            "points": runner.measure(link.scheme, points),
         }
         for path in out or ():
-            _write(path, report, "total_snr_db" if total else "snr_db")
+            _write_results(path, report, "total_snr_db" if total else "snr_db")
     if as_json:
         print_json(report)
     else:
-        _print_table(report)
+        _print_results(report)
+
+
+def _stopping_rule(frames_text: str | None, errors_text: str | None) -> tuple[int, int | None]:
+    """Parse `--frames` and `--errors`.
+
+    Returns:
+        The maximum number of exchanges at each SNR, and the number of errors after which to stop
+        early, or None never to stop early.
+    """
+    errors = parse_count("--errors", errors_text)
+    default_frames = _DEFAULT_MAX_FRAMES if errors else _DEFAULT_FRAMES
+    return parse_count("--frames", frames_text) or default_frames, errors
 
 
 def _title(report: dict[str, Any]) -> str:
-    asked, coding = report["config"]["link"]["scheme"], report["config"]["coding"]
-    scheme = asked if asked == report["scheme"] else f"{asked} (chose {report['scheme']})"
-    code = "polar with QAM" if asked == "stem" else coding["code"]
+    """Return a line that names a simulation's scheme, code, block length and bits per block."""
+    requested = report["config"]["link"]["scheme"]
+    coding = report["config"]["coding"]
+    scheme = requested.upper()
+    if requested != report["scheme"]:
+        scheme += f" (chose {report['scheme'].upper()})"
+    code = "polar code with QAM" if requested == "stem" else f"{coding['code']} code"
     return (
         f"{scheme}, {code}, N = {coding['block_length']}: {report['bits']['controller']} bits from "
-        f"the controller, {report['bits']['robot']} from the robot"
+        f"the controller and {report['bits']['robot']} from the robot"
     )
 
 
-def _print_table(report: dict[str, Any]) -> None:
-    table = Table(box=None, pad_edge=False)
-    for heading in ("SNR\ndB", "total\ndB", "frames", "uplink\nFER", "FER", "95% interval"):
-        table.add_column(heading, justify="right")
-    table.add_column("Mbit/s", justify="right")
-    for point in report["points"]:
-        table.add_row(
+def _print_results(report: dict[str, Any]) -> None:
+    """Print a `pnc simulate` report as a table with one line for each SNR."""
+    rows = [
+        (
             f"{point['snr_db']:.2f}",
             f"{point['total_snr_db']:.2f}",
             f"{point['frames']:,}",
@@ -139,31 +189,34 @@ def _print_table(report: dict[str, Any]) -> None:
             "{:.1e} to {:.1e}".format(*point["fer_ci"]),
             f"{point['throughput_bps'] / 1e6:.4f}",
         )
+        for point in report["points"]
+    ]
     stdout.print(_title(report))
-    # A narrow terminal may wrap a line, but must not cut a number short.
-    Console(width=200, highlight=False).print(table)
+    print_table(_HEADINGS, rows)
     last = report["points"][-1]
     stdout.print(
-        f"Power {last['power']['robot']:.3g} (robot) and {last['power']['controller']:.3g} "
-        f"(controller); {last['correction_bits']:.1f} correction bits a block; "
-        f"seed {report['seed']}."
+        f"Symbol power: robot {last['power']['robot']:.3g}, "
+        f"controller {last['power']['controller']:.3g}. "
+        f"Correction: {last['correction_bits']:.1f} bits per block. Seed: {report['seed']}."
     )
 
 
-def _write(path: Path, report: dict[str, Any], axis: str) -> None:
-    provenance = {key: value for key, value in report.items() if key != "points"}
-    if path.suffix.lower() == ".json":
-        write_json(path, report)
-    elif path.suffix.lower() == ".csv":
-        write_csv(path, report["points"], **provenance)
-    else:
-        from gr_pnc.apps import plots  # Matplotlib takes half a second to load
+def _write_results(path: Path, report: dict[str, Any], snr_key: str) -> None:
+    """Save a `pnc simulate` report as JSON, as CSV or as a plot, according to the file's suffix.
 
-        points = sorted(report["points"], key=lambda point: point[axis])
-        figure, (left, right) = plots.new_plot(_title(report), columns=2, panel=(5, 4))
-        plots.plot_fer(left, points, x=axis, label="Exchange", **plots.line_style(0))
-        plots.plot_fer(left, points, "uplink_fer", axis, label="Uplink", **plots.line_style(1, 1))
-        plots.plot_throughput(right, points, axis, **plots.line_style(0))
-        left.legend()
-        left.set_xlim(right.get_xlim())
+    Args:
+        path: The file to write.
+        report: The simulation's settings and its `points`.
+        snr_key: The SNR on a plot's horizontal axis: "snr_db" or "total_snr_db".
+    """
+    provenance = {key: value for key, value in report.items() if key != "points"}
+    if is_plot(path):
+        from gr_pnc.apps import plots  # Matplotlib takes half a second to import.
+        from gr_pnc.apps.plots.simulate import plot_simulation
+
+        figure = plot_simulation(_title(report), report["points"], snr_key)
         plots.save_plot(figure, path, json.dumps(provenance))
+    elif path.suffix.lower() == ".json":
+        write_json(path, report)
+    else:
+        write_csv(path, report["points"], **provenance)

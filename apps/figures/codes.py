@@ -1,4 +1,4 @@
-"""The three codes' lattices beside the uncoded one."""
+"""The figure that compares polar, LDPC and convolutional lattices with an uncoded lattice."""
 
 from typing import Any
 
@@ -6,62 +6,82 @@ from gr_pnc.apps import plots
 from gr_pnc.apps.figures.base import (
     Curve,
     Figure,
+    FigureRun,
     Findings,
-    Lab,
     Row,
     by_curve,
-    gap,
-    snr_at,
+    difference,
+    snr_at_fer,
     snr_grid,
 )
-from gr_pnc.apps.figures.setups import RATES, TARGET_FER, paper_setup, volume_to_noise
+from gr_pnc.apps.figures.setups import (
+    RATES,
+    TARGET_FER,
+    paper_experiment,
+    required_volume_to_noise_db,
+)
 from gr_pnc.lattice import Coding
 from gr_pnc.sim.exchange import Experiment
 
 _CODES = {"Polar": "polar", "LDPC": "ldpc", "Convolutional": "convolutional"}
-_PANELS = {385: "385 bits: every level is coded", 537: "537 bits: level 4 is uncoded"}
+"""The value of `coding.code` for each label."""
+
+_PANEL_TITLES = {385: "385 bits: every level is coded", 537: "537 bits: level 4 is uncoded"}
+"""The title of each panel, by the controller's bits per block."""
 
 
-def _setup(bits: int, code: str) -> Experiment:
+def _experiment(bits: int, code: str) -> Experiment:
+    """Return an experiment with the paper's rates for `bits` per block, and the family `code`."""
     coding = Coding(code=code, rates=RATES[bits], correction="syndrome", demapper="modulo")
     return Experiment(coding=coding)
 
 
-def _measure(lab: Lab) -> list[Row]:
-    snrs = {385: [*snr_grid(6, 7.5), *snr_grid(7.75, 8.75, 0.25)], 537: snr_grid(6, 9)}
+def _measure(run: FigureRun) -> list[Row]:
+    """Simulate each code family at 385 and at 537 bits per block, and the uncoded lattice."""
+    snrs_db = {385: [*snr_grid(6, 7.5), *snr_grid(7.75, 8.75, 0.25)], 537: snr_grid(6, 9)}
     curves = [
-        Curve(f"{label} {bits}", _setup(bits, code), snrs[bits])
-        for bits in _PANELS
+        Curve(f"{label} {bits}", _experiment(bits, code), snrs_db[bits])
+        for bits in _PANEL_TITLES
         for label, code in _CODES.items()
     ]
-    return lab.sweep([*curves, Curve("Uncoded", paper_setup(1024), snr_grid(10, 14.5))])
+    return run.simulate([*curves, Curve("Uncoded", paper_experiment(1024), snr_grid(10, 14.5))])
 
 
 def _draw(title: str, rows: list[Row]) -> Any:
-    figure, panels = plots.new_plot(title, columns=2, panel=(4.6, 4.2))
+    """Return a Matplotlib figure of each code's uplink FER against SNR, with a panel per size."""
+    figure, panels = plots.new_plot(title, columns=2, panel_inches=(4.6, 4.2))
     curves = by_curve(rows)
-    for axes, (bits, caption) in zip(panels, _PANELS.items(), strict=True):
+    for axes, (bits, panel_title) in zip(panels, _PANEL_TITLES.items(), strict=True):
         for index, label in enumerate([*_CODES, "Uncoded"]):
             points = curves[f"{label} {bits}" if label in _CODES else label]
-            plots.plot_fer(
-                axes, points, "uplink_fer", label=label, **plots.line_style(index, index)
-            )
-        axes.set(title=caption, ylim=(1e-4, 1.3))
+            style = plots.line_style(index, index)
+            plots.plot_fer(axes, points, "uplink_fer", label=label, **style)
+        axes.set(title=panel_title, ylim=(1e-4, 1.3))
     panels[0].legend(loc="lower center", bbox_to_anchor=(0.57, 0), fontsize="small")
     return figure
 
 
-def _gains(rows: list[Row]) -> Findings:
+def _coding_gains(rows: list[Row]) -> Findings:
+    """Return each curve's SNR at the target uplink error rate, and its gain over no coding, in dB.
+
+    The gain is given both in the paper's SNR and in volume-to-noise ratio.
+    """
     curves = by_curve(rows)
-    needed = {name: snr_at(each, TARGET_FER, "uplink_fer") for name, each in curves.items()}
-    findings = {f"{name}: SNR at uplink FER {TARGET_FER:g}, dB": db for name, db in needed.items()}
-    uncoded_ratio = volume_to_noise(curves.pop("Uncoded"), "uplink_fer")
-    for name, points in curves.items():
-        findings[f"{name}: gain in SNR, dB"] = gap(needed["Uncoded"], needed[name])
-        findings[f"{name}: gain in volume-to-noise ratio, dB"] = gap(
-            uncoded_ratio, volume_to_noise(points, "uplink_fer")
+    snrs_db = {
+        label: snr_at_fer(points, TARGET_FER, "uplink_fer") for label, points in curves.items()
+    }
+    findings = {
+        f"{label}: SNR at uplink FER {TARGET_FER:g}, dB": db for label, db in snrs_db.items()
+    }
+    uncoded_ratio_db = required_volume_to_noise_db(curves.pop("Uncoded"), "uplink_fer")
+    for label, points in curves.items():
+        findings[f"{label}: gain in SNR, dB"] = difference(snrs_db["Uncoded"], snrs_db[label])
+        findings[f"{label}: gain in volume-to-noise ratio, dB"] = difference(
+            uncoded_ratio_db, required_volume_to_noise_db(points, "uplink_fer")
         )
     return findings
 
 
-FIGURES = (Figure("codes", "ALEM with each code, and with none", _measure, _draw, _gains),)
+FIGURES = (
+    Figure("codes", "ALEM with each channel code, and uncoded", _measure, _draw, _coding_gains),
+)

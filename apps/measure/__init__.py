@@ -1,1 +1,1 @@
-"""What `pnc bench` times, and what `pnc doctor` checks."""
+"""The measurements of `pnc bench`, and the checks of `pnc doctor`."""

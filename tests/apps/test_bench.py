@@ -1,4 +1,4 @@
-"""That the benchmarks run and compare like with like. No test judges a speed."""
+"""Tests that `pnc bench` runs, and that its comparisons are fair. No test judges a speed."""
 
 import json
 
@@ -10,7 +10,7 @@ from gr_pnc.config import load
 from gr_pnc.link.format.schedule import schedule_for
 
 
-def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors(request):
+def test_bench_measures_every_part_and_our_decoders_are_as_accurate_as_gnu_radios(request):
     report = pnc_json("bench", "loopback", "--seconds", 0.5)
     assert set(report["nodes"]) == {"robot", "controller", "relay", "air"}
     released = json.loads(
@@ -24,11 +24,11 @@ def test_bench_measures_every_part_and_our_decoders_buy_no_speed_with_errors(req
     fixed = report["fixed_cost"]
     assert set(fixed["us_per_cycle"]) == set(report["nodes"])
     assert fixed["cycle_samples"] < schedule_for(load("loopback")).cycle / 4
-    # Neither chain is quick for having skipped bursts. Ours spends its first on finding the relay.
+    # Neither receiver may gain speed by skipping bursts. Ours needs the first one to synchronise.
     assert min(report["ofdm"][name]["delivered"] for name in ("ours", "gnuradio")) > 0.9
     assert 1.1 < report["ofdm"]["gnuradio"]["bits_per_sample"] < 2 * 48 / 80
 
 
-def test_a_length_out_of_range_is_refused():
+def test_a_duration_out_of_range_is_refused():
     done = pnc("bench", "--seconds", 0)
     assert done.returncode == 2 and "0.5 to 600" in done.stderr

@@ -1,4 +1,4 @@
-"""pnc design, as users run it."""
+"""Tests of `pnc design`, through its command line."""
 
 import json
 import shlex
@@ -14,7 +14,7 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
-def test_the_design_for_537_bits_beats_the_papers(tmp_path):
+def test_the_design_for_537_bits_needs_less_snr_than_the_papers_design(tmp_path):
     out = tmp_path / "designed.yaml"
     asked = ["--bits", 537, "--robot-order", 3, "--levels", 4, "--fer", "1e-3"]
     report = pnc("design", *asked, "--out", out, "--json").json
@@ -27,7 +27,7 @@ def test_the_design_for_537_bits_beats_the_papers(tmp_path):
     assert pnc("check", out).code == 0
 
 
-def test_the_rest_of_the_config_is_kept(tmp_path):
+def test_the_written_config_differs_only_in_its_coding(tmp_path):
     out = tmp_path / "designed.yaml"
     overrides = ["coding.block_length=128", "coding.list_size=1", "air.robot.snr_db=17"]
     flags = [word for override in overrides for word in ("--set", override)]
@@ -36,13 +36,14 @@ def test_the_rest_of_the_config_is_kept(tmp_path):
     )
     assert "Predicted" in outcome.stdout
     assert "Limit" in outcome.stdout
-    before, after = load("mobile", overrides), load(out)
+    before = load("mobile", overrides)
+    after = load(out)
     assert (after.coding.block_length, after.coding.list_size) == (128, 1)
     assert after.coding.rates != before.coding.rates
     assert after.model_copy(update={"coding": before.coding}) == before
 
 
-def test_numbers_and_file_names_are_read_as_people_mean_them(tmp_path):
+def test_exponents_units_and_file_names_with_spaces_are_accepted(tmp_path):
     out = tmp_path / "my design.json"
     outcome = pnc("design", "--bits", "1e3", "--set", "link.scheme=xor", "--out", out)
     assert json.loads(out.read_text())["coding"]["rates"] == list(load(out).coding.rates)
@@ -53,12 +54,12 @@ def test_numbers_and_file_names_are_read_as_people_mean_them(tmp_path):
     assert pnc("design", *snrs, "--json").json["snr_db"]["robot"] == pytest.approx(9, abs=0.1)
 
 
-def test_a_design_that_starves_the_robot_says_so():
+def test_a_design_with_few_bits_for_the_robot_gives_a_warning():
     assert "--robot-order" in pnc("design", "--bits", 537, "--levels", 8).stderr
     assert not pnc("design", "--bits", 537).stderr
 
 
-def test_the_most_that_the_levels_hold_is_named_and_can_be_had():
+def test_the_error_for_too_many_bits_names_a_maximum_that_works():
     refused = pnc("design", "--bits", 1025, "--robot-order", 3, "--levels", 4)
     assert refused.code == 2
     assert "at most 1024 bits" in refused.stderr
@@ -88,14 +89,14 @@ def test_the_most_that_the_levels_hold_is_named_and_can_be_had():
         ("--bits 537 --out no/such/folder.yaml", "cannot write"),
     ],
 )
-def test_bad_input_names_its_cure(arguments, words):
+def test_bad_input_exits_2_and_names_its_cure(arguments, words):
     outcome = pnc("design", *arguments.split())
     assert (outcome.code, outcome.stdout) == (2, "")
     assert words in outcome.stderr
 
 
-def test_the_figure_is_drawn_with_its_data(tmp_path, monkeypatch):
-    monkeypatch.setattr("gr_pnc.apps.figures.beyond._snrs", lambda coding, quick: [9.2])
+def test_the_figure_of_improvements_shows_lower_error_rates(tmp_path, monkeypatch):
+    monkeypatch.setattr("gr_pnc.apps.figures.beyond._total_snrs_db", lambda coding, quick: [9.2])
     assert pnc("reproduce", "--only", "beyond", "--quick", "--jobs", 1, "--out", tmp_path).code == 0
     points = json.loads((tmp_path / "beyond.json").read_text())["points"]
     fers = {point["curve"]: point["uplink_fer"] for point in points}

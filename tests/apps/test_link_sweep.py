@@ -1,4 +1,4 @@
-"""pnc sweep."""
+"""Tests of `pnc sweep`: its runs, statistics, output files and resuming."""
 
 import csv
 import json
@@ -25,26 +25,27 @@ def journal(tmp_path, monkeypatch):
     return tmp_path / "cache" / "gr-pnc" / "sweeps"
 
 
-def made_up(goodput, fer=0.0, p99=None):
-    to = {"goodput_bps": goodput, "latency_ms": {"p99": p99}}
+def fake_report(goodput, fer=0.0, p99=None):
+    """Return a minimal report of one run, with the same figures in both directions."""
+    direction = {"goodput_bps": goodput, "latency_ms": {"p99": p99}}
     head = {"ok": True, "error": None, "modes": [], "alignment": None, "uplink_blocks": 100}
-    return head | {"uplink_fer": fer, "to_robot": to, "to_controller": to}
+    return head | {"uplink_fer": fer, "to_robot": direction, "to_controller": direction}
 
 
 @pytest.fixture
-def tried(monkeypatch):
-    """Stands in for the testbed, and lists the runs asked of it."""
-    asked = []
+def requested(monkeypatch):
+    """Replace the testbed by a fake, and return the list of the runs that are requested."""
+    calls = []
 
     def run_batch(point, seed):
-        asked.append((point.overrides, seed))
-        return made_up(1000.0 * len("".join(point.overrides)) + seed)
+        calls.append((point.overrides, seed))
+        return fake_report(1000.0 * len("".join(point.overrides)) + seed)
 
     monkeypatch.setattr(runs.LinkPoint, "run_batch", run_batch)
-    return asked
+    return calls
 
 
-def test_each_run_is_the_testbeds_and_every_file_holds_the_same(tmp_path):
+def test_each_run_equals_a_testbed_run_and_all_output_files_agree(tmp_path):
     outs = [f"--out={tmp_path}/sweep.{kind}" for kind in ("json", "csv", "png")]
     report = pnc("sweep", *SNRS, "--seeds", 2, "--first-seed", 7, *QUICK, *outs, "--json").json
     assert json.loads((tmp_path / "sweep.json").read_text()) == report
@@ -58,7 +59,7 @@ def test_each_run_is_the_testbeds_and_every_file_holds_the_same(tmp_path):
     assert (tmp_path / "sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_workers_with_no_gnu_radio_give_the_same_and_a_dead_link_is_a_result(tmp_path, monkeypatch):
+def test_workers_need_no_gnu_radio_and_a_failed_link_is_reported(tmp_path, monkeypatch):
     options = ["sweep", "--over=air.robot.snr_db=-30,22", "--seeds=1", "--duration=0.5"]
     options += ["--set=link.timeout_s=0.5", "--message-bytes=40", "--json"]
     here = pnc(*options, "--jobs=1")
@@ -73,25 +74,25 @@ def test_workers_with_no_gnu_radio_give_the_same_and_a_dead_link_is_a_result(tmp
     assert json.loads(subprocess.check_output(command)) == here.json
 
 
-def test_an_interrupted_sweep_repeats_no_run_unless_it_differs(tried, journal, monkeypatch):
+def test_an_interrupted_sweep_resumes_only_with_the_same_settings(requested, journal, monkeypatch):
     whole = pnc("sweep", *SNRS, *QUICK, "--json").json
-    honest = runs.LinkPoint.run_batch
+    run_batch = runs.LinkPoint.run_batch
 
     def interrupted(point, seed):
-        if len(tried) == 10:
+        if len(requested) == 10:
             raise KeyboardInterrupt
-        return honest(point, seed)
+        return run_batch(point, seed)
 
     with monkeypatch.context() as patch:
         patch.setattr(runs.LinkPoint, "run_batch", interrupted)
-        assert "carry on from here" in pnc("sweep", *SNRS, *QUICK).stderr
+        assert "run the same command again to continue" in pnc("sweep", *SNRS, *QUICK).stderr
     for change in (["--message-bytes", 40], ["--set", "link.lead_ms=5"], ["--duration", 1]):
-        tried.clear()
+        requested.clear()
         assert pnc("sweep", *SNRS, *QUICK, *change).code == 0
-        assert len(tried) == 6
-    tried.clear()
+        assert len(requested) == 6
+    requested.clear()
     assert pnc("sweep", *SNRS, *QUICK, "--json").json == whole
-    assert len(tried) == 2
+    assert len(requested) == 2
     assert not list(journal.iterdir())
 
 
@@ -103,17 +104,17 @@ def test_an_interrupted_sweep_repeats_no_run_unless_it_differs(tried, journal, m
         ["air.robot.ppm=1,2", "link.scheme=alem,routing", "air={robot: {snr_db: 9}},{level_db: 0}"],
     ],
 )
-def test_any_kind_of_value_is_tabled_and_drawn(keys, tried, tmp_path):
+def test_every_kind_of_value_can_be_printed_and_plotted(keys, requested, tmp_path):
     done = pnc("sweep", *(f"--over={key}" for key in keys), *QUICK, "--out", tmp_path / "a.svg")
     assert done.code == 0, done.stderr
     assert f"= {3 * 2 ** len(keys)} runs" in done.stderr
-    assert len(set(tried)) == 3 * 2 ** len(keys)
+    assert len(set(requested)) == 3 * 2 ** len(keys)
     assert ("routing" in (tmp_path / "a.svg").read_text()) == (len(keys) == 3)
 
 
-def test_statistics_are_students_and_leave_out_what_a_run_did_not_measure():
+def test_intervals_use_students_t_and_skip_missing_values():
     goodputs = [3.0, 9.0, 10.0, 12.0]
-    point = summarise({}, [made_up(each, p99=each if each > 5 else None) for each in goodputs])
+    point = summarise({}, [fake_report(each, p99=each if each > 5 else None) for each in goodputs])
     robot = point["to_robot"]
     assert robot["goodput_bps_ci"] == pytest.approx(
         stats.t.interval(0.95, 3, np.mean(goodputs), stats.sem(goodputs))
@@ -123,9 +124,9 @@ def test_statistics_are_students_and_leave_out_what_a_run_did_not_measure():
     assert point["uplink_fer_ci"] == pytest.approx([0, 1 - 0.025 ** (1 / 400)])
 
 
-def test_the_winner_is_judged_seed_by_seed_and_ties_share():
+def test_schemes_are_compared_in_pairs_by_seed_and_tied_schemes_all_win():
     def point(scheme, snr, goodputs):
-        return summarise({"link.scheme": scheme, "snr": snr}, list(map(made_up, goodputs)))
+        return summarise({"link.scheme": scheme, "snr": snr}, list(map(fake_report, goodputs)))
 
     points = [point(scheme, 1, [110, 210, 310]) for scheme in ("alem", "dlem")]
     points += [point("xor", 1, [100, 199, 301]), point("xor", 2, [90, 300]), point("xor", 3, [0])]
@@ -147,7 +148,7 @@ def test_the_winner_is_judged_seed_by_seed_and_ties_share():
         ("[],[{kind: outage, at_s: 1}]", ("[]", "[{kind: outage, at_s: 1}]")),
     ],
 )
-def test_values_as_people_type_them(typed, values):
+def test_lists_ranges_and_units_are_parsed(typed, values):
     assert parse_axis(f"key={typed}").values == values
 
 
@@ -177,7 +178,7 @@ def test_values_as_people_type_them(typed, values):
         ("--set air.interference.file=/nowhere/trace.txt", "trace.txt"),
     ],
 )
-def test_bad_input_exits_2_before_anything_runs(options, words, tried):
+def test_bad_input_exits_2_before_anything_runs(options, words, requested):
     done = pnc("sweep", *options.split(), "--jobs", 1)
-    assert (done.code, tried) == (2, [])
+    assert (done.code, requested) == (2, [])
     assert words in done.stderr

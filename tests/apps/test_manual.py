@@ -1,4 +1,4 @@
-"""The manual names every key that a user can meet."""
+"""Tests that the manual names every config key, report key and PDU key."""
 
 import re
 from pathlib import Path
@@ -15,12 +15,14 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def words_in_code(*pages):
+    """Return the words that some pages of the manual put in backticks, outside code blocks."""
     text = "".join((DOCS / f"{page}.md").read_text(encoding="utf-8") for page in pages)
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     return {word for code in re.findall("`([^`]+)`", prose) for word in re.findall(r"\w+", code)}
 
 
 def keys_of(kind):
+    """Yield the name of every field in a config section's type, and in its subsections."""
     if get_args(kind):
         for each in get_args(kind):
             yield from keys_of(each)
@@ -29,7 +31,7 @@ def keys_of(kind):
             yield from (key, *keys_of(field.annotation))
 
 
-def test_every_config_key_and_packaged_config():
+def test_the_manual_names_every_config_key_and_packaged_config():
     keys = set(keys_of(Config)) - set(Config.model_fields)
     assert {"fft_size", "step_s", "duty"} < keys
     names = {name.removesuffix("_10mhz") for name in packaged()}
@@ -37,14 +39,15 @@ def test_every_config_key_and_packaged_config():
     assert sorted(names - words_in_code("config")) == []
 
 
-def test_every_report_key_and_pdu_key(monkeypatch):
-    fields, make = set(), Packet.__init__
+def test_the_manual_names_every_report_key_and_pdu_key(monkeypatch):
+    fields = set()
+    original_init = Packet.__init__
 
-    def noting(self, result, *earlier):
+    def recording_init(self, result, *earlier):
         fields.update(result.fields)
-        make(self, result, *earlier)
+        original_init(self, result, *earlier)
 
-    monkeypatch.setattr(Packet, "__init__", noting)
+    monkeypatch.setattr(Packet, "__init__", recording_init)
     report = Testbed("ideal", ["link.deadline_ms=50"], duration=0.4, message_bytes=64).run()
     assert {"weights", "mismatch", "room"} < fields and "on_time" in report["to_robot"]
     assert not fields - words_in_code("blocks")

@@ -1,3 +1,5 @@
+"""Tests of `pnc simulate`: its report, output files, error messages and resuming."""
+
 import csv
 import json
 import signal
@@ -32,7 +34,7 @@ def test_the_json_has_the_documented_keys_and_says_how_it_was_made():
         assert point["fer_ci"][0] <= point["fer"] <= point["fer_ci"][1]
 
 
-def test_a_results_own_config_and_seed_repeat_it(tmp_path):
+def test_the_config_and_seed_in_a_result_reproduce_it(tmp_path):
     first = pnc(*SHORT, "--set", "link.scheme=SLEM", "--seed", 3, "--json").json
     (tmp_path / "again.yaml").write_text(json.dumps(first["config"]))
     assert pnc(*SHORT, "again.yaml", "--seed", first["seed"], "--json").json == first
@@ -62,7 +64,7 @@ def test_the_table_and_every_kind_of_file_hold_the_same_results(tmp_path):
         assert f'"version": "{__version__}"'.encode() in (tmp_path / name).read_bytes()
 
 
-def test_text_in_a_csv_stays_text_and_numbers_stay_numbers(tmp_path):
+def test_csv_text_is_escaped_against_formulas_but_negative_numbers_are_not(tmp_path):
     texts = ["=1+1", "+1", "-1", "@A1", "\t=1", "\r=1"]
     write_csv(tmp_path / "t.csv", [{"curve": text, "snr_db": -1.5} for text in [*texts, 'π, "a"']])
     with (tmp_path / "t.csv").open(newline="", encoding="utf-8") as file:
@@ -101,7 +103,7 @@ def test_bad_input_exits_2_and_says_what_would_work(arguments, cure):
     assert cure in outcome.stderr
 
 
-def test_ctrl_c_keeps_the_old_file_and_the_same_command_carries_on(tmp_path):
+def test_ctrl_c_keeps_the_old_file_and_the_same_command_resumes(tmp_path):
     arguments = ["simulate", "--snr", "7", "--frames", "1e9", "--jobs", "1", "--out", "r.json"]
     (tmp_path / "r.json").write_text("old")
 
@@ -117,11 +119,11 @@ def test_ctrl_c_keeps_the_old_file_and_the_same_command_carries_on(tmp_path):
                 while saved_frames() == before and process.poll() is None:
                     time.sleep(0.02)
                 process.send_signal(signal.SIGINT)
-                _, said = process.communicate(timeout=60)
+                _, stderr = process.communicate(timeout=60)
             finally:
                 process.kill()
         assert process.returncode == 130
-        assert said == "pnc: interrupted; the same command will carry on from here\n"
+        assert stderr == "pnc: interrupted; run the same command again to continue\n"
         (frames,) = saved_frames()
         return frames
 

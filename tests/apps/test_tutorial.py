@@ -1,4 +1,4 @@
-"""docs/tutorial.md, followed from its second step to its last."""
+"""A test that follows docs/tutorial.md, from its second step to its last."""
 
 import json
 import os
@@ -10,13 +10,13 @@ from pathlib import Path
 PAGE = Path(__file__).parents[2] / "docs" / "tutorial.md"
 
 
-def test_the_tutorials_commands_and_code_give_what_it_says(tmp_path):
+def test_the_tutorials_commands_and_code_give_the_results_that_it_states(tmp_path):
     text = PAGE.read_text(encoding="utf-8")
     for name, code in re.findall(r"as `(\w+\.py)`:\n\n```python\n(.*?)```", text, re.DOTALL):
         (tmp_path / name).write_text(code, encoding="utf-8")
     script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    # One core, as workers would cost more to start than these few runs do.
+    # Use one core, because starting workers would take longer than these few runs do.
     env = os.environ | {"PATH": path, "LOKY_MAX_CPU_COUNT": "1"}
     done = subprocess.run(
         ["sh", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=900
