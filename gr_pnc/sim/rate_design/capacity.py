@@ -15,7 +15,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.lattice import likelihood, ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demappers import Demap, TableEvidence, make_demapper
+from gr_pnc.lattice.demapping import Demap, TableEvidence, make_demapper
 from gr_pnc.roles import End
 
 _INTEGRATION_POINTS = 16384

@@ -1,1 +1,0 @@
-from gr_pnc.lattice.demapping import *  # noqa: D100, F403

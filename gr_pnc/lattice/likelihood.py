@@ -1,1 +1,0 @@
-from gr_pnc.lattice.demapping import observe as observe, pair_llrs as pair_llrs  # noqa: D100, I001
