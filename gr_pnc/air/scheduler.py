@@ -1,21 +1,27 @@
-"""Who is on the air, and how far each may be allowed to hear. No sockets, and no wall clock.
+"""The channel emulator's scheduler: which nodes have joined, and when each gets its samples.
 
-Each node has a *horizon*: the time before which it has promised to start no further burst.
-In lock-step a node is handed samples only up to its horizon less the lead time. That is how
-the lead is enforced: a burst cannot depend on samples that its node has not been given.
+It has no sockets and no wall clock, so the server and the one-process testbed share it.
 
-Times come and go as the nodes' clocks read them. Inside, they are the crystals' counts.
+With each burst a node gives a *horizon*: it promises to start no further burst before that time.
+
+- In lock-step, a node gets samples only up to its horizon less the lead time. This enforces the
+  lead time, since a burst cannot depend on samples that its node has not been given. The node also
+  waits until all the nodes that it receives have promised that far.
+- In real time, the caller says what time it is. A burst that arrives after its start is dropped.
+
+All times are in samples. Those that pass to and from a node are readings of its radio's clock.
+Inside, they are the node's local time (its crystal's count), or true time where the name says so.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gr_pnc.air.channel.medium import HEARS, Medium, events_of
-from gr_pnc.air.channel.propagation import CHUNK, REACH
+from gr_pnc.air.channel.medium import RECEIVES_FROM, Medium, events_of
+from gr_pnc.air.channel.resampling import CHUNK_SAMPLES, LOOKAHEAD_SAMPLES
 from gr_pnc.air.radio.clock import ClockFace
 from gr_pnc.air.scoring.meter import AlignmentMeter, warm_up_meter
 from gr_pnc.arrays import Samples
@@ -24,97 +30,167 @@ from gr_pnc.node.warm_up import warm_up_phy
 from gr_pnc.roles import ROLES, Role
 
 Delivery = tuple[Role, int, Samples]
+"""A node, its clock's reading at the first sample, and the complex64 samples that it receives."""
 
-_AHEAD = CHUNK + REACH + 2
-"""Handing out a sample fixes the air up to this far past it."""
-_MOST_BURSTS_QUEUED = 4096
-_LONGEST_DELIVERY = 1 << 18
-_LONGEST_BACKLOG_S = 0.5
-_FORGET_EVERY = 2
-"""Cycles, or as many as hold `_FORGET_SAMPLES`."""
-_FORGET_SAMPLES = 1 << 15
+_COMMITTED_SAMPLES = CHUNK_SAMPLES + LOOKAHEAD_SAMPLES + 2
+"""Once a sample is delivered, no new burst may start within this many samples after it."""
+_MAX_QUEUED_BURSTS = 4096
+"""For each node. It bounds the memory that a faulty node can take; further bursts count as late."""
+_MAX_DELIVERY_SAMPLES = 1 << 18
+"""Longer deliveries need fewer messages. Shorter ones keep the queues' memory small."""
+_MAX_BACKLOG_S = 0.5
+"""In real time, a longer backlog is skipped. More bridges a longer stall, with late answers."""
+_MAX_CYCLES_AHEAD = 4
+"""Just after a clock step, a burst may lie at most this many cycles beyond the lead time.
+
+A larger value accepts bursts that are planned further ahead, and a smaller one notices smaller
+steps.
+"""
+_CLOCK_STEP_CHECK_SPANS = 10
+"""That check lasts this many times its own limit, which must outlast the bursts on their way."""
+_DELIVERIES_PER_LEAD = 3
+"""In real time, for a node that gives no horizon. More add less latency, and cost more CPU."""
+_MAX_DELIVERY_CYCLES = 2
+"""In real time, a node with a distant horizon still gets samples after this many cycles."""
+_DISCARD_PERIOD_CYCLES = 2
+"""Old bursts are freed this often. A longer period costs less CPU, and holds more memory."""
+_MIN_DISCARD_PERIOD_SAMPLES = 1 << 15
+"""The lower bound on that period, for short cycles."""
 
 
 @dataclass
 class _NodeState:
-    heard: int
+    """The progress of one node that has joined. Times are its local time, in samples."""
+
+    delivered_until: int
+    """The time of the next sample that it will receive."""
     horizon: int
+    """It has promised to start no further burst before this time."""
     busy_until: int = 0
-    promises: bool = False
-    stepped_at: float = -math.inf
+    """The end of its latest burst."""
+    gives_horizons: bool = False
+    """Whether its latest burst came with a horizon. Those of a virtual USRP do not."""
+    clock_stepped_at: float = -math.inf
     """When its clock last stepped."""
-    due: float | None = None
-    """In real time, the true time of its next delivery, until anything above changes."""
+    next_delivery: float | None = None
+    """In real time, the true time of its next delivery, or None if that must be computed again."""
+
+
+class _SampleLoss(NamedTuple):
+    """A scripted interval of samples that a node never gets, in its local time."""
+
+    start: int
+    stop: int
+    is_overflow: bool
+    """Whether the receiver restarts afterwards, with a new sampling offset and phase."""
 
 
 class Scheduler:
+    """Takes the nodes' bursts, and delivers their received samples when causality allows.
+
+    Attributes:
+        medium: The radios and the channels between them.
+        now: The latest true time up to which any node has received, in samples.
+        bursts: How many bursts the nodes have submitted.
+        late_bursts: How many of those were dropped.
+    """
+
     def __init__(self, schedule: Schedule) -> None:
-        config = schedule.config
-        self._schedule, self._lead = schedule, schedule.lead
-        self.medium = Medium(config)
+        """Build the emulated channel for a link, whose config must have its `air` section."""
+        self.medium = Medium(schedule.config)
+        self.now = 0.0
+        self.bursts = 0
+        self.late_bursts = 0
+        self._schedule = schedule
+        self._lead_samples = schedule.lead
         self._crystals = self.medium.crystals
         self._meter = AlignmentMeter(schedule, self.medium)
-        self._clocks = {role: ClockFace(config, role) for role in ROLES}
+        self._clocks = {role: ClockFace(schedule.config, role) for role in ROLES}
         self._nodes: dict[Role, _NodeState] = {}
-        self._gaps: dict[Role, list[tuple[int, int, bool]]] = {role: [] for role in ROLES}
-        for role in ROLES:
-            losses = events_of(config, ("lost_samples", "overflow"), role)
-            for event in sorted(losses, key=lambda event: event.at_s):
-                start = int(self._crystals[role].local(event.at_s * schedule.sample_rate))
-                self._gaps[role].append((start, start + event.samples, event.kind == "overflow"))
-        self.now = 0.0
-        """The latest true time that anyone has heard."""
-        self.bursts = self.late_bursts = 0
-        self._last_word = self._forgotten = 0.0
+        self._losses = {role: self._scripted_losses(role) for role in ROLES}
+        self._departed_horizon = 0.0
+        """The latest horizon of an end node that has left, in true time."""
+        self._discarded_at = 0.0
+
+    def _scripted_losses(self, role: Role) -> list[_SampleLoss]:
+        """Return the intervals of a node's `lost_samples` and `overflow` events, in time order."""
+        events = events_of(self._schedule.config, ("lost_samples", "overflow"), role)
+        losses = []
+        for event in sorted(events, key=lambda event: event.at_s):
+            start = int(self._crystals[role].local(event.at_s * self._schedule.sample_rate))
+            losses.append(_SampleLoss(start, start + event.samples, event.kind == "overflow"))
+        return losses
 
     def join(self, role: Role) -> int:
-        """Admit a node, perhaps in place of a dead one; return the time of its first sample."""
+        """Admit a node, in place of any earlier one in that role.
+
+        Returns:
+            The reading of its clock at the first sample that it will receive, in samples.
+        """
         start = math.ceil(self._crystals[role].local(self.now))
-        old = self._nodes.get(role, _NodeState(start, 0))
-        start = max(start, old.heard)
+        predecessor = self._nodes.get(role, _NodeState(start, 0))
+        start = max(start, predecessor.delivered_until)
+        horizon = max(predecessor.horizon, start + CHUNK_SAMPLES + self._lead_samples)
         queued = self.medium.bursts[role]
-        horizon = max(old.horizon, start + CHUNK + self._lead)
         self._nodes[role] = _NodeState(start, horizon, queued[-1].stop if queued else 0)
-        self._clocks[role].step_to(start)
+        self._clocks[role].take_steps_until(start)
         return start + self._clocks[role].offset
 
     def leave(self, role: Role) -> None:
-        if (node := self._nodes.pop(role, None)) and role != "relay":
-            self._last_word = max(self._last_word, self._crystals[role].true(node.horizon))
+        """Remove a node. The others no longer wait for it, and still receive its last bursts."""
+        node = self._nodes.pop(role, None)
+        if node and role != "relay":
+            horizon = self._crystals[role].true(node.horizon)
+            self._departed_horizon = max(self._departed_horizon, horizon)
 
     @property
     def settled(self) -> bool:
-        """Whether the relay has answered all that the ends who left had sent.
+        """Whether the relay has answered everything that the departed end nodes had sent.
 
-        Stopping only then keeps a run's counts the same in whichever order the nodes end.
+        A run that stops only then has the same counts, in whichever order its nodes leave.
         """
-        if (node := self._nodes.get("relay")) is None:
+        relay = self._nodes.get("relay")
+        if relay is None:
             return True
-        wanted = self._wanted("relay")
+        limit = self._delivery_limit("relay")
         return (
-            node.heard < wanted and self._crystals["relay"].true(wanted + _AHEAD) > self._last_word
+            relay.delivered_until < limit
+            and self._crystals["relay"].true(limit + _COMMITTED_SAMPLES) > self._departed_horizon
         )
 
     def hand_in(
         self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
     ) -> bool:
-        """Take a burst, or silence. False if it is late: by the true time `wall`, if given."""
-        node, offset = self._nodes[role], self._clocks[role].offset
-        promises, start, horizon = horizon != 0, start - offset, horizon - offset
-        # What was timed on a clock that has since been set back would hold up all that follows.
-        reach = self._lead + 4 * self._schedule.cycle
-        latest = node.heard + reach if node.heard < node.stepped_at + 10 * reach else math.inf
-        earliest = node.horizon if wall is None else self._crystals[role].local(wall) + _AHEAD
-        node.promises, node.due = promises, None
-        if promises and (wall is None or horizon <= latest):
+        """Take a node's burst, or its silence, for transmission.
+
+        Args:
+            role: The node that transmits.
+            start: The reading of its clock at the burst's first sample, in samples.
+            samples: The burst, complex64, of shape (n,). It is empty for silence.
+            horizon: The reading before which the node will start no other burst; 0 for no promise.
+            wall: In real time, the present true time in samples. None in lock-step.
+
+        Returns:
+            False if the burst is dropped as late. In real time it must start after `wall`, and in
+            lock-step at or after the previous horizon. It must not overlap the previous burst.
+        """
+        node = self._nodes[role]
+        offset = self._clocks[role].offset
+        node.gives_horizons = horizon != 0
+        node.next_delivery = None
+        start -= offset
+        horizon -= offset
+        earliest = node.horizon
+        if wall is not None:
+            earliest = self._crystals[role].local(wall) + _COMMITTED_SAMPLES
+        latest = self._latest_plausible_time(node)
+        if node.gives_horizons and (wall is None or horizon <= latest):
             node.horizon = max(node.horizon, horizon)
         if not len(samples):
             return True
         self.bursts += 1
-        if (
-            not max(earliest, node.busy_until) <= start <= latest
-            or len(self.medium.bursts[role]) >= _MOST_BURSTS_QUEUED
-        ):
+        is_in_time = max(earliest, node.busy_until) <= start <= latest
+        if not is_in_time or len(self.medium.bursts[role]) >= _MAX_QUEUED_BURSTS:
             self.late_bursts += 1
             return False
         node.busy_until = start + len(samples)
@@ -123,93 +199,151 @@ class Scheduler:
             self._meter.note_downlink(start, samples)
         return True
 
-    def holding_up(self) -> list[Role]:
-        """In lock-step: the nodes that have been given all they asked for, and owe an answer."""
-        return [role for role, node in self._nodes.items() if node.heard >= self._wanted(role)]
+    def _latest_plausible_time(self, node: _NodeState) -> float:
+        """Return the latest local time, in samples, at which a node's next burst may start.
 
-    def _wanted(self, role: Role) -> int:
-        return self._nodes[role].horizon - self._lead
+        There is a limit only just after the node's clock has stepped. A burst that was timed before
+        the clock was set back then seems far in the future, and would block all later bursts.
+        """
+        span = self._lead_samples + _MAX_CYCLES_AHEAD * self._schedule.cycle
+        if node.delivered_until < node.clock_stepped_at + _CLOCK_STEP_CHECK_SPANS * span:
+            return node.delivered_until + span
+        return math.inf
+
+    def holding_up(self) -> list[Role]:
+        """Return the nodes that block a lock-step run: they have their samples, and must answer."""
+        return [
+            role
+            for role, node in self._nodes.items()
+            if node.delivered_until >= self._delivery_limit(role)
+        ]
+
+    def _delivery_limit(self, role: Role) -> int:
+        """Return the local time up to which a node may receive: its horizon less the lead time."""
+        return self._nodes[role].horizon - self._lead_samples
 
     def step_in_lock(self) -> Iterator[Delivery]:
-        """Give each node what it waits for, if all whom it hears have promised that far."""
+        """Advance in lock-step: deliver each node's samples up to its horizon less the lead time.
+
+        A node is served only if every node that it receives has promised that far ahead.
+
+        Yields:
+            A node, its clock's reading at the first sample, and its complex64 samples.
+        """
         for role, node in self._nodes.items():
-            for start, stop, _ in self._gaps[role]:
-                # It cannot answer for samples that it never gets, so its silence is assumed.
-                if start < self._wanted(role) <= stop:
-                    node.horizon = stop + 1 + self._lead
+            for loss in self._losses[role]:
+                # The node cannot answer samples that it never gets, so its silence is assumed.
+                if loss.start < self._delivery_limit(role) <= loss.stop:
+                    node.horizon = loss.stop + 1 + self._lead_samples
         for role, node in self._nodes.items():
-            wanted = min(self._wanted(role), node.heard + _LONGEST_DELIVERY)
-            if wanted <= node.heard:
+            stop = min(self._delivery_limit(role), node.delivered_until + _MAX_DELIVERY_SAMPLES)
+            if stop <= node.delivered_until:
                 continue
-            needed = self._crystals[role].true(wanted + _AHEAD)
+            needed = self._crystals[role].true(stop + _COMMITTED_SAMPLES)
             if all(
-                self._crystals[other].true(self._nodes[other].horizon) >= needed
-                for other in HEARS[role]
-                if other in self._nodes
+                self._crystals[sender].true(self._nodes[sender].horizon) >= needed
+                for sender in RECEIVES_FROM[role]
+                if sender in self._nodes
             ):
-                yield from self._deliver(role, wanted)
+                yield from self._deliver(role, stop)
 
-    def next_due(self) -> float:
-        """In real time: the true time of the next delivery."""
-        return min(map(self._due, self._nodes), default=math.inf)
+    def advance_real_time(self, wall: float) -> Iterator[Delivery]:
+        """Advance in real time: deliver samples up to the present to each node that is due.
 
-    def _due(self, role: Role) -> float:
-        if (node := self._nodes[role]).due is not None:
-            return node.due
-        # A horizon tells when the node will next have work. Without one, it gets a steady feed.
-        wanted, cycle = self._wanted(role), self._schedule.cycle
-        if wanted > node.heard:
-            due = min(wanted, node.heard + 2 * cycle)
-        else:
-            due = node.heard + (cycle if node.promises else self._lead // 3)
-        node.due = float(self._crystals[role].true(due))
-        return node.due
+        Args:
+            wall: The present true time, in samples.
 
-    def step_to(self, wall: float) -> Iterator[Delivery]:
-        """In real time: give samples, up to the true time `wall`, to each node that is due."""
+        Yields:
+            A node, its clock's reading at the first sample, and its complex64 samples.
+        """
         for role, node in self._nodes.items():
-            if self._due(role) <= wall:
+            if self._next_delivery_of(role) <= wall:
                 stop = math.floor(self._crystals[role].local(wall))
-                if stop - node.heard > _LONGEST_BACKLOG_S * self._schedule.sample_rate:
-                    node.heard = stop - CHUNK  # we fell behind: to the node, an overflow
-                if stop > node.heard:
+                if stop - node.delivered_until > _MAX_BACKLOG_S * self._schedule.sample_rate:
+                    # The emulator has fallen behind. To the node, this looks like an overflow.
+                    node.delivered_until = stop - CHUNK_SAMPLES
+                if stop > node.delivered_until:
                     yield from self._deliver(role, stop)
 
+    def next_delivery_time(self) -> float:
+        """Return the true time, in samples, at which the next real-time delivery is due."""
+        return min(map(self._next_delivery_of, self._nodes), default=math.inf)
+
+    def _next_delivery_of(self, role: Role) -> float:
+        """Return the true time, in samples, at which a node's next real-time delivery is due.
+
+        A node next has work at its horizon less the lead time. If that has passed, or if the node
+        gives no horizons, it gets samples at a steady rate.
+        """
+        node = self._nodes[role]
+        if node.next_delivery is not None:
+            return node.next_delivery
+        limit = self._delivery_limit(role)
+        if limit > node.delivered_until:
+            due = min(limit, node.delivered_until + _MAX_DELIVERY_CYCLES * self._schedule.cycle)
+        elif node.gives_horizons:
+            due = node.delivered_until + self._schedule.cycle
+        else:
+            due = node.delivered_until + self._lead_samples // _DELIVERIES_PER_LEAD
+        node.next_delivery = float(self._crystals[role].true(due))
+        return node.next_delivery
+
     def _deliver(self, role: Role, stop: int) -> Iterator[Delivery]:
-        node, gaps = self._nodes[role], self._gaps[role]
-        node.due = None
-        # Only between deliveries, when in lock-step the node has answered all on the old clock.
-        if (clock := self._clocks[role]).step_to(node.heard):
-            node.stepped_at = node.heard
-        while node.heard < stop:
-            if gaps and gaps[0][0] <= node.heard:
-                node.heard = max(node.heard, min(gaps[0][1], stop))
-                if node.heard >= gaps[0][1] and gaps.pop(0)[2]:
-                    self.medium.restart_receiver(role)
+        """Yield a node's received samples up to its local time `stop`, less any scripted losses."""
+        node = self._nodes[role]
+        losses = self._losses[role]
+        clock = self._clocks[role]
+        node.next_delivery = None
+        # The clock steps only here. In lock-step, the node has then answered all earlier samples.
+        if clock.take_steps_until(node.delivered_until):
+            node.clock_stepped_at = node.delivered_until
+        while node.delivered_until < stop:
+            start = node.delivered_until
+            if losses and losses[0].start <= start:
+                self._skip_lost_samples(role, stop)
                 continue
-            until = min(stop, node.heard + _LONGEST_DELIVERY, gaps[0][0] if gaps else stop)
-            yield role, node.heard + clock.offset, self.medium.hear(role, node.heard, until)
-            node.heard = until
+            until = min(stop, start + _MAX_DELIVERY_SAMPLES, losses[0].start if losses else stop)
+            yield role, start + clock.offset, self.medium.receive(role, start, until)
+            node.delivered_until = until
         self.now = max(self.now, self._crystals[role].true(stop))
         if role == "relay":
-            self._meter.read_until(stop)
-        if self.now > self._forgotten + max(_FORGET_EVERY * self._schedule.cycle, _FORGET_SAMPLES):
-            self._forgotten = self.now
-            slowest = min(self._crystals[each].true(s.heard) for each, s in self._nodes.items())
-            self.medium.forget(slowest - self._schedule.cycle)
+            self._meter.measure_until(stop)
+        self._discard_old_bursts()
+
+    def _skip_lost_samples(self, role: Role, stop: int) -> None:
+        """Move a node past its present scripted loss of samples, but not past local time `stop`."""
+        node = self._nodes[role]
+        loss = self._losses[role][0]
+        node.delivered_until = max(node.delivered_until, min(loss.stop, stop))
+        if node.delivered_until >= loss.stop:
+            del self._losses[role][0]
+            if loss.is_overflow:
+                self.medium.restart_receiver(role)
+
+    def _discard_old_bursts(self) -> None:
+        """From time to time, free what lies more than a cycle before the slowest node's time."""
+        cycle_samples = self._schedule.cycle
+        period = max(_DISCARD_PERIOD_CYCLES * cycle_samples, _MIN_DISCARD_PERIOD_SAMPLES)
+        if self.now > self._discarded_at + period:
+            self._discarded_at = self.now
+            slowest = min(
+                self._crystals[role].true(node.delivered_until)
+                for role, node in self._nodes.items()
+            )
+            self.medium.discard_before(slowest - cycle_samples)
 
     def report(self) -> dict[str, Any]:
+        """Return the counts of bursts and the uplinks' measured alignment, by their JSON keys."""
         return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()
 
 
 def warm_up_air(schedule: Schedule) -> None:
-    """Compile or load the hot loops of the air and its meter, on a medium that is thrown away."""
+    """Compile or load the channel emulator's kernels, by running a medium that is then dropped."""
     warm_up_phy(schedule)
     medium = Medium(schedule.config)
-    medium.send(
-        "robot", math.ceil(medium.crystals["robot"].local(0)), np.zeros(CHUNK, np.complex64)
-    )
-    start = math.ceil(medium.crystals["relay"].local(0))
-    medium.hear("relay", start, start + CHUNK)
-    medium.crystals["relay"].true(start)
-    warm_up_meter(schedule, medium.alone_at_relay("robot", start, CHUNK))
+    robot_start = math.ceil(medium.crystals["robot"].local(0))
+    medium.send("robot", robot_start, np.zeros(CHUNK_SAMPLES, np.complex64))
+    relay_start = math.ceil(medium.crystals["relay"].local(0))
+    medium.receive("relay", relay_start, relay_start + CHUNK_SAMPLES)
+    medium.crystals["relay"].true(relay_start)
+    warm_up_meter(schedule, medium.alone_at_relay("robot", relay_start, CHUNK_SAMPLES))

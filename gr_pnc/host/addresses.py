@@ -1,35 +1,42 @@
-"""Network addresses as users write them: IPv4, IPv6, host names and IPC paths."""
+"""Checks of network addresses as users write them: IPv4, IPv6, host names and IPC paths."""
 
 import ipaddress
 import os
 import re
 
 HOST = r"[A-Za-z0-9_.*-]{1,253}|\[[^\]]{2,80}\]"
-"""A pattern for a name, an IPv4 address, or an IPv6 address in brackets."""
+"""A regular expression for a host name, an IPv4 address, or an IPv6 address in brackets."""
 
 _ADDRESS = re.compile(rf"tcp://({HOST}):([0-9]{{1,5}})|ipc://([^\x00\n]+)")
-_LONGEST_PATH = 100
+_MAX_PORT = 65535
+_MAX_PATH_BYTES = 100
+"""The bound on an IPC path. The operating system allows a Unix socket only a few bytes more."""
 
 
 def checked_address(address: str) -> str:
-    """Return a ZMQ address that we can use, or raise ValueError.
+    """Check a ZMQ address, tcp://HOST:PORT or ipc://PATH, and return it with localhost as a number.
 
-    >>> checked_address("tcp://[::1]:5610")
-    'tcp://[::1]:5610'
+    Raises:
+        ValueError: If it is not such an address.
+
+    Examples:
+        >>> checked_address("tcp://[::1]:5610")
+        'tcp://[::1]:5610'
     """
     if match := _ADDRESS.fullmatch(address):
         host, port, path = match.groups()
-        if path and len(path.encode(errors="replace")) <= _LONGEST_PATH and _is_text(path):
+        if path and len(path.encode(errors="replace")) <= _MAX_PATH_BYTES and _is_utf8(path):
             return address
-        if host and 0 < int(port) < 65536 and (host[0] != "[" or is_ipv6(host[1:-1])):
+        if host and 0 < int(port) <= _MAX_PORT and (host[0] != "[" or is_ipv6(host[1:-1])):
             return address.replace("tcp://localhost:", "tcp://127.0.0.1:")
     raise ValueError(
         f"{address!r:.120} is not an address; write tcp://127.0.0.1:5610, tcp://[::1]:5610, "
-        f"or ipc://PATH with a path of at most {_LONGEST_PATH} bytes"
+        f"or ipc://PATH with a path of at most {_MAX_PATH_BYTES} bytes"
     )
 
 
 def is_ipv6(host: str) -> bool:
+    """Return whether the text is an IPv6 address, written without brackets."""
     try:
         ipaddress.IPv6Address(host)
     except ValueError:
@@ -37,8 +44,8 @@ def is_ipv6(host: str) -> bool:
     return True
 
 
-def _is_text(path: str) -> bool:
-    """ZMQ takes only UTF-8."""
+def _is_utf8(path: str) -> bool:
+    """Return whether a file path's bytes are valid UTF-8, which pyzmq requires of an address."""
     try:
         os.fsencode(path).decode()
     except UnicodeError:

@@ -1,69 +1,128 @@
-"""ZMQ sockets with bounded queues, and binding that says what went wrong."""
+"""ZMQ sockets with bounded queues, and binding that explains why an address cannot be used."""
 
 import errno
 import os
 import socket
 import stat
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import zmq
 
 from gr_pnc.errors import RunFailed
 
-_CLOSING_S = 0.3
-"""ZMQ closes a socket in the background, so its address is not free at once."""
-_Bound = TypeVar("_Bound")
+_BIND_TIMEOUT_S = 0.3
+"""How long an address in use is tried again, since ZMQ closes a socket in the background.
+
+A longer time covers a slower host, but delays the error when the address really is taken.
+"""
+_BIND_RETRY_S = 0.02
+"""The pause between those tries."""
+_PROBE_TIMEOUT_S = 1.0
+"""The maximum wait to learn whether a process listens on an IPC path."""
+# Plain integers, because arithmetic on pyzmq's enumerations is slow, and these run in every cycle.
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+_DONTWAIT = int(zmq.DONTWAIT)
 
 
-def open_socket(kind: int, queued: int, longest: int) -> "zmq.Socket[Any]":
-    """At most `queued` messages wait each way, and none longer than `longest` bytes is read."""
-    opened: zmq.Socket[Any] = zmq.Context.instance().socket(kind)
-    opened.sndhwm = opened.rcvhwm = queued
-    opened.maxmsgsize = longest
+def open_socket(
+    kind: int, max_queued: int, max_bytes: int, context: "zmq.Context[Any] | None" = None
+) -> "zmq.Socket[Any]":
+    """Return a new ZMQ socket with bounded queues, which drops unsent messages when it is closed.
+
+    Args:
+        kind: The socket type, such as `zmq.PUB`.
+        max_queued: The maximum number of messages that wait for each peer, in each direction.
+        max_bytes: The maximum size of a received frame. A peer that sends more is disconnected.
+        context: The ZMQ context of the socket. By default it is the one that the process shares.
+    """
+    opened: zmq.Socket[Any] = (context or zmq.Context.instance()).socket(kind)
+    opened.sndhwm = max_queued
+    opened.rcvhwm = max_queued
+    opened.maxmsgsize = max_bytes
     opened.linger = 0
     return opened
 
 
-def connect(opened: "zmq.Socket[Any]", address: str) -> None:
-    opened.ipv6 = address.startswith("tcp://[")
-    opened.connect(address)
+def descriptor(zmq_socket: "zmq.Socket[Any]") -> int:
+    """Return a file descriptor that becomes readable when the ZMQ socket's state may have changed.
+
+    It signals only changes, so wait on it only after `is_readable` has returned False.
+    """
+    return cast(int, zmq_socket.getsockopt(zmq.FD))
 
 
-def bind(opened: "zmq.Socket[Any]", address: str, setting: str) -> None:
-    """`setting` is the key or flag that the user would change."""
-    opened.ipv6 = address.startswith("tcp://[")
-    try:
-        when_free(lambda: opened.bind(address), address, setting)
-    except RunFailed:
-        opened.close()
-        raise
+def is_readable(zmq_socket: "zmq.Socket[Any]") -> bool:
+    """Return whether a message can be received from the ZMQ socket without waiting."""
+    return bool(cast(int, zmq_socket.getsockopt(_EVENTS)) & _POLLIN)
 
 
-def when_free(listen: Callable[[], _Bound], address: str, setting: str) -> _Bound:
-    """Call `listen`, once nobody else has the address."""
-    deadline = time.monotonic() + _CLOSING_S
+def receive_frame(zmq_socket: "zmq.Socket[Any]") -> memoryview:
+    """Return the bytes of the next frame without a copy, or raise `zmq.Again` if there is none."""
+    frame: memoryview = zmq_socket.recv(_DONTWAIT, copy=False).buffer
+    return frame
+
+
+def connect(zmq_socket: "zmq.Socket[Any]", address: str) -> None:
+    """Start to connect a ZMQ socket to an IPv4, IPv6 or IPC address, in the background."""
+    zmq_socket.ipv6 = address.startswith("tcp://[")
+    zmq_socket.connect(address)
+
+
+def bind(zmq_socket: "zmq.Socket[Any]", address: str, setting: str) -> None:
+    """Make a ZMQ socket listen on an IPv4, IPv6 or IPC address.
+
+    Args:
+        zmq_socket: The socket. It is closed if this fails.
+        address: A ZMQ address, such as tcp://127.0.0.1:5610.
+        setting: The config key or the flag that gave the address, for the error message.
+
+    Raises:
+        RunFailed: If the address is in use, or cannot be used for another reason.
+    """
+    zmq_socket.ipv6 = address.startswith("tcp://[")
+    deadline = time.monotonic() + _BIND_TIMEOUT_S
     while True:
         try:
-            _refuse_live_path(address)
-            return listen()
+            _bind_once(zmq_socket, address)
+            return
         except (zmq.ZMQError, OSError) as error:
             if error.errno != errno.EADDRINUSE or time.monotonic() > deadline:
-                ours = isinstance(error, OSError)
-                cause = (str(error.strerror) if ours else zmq.strerror(error.errno or 0)).lower()
-                raise RunFailed(f"cannot listen on {address}: {cause}; change {setting}") from None
-        time.sleep(0.02)
+                zmq_socket.close()
+                is_os_error = isinstance(error, OSError)
+                cause = str(error.strerror) if is_os_error else zmq.strerror(error.errno or 0)
+                raise RunFailed(
+                    f"cannot listen on {address}: {cause.lower()}; change {setting}"
+                ) from None
+        time.sleep(_BIND_RETRY_S)
 
 
-def _refuse_live_path(address: str) -> None:
-    """ZMQ would take an IPC path from its living owner, or delete a file there, without a word."""
+def _bind_once(zmq_socket: "zmq.Socket[Any]", address: str) -> None:
+    """Try once to bind a ZMQ socket, and raise `zmq.ZMQError` or `OSError` if that fails."""
     if address.startswith("ipc://"):
-        with suppress(OSError):
-            if not stat.S_ISSOCK(os.lstat(address.removeprefix("ipc://")).st_mode):
-                raise zmq.ZMQError(errno.EEXIST)
-        with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
-            probe.settimeout(1)
-            probe.connect(address.removeprefix("ipc://"))
-            raise zmq.ZMQError(zmq.EADDRINUSE)
+        _check_ipc_path_is_free(address.removeprefix("ipc://"))
+    try:
+        zmq_socket.bind(address)
+    except zmq.ZMQError as error:
+        if error.errno != errno.ENODEV or not address.startswith("tcp://") or zmq_socket.ipv6:
+            raise
+        # ZMQ takes a name for that of a network interface. Try it as a host name too.
+        host, _, port = address.removeprefix("tcp://").rpartition(":")
+        found = socket.getaddrinfo(host.encode(), None, socket.AF_INET)
+        zmq_socket.bind(f"tcp://{found[0][4][0]}:{port}")
+
+
+def _check_ipc_path_is_free(path: str) -> None:
+    """Raise `zmq.ZMQError` if the path is an ordinary file, or if a process listens on it.
+
+    ZMQ itself would delete the file, or take the path from its owner, without any error.
+    """
+    with suppress(OSError):
+        if not stat.S_ISSOCK(os.lstat(path).st_mode):
+            raise zmq.ZMQError(errno.EEXIST)
+    with socket.socket(socket.AF_UNIX) as probe, suppress(OSError):
+        probe.settimeout(_PROBE_TIMEOUT_S)
+        probe.connect(path)
+        raise zmq.ZMQError(zmq.EADDRINUSE)

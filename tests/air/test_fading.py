@@ -1,9 +1,10 @@
-"""Tapped delay lines, shadowing and separate synthesisers, against their definitions."""
+"""Tapped delay lines, shadowing and separate synthesisers, compared with their definitions."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from gr_pnc.air import reference
 from gr_pnc.air.channel.gauss_markov import value_at
 from gr_pnc.air.channel.medium import crystal_of, shadowing_of
 from gr_pnc.air.channel.multipath import Multipath
@@ -20,8 +21,9 @@ RATE = 2e6
 )
 def test_a_tdl_has_the_spread_and_k_factor_that_3gpp_states(model, taps, first_tap_k_db):
     link = Robot(channel=f"tdl-{model}", delay_spread_ns=60, doppler_hz=100)
-    paths, true = Multipath(link, RATE, np.random.default_rng(1)), np.arange(20_000) * 4001.0
-    gains = paths.gains(true)
+    paths = Multipath(link, RATE, np.random.default_rng(1))
+    true_times = np.arange(20_000) * 4001.0
+    gains = paths.gains(true_times)
     powers = np.mean(np.abs(gains) ** 2, axis=0)
     assert (len(powers), powers.sum()) == (taps, pytest.approx(1, abs=0.02))
     spread = np.sqrt(np.cov(paths.delays / RATE, aweights=powers, ddof=0))
@@ -29,17 +31,17 @@ def test_a_tdl_has_the_spread_and_k_factor_that_3gpp_states(model, taps, first_t
     if first_tap_k_db is None:
         assert stats.kstest(np.abs(gains.sum(axis=1)) ** 2, "expon").statistic < 0.02
     else:
-        direct = abs(np.mean(gains[:, 0] * np.exp(-2j * np.pi * 70 * true / RATE))) ** 2
+        direct = abs(np.mean(gains[:, 0] * np.exp(-2j * np.pi * 70 * true_times / RATE))) ** 2
         k_db = 10 * np.log10(direct / (powers[0] - direct))
         assert k_db == pytest.approx(first_tap_k_db, abs=0.4)
 
 
-def test_the_series_at_knots_equals_the_sum_of_rays_in_any_order():
+def test_the_taylor_series_equals_the_sum_of_sinusoids_for_times_in_any_order():
     rng = np.random.default_rng(2)
     paths = Multipath(Robot(channel="tdl-c", doppler_hz=113), RATE, rng)
-    true = rng.uniform(-1e4, 1e7, 300)
-    summed = (paths._rays * np.exp(1j * paths._turns * true[:, None, None])).sum(axis=2)
-    assert paths.gains(true) == pytest.approx(summed, abs=1e-11)
+    true_times = rng.uniform(-1e4, 1e7, 300)
+    expected = reference.sum_of_sinusoids(paths._ray_gains, paths._ray_dopplers, true_times)
+    assert paths.gains(true_times) == pytest.approx(expected, abs=1e-11)
 
 
 def test_a_k_factor_that_would_be_ignored_is_refused():
@@ -47,9 +49,9 @@ def test_a_k_factor_that_would_be_ignored_is_refused():
         load("factory", ["air.robot.rician_k_db=3"])
 
 
-def values_of(walk, true):
-    knots = walk.knots(true[-1])
-    return np.array([value_at(knots, time) for time in true])
+def values_of(process, true_times):
+    knots = process.knots(true_times[-1])
+    return np.array([value_at(knots, time) for time in true_times])
 
 
 def test_shadowing_has_its_deviation_and_correlation_time():
@@ -60,10 +62,16 @@ def test_shadowing_has_its_deviation_and_correlation_time():
 
 
 @pytest.mark.parametrize("share", [0, 0.5, 1])
-def test_separate_synthesisers_share_only_the_rest_of_the_wander(share):
+def test_separate_synthesisers_have_only_the_rest_of_the_phase_noise_in_common(share):
     keys = ["air.robot.phase_noise_deg=3", f"air.robot.phase_noise_separate={share}"]
-    crystal, true = crystal_of(load("ideal", keys), "robot"), np.arange(4000) * 1e-3 * RATE
+    crystal = crystal_of(load("ideal", keys), "robot")
+    true_times = np.arange(4000) * 1e-3 * RATE
     steps = np.degrees(
-        np.diff([values_of(way, true) for way in (crystal.sending, crystal.hearing)])
+        np.diff(
+            [
+                values_of(process, true_times)
+                for process in (crystal.tx_phase_noise, crystal.rx_phase_noise)
+            ]
+        )
     )
     assert np.cov(steps) / 9 == pytest.approx(np.array([[1, 1 - share], [1 - share, 1]]), abs=0.07)

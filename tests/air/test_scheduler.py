@@ -1,3 +1,5 @@
+"""The channel emulator's scheduler, its wire format, and the scoring of a run."""
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,11 +23,11 @@ def joined(*overrides):
     return schedule, scheduler, {role: scheduler.join(role) for role in ROLES}
 
 
-def test_lock_step_enforces_the_lead_and_names_who_is_missing():
+def test_lock_step_enforces_the_lead_time_and_names_the_blocking_nodes():
     schedule, scheduler, _ = joined()
-    heard = {role: time + len(samples) for role, time, samples in scheduler.step_in_lock()}
+    received = {role: time + len(samples) for role, time, samples in scheduler.step_in_lock()}
     assert not list(scheduler.step_in_lock())
-    earliest = heard["robot"] + schedule.lead
+    earliest = received["robot"] + schedule.lead
     assert not scheduler.hand_in("robot", earliest - 1, BURST, 0)
     assert scheduler.hand_in("robot", earliest, BURST, earliest + 500)
     assert (scheduler.bursts, scheduler.late_bursts) == (2, 1)
@@ -36,14 +38,18 @@ def test_in_real_time_a_late_burst_is_dropped_and_counted():
     _, scheduler, starts = joined()
     assert not scheduler.hand_in("robot", starts["robot"] + 4000, BURST, 0, wall=5000)
     assert scheduler.hand_in("robot", starts["robot"] + 6000, BURST, 0, wall=5000)
-    heard = np.concatenate([s for role, _, s in scheduler.step_to(9000) if role == "relay"])
-    assert np.abs(heard[4000:4100]).mean() < np.abs(heard[6010:6090]).mean() / 4
+    received = np.concatenate(
+        [s for role, _, s in scheduler.advance_real_time(9000) if role == "relay"]
+    )
+    assert np.abs(received[4000:4100]).mean() < np.abs(received[6010:6090]).mean() / 4
     assert scheduler.late_bursts == 1
 
 
 def test_lost_samples_leave_a_gap_in_the_times():
     _, scheduler, _ = joined("air.events=[{kind: lost_samples, at_s: 0.002, samples: 777}]")
-    first, second = ((t, len(s)) for role, t, s in scheduler.step_to(20_000) if role == "robot")
+    first, second = (
+        (t, len(s)) for role, t, s in scheduler.advance_real_time(20_000) if role == "robot"
+    )
     assert second[0] - sum(first) == 777
 
 
@@ -62,26 +68,29 @@ def test_a_damaged_wire_message_is_refused_or_usable(length, changes):
             assert 8 * len(message.samples) == len(message.body)
 
 
-def test_the_audit_counts_exactly_the_blocks_that_were_spoilt():
-    schedule, rng = schedule_for(load()), np.random.default_rng(0)
-    mode, audit = schedule.modes[0], BlockAudit(schedule)
-    codec, cells = mode.codec, 0
+def test_the_audit_counts_exactly_the_blocks_that_were_corrupted():
+    schedule = schedule_for(load())
+    rng = np.random.default_rng(0)
+    mode = schedule.modes[0]
+    audit = BlockAudit(schedule)
+    codec = mode.codec
+    elements = 0
     for end in ENDS:
         payload = rng.bytes(mode.payload_bytes(end))
-        cells += codec.modulate(end, to_blocks(payload, codec.bits[end], mode.blocks))
+        elements += codec.modulate(end, to_blocks(payload, codec.bits[end], mode.blocks))
         for cycle in (65534, 65535, 0):
-            audit.sent(end, cycle, 0, payload)
-    bits = codec.relay(Uplink(cells, dict.fromkeys(ENDS, 1), 0.01), mode.blocks).bits
-    audit.decoded(65534, (0, list(ENDS), 0, to_bytes(bits)))
-    assert (audit.wrong, audit.blocks) == (0, mode.blocks)
+            audit.note_sent(end, cycle, 0, payload)
+    bits = codec.relay(Uplink(elements, dict.fromkeys(ENDS, 1), 0.01), mode.blocks).bits
+    audit.note_decoded(65534, (0, list(ENDS), 0, to_bytes(bits)))
+    assert (audit.block_errors, audit.blocks) == (0, mode.blocks)
     bits[[2, 2, 9], [0, 300, 536]] ^= 1
-    audit.decoded(65535, (0, list(ENDS), 0, to_bytes(bits)))
-    assert audit.wrong == 2
-    audit.decoded(65536, None)
-    assert audit.wrong == 2 + mode.blocks
+    audit.note_decoded(65535, (0, list(ENDS), 0, to_bytes(bits)))
+    assert audit.block_errors == 2
+    audit.note_decoded(65536, None)
+    assert audit.block_errors == 2 + mode.blocks
 
 
-def test_latency_percentiles():
+def test_latency_percentiles_are_those_of_the_matched_records():
     latencies = Latencies()
     latencies.offered[0].extend(np.arange(100.0))
     latencies.delivered[0].extend(np.arange(100.0) + np.arange(1, 101) / 1e3)

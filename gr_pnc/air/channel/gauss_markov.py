@@ -1,4 +1,13 @@
-"""A Gauss-Markov process in true time: an oscillator's phase wander, or a link's shadowing."""
+"""A first-order Gauss-Markov process in true time, for phase noise and for shadowing.
+
+The process is drawn at *knots*, which are D samples apart, and is linear between them:
+
+    x[k + 1] = a · x[k] + w[k],    w[k] ~ N(0, σ²)
+
+With the pole a = 1 it is a Wiener process that starts at zero. With a < 1 it is stationary
+throughout, with variance σ² / (1 − a²) and correlation a^(Δ/D) at a lag of Δ samples. The unit of x
+is that of σ: radians for phase noise, and nepers for shadowing.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,60 +17,88 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import kernel
 
-_KNOTS_AT_A_TIME = 4096
-_EARLIEST = -(1 << 16)
-
+_KNOTS_PER_DRAW = 4096
+"""How many knots are drawn at once. More need fewer calls, but more memory and a longer pause."""
+_FIRST_KNOT_TIME = -(1 << 16)
+"""The true time of the first knot, in samples. Filters look a little before time zero."""
 
 Knots = tuple[Array, int, int]
-"""A walk's values, the true time of the first, and their spacing."""
-STILL: Knots = np.zeros(2), 0, 1 << 62
+"""A process's values (float64), the true time of the first, and their spacing, both in samples."""
+ZERO_KNOTS: Knots = np.zeros(2), 0, 1 << 62
+"""The knots of a process that is zero at all times."""
 
 
-class Walk:
-    """x ← `pole` · x + N(0, `step`²) every `knot` samples, with straight lines between.
-
-    With a pole of 1 it is a Wiener process from zero; with less it is stationary throughout.
-    It is the sum of such a process for each `step` and generator in `parts`.
-    """
+class GaussMarkovProcess:
+    """The process x[k + 1] = pole · x[k] + w[k], drawn as far ahead as it is needed."""
 
     def __init__(
-        self, parts: Sequence[tuple[float, np.random.Generator]], knot: int, pole: float = 1
+        self, sources: Sequence[tuple[float, np.random.Generator]], spacing: int, pole: float = 1
     ) -> None:
-        self._parts, self._knot, self._pole = parts, knot, pole
+        """Draw the first value: zero for a Wiener process, and otherwise a stationary value.
+
+        Args:
+            sources: Pairs of a standard deviation and a random generator. The increment w[k] is
+                the sum of one Gaussian draw from each, so two processes can share a part.
+            spacing: The time from x[k] to x[k + 1], in samples.
+            pole: The correlation of x[k] and x[k + 1], or 1 for a Wiener process.
+        """
+        self._sources = sources
+        self._spacing = spacing
+        self._pole = pole
         first = 0.0
         if pole < 1:
-            first = sum(rng.normal(0, step / math.sqrt(1 - pole**2)) for step, rng in parts)
-        self._values, self._start = np.array([first]), _EARLIEST
+            first = sum(rng.normal(0, sigma / math.sqrt(1 - pole**2)) for sigma, rng in sources)
+        self._values = np.array([first])
+        self._start = _FIRST_KNOT_TIME
 
-    def knots(self, last: float) -> Knots:
-        """For `value_at`, up to this true time."""
-        # Always in steps of one size, so that the walk does not depend on who asks, or when.
-        while self._start + (len(self._values) - 2) * self._knot < last:
-            steps = sum(rng.normal(0, step, _KNOTS_AT_A_TIME) for step, rng in self._parts)
-            fresh = _continued(self._values[-1], self._pole, np.asarray(steps))
-            self._values = np.concatenate((self._values, fresh))
-        return self._values, self._start, self._knot
+    def knots(self, until: float) -> Knots:
+        """Draw the process up to the true time `until`, in samples, and return it for `value_at`.
 
-    def forget(self, before: float) -> None:
-        knots = min(int(before - self._start) // self._knot, len(self._values) - 1)
-        if knots >= _KNOTS_AT_A_TIME // 4:
-            self._values = self._values[knots:]
-            self._start += knots * self._knot
+        Returns:
+            The values (float64), the true time of the first, and their spacing in samples.
+        """
+        # Every draw has the same size, so the values do not depend on who asks, or when.
+        while self._start + (len(self._values) - 2) * self._spacing < until:
+            increments = sum(rng.normal(0, sigma, _KNOTS_PER_DRAW) for sigma, rng in self._sources)
+            new_values = _autoregress(self._values[-1], self._pole, np.asarray(increments))
+            self._values = np.concatenate((self._values, new_values))
+        return self._values, self._start, self._spacing
+
+    def discard_before(self, true_time: float) -> None:
+        """Free the values before this true time, in samples, once there are enough of them."""
+        count = min(int(true_time - self._start) // self._spacing, len(self._values) - 1)
+        if count >= _KNOTS_PER_DRAW // 4:
+            self._values = self._values[count:]
+            self._start += count * self._spacing
 
 
 @kernel
-def _continued(last: float, pole: float, steps: Array) -> Array:
+def _autoregress(previous: float, pole: float, increments: Array) -> Array:
+    """Run the first-order autoregression x[k] = pole · x[k − 1] + increments[k], in place.
+
+    Args:
+        previous: The value x[−1].
+        pole: The feedback coefficient. With 1, the result is a cumulative sum.
+        increments: The input, float64, of shape (n,). It receives x, and is returned.
+    """
     if pole == 1:
-        steps[:] = last + steps.cumsum()
-        return steps
-    for n in range(len(steps)):
-        last = steps[n] = pole * last + steps[n]
-    return steps
+        increments[:] = previous + increments.cumsum()
+        return increments
+    for k in range(len(increments)):
+        previous = pole * previous + increments[k]
+        increments[k] = previous
+    return increments
 
 
 @kernel
-def value_at(knots: Knots, true: float) -> float:
+def value_at(knots: Knots, true_time: float) -> float:
+    """Interpolate a sampled process linearly at one time. Beyond its ends, extrapolate.
+
+    Args:
+        knots: The values (float64), the time of the first, and their spacing in samples.
+        true_time: The time, in samples.
+    """
     values, start, spacing = knots
-    where = (true - start) / spacing
-    knot = min(max(int(where), 0), len(values) - 2)
-    return values[knot] + (where - knot) * (values[knot + 1] - values[knot])  # type: ignore[no-any-return]
+    position = (true_time - start) / spacing
+    k = min(max(int(position), 0), len(values) - 2)
+    return values[k] + (position - k) * (values[k + 1] - values[k])  # type: ignore[no-any-return]

@@ -1,4 +1,15 @@
-"""What a node hears besides the link: thermal noise, and interference from a model or a file."""
+"""What a node receives besides the link: thermal noise, and interference from a model or a file.
+
+Let N be the thermal noise power, G the node's `interference_db` as a linear ratio, and w[n] complex
+white Gaussian noise of unit power. Interference is given relative to N, in one of two forms:
+
+    powers I[k]:     z[n] = √(N · (1 + G · I[k])) · w[n]
+    samples x[n]:    z[n] = √(N · max(0, 1 − G · F)) · w[n] + √(N · G) · x[n]
+
+Each power lasts for one *reading*, of `reading_ms`. The powers come from a model of on-off sources
+or from a file of readings in dBm. The samples come from a SigMF recording, whose own noise floor F
+takes the place of that much thermal noise. Either form plays in a loop.
+"""
 
 import math
 from fractions import Fraction
@@ -8,33 +19,66 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.air.channel import traces
-from gr_pnc.air.channel.noise import Envelope, add_noise
+from gr_pnc.air.channel.noise import PowerEnvelope, add_noise
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.config.air import Interference, Interferer
 from gr_pnc.errors import BadInput
 
 MODEL_READINGS = 1 << 18
-"""The model's trace repeats after this many."""
+"""The model's trace repeats after this many readings. More repeat later, and take more memory."""
+
+_SPARE_BURSTS = 64
+"""Bursts drawn beyond twice the expected number, so that they almost surely fill the trace."""
 _FLOOR_PERCENTILE = 10
-_FLOOR_BLOCK = 256
+"""The percentile of the power that is taken as a file's noise floor.
+
+A lower one suits a busier band, but is pulled further down by the scatter of the noise itself.
+"""
+_FLOOR_BLOCK_SAMPLES = 256
+"""A recording's power is measured in blocks. Longer ones scatter less, but miss short pauses."""
+_QUIET_BLOCK_RATIO = 1.3
+"""Blocks up to this linear ratio above that percentile count as noise alone.
+
+A larger ratio covers more of the noise's scatter, but lets in weak interference.
+"""
+_SILENCE_RATIO = 1e-12
+"""A floor at or below this fraction of the peak power is digital silence, and not noise."""
+_MAX_DECIMATION = 1000
+"""The bound on the resampling ratio's denominator. More is more exact, with a longer filter."""
 
 
 class Trace(NamedTuple):
-    """Interference in units of the thermal noise: powers, one a reading, or else samples."""
+    """Interference relative to the thermal noise, which is played in a loop."""
 
     values: Array
-    own_noise: float = 0.0
-    """The power of the thermal noise that the samples bring with them."""
+    """Either a linear power for each reading (float64), or samples at our rate (complex64)."""
+    noise_floor: float = 0.0
+    """The linear power of the noise that the samples contain, relative to the thermal noise."""
 
 
-def modelled(sources: tuple[Interferer, ...], reading_ms: float, rng: np.random.Generator) -> Trace:
-    """The sum of on-off sources with geometric times, and a level drawn for each burst."""
+def draw_on_off_trace(
+    sources: tuple[Interferer, ...], reading_ms: float, rng: np.random.Generator
+) -> Trace:
+    """Draw the total power of interferers that switch on and off as two-state Markov chains.
+
+    The on and off times are geometric. Each burst's level is uniform in dB, within `range_db` of
+    the source's `level_db`.
+
+    Args:
+        sources: The interferers.
+        reading_ms: The time step of the trace, in milliseconds.
+        rng: The random generator.
+
+    Returns:
+        A trace of `MODEL_READINGS` linear powers, relative to the thermal noise.
+    """
     powers = np.zeros(MODEL_READINGS)
     for source in sources:
-        on = max(source.burst_ms / reading_ms, 1, source.duty / max(1 - source.duty, 1e-9))
-        off = max(on * (1 - source.duty) / source.duty, 1)
-        bursts = math.ceil(2 * MODEL_READINGS / (on + off)) + 64
-        lengths = rng.geometric([1 / on, 1 / off], (bursts, 2)).ravel()
+        # Both mean times are in readings. Each is at least one, and their ratio keeps the duty.
+        mean_on = max(source.burst_ms / reading_ms, 1, source.duty / max(1 - source.duty, 1e-9))
+        mean_off = max(mean_on * (1 - source.duty) / source.duty, 1)
+        bursts = math.ceil(2 * MODEL_READINGS / (mean_on + mean_off)) + _SPARE_BURSTS
+        lengths = rng.geometric([1 / mean_on, 1 / mean_off], (bursts, 2)).ravel()
         levels = np.zeros((bursts, 2))
         levels[:, 0] = 10 ** ((source.level_db + source.range_db * rng.uniform(-1, 1, bursts)) / 10)
         edges = np.minimum(lengths.cumsum(), MODEL_READINGS)
@@ -43,72 +87,130 @@ def modelled(sources: tuple[Interferer, ...], reading_ms: float, rng: np.random.
 
 
 def from_file(settings: Interference, sample_rate: float) -> Trace | None:
-    """The user's trace, if there is one, with its floor taken as the thermal noise."""
+    """Load the user's interference file, and scale it so that its floor is the thermal noise.
+
+    Args:
+        settings: The config's `air.interference` section.
+        sample_rate: The link's rate in S/s, to which a SigMF recording is resampled.
+
+    Returns:
+        The interference relative to the thermal noise, or None if no file is set.
+
+    Raises:
+        BadInput: If the file cannot be read or used.
+    """
     if not settings.file:
         return None
     path = Path(settings.file).expanduser()
     if traces.is_sigmf(path):
-        return _recorded(path, settings.floor_db, sample_rate)
-    readings = traces.read_dbm(path)
-    floor = settings.floor_db
-    if floor is None:
-        floor = float(np.percentile(readings, _FLOOR_PERCENTILE))
-    return Trace(np.maximum(10 ** ((readings - floor) / 10) - 1, 0))
+        return _load_recording(path, settings.floor_db, sample_rate)
+    readings_dbm = traces.read_dbm(path)
+    floor_dbm = settings.floor_db
+    if floor_dbm is None:
+        floor_dbm = float(np.percentile(readings_dbm, _FLOOR_PERCENTILE))
+    return Trace(np.maximum(10 ** ((readings_dbm - floor_dbm) / 10) - 1, 0))
 
 
-def _recorded(path: Path, floor_db: float | None, sample_rate: float) -> Trace:
-    from scipy import signal  # slow to import, and seldom needed
+def _load_recording(path: Path, floor_db: float | None, sample_rate: float) -> Trace:
+    """Read a SigMF recording, resample it, and scale it so that the thermal noise has unit power.
 
-    samples, rate = traces.read_sigmf(path)
-    ratio = Fraction(sample_rate / rate).limit_denominator(1000)
-    if not _FLOOR_BLOCK <= len(samples) * ratio <= traces.MAX_SAMPLES:
+    Args:
+        path: The recording.
+        floor_db: The thermal noise in the recording's own bandwidth, in dB against its full scale.
+            If None, it is estimated from the recording's quiet parts.
+        sample_rate: The rate to resample to, in S/s.
+    """
+    from scipy import signal  # It is slow to import, and seldom needed.
+
+    samples, recorded_rate = traces.read_recording(path)
+    ratio = Fraction(sample_rate / recorded_rate).limit_denominator(_MAX_DECIMATION)
+    if not _FLOOR_BLOCK_SAMPLES <= len(samples) * ratio <= traces.MAX_SAMPLES:
         raise BadInput(
-            f"{path}: at {sample_rate:g} S/s it makes {len(samples) * sample_rate / rate:.0f} "
-            f"samples; give a recording that makes {_FLOOR_BLOCK} to {traces.MAX_SAMPLES}"
+            f"{path}: at {sample_rate:g} S/s it makes "
+            f"{len(samples) * sample_rate / recorded_rate:.0f} samples; "
+            f"give a recording that makes {_FLOOR_BLOCK_SAMPLES} to {traces.MAX_SAMPLES}"
         )
     if ratio != 1:
         samples = signal.resample_poly(samples, ratio.numerator, ratio.denominator)
-    blocks = samples[: len(samples) - len(samples) % _FLOOR_BLOCK].reshape(-1, _FLOOR_BLOCK)
-    powers = np.mean(np.abs(blocks) ** 2, axis=1, dtype=float)
-    # A block's power scatters about the floor, so a low percentile alone would lie under it.
-    own = float(np.median(powers[powers <= 1.3 * np.percentile(powers, _FLOOR_PERCENTILE)]))
-    if floor_db is None and own <= 1e-12 * powers.max():
+    floor, peak = _floor_and_peak_power(samples)
+    if floor_db is not None:
+        thermal_power = 10 ** (floor_db / 10) * float(ratio)
+    elif floor > _SILENCE_RATIO * peak:
+        thermal_power = floor * max(float(ratio), 1)
+    else:
         raise BadInput(
-            f"{path} is silent between its bursts, so it has no floor; set "
+            f"{path} is silent between its bursts, so it has no noise floor; set "
             "air.interference.floor_db to the thermal noise, in dB against its full scale"
         )
-    floor = own * max(float(ratio), 1) if floor_db is None else 10 ** (floor_db / 10) * float(ratio)
-    # A recording narrower than our band cannot stand in for the noise of all of it.
-    return Trace((samples / math.sqrt(floor)).astype(np.complex64), own / floor * (ratio <= 1))
+    # A recording that is narrower than our band cannot replace the noise of the whole band.
+    noise_floor = floor / thermal_power if ratio <= 1 else 0.0
+    return Trace((samples / math.sqrt(thermal_power)).astype(np.complex64), noise_floor)
 
 
-class Background:
-    """One node's noise and interference. A sample's share depends on its time alone.
+def _floor_and_peak_power(samples: Samples) -> tuple[float, float]:
+    """Estimate a recording's noise floor and its peak, as linear powers of blocks of 256 samples.
 
-    `place`, from 0 to 1, is where in the trace the node's sample 0 lies.
+    The power of a block of noise scatters about the floor, so a low percentile alone would be too
+    low. The floor is the median of all the blocks that are near that percentile or below it.
     """
+    whole_blocks = len(samples) - len(samples) % _FLOOR_BLOCK_SAMPLES
+    blocks = samples[:whole_blocks].reshape(-1, _FLOOR_BLOCK_SAMPLES)
+    powers = np.mean(np.abs(blocks) ** 2, axis=1, dtype=float)
+    quiet = powers <= _QUIET_BLOCK_RATIO * np.percentile(powers, _FLOOR_PERCENTILE)
+    return float(np.median(powers[quiet])), float(powers.max())
+
+
+class NoiseAndInterference:
+    """The noise and interference at one node. What a sample gets depends only on its time."""
 
     def __init__(
-        self, key: int, trace: Trace | None, gain_db: float, reading: float, place: float
+        self,
+        key: int,
+        trace: Trace | None,
+        gain_db: float,
+        reading_samples: float,
+        start_fraction: float,
     ) -> None:
-        self._key, self._thermal, gain = key, 1.0, 10 ** (gain_db / 10)
-        self._envelope: Envelope | None = None
+        """Place the node in the interference trace.
+
+        Args:
+            key: The seed of the node's thermal noise.
+            trace: The interference relative to the thermal noise, or None for none.
+            gain_db: A gain on the interference at this node.
+            reading_samples: How long each power of the trace lasts, in samples.
+            start_fraction: The position in the trace at the node's time zero, from 0 to 1.
+        """
+        gain = 10 ** (gain_db / 10)
+        self._key = key
+        self._thermal_fraction = 1.0
+        """The fraction of the thermal noise that the recording does not already contain."""
+        self._envelope: PowerEnvelope | None = None
         self._recording: Samples | None = None
         if trace and np.iscomplexobj(trace.values):
-            self._recording, self._size = trace.values, math.sqrt(gain)
-            self._first = int(place * len(trace.values))
-            self._thermal = max(0.0, 1 - gain * trace.own_noise)
+            self._recording = trace.values
+            self._recording_amplitude = math.sqrt(gain)
+            self._recording_offset = int(start_fraction * len(trace.values))
+            self._thermal_fraction = max(0.0, 1 - gain * trace.noise_floor)
         elif trace:
-            powers = (1 + gain * trace.values).astype(np.float32)
-            self._envelope = Envelope(powers, reading, int(place * len(powers) * reading))
+            factors = (1 + gain * trace.values).astype(np.float32)
+            offset = int(start_fraction * len(factors) * reading_samples)
+            self._envelope = PowerEnvelope(factors, reading_samples, offset)
 
-    def add(self, received: Samples, time: int, noise_power: float) -> None:
-        add_noise(received, noise_power * self._thermal, self._key, time, self._envelope)
+    def add_to(self, received: Samples, time: int, noise_power: float) -> None:
+        """Add thermal noise and interference to received samples, in place.
+
+        Args:
+            received: Complex64, of shape (n,).
+            time: The node's local time of the first sample, in samples.
+            noise_power: The thermal noise power per sample, linear, against full scale.
+        """
+        add_noise(received, noise_power * self._thermal_fraction, self._key, time, self._envelope)
         if self._recording is None:
             return
-        size, done = np.float32(self._size * math.sqrt(noise_power)), 0
+        amplitude = np.float32(self._recording_amplitude * math.sqrt(noise_power))
+        done = 0
         while done < len(received):
-            first = (self._first + time + done) % len(self._recording)
+            first = (self._recording_offset + time + done) % len(self._recording)
             piece = self._recording[first : first + len(received) - done]
-            received[done : done + len(piece)] += size * piece
+            received[done : done + len(piece)] += amplitude * piece
             done += len(piece)

@@ -1,49 +1,55 @@
-"""One direction of a link: a burst in the sender's clock, as samples in the receiver's."""
+"""One direction of a link: a burst on the sender's clock becomes samples on the receiver's clock.
 
-import cmath
+The receiver takes its sample n at the true time t. The model for that sample is
+
+    s = sender's local time at (t − delay)                           the position in the burst
+    φ = ω_c · (Δ_tx(t) − Δ_rx(t)) + θ_tx(t) − θ_rx(t) + phase jumps  the carrier phase
+    g_p = (fading gain of path p at t) · exp(shadowing(t)) · (gain steps and outages)
+
+Times are in samples, φ in radians, and the shadowing in nepers. ω_c is the carrier frequency in
+radians per sample. Δ is how far a node's clock has run ahead of true time, and θ is its phase
+noise. So one crystal error gives both a sampling frequency offset and a carrier frequency offset.
+
+This module computes s, φ and g_p at the boundaries of each chunk of received samples.
+`resampling.py` then filters the burst with them.
+"""
+
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gr_pnc.air.channel.gauss_markov import STILL, Knots, Walk, value_at
+from gr_pnc.air.channel.gauss_markov import ZERO_KNOTS, GaussMarkovProcess, Knots, value_at
 from gr_pnc.air.channel.multipath import Multipath
+from gr_pnc.air.channel.resampling import CHUNK_SAMPLES, add_resampled, polyphase_table
 from gr_pnc.air.radio.crystal import Clock, Crystal, gained, to_local, to_true
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.config.air import Event
 from gr_pnc.kernels.decorators import kernel
 
-CHUNK = 128
-"""The filter is worked out afresh for each run of this many received samples."""
-REACH = 12
-"""A received sample depends on sent ones at most this far ahead of it."""
-
-_MOST_SKEW = 2.5e-4
-"""Between two crystals."""
-_FRACTIONS = 512
-_TAPS_AT_A_TIME = 4
-_KAISER_BETA = 5.5
-_UNITY = np.zeros((0, 1), complex)
+_MAX_CLOCK_SKEW = 2.5e-4
+"""A bound on the relative frequency error between two crystals. A config allows 2 × 110 ppm."""
+_UNIT_GAINS = np.zeros((0, 1), complex)
+"""An array of path gains with no rows, which means that all gains are 1."""
 
 
 class Burst(NamedTuple):
+    """A burst as it leaves an antenna."""
+
     start: int
+    """The sender's local time of the first sample, in samples."""
     stop: int
+    """The sender's local time just after the last sample."""
     samples: Samples
-
-
-def _interpolator(offsets: Array) -> Array:
-    half_width = REACH - 2  # the front ends' taps take the other two
-    inside = np.clip(1 - (offsets / half_width) ** 2, 0, None)
-    window = np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA) * (inside > 0)
-    return np.asarray(np.sinc(offsets) * window)
+    """Complex64, of shape (stop − start,)."""
 
 
 class Propagation:
-    """`chain` is the front ends' and the link's own taps, from −2 samples on, with its mean gain.
+    """The channel from one node to another: delay, multipath, shadowing and both oscillators.
 
-    `shadowing` is in nepers.
+    Attributes:
+        memory_samples: A received sample depends on no sent sample further in the past than this.
     """
 
     def __init__(
@@ -51,172 +57,190 @@ class Propagation:
         sender: Crystal,
         receiver: Crystal,
         multipath: Multipath,
-        shadowing: Walk | None,
-        chain: Array,
+        shadowing: GaussMarkovProcess | None,
+        fixed_taps: Array,
         delay: float,
         events: Sequence[Event],
         sample_rate: float,
     ) -> None:
-        self._sender, self._receiver, self._multipath = sender, receiver, multipath
-        self._delay, self._events, self._sample_rate = delay, events, sample_rate
+        """Tabulate the link's filter.
+
+        Args:
+            sender: The oscillator of the node that transmits.
+            receiver: The oscillator of the node that receives.
+            multipath: The paths' delays and fading gains.
+            shadowing: The natural logarithm of the shadowing's amplitude gain, if there is any.
+            fixed_taps: The response of both front ends and of the link's own filter, including the
+                link's mean gain. It is complex, with taps at delays of −2, −1, 0... samples.
+            delay: The delay of the first path, in samples.
+            events: The scripted outages and gain steps of this link.
+            sample_rate: In samples per second.
+        """
+        self._sender = sender
+        self._receiver = receiver
+        self._multipath = multipath
         self._shadowing = shadowing
-        reach = 2 * REACH + math.ceil(multipath.delays.max()) + len(chain) - 4
-        taps = math.ceil(reach / _TAPS_AT_A_TIME) * _TAPS_AT_A_TIME
-        # Tap t of fraction f weighs the sent sample that lies t − REACH + f behind.
-        fine = np.arange(taps * _FRACTIONS + 1) / _FRACTIONS - REACH
-        pulse = sum(gain * _interpolator(fine - lag) for lag, gain in enumerate(chain, -2))
-        behind = np.arange(_FRACTIONS + 1)[:, None] / _FRACTIONS + np.arange(taps) - REACH
-        table = np.array([np.interp(behind - late, fine, pulse, 0) for late in multipath.delays])
-        if not multipath.moves:
-            table = np.tensordot(multipath.gains(np.zeros(1)), table, 1)
-        parts = np.stack((table.real, table.imag), axis=2).swapaxes(0, 1)
-        self._table = np.ascontiguousarray(parts, np.float32)
-        """By fraction, path, real or imaginary part, and tap."""
-        self._clocks = sender.clock, receiver.clock, sender.radians_per_sample
-        self._jumps = [*sender.jumps, *((time, -size) for time, size in receiver.jumps)]
-        self.memory = math.ceil(delay) + taps + CHUNK
-        """A received sample depends on no sent one further behind it than this."""
+        self._delay = delay
+        self._events = events
+        self._sample_rate = sample_rate
+        static_gains = None if multipath.is_time_varying else multipath.gains(np.zeros(1))
+        self._table = polyphase_table(fixed_taps, multipath.delays, static_gains)
+        self._phase_jumps = [
+            *sender.phase_jumps,
+            *((time, -radians) for time, radians in receiver.phase_jumps),
+        ]
+        self._taps = self._table.shape[3]
+        self.memory_samples = math.ceil(delay) + self._taps + CHUNK_SAMPLES
 
-    def add(self, bursts: Sequence[Burst], start: int, received: Samples, slip: float = 0) -> None:
-        """Add the bursts to `received`, which is whole chunks from the receiver's time `start`.
+    def add_bursts(
+        self, bursts: Sequence[Burst], start: int, received: Samples, sampling_offset: float = 0
+    ) -> None:
+        """Pass the sender's bursts through the channel, and add them to the received samples.
 
-        The receiver samples `slip` of a sample later than its times say.
+        Args:
+            bursts: The sender's bursts, on its own clock. Those that do not overlap are skipped.
+            start: The receiver's local time of `received[0]`, in samples.
+            received: Complex64, with a length that is a multiple of 128. It receives the sum.
+            sampling_offset: How much later than its clock says the receiver samples, in samples.
         """
         if not bursts:
             return
-        sender, receiver, delay = self._sender, self._receiver, self._delay - slip
-        began = receiver.true(start)
-        earliest = sender.local(began - delay)
-        margin = self._table.shape[3] + _MOST_SKEW * len(received)
-        for origin, end, sent in bursts:
-            if end + margin <= earliest:
+        delay = self._delay - sampling_offset
+        true_start = self._receiver.true(start)
+        sender_start = self._sender.local(true_start - delay)
+        margin = self._taps + _MAX_CLOCK_SKEW * len(received)
+        chunks = len(received) // CHUNK_SAMPLES
+        for burst_start, burst_stop, sent in bursts:
+            if burst_stop + margin <= sender_start:
                 continue
-            first = max(0, math.floor((origin - margin - earliest) / CHUNK))
-            stop = min(len(received) // CHUNK, math.ceil((end + margin - earliest) / CHUNK))
+            first = max(0, math.floor((burst_start - margin - sender_start) / CHUNK_SAMPLES))
+            stop = min(chunks, math.ceil((burst_stop + margin - sender_start) / CHUNK_SAMPLES))
             if first >= stop:
                 continue
-            last = began + stop * CHUNK * (1 + _MOST_SKEW)
-            sending = sender.sending.knots(last) if sender.sending else STILL
-            hearing = receiver.hearing.knots(last) if receiver.hearing else STILL
-            edges, time = np.empty((3, stop - first + 1)), start + first * CHUNK
-            _place_edges(*self._clocks, sending, hearing, time, delay, origin, edges)
-            for when, size in self._jumps:
-                if when <= last:
-                    edges[2] += size * (edges[0] >= when)
-            into = received[first * CHUNK :]
-            _propagate(sent, edges, self._gains(edges[0], last), self._table, into)
+            true_stop = true_start + stop * CHUNK_SAMPLES * (1 + _MAX_CLOCK_SKEW)
+            offset = first * CHUNK_SAMPLES
+            edges = self._chunk_edges(start + offset, stop - first, delay, burst_start, true_stop)
+            gains = self._path_gains(edges[0], true_stop)
+            add_resampled(sent, edges, gains, self._table, received[offset:])
 
-    def _gains(self, true: Array, last: float) -> Array:
-        """Each path's, at true times up to `last`. With no rows if they are all 1."""
-        gains = self._multipath.gains(true) if self._multipath.moves else _UNITY
+    def _chunk_edges(
+        self, start: int, chunks: int, delay: float, burst_start: int, true_stop: float
+    ) -> Array:
+        """Return the timing and the carrier phase at the boundaries of chunks of received samples.
+
+        Args:
+            start: The receiver's local time of the first boundary, in samples.
+            chunks: The number of chunks, of 128 samples each.
+            delay: The propagation delay, in samples.
+            burst_start: The sender's local time of the burst's first sample.
+            true_stop: A true time, in samples, that is at or after the last boundary.
+
+        Returns:
+            Float64, of shape (3, chunks + 1). The rows are the true time and the position in the
+            burst, both in samples, and the phase between the two carriers in radians.
+        """
+        tx_noise = self._sender.tx_phase_noise
+        rx_noise = self._receiver.rx_phase_noise
+        edges = np.empty((3, chunks + 1))
+        _fill_chunk_edges(
+            self._sender.clock,
+            self._receiver.clock,
+            self._sender.carrier_radians_per_sample,
+            tx_noise.knots(true_stop) if tx_noise else ZERO_KNOTS,
+            rx_noise.knots(true_stop) if rx_noise else ZERO_KNOTS,
+            start,
+            delay,
+            burst_start,
+            edges,
+        )
+        for jump_time, radians in self._phase_jumps:
+            if jump_time <= true_stop:
+                edges[2] += radians * (edges[0] >= jump_time)
+        return edges
+
+    def _path_gains(self, true_times: Array, true_stop: float) -> Array:
+        """Return each path's gain from fading, shadowing, scripted gain steps and outages.
+
+        Args:
+            true_times: Increasing times in samples, float64, of shape (times,).
+            true_stop: A time that is at or after the last of them.
+
+        Returns:
+            Complex128, of shape (times, paths), where a static channel counts as one path. If all
+            gains are 1, the array has no rows.
+        """
+        multipath = self._multipath
+        gains = multipath.gains(true_times) if multipath.is_time_varying else _UNIT_GAINS
         if not (self._shadowing or self._events):
             return gains
-        if gains is _UNITY:
-            gains = np.ones((len(true), 1), complex)
+        if gains is _UNIT_GAINS:
+            gains = np.ones((len(true_times), 1), complex)
         if self._shadowing:
-            _shade(gains, self._shadowing.knots(last), true)
+            _apply_shadowing(gains, self._shadowing.knots(true_stop), true_times)
         for event in self._events:
-            if event.at_s * self._sample_rate > last:
+            if event.at_s * self._sample_rate > true_stop:
                 continue
-            seconds = true / self._sample_rate
+            seconds = true_times / self._sample_rate
+            outage_stop_s = event.at_s + event.duration_ms / 1e3
             if event.kind == "gain_step":
                 gains[seconds >= event.at_s] *= 10 ** (event.gain_db / 20)
-            elif (stop := event.at_s + event.duration_ms / 1e3) > seconds[0]:
-                gains[(seconds >= event.at_s) & (seconds < stop)] = 0
+            elif outage_stop_s > seconds[0]:
+                gains[(seconds >= event.at_s) & (seconds < outage_stop_s)] = 0
         return gains
 
 
 @kernel
-def _shade(gains: Array, nepers: Knots, true: Array) -> None:
-    for n in range(len(true)):
-        factor = math.exp(value_at(nepers, true[n]))
+def _apply_shadowing(gains: Array, log_gain: Knots, true_times: Array) -> None:
+    """Multiply every path's gain by the log-normal shadowing exp(log_gain(t)), in place.
+
+    Args:
+        gains: The paths' gains, complex128, of shape (times, paths).
+        log_gain: The shadowing in nepers, as a sampled process that `value_at` interpolates.
+        true_times: The time t of each row, in samples, of shape (times,).
+    """
+    for n in range(len(true_times)):
+        factor = math.exp(value_at(log_gain, true_times[n]))
         for path in range(gains.shape[1]):
             gains[n, path] *= factor
 
 
 @kernel
-def _place_edges(
+def _fill_chunk_edges(
     sender: Clock,
     receiver: Clock,
-    radians: float,
-    sending: Knots,
-    hearing: Knots,
+    carrier: float,
+    tx_phase_noise: Knots,
+    rx_phase_noise: Knots,
     start: int,
     delay: float,
-    origin: int,
-    out: Array,
+    burst_start: int,
+    edges: Array,
 ) -> None:
-    """At each edge of the receiver's chunks: the true time, the sender's time since `origin`,
-    and the phase between their carriers."""
-    true, times, phases = out[0], out[1], out[2]
-    for n in range(len(true)):
-        now = true[n] = to_true(receiver, float(start + n * CHUNK))
-        times[n] = to_local(sender, now - delay)
-        phases[n] = radians * (gained(sender, now) - gained(receiver, now))
-        phases[n] += value_at(sending, now) - value_at(hearing, now)
-    for n in range(len(true)):
-        times[n] -= origin
+    """Compute the timing and the carrier phase of a link at every 128th received sample.
 
+    The phase is carrier · (Δ_tx − Δ_rx) + θ_tx − θ_rx, where Δ is how far a node's clock has run
+    ahead of true time, in samples, and θ is its phase noise.
 
-@kernel
-def _propagate(sent: Samples, edges: Array, gains: Array, table: Array, received: Samples) -> None:
-    """`edges` are from `_place_edges`, and `gains` hold there."""
-    times, phases = edges[1], edges[2]
-    _, paths, _, taps = table.shape
-    weights_i, weights_q = np.empty(taps, np.float32), np.empty(taps, np.float32)
-    # Real and imaginary parts lie apart, so that the filter's inner loop vectorises.
-    sent_i, sent_q = np.empty(CHUNK + taps, np.float32), np.empty(CHUNK + taps, np.float32)
-    sum_i, sum_q = np.empty(CHUNK, np.float32), np.empty(CHUNK, np.float32)
-    cosines, sines = np.empty(CHUNK, np.float32), np.empty(CHUNK, np.float32)
-    for chunk in range(len(times) - 1):
-        time = (times[chunk] + times[chunk + 1] - CHUNK) / 2
-        whole = math.floor(time)
-        fraction = int((time - whole) * _FRACTIONS + 0.5)
-        oldest = whole + REACH - (taps - 1)
-        sent_i[:], sent_q[:], sum_i[:], sum_q[:] = 0, 0, 0, 0
-        skipped = max(0, -oldest)
-        parts = sent[oldest + skipped : max(0, oldest + CHUNK + taps)].view(np.float32)
-        to_i, to_q = sent_i[skipped:], sent_q[skipped:]
-        for n in range(len(parts) // 2):
-            to_i[n], to_q[n] = parts[2 * n], parts[2 * n + 1]
-        weights_i[:], weights_q[:] = 0, 0
-        for path in range(paths):
-            gain = np.complex64(gains[chunk, path] if len(gains) else 1)
-            for tap in range(taps):
-                i, q = table[fraction, path, 0, tap], table[fraction, path, 1, tap]
-                weights_i[tap] += gain.real * i - gain.imag * q
-                weights_q[tap] += gain.real * q + gain.imag * i
-        for tap in range(0, taps, _TAPS_AT_A_TIME):
-            skip = taps - _TAPS_AT_A_TIME - tap
-            _filter(sent_i[skip:], sent_q[skip:], weights_i[tap:], weights_q[tap:], sum_i, sum_q)
-        _fill_carrier(phases[chunk], (phases[chunk + 1] - phases[chunk]) / CHUNK, cosines, sines)
-        into = received[chunk * CHUNK :].view(np.float32)
-        for n in range(CHUNK):
-            into[2 * n] += sum_i[n] * cosines[n] - sum_q[n] * sines[n]
-            into[2 * n + 1] += sum_i[n] * sines[n] + sum_q[n] * cosines[n]
-
-
-@kernel
-def _filter(i: Array, q: Array, by_i: Array, by_q: Array, sum_i: Array, sum_q: Array) -> None:
-    """Four taps in one pass, so that the sums are loaded and stored a quarter as often."""
-    a, b, c, d = by_i[3], by_i[2], by_i[1], by_i[0]
-    e, f, g, h = by_q[3], by_q[2], by_q[1], by_q[0]
-    for n in range(CHUNK):
-        i0, i1, i2, i3 = i[n], i[n + 1], i[n + 2], i[n + 3]
-        q0, q1, q2, q3 = q[n], q[n + 1], q[n + 2], q[n + 3]
-        sum_i[n] += a * i0 + b * i1 + c * i2 + d * i3 - e * q0 - f * q1 - g * q2 - h * q3
-        sum_q[n] += a * q0 + b * q1 + c * q2 + d * q3 + e * i0 + f * i1 + g * i2 + h * i3
-
-
-@kernel
-def _fill_carrier(phase: float, turn: float, cosines: Array, sines: Array) -> None:
-    """By doubling what is known, so that no sample waits for the one before it."""
-    cosines[0], sines[0] = math.cos(phase), math.sin(phase)
-    step, known = cmath.exp(1j * turn), 1
-    while known < len(cosines):
-        next_cosines, next_sines = cosines[known:], sines[known:]
-        along, across = np.float32(step.real), np.float32(step.imag)
-        for n in range(known):
-            next_cosines[n] = cosines[n] * along - sines[n] * across
-            next_sines[n] = cosines[n] * across + sines[n] * along
-        step, known = step * step, 2 * known
+    Args:
+        sender: The model of the sender's clock.
+        receiver: The model of the receiver's clock.
+        carrier: The carrier frequency, in radians per sample.
+        tx_phase_noise: The sender's phase noise in radians, as a sampled process.
+        rx_phase_noise: The receiver's phase noise, likewise.
+        start: The receiver's local time of the first point, in samples.
+        delay: The propagation delay, in samples.
+        burst_start: The sender's local time of the burst's first sample.
+        edges: Float64, of shape (3, points). Its rows receive the true time and the position in
+            the burst, both in samples, and the phase in radians.
+    """
+    true_times = edges[0]
+    positions = edges[1]
+    phases = edges[2]
+    for n in range(len(true_times)):
+        now = to_true(receiver, float(start + n * CHUNK_SAMPLES))
+        true_times[n] = now
+        positions[n] = to_local(sender, now - delay)
+        phases[n] = carrier * (gained(sender, now) - gained(receiver, now))
+        phases[n] += value_at(tx_phase_noise, now) - value_at(rx_phase_noise, now)
+    for n in range(len(true_times)):
+        positions[n] -= burst_start

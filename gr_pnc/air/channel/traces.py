@@ -1,11 +1,16 @@
-"""A user's interference file: readings in dBm as people save them, or a SigMF recording."""
+"""Reading a user's interference file: power readings in dBm, or a SigMF recording.
+
+The readings may be saved by a spreadsheet or a logging tool, with titles, headings, other columns,
+any usual separator, and decimal commas. A reading that is missing or mistyped is an error that
+names its line, and is never skipped.
+"""
 
 import csv
-import json
 import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,167 +19,243 @@ from gr_pnc.config.yaml_text import decode_text
 from gr_pnc.errors import BadInput
 
 MAX_BYTES = 16 << 20
+"""The maximum size of a file of readings."""
 MAX_SAMPLES = 1 << 25
-_LOWEST_DBM, _HIGHEST_DBM = -200, 30
+"""The maximum length of a recording, before and after resampling. It is all held in memory."""
+
+_MIN_DBM = -200
+_MAX_DBM = 30
+_MIN_SAMPLE_RATE = 1e3
+_MAX_SAMPLE_RATE = 1e10
+_MAX_SAMPLE_VALUE = 1e12
+"""A larger I or Q value shows that the recording has another sample type than it says."""
 _ROWS_SAMPLED = 200
+"""The rows from which the layout is guessed. More make the guess safer, and slower."""
 
+_SIGMF_NAME = re.compile(r"\.sigmf(-meta|-data)?(\.gz|\.xz|\.bz2|\.zip)?$", re.I)
 _LOOKALIKES = str.maketrans("−–‑\u00a0\u202f", "---  ", "\u200b\ufeff\x1a")
-_READING = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:dbm)?", re.I | re.A)
-_COMMENT = re.compile(r'[ \t"]*(%|//|```|sep=|#(?!N/A|[A-Z/0]+[!?]))')  # not Excel's #DIV/0!
+"""Replaces typographic minus signs and spaces with plain ones, and deletes invisible characters."""
+_NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:dbm)?", re.I | re.A)
+_COMMENT = re.compile(r'[ \t"]*(%|//|```|sep=|#(?!N/A|[A-Z/0]+[!?]))')
+"""The start of a comment line. A spreadsheet's error values, such as #DIV/0!, are not comments."""
+_LIKE_A_READING = re.compile(r"(?i)'?-\d|-?(nan|inf|infinity|#?n/a)$|#.")
+"""The start of a negative number, or a value that stands for a failed reading."""
 _POWER_HEADINGS = "dbm", "rssi|power|level|noise|signal"
-_DATATYPE = re.compile(r"c(f32|f64|i32|i16|i8|u32|u16|u8)(?:_([lb]e))?")
+"""Patterns for the heading of the power's column, with the most certain one first."""
 
-_Row = tuple[int, list[str]]
+
+class _Row(NamedTuple):
+    """One line of a table, split into its fields."""
+
+    line_number: int
+    fields: list[str]
 
 
 def is_sigmf(path: Path) -> bool:
-    return path.suffix.lower() in (".sigmf-meta", ".sigmf-data", ".sigmf")
+    """Return whether the name is that of a SigMF file or archive, which may be compressed."""
+    return bool(_SIGMF_NAME.search(path.name))
 
 
-def _read(path: Path, limit: int) -> bytes:
-    try:
-        if path.exists() and not path.is_file():
-            raise BadInput(f"{path} is not a file; air.interference.file must name one")
-        with path.open("rb") as file:
-            if path.stat().st_size > limit:
-                raise BadInput(f"{path}: larger than {limit >> 20} MiB; keep a part of it")
-            return file.read(limit)
-    except OSError as error:
-        raise BadInput(f"{path}: {error.strerror}; check air.interference.file") from None
+def read_recording(path: Path) -> tuple[Samples, float]:
+    """Read the whole of a SigMF recording that has one channel of complex samples.
+
+    Returns:
+        The samples, complex64, with full scale at 1, and their rate in S/s. Captures are joined
+        without their gaps.
+
+    Raises:
+        BadInput: If the recording cannot be read, is too long, or has no usable rate or samples.
+    """
+    from gr_pnc.observe.dataset import open_dataset  # It is slow to import, and seldom needed.
+
+    dataset = open_dataset(path)
+    rate = dataset.sample_rate
+    if rate is None or not _MIN_SAMPLE_RATE <= rate <= _MAX_SAMPLE_RATE:
+        found = "missing" if rate is None else f"{rate:g} S/s"
+        raise BadInput(f"{path}: core:sample_rate is {found}; it must be 1 kS/s to 10 GS/s")
+    if dataset.sample_count > MAX_SAMPLES:
+        raise BadInput(f"{path} has more than {MAX_SAMPLES} samples; keep only a part of it")
+    samples = np.empty(dataset.sample_count, np.complex64)
+    done = 0
+    for _, block in dataset.blocks():
+        if not (np.abs(block.view(np.float32)) < _MAX_SAMPLE_VALUE).all():
+            raise BadInput(
+                f"{path}: its samples are not all numbers; "
+                f"check that core:datatype really is {dataset.datatype}"
+            )
+        samples[done : done + len(block)] = block
+        done += len(block)
+    return samples, rate
 
 
 def read_dbm(path: Path) -> Array:
-    """The readings of a text file, in order. Other columns, such as the time, are ignored."""
-    text = decode_text(_read(path, MAX_BYTES), str(path))
-    text = unicodedata.normalize("NFKC", text.translate(_LOOKALIKES))
-    lines = [
-        (number, line)
-        for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
-        if line.strip(" \t;,|\"'") and not _COMMENT.match(line)
-    ]
+    """Read a text file of power readings. Other columns, such as the time, are ignored.
+
+    Returns:
+        The readings in dBm, in the file's order, float64, of shape (n,).
+
+    Raises:
+        BadInput: If the file cannot be read, or a line has no valid reading.
+    """
     try:
-        rows = _split(lines)
+        rows = _split_into_fields(_content_lines(path))
     except csv.Error as error:
         raise BadInput(f"{path} is not a list of readings in dBm: {error}") from None
-    first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells, rows[-1][1])), None)
+    first = _first_data_row(rows)
     if first is None:
         raise BadInput(f"{path} holds no readings; write one in dBm on each line, such as -84")
-    first -= first > 1 and _is_spoilt(rows[first - 1][1], rows[first - 2][1], rows[first][1])
-    column = _power_column(path, rows[first - 1][1] if first else [], rows[first:])
-    width = len(rows[first][1])
+    headings = rows[first - 1].fields if first else []
+    column = _power_column(path, headings, rows[first:])
+    width = len(rows[first].fields)
     readings = []
-    for number, cells in rows[first:]:
-        value = _number(cells[column]) if column < len(cells) and not any(cells[width:]) else None
-        if value is None or not _LOWEST_DBM <= value <= _HIGHEST_DBM:
+    for line_number, fields in rows[first:]:
+        fits_the_table = column < len(fields) and not any(fields[width:])
+        value = _parse_number(fields[column]) if fits_the_table else None
+        if value is None or not _MIN_DBM <= value <= _MAX_DBM:
             raise BadInput(
-                f"{path}: line {number}: {' '.join(cells)!r:.60} has no reading from {_LOWEST_DBM} "
-                f"to {_HIGHEST_DBM} dBm in column {column + 1} of {width}; mend or delete the line"
+                f"{path}: line {line_number}: {' '.join(fields)!r:.60} has no reading from "
+                f"{_MIN_DBM} to {_MAX_DBM} dBm in column {column + 1} of {width}; "
+                "correct or delete the line"
             )
         readings.append(value)
     return np.array(readings)
 
 
-def _number(cell: str) -> float | None:
-    match = _READING.fullmatch(cell)
+def _read_bytes(path: Path) -> bytes:
+    """Return the contents of a regular file of at most `MAX_BYTES`, or raise `BadInput`."""
+    try:
+        if path.exists() and not path.is_file():
+            raise BadInput(f"{path} is not a file; air.interference.file must name one")
+        with path.open("rb") as file:
+            if path.stat().st_size > MAX_BYTES:
+                raise BadInput(f"{path} is larger than {MAX_BYTES >> 20} MiB; keep a part of it")
+            return file.read(MAX_BYTES)
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror}; check air.interference.file") from None
+
+
+def _content_lines(path: Path) -> list[tuple[int, str]]:
+    """Return the number, from 1, and the text of each line that is not blank or a comment."""
+    text = decode_text(_read_bytes(path), str(path))
+    text = unicodedata.normalize("NFKC", text.translate(_LOOKALIKES))
+    return [
+        (number, line)
+        for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
+        if line.strip(" \t;,|\"'") and not _COMMENT.match(line)
+    ]
+
+
+def _parse_number(field: str) -> float | None:
+    """Return the number in a field such as "-84.5" or "-84,5 dBm", or None if it is not one."""
+    match = _NUMBER.fullmatch(field)
     return float(match[1].replace(",", ".")) if match else None
 
 
-def _is_data(cells: Sequence[str], last: Sequence[str]) -> bool:
-    """Titles and headings are not; a mistyped reading is, so that it gets its message."""
-    if any(
-        re.match(r"(?i)'?-\d|-?(nan|inf|infinity|#?n/a)$|#.", cell) for cell in cells[: len(last)]
-    ):
+def _first_data_row(rows: Sequence[_Row]) -> int | None:
+    """Return the index of a table's first row after its titles and headings, or None if none."""
+    first = next((n for n, row in enumerate(rows) if _is_data(row.fields, rows[-1].fields)), None)
+    if first is None or first < 2:
+        return first
+    above, suspect, below = (row.fields for row in rows[first - 2 : first + 1])
+    return first - 1 if _is_mistyped_first_row(suspect, above, below) else first
+
+
+def _is_data(fields: Sequence[str], last_row: Sequence[str]) -> bool:
+    """Return whether a row of a table is data, and not a title or the headings.
+
+    It is data if it has numbers wherever the table's last row has. A row with a mistyped reading
+    also counts as data, so that it is reported and not skipped.
+    """
+    if any(_LIKE_A_READING.match(field) for field in fields[: len(last_row)]):
         return True
-    numeric = [n for n, cell in enumerate(last) if _number(cell) is not None] or [0]
-    return all(n < len(cells) and _number(cells[n]) is not None for n in numeric)
+    numeric = [n for n, field in enumerate(last_row) if _parse_number(field) is not None] or [0]
+    return all(n < len(fields) and _parse_number(fields[n]) is not None for n in numeric)
 
 
-def _is_spoilt(cells: Sequence[str], above: Sequence[str], below: Sequence[str]) -> bool:
-    """Whether a row just under the headings is a first reading with a cell mistyped or empty."""
-    headed = any(re.search("|".join(_POWER_HEADINGS), cell, re.I) for cell in above)
-    like = any(
-        _number(own) is not None and _number(theirs) is not None
-        for own, theirs in zip(cells, below, strict=False)
-    ) or bool(re.fullmatch(r"\S+ -\d[\d.,]*", " ".join(cells)))
-    return headed and like and len(above) == len(below)
+def _is_mistyped_first_row(
+    fields: Sequence[str], above: Sequence[str], below: Sequence[str]
+) -> bool:
+    """Return whether a row is a table's first reading, with a field that is mistyped or empty.
+
+    Args:
+        fields: The row, which does not look like data.
+        above: The row before it. For a True result, this must be the headings.
+        below: The row after it, which is data.
+    """
+    is_under_headings = any(re.search("|".join(_POWER_HEADINGS), field, re.I) for field in above)
+    shares_a_numeric_column = any(
+        _parse_number(own) is not None and _parse_number(other) is not None
+        for own, other in zip(fields, below, strict=False)
+    )
+    is_word_and_reading = bool(re.fullmatch(r"\S+ -\d[\d.,]*", " ".join(fields)))
+    resembles_data = shares_a_numeric_column or is_word_and_reading
+    return is_under_headings and resembles_data and len(above) == len(below)
 
 
-def _split(lines: Sequence[tuple[int, str]]) -> list[_Row]:
-    """Rows of cells. The last lines show the separator, since the first may be titles."""
+def _split_into_fields(lines: Sequence[tuple[int, str]]) -> list[_Row]:
+    """Split the numbered lines of a table into fields, at the separator that the table uses."""
+    separator = _guess_separator(lines)
+    rows = []
+    for number, line in lines:
+        if separator == " ":
+            bare = re.sub(r"(?i)(?<=\d)\s*dbm|\"", "", line)
+            fields = [field.strip(",;") for field in bare.split()]
+        else:
+            reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
+            fields = [field.strip() for field in next(reader)]
+        rows.append(_Row(number, fields))
+    return rows
+
+
+def _guess_separator(lines: Sequence[tuple[int, str]]) -> str:
+    """Return the character that separates the columns of numbered lines, or " " for white space.
+
+    It must occur in most of the last lines that hold a negative number. The first lines are not
+    used, because they may be titles.
+    """
     sample = [line.strip() for _, line in lines[-_ROWS_SAMPLED:] if re.search(r"-\d", line)]
-    marks = [mark for mark in ";\t|," if 2 * sum(mark in line for line in sample) > len(sample)]
-    mark = marks[0] if marks else " "
-    if mark == "," and _commas_are_decimal(sample):
-        mark = " "
-    if mark == " ":
-        bare = ((n, re.sub(r"(?i)(?<=\d)\s*dbm|\"", "", line)) for n, line in lines)
-        return [(n, [cell.strip(",;") for cell in line.split()]) for n, line in bare]
-    return [
-        (
-            n,
-            [
-                cell.strip()
-                for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True))
-            ],
-        )
-        for n, line in lines
-    ]
+    for separator in ";\t|,":
+        if 2 * sum(separator in line for line in sample) > len(sample):
+            return " " if separator == "," and _commas_are_decimal(sample) else separator
+    return " "
 
 
 def _commas_are_decimal(lines: Sequence[str]) -> bool:
-    """Whether -84,5 is one number. It is two if what follows the comma counts the rows."""
-    found = [re.fullmatch(r"(?i)(?:.*[^,\s]\s+)?-\d+(?:,(\d+))?\s*(?:dbm)?", x) for x in lines]
-    if 2 * sum(map(bool, found)) <= len(lines) or any(re.search(r"-\d+\.\d+,", x) for x in lines):
+    """Return whether "-84,5" in these lines of a table is one number, and not two columns.
+
+    It is two columns if the number after the comma rises on every line, as a row count does.
+    """
+    pattern = r"(?i)(?:.*[^,\s]\s+)?-\d+(?:,(\d+))?\s*(?:dbm)?"
+    matches = [re.fullmatch(pattern, line) for line in lines]
+    has_decimal_points = any(re.search(r"-\d+\.\d+,", line) for line in lines)
+    if 2 * sum(map(bool, matches)) <= len(lines) or has_decimal_points:
         return False
-    after = [int(match[1][:15]) for match in found if match and match[1]]
-    return len(after) < max(len(lines), 4) or bool(np.any(np.diff(after) <= 0))
+    after_comma = [int(match[1][:15]) for match in matches if match and match[1]]
+    return len(after_comma) < max(len(lines), 4) or bool(np.any(np.diff(after_comma) <= 0))
 
 
 def _power_column(path: Path, headings: Sequence[str], rows: Sequence[_Row]) -> int:
-    sample = [cells for _, cells in rows[:_ROWS_SAMPLED]]
-    columns = [
-        n
-        for n in range(len(sample[0]))
-        if 2 * sum((_number(row[n]) or 0) < 0 for row in sample if n < len(row)) >= len(sample)
-    ]
+    """Return the index of the table's column that holds the power in dBm.
+
+    It is the column in which at least half of the values are negative. If there are several, the
+    headings decide. `path` is only for the error message.
+
+    Raises:
+        BadInput: If there is not exactly one such column.
+    """
+    sample = [row.fields for row in rows[:_ROWS_SAMPLED]]
+    columns = []
+    for n in range(len(sample[0])):
+        negatives = sum((_parse_number(fields[n]) or 0) < 0 for fields in sample if n < len(fields))
+        if 2 * negatives >= len(sample):
+            columns.append(n)
     for pattern in _POWER_HEADINGS:
         named = [n for n in columns if n < len(headings) and re.search(pattern, headings[n], re.I)]
         columns = named or columns
     if len(columns) != 1:
         fault = "several columns could be" if columns else "no column is"
         raise BadInput(
-            f"{path}: line {rows[0][0]}: {fault} the power in dBm, such as -84; "
-            "keep one such column, or head it alone with dBm"
+            f"{path}: line {rows[0].line_number}: {fault} the power in dBm, such as -84; "
+            "keep one such column, or write dBm in the heading of only that column"
         )
     return columns[0]
-
-
-def read_sigmf(path: Path) -> tuple[Samples, float]:
-    """A one-channel complex recording, with full scale at 1, and its sample rate."""
-    if path.suffix.lower() == ".sigmf":
-        raise BadInput(f"{path} is an archive; unpack it with tar, and name its .sigmf-meta")
-    meta = path.with_suffix(".sigmf-meta")
-    text = decode_text(_read(meta, MAX_BYTES), str(meta))
-    try:
-        about = json.loads(text.lstrip("\ufeff"))["global"]
-        datatype, rate = str(about["core:datatype"]), float(about["core:sample_rate"])
-    except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
-        raise BadInput(
-            f"{meta}: expected SigMF's JSON, with core:datatype and core:sample_rate under global"
-        ) from None
-    match = _DATATYPE.fullmatch(datatype)
-    if not match or about.get("core:num_channels", 1) != 1 or not 1e3 <= rate <= 1e10:
-        raise BadInput(
-            f"{meta}: expected one channel of complex samples, such as cf32_le or ci16_le, at "
-            f"1 kS/s to 10 GS/s; it has {datatype!r:.20} at {rate:g} S/s"
-        )
-    kind, bits = match[1][0], int(match[1][1:])
-    raw = _read(meta.with_suffix(".sigmf-data"), MAX_SAMPLES * bits // 4)
-    layout = f"{'>' if match[2] == 'be' else '<'}{kind}{bits // 8}"
-    with np.errstate(over="ignore", invalid="ignore"):
-        parts = np.frombuffer(raw, layout, len(raw) // (bits // 4) * 2).astype(np.float32)
-    if kind != "f":
-        parts = parts / np.float32(2 ** (bits - 1)) - np.float32(kind == "u")
-    if not (np.abs(parts) < 1e12).all():
-        raise BadInput(f"{meta}: its samples are not all numbers; is it really {datatype}?")
-    return parts.view(np.complex64), rate

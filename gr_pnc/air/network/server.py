@@ -1,12 +1,16 @@
-"""The air's ZMQ server: lets nodes in, passes samples, and keeps every wait bounded."""
+"""The channel emulator's server: it admits nodes, passes their samples, and bounds every wait.
+
+The server adds the socket and the wall clock to `Scheduler`. In lock-step, simulated time advances
+as fast as the nodes answer. In real time it follows the wall clock, multiplied by `air.speed`.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from gr_pnc.air.network import wire
-from gr_pnc.air.network.router import Peer, Router
+from gr_pnc.air.network.listener import Listener
 from gr_pnc.air.network.wire import Kind, Message
 from gr_pnc.air.scheduler import Delivery, Scheduler
 from gr_pnc.errors import RunFailed
@@ -15,176 +19,287 @@ from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.node.warm_up import another_compiles
 from gr_pnc.roles import ENDS, ROLES, Role
 
-_REMINDER_S = 1.0
-_SUSPENDED_S = 1.5
-_LINGER_S = 0.3
+_REMINDER_PERIOD_S = 1.0
+"""The time between WAITING messages. It must be less than the silence at which a node warns."""
+_MAX_WAIT_S = _REMINDER_PERIOD_S / 4
+"""The maximum wait for a message. A shorter one times the reminders better, and costs more CPU."""
+_SUSPENSION_S = 1.5
+"""A step of the main loop that takes longer than this means that the process was suspended.
+
+A smaller value would mistake a busy host for a suspension. A larger one would miss short ones.
+"""
+_MAX_GAIN_DB = 100
+"""The bound on the magnitude of a gain that a virtual USRP may report."""
+
+
+class _JoinedNode(NamedTuple):
+    """How to reach a node that has joined."""
+
+    peer: bytes
+    """The ZMQ routing id of the connection on which its HELLO came."""
+    token: int
+    """The random number that all of its messages carry."""
 
 
 class AirServer:
-    """Starts when `quorum` nodes have joined, and ends when both ends have said goodbye."""
+    """The channel emulator as a ZMQ server. It runs until both end nodes have left.
+
+    Attributes:
+        foreign_messages: How many messages were ignored, as invalid or not from a joined node.
+    """
 
     def __init__(
         self, schedule: Schedule, say: Callable[[str], None] = print, quorum: int = len(ROLES)
     ) -> None:
-        self._quorum = quorum
-        self._config, self._rate, self._say = schedule.config, schedule.sample_rate, say
-        self._scheduler = Scheduler(schedule)
-        self._pace = self._config.air.speed if self._config.air.realtime else 0.0
-        self._nodes: dict[Role, tuple[Peer, int]] = {}
-        self._left: set[Role] = set()
-        self._began: float | None = None
-        self._cpu_at_start = 0.0
-        self._opened = self._progress = self._reminded = self._turned = time.monotonic()
+        """Build the emulated channel, and listen on `radio.address`.
+
+        Args:
+            schedule: The link's timing, and the config with its `air` section.
+            say: Shows a line of text to the user.
+            quorum: How many nodes must join before simulated time starts.
+
+        Raises:
+            RunFailed: If the address cannot be used.
+        """
         self.foreign_messages = 0
-        self._router = Router(self._config.radio.address, wire.MAX_BYTES, "radio.address")
+        self._config = schedule.config
+        self._sample_rate = schedule.sample_rate
+        self._say = say
+        self._quorum = quorum
+        self._scheduler = Scheduler(schedule)
+        self._speed = self._config.air.speed if self._config.air.realtime else 0.0
+        """Simulated seconds per wall-clock second, or zero in lock-step."""
+        self._nodes: dict[Role, _JoinedNode] = {}
+        self._departed: set[Role] = set()
+        self._cpu_seconds_at_start = 0.0
+        # These times are readings of `time.monotonic`, in seconds.
+        self._opened_at = time.monotonic()
+        self._started_at: float | None = None
+        self._last_progress_at = self._opened_at
+        self._last_reminder_at = self._opened_at
+        self._last_step_at = self._opened_at
+        self._listener = Listener(self._config.radio.address)
 
     def run(self) -> None:
+        """Serve the nodes until both end nodes have left, and tell the others how the run ended.
+
+        Raises:
+            RunFailed: If a node makes the emulator wait for more than `radio.wait_s` seconds.
+        """
         memory.settle()
-        if self._pace and self._config.radio.realtime_priority:
+        if self._speed and self._config.radio.realtime_priority:
+            # This raises every thread of the process, and ZMQ's I/O thread exists by now.
             priority.raise_priority(priority.AIR)
         try:
-            while not (self._left.issuperset(ENDS) and (self._pace or self._scheduler.settled)):
-                self._turn()
+            while not self._has_finished():
+                self._step()
         except BaseException as error:
-            self._tell_all(Kind.FAILED, str(error) or "the air was stopped")
+            self._tell_all(Kind.FAILED, str(error) or "the air (the channel emulator) was stopped")
             raise
         else:
-            self._tell_all(Kind.CLOSED, "both ends have left")
+            self._tell_all(Kind.CLOSED, "both end nodes have left")
         finally:
-            self._router.close(_LINGER_S)
+            self._listener.close()
 
     def report(self, with_trace: bool = False) -> dict[str, Any]:
-        counters = {k: v for k, v in self._scheduler.report().items() if with_trace or k != "trace"}
+        """Return the emulator's counters and times by JSON key; `with_trace` keeps `trace` too."""
+        counters = self._scheduler.report()
+        if not with_trace:
+            del counters["trace"]
         return counters | {
-            "air_seconds": self._scheduler.now / self._rate,
-            "wall_seconds": time.monotonic() - self._began if self._began else 0.0,
-            "cpu_seconds": time.process_time() - self._cpu_at_start,
+            "air_seconds": self._scheduler.now / self._sample_rate,
+            "wall_seconds": time.monotonic() - self._started_at if self._started_at else 0.0,
+            "cpu_seconds": time.process_time() - self._cpu_seconds_at_start,
             "foreign_messages": self.foreign_messages,
         }
 
-    def _wall(self) -> float | None:
-        """In real time, the true time by the wall clock."""
-        if self._pace and self._began is not None:
-            return (time.monotonic() - self._began) * self._pace * self._rate
+    def _has_finished(self) -> bool:
+        """Return whether both end nodes have left and, in lock-step, the relay has caught up."""
+        return self._departed.issuperset(ENDS) and bool(self._speed or self._scheduler.settled)
+
+    def _step(self) -> None:
+        """Deliver the samples that are due, and then wait for the nodes' messages and take them."""
+        self._skip_own_suspension()
+        wall_time = self._wall_time()
+        wait_s = self._step_lock_step() if wall_time is None else self._step_real_time(wall_time)
+        for peer, frame in self._listener.receive(min(wait_s, _MAX_WAIT_S)):
+            message = wire.parse(frame)
+            if message is None or not self._handle(peer, message):
+                self.foreign_messages += 1
+
+    def _step_real_time(self, wall_time: float) -> float:
+        """Deliver what is due at `wall_time`, in samples. Return the seconds until more is due."""
+        self._deliver(self._scheduler.advance_real_time(wall_time))
+        samples_to_wait = self._scheduler.next_delivery_time() - (self._wall_time() or 0)
+        return samples_to_wait / (self._speed * self._sample_rate)
+
+    def _step_lock_step(self) -> float:
+        """Deliver what the nodes' horizons allow. Return the seconds to wait for their messages.
+
+        This also runs in real time until enough nodes have joined, and then delivers nothing.
+        """
+        before = self._scheduler.now
+        progressed = False
+        if self._started_at is not None:
+            delivered = self._deliver(self._scheduler.step_in_lock())
+            progressed = delivered or self._scheduler.now > before
+        self._check_progress(progressed)
+        if self._departed:
+            # A node may be restarting. Slow down to real time, so that the others do not time out.
+            simulated_s = (self._scheduler.now - before) / self._sample_rate
+            time.sleep(min(simulated_s, _REMINDER_PERIOD_S))
+        return 0.0 if progressed else _MAX_WAIT_S
+
+    def _wall_time(self) -> float | None:
+        """Return the simulated time by the wall clock, in samples.
+
+        It is None in lock-step, and before enough nodes have joined.
+        """
+        if self._speed and self._started_at is not None:
+            return (time.monotonic() - self._started_at) * self._speed * self._sample_rate
         return None
 
     def _skip_own_suspension(self) -> None:
-        """After Ctrl-Z and `fg`, the air goes on where it was, and blames no node."""
-        before, self._turned = self._turned, time.monotonic()
-        if (lost := self._turned - before) > _SUSPENDED_S:
-            self._progress += lost
-            self._began = self._began and self._began + lost
+        """Leave out the time for which this process was suspended, as by Ctrl-Z and `fg`.
 
-    def _turn(self) -> None:
-        self._skip_own_suspension()
-        before = self._scheduler.now
-        moved = False
-        if (wall := self._wall()) is not None:
-            self._hand_out(self._scheduler.step_to(wall))
-            wait = (self._scheduler.next_due() - (self._wall() or 0)) / (self._pace * self._rate)
-        else:
-            if self._began is not None:
-                moved = (
-                    self._hand_out(self._scheduler.step_in_lock()) or self._scheduler.now > before
-                )
-            self._mind_the_wait(moved)
-            wait = 0 if moved else _REMINDER_S / 4
-            if self._left:
-                # Do not race through the others' patience while a node restarts.
-                time.sleep(min((self._scheduler.now - before) / self._rate, _REMINDER_S))
-        for peer, frame in self._router.receive(min(max(wait, 0), _REMINDER_S / 4)):
-            if (message := wire.parse(frame)) and self._take(peer, message):
-                peer.known = True
-            else:
-                self.foreign_messages += 1
+        Simulated time then goes on from where it was, and no node is blamed for the pause.
+        """
+        now = time.monotonic()
+        elapsed_s = now - self._last_step_at
+        self._last_step_at = now
+        if elapsed_s > _SUSPENSION_S:
+            self._last_progress_at += elapsed_s
+            if self._started_at is not None:
+                self._started_at += elapsed_s
 
-    def _take(self, peer: Peer, message: Message) -> bool:
+    def _handle(self, peer: bytes, message: Message) -> bool:
+        """Act on a message from the peer with this ZMQ routing id. Return False to ignore it."""
         role = message.role
         if message.kind is Kind.HELLO:
             self._admit(peer, message)
-        elif role not in self._nodes or self._nodes[role][1] != message.token:
+        elif role not in self._nodes or self._nodes[role].token != message.token:
             return False
-        elif message.kind is Kind.BURST and self._began is not None:
-            burst = message.time, message.samples, message.horizon
-            if not self._scheduler.hand_in(role, *burst, self._wall()):
+        elif message.kind is Kind.BURST and self._started_at is not None:
+            accepted = self._scheduler.hand_in(
+                role, message.time, message.samples, message.horizon, self._wall_time()
+            )
+            if not accepted:
                 self._tell(role, Kind.LATE, message.time)
         elif message.kind is Kind.RADIO:
-            tx_gain_db, rx_gain_db, slip = wire.RADIO.unpack(message.body)
-            if not (abs(tx_gain_db) <= 100 and abs(rx_gain_db) <= 100 and abs(slip) <= 1):
-                return False
-            self._scheduler.medium.set_gains(role, tx_gain_db, rx_gain_db)
-            self._scheduler.medium.slip(role, slip)
+            return self._apply_radio_settings(message)
         elif message.kind is Kind.BYE:
             self._remove(role)
-            if self._began is not None:
-                self._left.add(role)
         else:
             return False
         return True
 
-    def _admit(self, peer: Peer, hello: Message) -> None:
-        role, radio = hello.role, self._config.radio
-        rate, frequency = wire.TUNING.unpack(hello.body)
-        if not (
-            math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq)
-        ):
-            refusal = (
-                f"the configs differ: the air runs at {radio.sample_rate:g} S/s on "
-                f"{radio.center_freq:g} Hz, and the {role} at {rate:g} S/s on {frequency:g} Hz"
-            )
-            peer.send(Message(Kind.FAILED, role, hello.token).pack(), refusal.encode())
+    def _apply_radio_settings(self, message: Message) -> bool:
+        """Apply a virtual USRP's gains and sampling offset. Return False if one is out of range."""
+        tx_gain_db, rx_gain_db, offset_samples = wire.RADIO.unpack(message.body)
+        gains_are_valid = abs(tx_gain_db) <= _MAX_GAIN_DB and abs(rx_gain_db) <= _MAX_GAIN_DB
+        if not (gains_are_valid and abs(offset_samples) <= 1):
+            return False
+        self._scheduler.medium.set_gains(message.role, tx_gain_db, rx_gain_db)
+        self._scheduler.medium.set_sampling_offset(message.role, offset_samples)
+        return True
+
+    def _admit(self, peer: bytes, hello: Message) -> None:
+        """Let a node join in place of any other in its role, and start once enough have joined."""
+        role = hello.role
+        refusal = self._tuning_mismatch(hello)
+        if refusal:
+            answer = Message(Kind.FAILED, role, hello.token, body=refusal.encode())
+            self._listener.send(peer, answer.pack())
             return
         if role in self._nodes:
-            self._tell(role, Kind.FAILED, body=f"another {role} has joined the air".encode())
-        self._nodes[role] = peer, hello.token
-        self._left.discard(role)
-        self._progress = time.monotonic()
+            reason = f"another {role} has joined the air (the channel emulator); run only one"
+            self._tell(role, Kind.FAILED, body=reason.encode())
+        self._nodes[role] = _JoinedNode(peer, hello.token)
+        self._departed.discard(role)
+        self._last_progress_at = time.monotonic()
         self._say(f"the {role} has joined")
-        if self._began is not None:
+        if self._started_at is not None:
             self._welcome(role)
         elif len(self._nodes) == self._quorum:
-            self._began, self._cpu_at_start = time.monotonic(), time.process_time()
-            for each in filter(self._nodes.__contains__, ROLES):
-                self._welcome(each)
+            self._started_at = time.monotonic()
+            self._cpu_seconds_at_start = time.process_time()
+            for each in ROLES:
+                if each in self._nodes:
+                    self._welcome(each)
+
+    def _tuning_mismatch(self, hello: Message) -> str | None:
+        """Return an error text if a joining node's sample rate or frequency is not ours."""
+        radio = self._config.radio
+        rate, frequency = wire.TUNING.unpack(hello.body)
+        if math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq):
+            return None
+        return (
+            f"the configs differ: the air runs at {radio.sample_rate:g} S/s on "
+            f"{radio.center_freq:g} Hz, and the {hello.role} at {rate:g} S/s on {frequency:g} Hz; "
+            "give both the same config"
+        )
 
     def _welcome(self, role: Role) -> None:
-        self._scheduler.now = max(self._scheduler.now, self._wall() or 0)
-        self._tell(role, Kind.WELCOME, self._scheduler.join(role), wire.PACE.pack(self._pace))
+        """Add a node to the simulation, and tell it the time of its first sample."""
+        self._scheduler.now = max(self._scheduler.now, self._wall_time() or 0)
+        self._tell(role, Kind.WELCOME, self._scheduler.join(role), wire.PACE.pack(self._speed))
 
     def _remove(self, role: Role) -> None:
-        self._nodes.pop(role, None)
+        """Take a node that has said BYE out of the simulation."""
+        del self._nodes[role]
         self._scheduler.leave(role)
+        if self._started_at is not None:
+            self._departed.add(role)
         self._say(f"the {role} has left")
 
-    def _hand_out(self, deliveries: Iterable[Delivery]) -> bool:
-        """A node that does not read loses samples, and sees the gap in their times."""
+    def _deliver(self, deliveries: Iterable[Delivery]) -> bool:
+        """Send received samples to their nodes, and return whether there were any.
+
+        A node that does not read loses samples, and sees the gap in their times.
+        """
         any_sent = False
         for role, start, samples in deliveries:
             self._tell(role, Kind.SAMPLES, start, wire.body_of(samples))
             any_sent = True
         return any_sent
 
-    def _mind_the_wait(self, moved: bool) -> None:
+    def _check_progress(self, progressed: bool) -> None:
+        """While simulated time stands still, tell the nodes once a second who is awaited.
+
+        Args:
+            progressed: Whether simulated time has just advanced.
+
+        Raises:
+            RunFailed: If it has stood still for more than `radio.wait_s` seconds.
+        """
         now = time.monotonic()
-        if moved:
-            self._progress = self._reminded = now
-        if now - self._reminded < _REMINDER_S:
+        if progressed:
+            self._last_progress_at = now
+            self._last_reminder_at = now
+        if now - self._last_reminder_at < _REMINDER_PERIOD_S:
             return
-        self._reminded = now
-        if self._began is None:
+        self._last_reminder_at = now
+        if self._started_at is None:
             missing = [role for role in ROLES if role not in self._nodes]
-            self._progress = now if another_compiles(self._opened) else self._progress
+            if another_compiles(self._opened_at):
+                self._last_progress_at = now
         else:
             missing = self._scheduler.holding_up()
-        who = " and ".join(f"the {role}" for role in missing)
-        if now - self._progress > self._config.radio.wait_s:
-            raise RunFailed(f"the air waited {self._config.radio.wait_s:g} s for {who}, in vain")
-        self._tell_all(Kind.WAITING, f"the air is waiting for {who}")
+        names = " and ".join(f"the {role}" for role in missing)
+        timeout_s = self._config.radio.wait_s
+        if now - self._last_progress_at > timeout_s:
+            raise RunFailed(
+                f"the air waited {timeout_s:g} s for {names}, and timed out; "
+                "check that every node is running, or raise radio.wait_s"
+            )
+        self._tell_all(Kind.WAITING, f"the air is waiting for {names}")
 
     def _tell_all(self, kind: Kind, text: str) -> None:
+        """Send a message with this text to every node that has joined."""
         for role in self._nodes:
             self._tell(role, kind, body=text.encode())
 
     def _tell(self, role: Role, kind: Kind, time: int = 0, body: bytes | memoryview = b"") -> None:
+        """Send one message to a node, without waiting. `time` is in samples on the node's clock."""
         peer, token = self._nodes[role]
-        peer.send(Message(kind, role, token, time).pack(), body)
+        self._listener.send(peer, Message(kind, role, token, time, body=body).pack())

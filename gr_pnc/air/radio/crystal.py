@@ -1,6 +1,17 @@
-"""A node's one crystal, which drives both its sample clock and its carrier.
+"""A node's crystal oscillator, which drives both its sample clock and its carrier.
 
-*True time* is counted in samples of a perfect clock, from when the air starts.
+*True time* t is the count of a perfect clock that starts with the emulator, in samples. The node's
+*local time*, also in samples, is
+
+    local(t) = origin + t + Δ(t),    Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ))
+
+ε is the constant frequency error, `ppm` · 1e-6. The second term is a slow drift: a sinusoidal
+frequency error with the amplitude A · Ω = `drift_ppm` · 1e-6, and a period 2π / Ω of 60 seconds.
+
+The carrier's phase error, in radians, is ω_c · Δ(t) + θ(t), where ω_c is the carrier frequency in
+radians per sample. The phase noise θ is a Wiener process that moves by `phase_noise_deg` rms in one
+millisecond. The fraction `phase_noise_separate` of its variance is independent between the
+transmitter and the receiver, and the rest is common to both.
 """
 
 import copy
@@ -10,23 +21,34 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.air.channel.gauss_markov import Walk
+from gr_pnc.air.channel.gauss_markov import GaussMarkovProcess
 from gr_pnc.config.air import Event, Node
 from gr_pnc.config.radio import Radio
 from gr_pnc.kernels.decorators import kernel
 
 DRIFT_PERIOD_S = 60.0
+"""The period of the drift. At one amplitude, a shorter period changes the frequency faster."""
 
-_KNOT = 64
+_PHASE_NOISE_SPACING = 64
+"""The samples between drawn values. Fewer give the noise a wider band, and cost more CPU."""
+_ORIGIN_RANGE_S = 0.1, 1.0
+"""A crystal's count at true time zero is uniform in this range, so no two nodes share a time."""
 
 Clock = tuple[float, float, float, float, float]
-"""The count at true time zero, the error, and the drift's size, rate of turn and phase."""
+"""The parameters of local(t), for kernels: origin (samples), ε (a ratio), A (samples),
+Ω (radians per sample) and ψ (radians)."""
 
 
 class Crystal:
-    """The error is `ppm`, plus a sine of amplitude `drift_ppm`; the phase also walks at random.
+    """One node's oscillator: its frequency error, drift, phase noise and scripted phase jumps.
 
-    `rngs` are for the crystal, the transmit synthesiser and the receive synthesiser.
+    Attributes:
+        clock: The parameters that convert between true time and this node's local time.
+        carrier_radians_per_sample: The nominal carrier frequency.
+        tx_phase_noise: The transmit carrier's phase noise in radians, or None if there is none.
+        rx_phase_noise: The same for the receive carrier.
+        phase_jumps: The true time, in samples, and the size, in radians, of each jump of both
+            carriers' phase.
     """
 
     def __init__(
@@ -34,53 +56,98 @@ class Crystal:
         node: Node,
         radio: Radio,
         rngs: Sequence[np.random.Generator],
-        jumps: Sequence[Event] = (),
+        phase_jumps: Sequence[Event] = (),
     ) -> None:
-        rate, rng = radio.sample_rate, rngs[0]
-        origin, turn = rng.uniform(0.1, 1.0) * rate, math.tau / (DRIFT_PERIOD_S * rate)
-        drift = node.drift_ppm * 1e-6 / turn, turn, rng.uniform(0, math.tau)
-        self.clock: Clock = origin, node.ppm * 1e-6, *drift
-        self.radians_per_sample = math.tau * radio.center_freq / rate
-        step = math.radians(node.phase_noise_deg) * math.sqrt(_KNOT / (rate * 1e-3))
-        apart = node.phase_noise_separate
-        parts = [
-            [(step * math.sqrt(1 - apart), copy.deepcopy(rng)), (step * math.sqrt(apart), own)]
-            for own in rngs[1:]
+        """Draw the clock's origin and the phase of its drift.
+
+        Args:
+            node: The node's part of the config's `air` section.
+            radio: Gives the sample rate and the carrier frequency.
+            rngs: Random generators for the crystal, the transmit synthesiser and the receive
+                synthesiser.
+            phase_jumps: The node's scripted `phase_jump` events.
+        """
+        rate = radio.sample_rate
+        crystal_rng, tx_rng, rx_rng = rngs
+        origin = crystal_rng.uniform(*_ORIGIN_RANGE_S) * rate
+        drift_frequency = math.tau / (DRIFT_PERIOD_S * rate)
+        drift_amplitude = node.drift_ppm * 1e-6 / drift_frequency
+        drift_phase = crystal_rng.uniform(0, math.tau)
+        self.clock: Clock = origin, node.ppm * 1e-6, drift_amplitude, drift_frequency, drift_phase
+        self.carrier_radians_per_sample = math.tau * radio.center_freq / rate
+        self.tx_phase_noise = _phase_noise(node, rate, crystal_rng, tx_rng)
+        self.rx_phase_noise = self.tx_phase_noise
+        if node.phase_noise_separate:
+            self.rx_phase_noise = _phase_noise(node, rate, crystal_rng, rx_rng)
+        self.phase_jumps = [
+            (event.at_s * rate, math.radians(event.phase_deg)) for event in phase_jumps
         ]
-        self.sending, self.hearing = (
-            Walk([part for part in each if part[0]], _KNOT) if step else None for each in parts
-        )
-        """The wander of each carrier's phase. The crystal adds `radians_per_sample` × `gained`."""
-        if not apart:
-            self.hearing = self.sending
-        self.jumps = [(event.at_s * rate, math.radians(event.phase_deg)) for event in jumps]
-        """The true time and the size of each jump of both carriers' phase."""
 
-    def local(self, true: Any) -> Any:
-        """This node's sample count at a true time, or at an array of them."""
-        return to_local(self.clock, true * 1.0)
+    def local(self, true_time: Any) -> Any:
+        """Convert true time to this node's local time. Both are in samples, scalars or arrays."""
+        return to_local(self.clock, true_time * 1.0)
 
-    def true(self, local: Any) -> Any:
-        return to_true(self.clock, local * 1.0)
+    def true(self, local_time: Any) -> Any:
+        """Convert this node's local time to true time. Both are in samples, scalars or arrays."""
+        return to_true(self.clock, local_time * 1.0)
 
-    def forget(self, before: float) -> None:
-        for walk in filter(None, (self.sending, self.hearing)):
-            walk.forget(before)
+    def discard_before(self, true_time: float) -> None:
+        """Free the phase noise that was drawn for times before this true time, in samples."""
+        for process in filter(None, (self.tx_phase_noise, self.rx_phase_noise)):
+            process.discard_before(true_time)
+
+
+def _phase_noise(
+    node: Node, sample_rate: float, common_rng: np.random.Generator, own_rng: np.random.Generator
+) -> GaussMarkovProcess | None:
+    """Return one carrier's phase noise, a Wiener process in radians, or None if it has none.
+
+    Args:
+        node: Gives the rms phase change in 1 ms, and the fraction of its variance that is separate.
+        sample_rate: In samples per second.
+        common_rng: Draws the part that the transmitter and the receiver share. It is copied, so
+            that both get the same values.
+        own_rng: Draws the part that this carrier's synthesiser has alone.
+    """
+    spacing_ms = _PHASE_NOISE_SPACING / (sample_rate * 1e-3)
+    sigma = math.radians(node.phase_noise_deg) * math.sqrt(spacing_ms)
+    if not sigma:
+        return None
+    common = sigma * math.sqrt(1 - node.phase_noise_separate), copy.deepcopy(common_rng)
+    own = sigma * math.sqrt(node.phase_noise_separate), own_rng
+    return GaussMarkovProcess([each for each in (common, own) if each[0]], _PHASE_NOISE_SPACING)
 
 
 @kernel
-def gained(clock: Clock, true: Any) -> Any:
-    """Samples by which the clock has run ahead."""
-    _, error, size, turn, phase = clock
-    return error * true + size * (math.sin(phase) - np.sin(turn * true + phase))
+def gained(clock: Clock, true_time: Any) -> Any:
+    """Return how many samples a clock has run ahead of true time since true time zero.
+
+    This is the integral of its frequency error: Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ)).
+
+    Args:
+        clock: The origin, the constant error ε, and the drift's A (samples), Ω (radians per
+            sample) and ψ (radians).
+        true_time: The time t of a perfect clock, in samples: a float or a float64 array.
+    """
+    _, error, amplitude, frequency, phase = clock
+    return error * true_time + amplitude * (math.sin(phase) - np.sin(frequency * true_time + phase))
 
 
 @kernel
-def to_local(clock: Clock, true: Any) -> Any:
-    return clock[0] + true + gained(clock, true)
+def to_local(clock: Clock, true_time: Any) -> Any:
+    """Return a clock's count at the true time t: its origin, plus t, plus how far it has run ahead.
+
+    Both times are in samples, and are floats or float64 arrays.
+    """
+    return clock[0] + true_time + gained(clock, true_time)
 
 
 @kernel
-def to_true(clock: Clock, local: Any) -> Any:
-    elapsed = local - clock[0]
+def to_true(clock: Clock, local_time: Any) -> Any:
+    """Return the true time at which a clock has the count `local_time`: the inverse of `to_local`.
+
+    Both times are in samples, and are floats or float64 arrays. The first guess ignores the drift,
+    and two fixed-point iterations of t = local_time − origin − Δ(t) then correct it.
+    """
+    elapsed = local_time - clock[0]
     return elapsed - gained(clock, elapsed - gained(clock, elapsed / (1 + clock[1])))

@@ -1,4 +1,8 @@
-"""What each USRP model does to a signal. docs/hardware.md says which figures have a source."""
+"""The hardware impairments of each USRP model, and a node's own settings on top of them.
+
+This module holds the figures. `transmitter.py`, `receiver.py` and `front_end.py` give the
+equations, and docs/hardware.md says which figures have a source and which are guesses.
+"""
 
 from typing import NamedTuple
 
@@ -7,62 +11,90 @@ from gr_pnc.config.models import Model, filter_delay
 from gr_pnc.roles import Role
 
 
-class Habits(NamedTuple):
-    """Each field but the last is also a key of the node's `air` section."""
+class HardwareImpairments(NamedTuple):
+    """The impairments of one radio. Each field but the last is also a key of its `air` section."""
 
     filter_delay_samples: float = 0.0
+    """The delay of the transmit and the receive filters together."""
     filter_droop_db: float = 0.0
+    """The loss of those filters together at the band's edge."""
     lost_tail_samples: int = 0
+    """The samples at a burst's end that stay in the up-converter, unless zeros follow them."""
     switch_on_us: float = 0.0
+    """The time until the transmitter has settled to an error of 1%."""
     lo_leakage_db: float | None = None
+    """The local oscillator's leakage during a burst, against full scale. None for no leakage."""
     compression_db: float | None = None
+    """The amplifier's 1 dB compression point, above a full-power burst. None for a linear one."""
     own_leakage_db: float | None = None
+    """The gain from the node's transmitter to its own receiver. None for no coupling."""
     dc_notch_ms: float = 0.0
-    holds_tail: bool = False
+    """The time constant of the receiver's DC removal, or 0 for none."""
+    sends_tail_later: bool = False
     """Whether the lost tail comes out at the start of the next burst."""
 
 
-_USRP = Habits(switch_on_us=50, lo_leakage_db=-40, compression_db=20, own_leakage_db=0)
-_HABITS: dict[Model, Habits] = {
-    "b200": _USRP._replace(
-        lost_tail_samples=20, holds_tail=True, switch_on_us=10, lo_leakage_db=-50
+_ANY_USRP = HardwareImpairments(
+    switch_on_us=50, lo_leakage_db=-40, compression_db=20, own_leakage_db=0
+)
+_MODEL_IMPAIRMENTS: dict[Model, HardwareImpairments] = {
+    "b200": _ANY_USRP._replace(
+        lost_tail_samples=20, sends_tail_later=True, switch_on_us=10, lo_leakage_db=-50
     ),
-    "n210": _USRP._replace(lost_tail_samples=7, dc_notch_ms=10.5),
-    "x310": _USRP._replace(lost_tail_samples=26, dc_notch_ms=5.2),
+    "n210": _ANY_USRP._replace(lost_tail_samples=7, dc_notch_ms=10.5),
+    "x310": _ANY_USRP._replace(lost_tail_samples=26, dc_notch_ms=5.2),
 }
-_MASTER_CLOCKS: dict[Model, float] = {"n210": 100e6, "x310": 200e6}
+_MASTER_CLOCKS_HZ: dict[Model, float] = {"n210": 100e6, "x310": 200e6}
+_B200_DECIMATION = 4
+"""A B200 picks a master clock that suits the sample rate, so that both half-band filters run."""
+_TWO_HALF_BANDS_DROOP_DB = 1.5
+_ONE_HALF_BAND_DROOP_DB = 10.0
+_CIC_ONLY_DROOP_DB = 20.0
 
 
-def through_uhd(config: Config) -> bool:
-    """Whether the nodes reach the air through virtual USRPs, and so pad their own bursts."""
+def uses_virtual_usrps(config: Config) -> bool:
+    """Return whether the nodes reach the emulator through UHD, and so pad their own bursts."""
     return config.radio.backend == "uhd" and config.air.realtime
 
 
-def habits_of(config: Config, role: Role) -> Habits:
-    """The node's own keys, over those of its `model`, or else of its virtual USRP's."""
-    node, radio = config.air.node(role), config.radio
-    virtual = through_uhd(config) and radio.has_virtual_usrp(role)
-    model = node.model or (radio.model(role) if virtual else None)
-    habits = Habits()
+def impairments_of(config: Config, role: Role) -> HardwareImpairments:
+    """Return a node's hardware impairments.
+
+    The defaults are those of the node's `model`, or else of its virtual USRP's model. A key that is
+    set in the node's `air` section overrides its default.
+    """
+    node = config.air.node(role)
+    radio = config.radio
+    is_virtual_usrp = uses_virtual_usrps(config) and radio.has_virtual_usrp(role)
+    model = node.model or (radio.model(role) if is_virtual_usrp else None)
+    defaults = HardwareImpairments()
     if model and model != "ideal":
-        habits = _HABITS[model]._replace(
+        defaults = _MODEL_IMPAIRMENTS[model]._replace(
             filter_delay_samples=filter_delay(model, radio.sample_rate),
             filter_droop_db=_droop_db(_decimation(config, role, model)),
         )
-    given = {key: getattr(node, key, None) for key in Habits._fields}
-    return habits._replace(**{key: value for key, value in given.items() if value is not None})
+    given = {key: getattr(node, key, None) for key in HardwareImpairments._fields}
+    return defaults._replace(**{key: value for key, value in given.items() if value is not None})
 
 
 def _decimation(config: Config, role: Role, model: Model) -> int:
+    """Return the ratio of a USRP's master clock rate to the sample rate.
+
+    The master clock is that of the node's device arguments, or else the model's default.
+    """
     rate = config.radio.sample_rate
     try:
         return round(float(config.radio.device_args(role)["master_clock_rate"]) / rate)
-    except (KeyError, ValueError, OverflowError):  # a B200 then picks a clock that suits the rate
-        return round(_MASTER_CLOCKS.get(model, 4 * rate) / rate)
+    except (KeyError, ValueError, OverflowError):
+        return round(_MASTER_CLOCKS_HZ.get(model, _B200_DECIMATION * rate) / rate)
 
 
 def _droop_db(decimation: int) -> float:
-    """Each factor of two, up to two of them, puts a half-band filter in the CIC filter's place."""
+    """Return the loss of a USRP's digital filters at the band's edge, for a decimation ratio.
+
+    The cascaded integrator-comb (CIC) filter droops. For each factor of two in the ratio, up to two
+    of them, a flat half-band filter does a part of its work.
+    """
     if decimation % 4 == 0 or decimation == 1:
-        return 1.5
-    return 10.0 if decimation % 2 == 0 else 20.0
+        return _TWO_HALF_BANDS_DROOP_DB
+    return _ONE_HALF_BAND_DROOP_DB if decimation % 2 == 0 else _CIC_ONLY_DROOP_DB

@@ -1,4 +1,24 @@
-"""Scores a loopback run from outside, with what no node has: both ends' data and clocks."""
+"""Scores a loopback run from outside, with what no node has: both end nodes' data and clocks.
+
+Each node tells its listener one *event* in every cycle. An event is a plain dict, because it may
+cross a process boundary. Its times are readings of that node's own clock, in samples.
+
+An end node's event has these keys:
+
+    time       The time of this cycle.
+    sent       (cycle number, mode number, payload bytes) of its uplink, or None if it has no data.
+    received   The total number of bytes that it has received.
+    offered    (logical channel, time) for each reliable record taken in since the last event.
+    delivered  The logical channel of each reliable record that it delivered since then.
+    timed      Only with datagrams that have a deadline. It holds two lists: (number, time) for
+               each one that the node took in, and the number of each one that it delivered.
+
+The relay's event has these:
+
+    cycle      The cycle's number.
+    forward    Only if it received an end node. It is (mode number, the end nodes that sent,
+               the rotation of the robot's signal in quarter turns, the decoded bytes).
+"""
 
 import copy
 import math
@@ -15,125 +35,191 @@ from gr_pnc.roles import ENDS, End, peer_of
 from gr_pnc.schemes.burst_codec import Forward
 from gr_pnc.schemes.packing import to_blocks
 
-_MOST_MODES = 64
+_MAX_REPORTED_MODES = 64
+"""The report lists only this many modes, the most used first."""
+_MAX_COUNTED_MODES = 100 * _MAX_REPORTED_MODES
+"""Beyond this many modes, the less used half is dropped. More keep the counts exact for longer."""
 
 
 class BlockAudit:
-    """A block is wrong unless what the relay decoded gives each end the other's bits."""
+    """Counts the uplink's block errors, by comparing what the relay decoded with what was sent.
+
+    A block is correct only if each end node can recover the other's bits from the relay's result.
+
+    Attributes:
+        blocks: The number of uplink code blocks that were sent.
+        block_errors: How many of them the relay decoded wrongly, or not at all.
+        cycles_in_mode: The number of uplinks by mode number.
+        cycles_in_scheme: The number of uplinks by the scheme's name.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
+        """Start with all counts at zero, for a link with this schedule."""
+        self.blocks = 0
+        self.block_errors = 0
+        self.cycles_in_mode = Counter[int]()
+        self.cycles_in_scheme = Counter[str]()
         self._schedule = schedule
         self._sent = {end: deque[tuple[int, int, bytes]](maxlen=CYCLE_NUMBERS) for end in ENDS}
-        self.blocks = self.wrong = 0
-        self.cycles_in_mode, self.cycles_in_scheme = Counter[int](), Counter[str]()
 
-    def sent(self, end: End, cycle: int, mode: int, payload: bytes) -> None:
+    def note_sent(self, end: End, cycle: int, mode: int, payload: bytes) -> None:
+        """Remember the payload that an end node sent, with the numbers of its cycle and mode."""
         self._sent[end].append((cycle, mode, payload))
 
-    def decoded(self, cycle: int, forward: tuple[int, list[End], int, bytes] | None) -> None:
-        """Call for each of the relay's cycles, after `sent` for that cycle."""
+    def note_decoded(self, cycle: int, forward: tuple[int, list[End], int, bytes] | None) -> None:
+        """Score all uplinks up to this cycle. Call it once per relay cycle, after `note_sent`.
+
+        All blocks of an uplink are errors if the relay missed it, or mistook its mode or senders.
+
+        Args:
+            cycle: The relay's cycle number.
+            forward: What the relay decoded in this cycle: the mode number, the end nodes that
+                sent, the robot's rotation in quarter turns, and the bytes. None for nothing.
+        """
+        for (sent_cycle, mode_number), payloads in self._pop_uplinks_until(cycle).items():
+            mode = self._schedule.mode(mode_number)
+            errors = mode.code_blocks
+            if forward and sent_cycle == cycle % CYCLE_NUMBERS:
+                decoded_mode, senders, rotation, decoded = forward
+                if decoded_mode == mode_number and set(senders) == set(payloads):
+                    errors = _count_block_errors(mode, payloads, rotation, decoded)
+            self.blocks += mode.code_blocks
+            self.block_errors += errors
+            self.cycles_in_scheme[mode.codec.scheme] += 1
+            self.cycles_in_mode[mode_number] += 1
+            if len(self.cycles_in_mode) > _MAX_COUNTED_MODES:
+                most_used = self.cycles_in_mode.most_common(_MAX_COUNTED_MODES // 2)
+                self.cycles_in_mode = Counter(dict(most_used))
+
+    def _pop_uplinks_until(self, cycle: int) -> dict[tuple[int, int], dict[End, bytes]]:
+        """Remove and return the payloads sent in this cycle or before. Cycle numbers wrap around.
+
+        Returns:
+            Each sender's payload, by the cycle number and the mode number of the uplink.
+        """
         uplinks: dict[tuple[int, int], dict[End, bytes]] = {}
         for end, queue in self._sent.items():
             while queue and (cycle - queue[0][0]) % CYCLE_NUMBERS < CYCLE_NUMBERS // 2:
-                number, index, payload = queue.popleft()
-                uplinks.setdefault((number, index), {})[end] = payload
-        for (number, index), payloads in uplinks.items():
-            mode = self._schedule.mode(index)
-            wrong = blocks = mode.code_blocks
-            heard = number == cycle % CYCLE_NUMBERS
-            if heard and forward and forward[0] == index and set(forward[1]) == set(payloads):
-                wrong = self._count_wrong(mode, payloads, *forward[2:])
-            self.cycles_in_mode[index] += 1
-            self.cycles_in_scheme[mode.codec.scheme] += 1
-            if len(self.cycles_in_mode) > 100 * _MOST_MODES:
-                self.cycles_in_mode = Counter(
-                    dict(self.cycles_in_mode.most_common(50 * _MOST_MODES))
-                )
-            self.blocks += blocks
-            self.wrong += wrong
+                sent_cycle, mode_number, payload = queue.popleft()
+                uplinks.setdefault((sent_cycle, mode_number), {})[end] = payload
+        return uplinks
 
-    def _count_wrong(
-        self, mode: Mode, payloads: dict[End, bytes], rotation: int, decoded: bytes
-    ) -> int:
-        codec, blocks = mode.codec, mode.blocks
-        bits = {end: to_blocks(data, codec.bits[end], blocks) for end, data in payloads.items()}
-        every = np.ones(blocks, bool)
-        forward = Forward(to_blocks(decoded, codec.forward_bits, blocks), every, rotation)
-        senders = list(bits)
-        if len(senders) == 2 and codec.sums:
-            senders = ["controller"]  # given the robot's bits, its bits fix the whole sum
-        wrong = np.zeros(mode.code_blocks, bool)
-        for sender in senders:
-            end = peer_of(sender)
-            own = codec.modulate(end, bits[end]) if end in bits else None
-            differs = (codec.peer_bits(end, forward, own) != bits[sender]).ravel()
-            wrong[np.flatnonzero(differs) * len(wrong) // len(differs)] = True
-        return int(wrong.sum())
+
+def _count_block_errors(
+    mode: Mode, payloads: dict[End, bytes], rotation: int, decoded: bytes
+) -> int:
+    """Count the code blocks of one uplink from which an end node would recover wrong bits.
+
+    Args:
+        mode: The uplink's scheme and code rates.
+        payloads: The bytes that each sending end node really sent.
+        rotation: The rotation of the robot's signal that the relay decoded with, in quarter turns.
+        decoded: The bytes that the relay decoded and forwards.
+    """
+    codec = mode.codec
+    bits = {end: to_blocks(data, codec.bits[end], mode.blocks) for end, data in payloads.items()}
+    all_valid = np.ones(mode.blocks, bool)
+    forward = Forward(to_blocks(decoded, codec.forward_bits, mode.blocks), all_valid, rotation)
+    senders = list(bits)
+    if len(senders) == 2 and codec.sums:
+        # Given the robot's bits, the controller's bits fix the whole sum, so one check is enough.
+        senders = ["controller"]
+    is_wrong = np.zeros(mode.code_blocks, bool)
+    for sender in senders:
+        receiver = peer_of(sender)
+        own_symbols = codec.modulate(receiver, bits[receiver]) if receiver in bits else None
+        bit_errors = (codec.peer_bits(receiver, forward, own_symbols) != bits[sender]).ravel()
+        is_wrong[np.flatnonzero(bit_errors) * len(is_wrong) // len(bit_errors)] = True
+    return int(is_wrong.sum())
 
 
 class Audit:
-    """Takes the events that the link blocks tell their supervisor."""
+    """Computes a run's goodput, latency and block error rate from the events of all three nodes.
+
+    Attributes:
+        received: The number of bytes that each end node has received.
+        air_seconds: The simulated time of the latest event of an end node, in seconds.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
+        """Start with no events, for a link whose config has its `air` section."""
+        self.received = dict.fromkeys(ENDS, 0)
+        self.air_seconds = 0.0
         self._schedule = schedule
         self._clocks = {end: ClockFace(schedule.config, end) for end in ENDS}
         self._blocks = BlockAudit(schedule)
-        self._to = {end: Latencies(schedule.config.link.deadline_ms) for end in ENDS}
-        self._reached = dict.fromkeys(ENDS, 0.0)
-        self._locked_at: dict[End, float] = {}
-        self._delivered_at: dict[End, float] = {}
-        self._longest_gap = dict.fromkeys(ENDS, 0.0)
-        self.received = dict.fromkeys(ENDS, 0)
-        self.air_seconds = 0.0
-
-    def _seconds(self, end: End, local: float) -> float:
-        return self._clocks[end].seconds(local)
+        self._latencies_to = {end: Latencies(schedule.config.link.deadline_ms) for end in ENDS}
+        # These are in seconds of true time.
+        self._latest_event_at = dict.fromkeys(ENDS, 0.0)
+        self._first_uplink_at: dict[End, float] = {}
+        self._latest_delivery_at: dict[End, float] = {}
+        self._longest_gap_s = dict.fromkeys(ENDS, 0.0)
 
     def take_from_relay(self, event: dict[str, Any]) -> None:
-        self._blocks.decoded(event["cycle"], event.get("forward"))
+        """Score one cycle of the relay, from its event: `cycle`, and `forward` if it decoded."""
+        self._blocks.note_decoded(event["cycle"], event.get("forward"))
 
     def take_from_end(self, end: End, event: dict[str, Any]) -> None:
-        now = self._seconds(end, event["time"])
-        self.air_seconds, self.received[end] = max(self.air_seconds, now), event["received"]
+        """Record what an end node sent, took in and delivered in one cycle.
+
+        Args:
+            end: The end node.
+            event: Its `time` (samples on its own clock), its uplink (`sent`), its total of bytes
+                `received`, and the records that it was `offered` and has `delivered`. Datagrams
+                with a deadline are under `timed`. This module's docstring has the formats.
+        """
+        clock = self._clocks[end]
+        now = clock.seconds(event["time"])
+        self.air_seconds = max(self.air_seconds, now)
+        self.received[end] = event["received"]
+        self._latest_event_at[end] = now
         if event["sent"]:
-            self._locked_at.setdefault(end, now + self._schedule.lead / self._schedule.sample_rate)
-            self._blocks.sent(end, *event["sent"])
-        for lane, time in event["offered"]:
-            self._to[peer_of(end)].offered[lane].append(self._seconds(end, time))
-        for lane in event["delivered"]:
-            self._to[end].delivered[lane].append(now)
-        made, came = event.get("timed", ((), ()))
-        self._to[peer_of(end)].timed_offered += ((n, self._seconds(end, time)) for n, time in made)
-        self._to[end].timed_delivered |= dict.fromkeys(came, now)
-        self._reached[end] = now
-        if event["delivered"] or came:
-            gap = now - self._delivered_at.get(end, now)
-            self._longest_gap[end], self._delivered_at[end] = max(self._longest_gap[end], gap), now
-            self._to[end].match(min(self._reached.values()))
+            lead_s = self._schedule.lead / self._schedule.sample_rate
+            self._first_uplink_at.setdefault(end, now + lead_s)
+            self._blocks.note_sent(end, *event["sent"])
+
+        outgoing = self._latencies_to[peer_of(end)]
+        incoming = self._latencies_to[end]
+        for channel, time in event["offered"]:
+            outgoing.offered[channel].append(clock.seconds(time))
+        for channel in event["delivered"]:
+            incoming.delivered[channel].append(now)
+        created, arrived = event.get("timed", ((), ()))
+        outgoing.timed_offered += ((number, clock.seconds(time)) for number, time in created)
+        incoming.timed_delivered |= dict.fromkeys(arrived, now)
+
+        if event["delivered"] or arrived:
+            gap_s = now - self._latest_delivery_at.get(end, now)
+            self._longest_gap_s[end] = max(self._longest_gap_s[end], gap_s)
+            self._latest_delivery_at[end] = now
+            incoming.match(min(self._latest_event_at.values()))
 
     def report(self) -> dict[str, Any]:
-        report: dict[str, Any] = {}
-        for end in ENDS:
-            latencies = copy.deepcopy(self._to[end])  # the run may go on
-            latencies.match(math.inf)
-            report[f"to_{end}"] = {
-                "bytes": self.received[end],
-                "goodput_bps": 8 * self.received[end] / (self.air_seconds or 1),
-                **latencies.report(),
-                "longest_gap_ms": 1e3 * self._longest_gap[end],
-            }
-        blocks, locked = self._blocks, len(self._locked_at) == len(ENDS)
-        return report | {
+        """Return the results of the run so far, by the keys of `pnc loopback --json`."""
+        blocks = self._blocks
+        both_have_sent = len(self._first_uplink_at) == len(ENDS)
+        return {f"to_{end}": self._direction_report(end) for end in ENDS} | {
             "air_seconds": self.air_seconds,
-            "lock_seconds": max(self._locked_at.values()) if locked else None,
+            "lock_seconds": max(self._first_uplink_at.values()) if both_have_sent else None,
             "uplink_blocks": blocks.blocks,
-            "uplink_fer": blocks.wrong / blocks.blocks if blocks.blocks else 1.0,
+            "uplink_fer": blocks.block_errors / blocks.blocks if blocks.blocks else 1.0,
             "modes": [
-                self._schedule.mode(index).describe() | {"cycles": cycles}
-                for index, cycles in blocks.cycles_in_mode.most_common(_MOST_MODES)
+                self._schedule.mode(number).describe() | {"cycles": cycles}
+                for number, cycles in blocks.cycles_in_mode.most_common(_MAX_REPORTED_MODES)
             ],
             "schemes": {
                 scheme: cycles / blocks.cycles_in_scheme.total()
                 for scheme, cycles in blocks.cycles_in_scheme.most_common()
             },
+        }
+
+    def _direction_report(self, receiver: End) -> dict[str, Any]:
+        """Return the bytes, goodput, latency and longest pause of the traffic to one end node."""
+        latencies = copy.deepcopy(self._latencies_to[receiver])  # The run may go on after this.
+        latencies.match(math.inf)
+        return {
+            "bytes": self.received[receiver],
+            "goodput_bps": 8 * self.received[receiver] / (self.air_seconds or 1),
+            **latencies.report(),
+            "longest_gap_ms": 1e3 * self._longest_gap_s[receiver],
         }

@@ -1,76 +1,130 @@
-"""The latency of one direction of a run, and how its datagrams met their deadline."""
+"""The latency of one direction of a run, and how many of its datagrams met their deadline."""
 
 from collections import Counter, deque
 from typing import Any
 
 import numpy as np
 
-_STREAM = 2
-_TICKS_A_MS = 100
+_LOGICAL_CHANNELS = 3
+_STREAM_CHANNEL = 2
+"""The number of the byte stream's logical channel. The other two carry datagrams."""
+_BINS_PER_MS = 100
+"""The resolution of the latency histograms. A finer one takes more memory."""
 _TAIL_POINTS = 60
+"""The maximum number of points of the latency's tail. More give a smoother, longer report."""
+_LOST_AFTER_DEADLINES = 2
+"""A datagram that has not arrived after this many deadlines counts as lost.
+
+A larger value measures the latency of later arrivals, and keeps more datagrams pending.
+"""
 
 
 class Latencies:
-    """Each reliable lane is in order, so its nth record offered is its nth delivered.
+    """Matches what one end node offered with what the other delivered. Times are in seconds.
 
-    Datagrams with a deadline are matched by their numbers. Times are in seconds.
+    A reliable logical channel keeps its order, so its nth record offered is its nth delivered.
+    Datagrams with a deadline may be lost, so they are matched by their numbers.
+
+    Attributes:
+        offered: For each logical channel, the times at which unmatched records were offered.
+        delivered: For each logical channel, the times at which unmatched records were delivered.
+        timed_offered: The number and the creation time of each unmatched datagram with a deadline.
+        timed_delivered: The arrival times of those datagrams, by number.
     """
 
     def __init__(self, deadline_ms: float | None = None) -> None:
-        self.offered = [deque[float]() for _ in range(_STREAM + 1)]
-        self.delivered = [deque[float]() for _ in range(_STREAM + 1)]
+        """Start with empty statistics, for a link with this deadline or with none."""
+        self.offered = [deque[float]() for _ in range(_LOGICAL_CHANNELS)]
+        self.delivered = [deque[float]() for _ in range(_LOGICAL_CHANNELS)]
         self.timed_offered = deque[tuple[int, float]]()
         self.timed_delivered: dict[int, float] = {}
-        self._deadline_ms = deadline_ms
-        self._of_stream, self._of_datagrams = Counter[int](), Counter[int]()
-        self._made = self._on_time = self._never = self._misses = self._longest_misses = 0
+        self._deadline_s = (deadline_ms or 0) / 1e3
+        self._stream_histogram = Counter[int]()
+        self._datagram_histogram = Counter[int]()
+        # These count only the datagrams with a deadline.
+        self._scored = 0
+        self._on_time = 0
+        self._lost = 0
+        self._miss_run = 0
+        self._longest_miss_run = 0
 
-    def match(self, both_reached: float = 0.0) -> None:
-        """`both_reached` is a time up to which both ends have told everything."""
-        for lane, (offered, delivered) in enumerate(zip(self.offered, self.delivered, strict=True)):
-            counts = self._of_stream if lane == _STREAM else self._of_datagrams
+    def match(self, complete_until: float = 0.0) -> None:
+        """Pair the offered and the delivered records, and add their latencies to the histograms.
+
+        Args:
+            complete_until: The time, in seconds, up to which both end nodes have reported
+                everything. A datagram with a deadline is scored two deadlines after its creation.
+        """
+        for channel in range(_LOGICAL_CHANNELS):
+            offered = self.offered[channel]
+            delivered = self.delivered[channel]
+            is_stream = channel == _STREAM_CHANNEL
+            histogram = self._stream_histogram if is_stream else self._datagram_histogram
             while offered and delivered:
-                counts[round((delivered.popleft() - offered.popleft()) * 1e3 * _TICKS_A_MS)] += 1
-        deadline_s = (self._deadline_ms or 0) / 1e3
-        while self.timed_offered and self.timed_offered[0][1] + 2 * deadline_s < both_reached:
-            number, made = self.timed_offered.popleft()
-            came = self.timed_delivered.pop(number, None)
-            if came is None:
-                self._never += 1
-            else:
-                self._of_datagrams[round((came - made) * 1e3 * _TICKS_A_MS)] += 1
-            in_time = came is not None and came - made <= deadline_s
-            self._made, self._on_time = self._made + 1, self._on_time + in_time
-            self._misses = 0 if in_time else self._misses + 1
-            self._longest_misses = max(self._longest_misses, self._misses)
+                histogram[_histogram_bin(delivered.popleft() - offered.popleft())] += 1
+        lost_after_s = _LOST_AFTER_DEADLINES * self._deadline_s
+        while self.timed_offered and self.timed_offered[0][1] + lost_after_s < complete_until:
+            number, created_at = self.timed_offered.popleft()
+            arrived_at = self.timed_delivered.pop(number, None)
+            self._score_deadline(None if arrived_at is None else arrived_at - created_at)
+
+    def _score_deadline(self, latency_s: float | None) -> None:
+        """Count one datagram with a deadline as on time, late, or lost (a latency of None)."""
+        self._scored += 1
+        if latency_s is None:
+            self._lost += 1
+        else:
+            self._datagram_histogram[_histogram_bin(latency_s)] += 1
+        if latency_s is not None and latency_s <= self._deadline_s:
+            self._on_time += 1
+            self._miss_run = 0
+        else:
+            self._miss_run += 1
+            self._longest_miss_run = max(self._longest_miss_run, self._miss_run)
 
     def percentiles_ms(self) -> dict[str, float | None]:
-        """Of the datagrams that arrived if there were any, and otherwise of the stream's pieces."""
-        if not (counts := self._of_datagrams or self._of_stream):
+        """Return the median (`p50`) and the 99th percentile (`p99`) of the latency, in ms.
+
+        They are of the datagrams that arrived if there are any, and otherwise of the stream's
+        records. Both are None if nothing arrived.
+        """
+        histogram = self._datagram_histogram or self._stream_histogram
+        if not histogram:
             return {"p50": None, "p99": None}
-        ticks = sorted(counts)
-        shares = np.cumsum([counts[tick] for tick in ticks]) / counts.total()
-        return {f"p{p}": ticks[np.searchsorted(shares, p / 100)] / _TICKS_A_MS for p in (50, 99)}
+        bins = sorted(histogram)
+        cumulative = np.cumsum([histogram[each] for each in bins]) / histogram.total()
+        return {
+            f"p{percent}": bins[np.searchsorted(cumulative, percent / 100)] / _BINS_PER_MS
+            for percent in (50, 99)
+        }
 
     def tail(self) -> list[list[float]]:
-        """Pairs of a latency in ms and the share of the datagrams that took that long or longer."""
-        ticks = sorted(self._of_datagrams)
-        later = (
-            np.cumsum([self._of_datagrams[tick] for tick in reversed(ticks)])[::-1] + self._never
-        )
-        if not ticks:
+        """Return points of the complementary distribution function of the datagrams' latency.
+
+        Returns:
+            Pairs of a latency in ms and the fraction of datagrams that took at least that long or
+            were lost. There are at most 60, about evenly spaced in the fraction's logarithm.
+        """
+        bins = sorted(self._datagram_histogram)
+        if not bins:
             return []
-        wanted = np.geomspace(later[0], later[-1], _TAIL_POINTS)
-        kept = np.unique(np.minimum(np.searchsorted(-later, -wanted), len(ticks) - 1))
-        return [[ticks[at] / _TICKS_A_MS, float(later[at] / later[0])] for at in kept]
+        counts_from_slowest = [self._datagram_histogram[each] for each in reversed(bins)]
+        at_least = np.cumsum(counts_from_slowest)[::-1] + self._lost
+        targets = np.geomspace(at_least[0], at_least[-1], _TAIL_POINTS)
+        kept = np.unique(np.minimum(np.searchsorted(-at_least, -targets), len(bins) - 1))
+        return [[bins[n] / _BINS_PER_MS, float(at_least[n] / at_least[0])] for n in kept]
 
     def report(self) -> dict[str, Any]:
+        """Return the latency and, if there is a deadline, how it was met, by their JSON keys."""
         report: dict[str, Any] = {"latency_ms": self.percentiles_ms()}
         if tail := self.tail():
             report["latency_tail"] = tail
-        if self._made:
-            report |= {
-                "on_time": self._on_time / self._made,
-                "longest_miss_run": self._longest_misses,
-            }
+        if self._scored:
+            report["on_time"] = self._on_time / self._scored
+            report["longest_miss_run"] = self._longest_miss_run
         return report
+
+
+def _histogram_bin(latency_s: float) -> int:
+    """Return the histogram's bin for a latency in seconds: the latency in hundredths of a ms."""
+    return round(latency_s * 1e3 * _BINS_PER_MS)

@@ -1,4 +1,15 @@
-"""Alignment from the air's own truth: the two noise-free uplinks, as they reach the relay."""
+"""Measures how well the two uplinks are aligned at the relay, from their noise-free signals.
+
+PNC needs both end nodes' signals to arrive with the same gain, phase and timing. Let H_robot[k] and
+H_controller[k] be their effective channels on subcarrier k: with precoding, and without the power
+ratio that the scheme intends. With R[k] = H_robot[k] / H_controller[k], the errors are
+
+    phase_rms_pi        the rms of arg(R[k]) / π over the data subcarriers
+    gain_rms            the rms of |R[k]| − 1 over the data subcarriers
+    timing_rms_samples  the rms of the delay of R's strongest path, in samples
+
+Each mean also runs over the measured cycles. Perfect alignment gives three zeros.
+"""
 
 import math
 from collections import deque
@@ -13,79 +24,131 @@ from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.phy.estimation import channel as channel_estimation
 from gr_pnc.roles import ENDS, End
 
-_EVERY = {False: 3, True: 13}
-"""Cycles between readings. In real time the air has less time to spare."""
+_LOCK_STEP_PERIOD_CYCLES = 3
+"""The cycles between measurements. Fewer give a better average, and cost more CPU."""
+_REAL_TIME_PERIOD_CYCLES = 13
+"""The same in real time, where the emulator has less CPU time to spare."""
 _SHORT_CYCLE_S = 0.01
-"""Shorter cycles are read no more often in a second than these."""
-_LONGEST_TRACE = 2000
-_NAMES = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
+"""Cycles shorter than this are measured no more often per second than cycles of this length."""
+_MAX_PENDING = 256
+"""The bound on measurements that wait for their uplink. Beyond it, the oldest are dropped."""
+_MAX_TRACE_ROWS = 2000
+"""The trace is thinned out to stay within this. More give a finer plot, and a longer report."""
+_ERROR_KEYS = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
 
 def warm_up_meter(schedule: Schedule, samples: Samples) -> None:
+    """Compile or load the alignment meter's kernels, by running them on any complex64 samples."""
     grid = schedule.uplink.demodulate_control(samples, 0)[0]
     channel_estimation.ls_estimate(grid, grid)
 
 
 class AlignmentMeter:
-    """Like an instrument at the relay's antenna: it reads the cycle from the relay's bursts,
-    and each end's channel from that end's training. It counts uplinks that sum both ends' data."""
+    """An instrument at the relay's antenna, which sees each end node's signal alone.
+
+    It reads the cycle's timing from the relay's bursts, and each end node's channel from that
+    node's training symbols. It counts only uplinks in which both end nodes send data with PNC.
+    """
 
     def __init__(self, schedule: Schedule, medium: Medium) -> None:
-        self._schedule, self._medium = schedule, medium
-        self._pending = deque[tuple[int, int]](maxlen=256)
-        self._bursts = self._readings = 0
-        self._squares = np.zeros(3)
-        self._trace: list[list[float]] = []
-        self._stride = 1
-        shorter = max(1, _SHORT_CYCLE_S * schedule.sample_rate / schedule.cycle)
-        self._every = int(_EVERY[schedule.config.air.realtime] * shorter) | 1
+        """Attach the meter to a medium, for a link with this schedule."""
+        self._schedule = schedule
+        self._medium = medium
         self._control_samples = schedule.uplink.control_symbols * schedule.numerology.symbol_samples
+        is_real_time = schedule.config.air.realtime
+        period = _REAL_TIME_PERIOD_CYCLES if is_real_time else _LOCK_STEP_PERIOD_CYCLES
+        slowdown = max(1, _SHORT_CYCLE_S * schedule.sample_rate / schedule.cycle)
+        self._period_cycles = int(period * slowdown) | 1  # Odd, to meet even and odd cycles alike.
+        self._downlinks = 0
+        self._pending = deque[tuple[int, int]](maxlen=_MAX_PENDING)
+        """The relay's local time of each awaited uplink's control symbols, and its cycle number."""
+        self._measurements = 0
+        self._squared_errors = np.zeros(len(_ERROR_KEYS))
+        self._trace: list[list[float]] = []
+        self._trace_stride = 1
 
     def note_downlink(self, start: int, samples: Samples) -> None:
-        self._bursts += 1
-        if self._bursts % self._every:
-            return
-        # A USRP's burst begins with zeros while the transmitter wakes.
-        schedule, pad = self._schedule, self._schedule.numerology.symbol_samples
-        head = np.pad(samples[: schedule.downlink.detector.span + schedule.guard], (pad, 0))
-        if found := schedule.downlink.find(head):
-            control = start + round(found[0].start) - pad + self._schedule.control_start
-            self._pending.append((control, RelayHeader.unpack(found[1].header).cycle))
+        """Take a burst of the relay, and every few cycles plan to measure the uplink of its cycle.
 
-    def read_until(self, relay_time: int) -> None:
+        Args:
+            start: The relay's local time of the burst's first sample, in samples.
+            samples: The burst, complex64, of shape (n,).
+        """
+        self._downlinks += 1
+        if self._downlinks % self._period_cycles:
+            return
+        # A USRP's burst begins with zeros while its transmitter settles, so find the preamble.
+        schedule = self._schedule
+        padding = schedule.numerology.symbol_samples
+        head = np.pad(samples[: schedule.downlink.detector.span + schedule.guard], (padding, 0))
+        if found := schedule.downlink.find(head):
+            control_start = start + round(found[0].start) - padding + schedule.control_start
+            self._pending.append((control_start, RelayHeader.unpack(found[1].header).cycle))
+
+    def measure_until(self, relay_time: int) -> None:
+        """Measure each planned uplink that has arrived by the relay's local time, in samples."""
         while self._pending and self._pending[0][0] + self._control_samples <= relay_time:
             start, cycle = self._pending.popleft()
-            robot, controller = (self._channel(end, start, cycle) for end in ENDS)
+            robot, controller = (self._frequency_response(end, start, cycle) for end in ENDS)
             if robot is not None and controller is not None:
                 self._record(start, robot / controller)
 
-    def _channel(self, end: End, start: int, cycle: int) -> Array | None:
+    def _frequency_response(self, end: End, start: int, cycle: int) -> Array | None:
+        """Estimate an end node's precoded channel to the relay by least squares, without noise.
+
+        Args:
+            end: The end node.
+            start: The relay's local time of the uplink's control symbols, in samples.
+            cycle: The number of the cycle.
+
+        Returns:
+            The complex gain of each occupied subcarrier, divided by the amplitude that the scheme
+            gives this node. None if the node sent no PNC data in this cycle.
+        """
         samples = self._medium.alone_at_relay(end, start, self._control_samples)
-        burst = self._schedule.uplink
-        grid, noise = burst.demodulate_control(samples, 0)
-        if (control := burst.read_control(end, cycle, grid, noise)) is None:
+        uplink = self._schedule.uplink
+        grid, noise = uplink.demodulate_control(samples, 0)
+        control = uplink.read_control(end, cycle, grid, noise)
+        if control is None:
             return None
         header = EndHeader.unpack(control.header or b"")
         mode = self._schedule.find_mode(header.mode)
         if not (header.loaded and mode and mode.codec.sums):
             return None
-        response = channel_estimation.ls_estimate(grid[burst.own[end]], control.known)[0]
+        response = channel_estimation.ls_estimate(grid[uplink.own[end]], control.known)[0]
         return np.asarray(response * mode.codec.power[end] ** -0.5 + channel_estimation.TINY)
 
     def _record(self, relay_time: int, ratio: Array) -> None:
-        squares = (
-            channel_estimation.power(np.angle(ratio[self._schedule.numerology.data]) / np.pi),
-            channel_estimation.power(np.abs(ratio[self._schedule.numerology.data]) - 1),
+        """Add one cycle's phase, gain and timing errors to the running sums and to the trace.
+
+        Args:
+            relay_time: The relay's local time of the measurement, in samples.
+            ratio: The robot's frequency response over the controller's, complex, with one value
+                for each occupied subcarrier. It is 1 when the two are aligned.
+        """
+        data_ratio = ratio[self._schedule.numerology.data]
+        squared_errors = (
+            channel_estimation.power(np.angle(data_ratio) / np.pi),
+            channel_estimation.power(np.abs(data_ratio) - 1),
             channel_estimation.split(ratio).delay ** 2,
         )
-        self._squares += squares
-        if self._readings % self._stride == 0:
+        self._squared_errors += squared_errors
+        if self._measurements % self._trace_stride == 0:
             seconds = self._medium.crystals["relay"].true(relay_time) / self._schedule.sample_rate
-            self._trace.append([float(seconds), *map(math.sqrt, squares)])
-        if len(self._trace) > _LONGEST_TRACE:
-            self._trace, self._stride = self._trace[::2], 2 * self._stride
-        self._readings += 1
+            self._trace.append([float(seconds), *map(math.sqrt, squared_errors)])
+        if len(self._trace) > _MAX_TRACE_ROWS:
+            self._trace = self._trace[::2]
+            self._trace_stride *= 2
+        self._measurements += 1
 
     def report(self) -> dict[str, Any]:
-        rms = [math.sqrt(s / self._readings) if self._readings else None for s in self._squares]
-        return {"alignment": dict(zip(_NAMES, rms, strict=True)), "trace": self._trace}
+        """Return the uplinks' alignment errors, by their JSON keys.
+
+        Returns:
+            Under `alignment`, the run's rms errors of phase (in units of π), gain (a linear ratio)
+            and timing (samples), each None without a measurement. Under `trace`, rows of the time
+            in seconds and the same three errors.
+        """
+        count = self._measurements
+        rms = [math.sqrt(total / count) if count else None for total in self._squared_errors]
+        return {"alignment": dict(zip(_ERROR_KEYS, rms, strict=True)), "trace": self._trace}
