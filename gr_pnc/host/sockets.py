@@ -10,6 +10,10 @@ from typing import Any, cast
 
 import zmq
 
+# This frees the frames that are sent without a copy, until its exit handler stops it. Importing it
+# early makes that handler run after those that close our sockets.
+import zmq.utils.garbage
+
 from gr_pnc.errors import RunFailed
 
 _BIND_TIMEOUT_S = 0.3
@@ -21,6 +25,10 @@ _BIND_RETRY_S = 0.02
 """The pause between those tries."""
 _PROBE_TIMEOUT_S = 1.0
 """The maximum wait to learn whether a process listens on an IPC path."""
+_MIN_ZERO_COPY_BYTES = 1 << 19
+"""A shorter frame is copied, which costs less than waking the thread that frees a shared one."""
+_IPC_SEND_BUFFER_BYTES = 4 << 20
+"""It holds the longest usual frame. Less would cost wake-ups, and more would hold a backlog."""
 # Plain integers, because arithmetic on pyzmq's enumerations is slow, and these run in every cycle.
 _EVENTS = int(zmq.EVENTS)
 _POLLIN = int(zmq.POLLIN)
@@ -59,10 +67,21 @@ def is_readable(zmq_socket: "zmq.Socket[Any]") -> bool:
     return bool(cast(int, zmq_socket.getsockopt(_EVENTS)) & _POLLIN)
 
 
-def receive_frame(zmq_socket: "zmq.Socket[Any]") -> memoryview:
-    """Return the bytes of the next frame without a copy, or raise `zmq.Again` if there is none."""
-    frame: memoryview = zmq_socket.recv(_DONTWAIT, copy=False).buffer
-    return frame
+def send_frame(zmq_socket: "zmq.Socket[Any]", frame: bytes) -> None:
+    """Queue a frame without waiting, or raise `zmq.Again`. A long frame is not copied."""
+    zmq_socket.send(frame, _DONTWAIT, copy=len(frame) < _MIN_ZERO_COPY_BYTES)
+
+
+def enlarge_ipc_send_buffer(received: zmq.Frame) -> None:
+    """Enlarge the system's send buffer of the IPC connection on which a ZMQ frame was received.
+
+    With the default buffer, a long frame wakes both processes many times. ZMQ's own option for this
+    acts only on TCP, which does not need it. If the system refuses, the buffer stays as it is.
+    """
+    with suppress(OSError, zmq.ZMQError):
+        source = cast(int, received.get(zmq.SRCFD))
+        with socket.fromfd(source, socket.AF_UNIX, socket.SOCK_STREAM) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _IPC_SEND_BUFFER_BYTES)
 
 
 def connect(zmq_socket: "zmq.Socket[Any]", address: str) -> None:

@@ -48,6 +48,8 @@ class Connection:
         self._lock = threading.Lock()
         self._closed = False
         self._receiver_waits = False
+        self._is_ipc = address.startswith("ipc://")
+        self._has_default_buffer = False
         # Only ending a context waits for its last messages, so the socket has one to itself.
         self._context = zmq.Context()
         self._socket = sockets.open_socket(
@@ -79,7 +81,7 @@ class Connection:
             if self._closed:
                 return None
             if sockets.is_readable(self._socket):
-                return sockets.receive_frame(self._socket)
+                return self._read_frame()
             self._receiver_waits = True
         ready = self._poller.poll(1e3 * timeout_s)
         with self._lock:
@@ -90,10 +92,7 @@ class Connection:
             self._receiver_waits = False
             if len(ready) != 1 or ready[0][0] != self._socket_descriptor:
                 self._read_events()
-            try:
-                return sockets.receive_frame(self._socket)
-            except zmq.Again:
-                return None
+            return self._read_frame()
 
     def send(self, frame: bytes, timeout_s: float) -> bool:
         """Queue one ZMQ frame, waiting up to `timeout_s` seconds if the queue is full.
@@ -123,7 +122,7 @@ class Connection:
             self._read_events()
             if farewell and self.connected:
                 with suppress(zmq.Again):
-                    self._socket.send(farewell, zmq.DONTWAIT)
+                    sockets.send_frame(self._socket, farewell)
                     self._socket.linger = _FAREWELL_TIMEOUT_MS
             self._wake_receiver()
             self._socket.disable_monitor()
@@ -131,13 +130,25 @@ class Connection:
                 each.close()
             self._context.term()
 
+    def _read_frame(self) -> memoryview | None:
+        """Return the bytes of a frame that has arrived, or None. Hold the lock to call."""
+        try:
+            frame = self._socket.recv(zmq.DONTWAIT, copy=False)
+        except zmq.Again:
+            return None
+        if self._has_default_buffer:
+            self._has_default_buffer = False
+            sockets.enlarge_ipc_send_buffer(frame)
+        contents: memoryview = frame.buffer
+        return contents
+
     def _try_to_send(self, frame: bytes) -> bool:
         """Queue a frame without waiting. Return False if it must be tried again later."""
         with self._lock:
             if self._closed:
                 return True
             try:
-                self._socket.send(frame, zmq.DONTWAIT)
+                sockets.send_frame(self._socket, frame)
                 finished = True
             except zmq.Again:
                 self._read_events()
@@ -160,6 +171,7 @@ class Connection:
             self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             if self.connected:
                 self.handshakes += 1
+                self._has_default_buffer = self._is_ipc
 
 
 def _open_monitor(watched: "zmq.Socket[Any]") -> "zmq.Socket[Any]":

@@ -2,6 +2,7 @@
 
 import os
 import select
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -18,6 +19,8 @@ _MAX_MESSAGES_PER_CALL = 32
 
 More would empty a backlog with less overhead, and fewer would keep deliveries more punctual.
 """
+_REMEMBERED_PEERS = 64
+"""The peers whose send buffers are known to be enlarged. For any other, that is done again."""
 _CLOSE_TIMEOUT_MS = 300
 """The time that the last messages have to leave. More helps a slow node, but delays the exit."""
 
@@ -46,9 +49,11 @@ class Listener:
             self._context.term()
             raise
         self._descriptor = sockets.descriptor(self._socket)
+        self._is_ipc = address.startswith("ipc://")
+        self._known_peers = deque[bytes](maxlen=_REMEMBERED_PEERS)
         self._ipc_file: tuple[str, int] | None = None
         """The path and the inode number of the socket's file, if it has one."""
-        if address.startswith("ipc://"):
+        if self._is_ipc:
             path = os.path.abspath(address.removeprefix("ipc://"))
             with suppress(OSError):  # An abstract socket, ipc://@name, has no file.
                 self._ipc_file = path, os.stat(path).st_ino
@@ -71,12 +76,15 @@ class Listener:
             is_single_frame = not frame.more
             while frame.more:
                 frame = self._socket.recv(copy=False)
+            if self._is_ipc and peer not in self._known_peers:
+                self._known_peers.append(peer)
+                sockets.enlarge_ipc_send_buffer(frame)
             yield peer, frame.buffer if is_single_frame else b""
 
     def send(self, peer: bytes, frame: bytes) -> None:
         """Queue a frame for the peer with this routing id. Drop it if the peer is gone or full."""
         self._socket.send(peer, zmq.SNDMORE)
-        self._socket.send(frame)
+        sockets.send_frame(self._socket, frame)
 
     def close(self) -> None:
         """Give the queued messages a short time to leave, and then free the address."""
