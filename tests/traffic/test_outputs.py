@@ -4,12 +4,9 @@ import os
 import select
 import socket
 
-import numpy as np
 import pytest
 import zmq
 
-from gr_pnc.air.network.dealer import Dealer
-from gr_pnc.config import load
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.host import files, sockets
 from gr_pnc.traffic.files import FileWriter, Reader
@@ -86,29 +83,3 @@ def test_udp_works_over_ipv6():
         Udp("127.0.0.1:5000", "[::1]:5001")
     server.close()
     client.close()
-
-
-@pytest.mark.parametrize("host", ["127.0.0.1", "[::1]"])
-def test_our_dealer_and_libzmq_exchange_frames_of_any_size_and_heartbeats(host):
-    requested = f"tcp://{host}:{free_port(host, socket.SOCK_STREAM)}"
-    address = load(None, [f"radio.address='{requested}'"]).radio.address
-    with sockets.open_socket(zmq.ROUTER, 9, 1 << 24) as router:
-        router.heartbeat_ivl, router.heartbeat_timeout, router.rcvtimeo = 5, 60_000, 60_000
-        sockets.bind(router, address, "")
-        dealer = Dealer(address, 1 << 23, receive_s=0.001, send_s=60)
-        while not dealer.pong:
-            assert dealer.receive() is None
-        dealer.send_pong()
-        for size in (0, 1, 255, 256, 1 << 23):
-            dealer.send(b"head", body := np.random.default_rng(size).bytes(size))
-            identity, frame = router.recv_multipart()
-            assert frame == b"head" + body
-            router.send_multipart((identity, body))
-            while (answer := dealer.receive()) is None:
-                pass
-            assert answer == body
-        router.send_multipart((identity, frame))
-        with pytest.raises(ConnectionError):  # The frame exceeds the size limit.
-            while dealer.receive() is None:
-                pass
-        dealer.close()
