@@ -1,10 +1,9 @@
-"""The packaged flowgraphs and the air as four processes, started in a chosen order.
+"""Runs the packaged flowgraphs and the channel emulator as four processes, in a chosen order.
 
-They are forked from this process, which has loaded the kernels, so a run costs little to start.
+They are forked from this process, which has loaded the compiled kernels, so a run starts quickly.
 """
 
 import multiprocessing
-import os
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -24,25 +23,44 @@ from gr_pnc.node.warm_up import warm_up
 from gr_pnc.roles import ENDS, ROLES, Role
 from gr_pnc.usrp.gain_control import warm_up_gain_control
 
-_APART_S = 0.1
-"""Of air, at the least, from one node's joining to the next one's start."""
-_LONGEST_S = 600
+_START_INTERVAL_S = 0.1
+"""The minimum air time from one node's joining to the next node's start, in seconds.
+
+A longer interval lets the earlier nodes settle further, but lengthens the run.
+"""
+_TIMEOUT_S = 600
+"""How long to wait for a message from a process, in seconds. It must exceed the longest run."""
+_NO_GAIN_DB = -100.0
+"""The transmit gain that is reported for a node whose radio has none."""
 
 
 class Outcome(NamedTuple):
-    """One node's."""
+    """The result of one node's run.
+
+    Attributes:
+        error: Why the node failed, or None.
+        counters: The node's final counts, by their names in its report.
+        received: For each cycle of an end node, the true time in seconds and the bytes that it had
+            received by then. It is empty for the relay.
+        most_tx_gain_db: The highest transmit gain that the node used.
+    """
 
     error: str | None
     counters: dict[str, Any]
     received: list[tuple[float, int]]
-    """For each cycle, the true time in seconds and the bytes delivered so far."""
     most_tx_gain_db: float
 
 
 def run_rig(
     config: Config, traffic: dict[Role, dict[str, Any]], order: Sequence[Role] | None = None
 ) -> dict[Role, Outcome]:
-    """`traffic` has each end's flags. With no `order`, the air waits for all three."""
+    """Run the three nodes and the channel emulator to their end, and return each node's outcome.
+
+    Args:
+        config: The config of all four processes.
+        traffic: For each end node, its flags of `pnc run`, by name.
+        order: The order in which the nodes start. With None, the emulator waits for all three.
+    """
     with tempfile.TemporaryDirectory(prefix="pnc-", dir="/tmp") as folder:
         config = load(config, [f"radio.address=ipc://{folder}/air"])
         warm_up(schedule_for(config.without_air()), print)
@@ -50,14 +68,14 @@ def run_rig(
         warm_up_gain_control()
         for role in ROLES:
             compiled(packaged_flowgraph(role))
-        children = {"air": _fork(_air, config, 1 if order else len(ROLES))}
+        children = {"air": _fork(_run_emulator, config, 1 if order else len(ROLES))}
         try:
             for role in order or ROLES:
-                children[role] = _fork(_node, config, role, traffic.get(role, {}))
+                children[role] = _fork(_run_node, config, role, traffic.get(role, {}))
                 if order:
-                    _next_word(children["air"][1])
-                    time.sleep(_APART_S / config.air.speed)
-            return {role: _next_word(children[role][1]) for role in ROLES}
+                    _next_message(children["air"][1])  # It says that the node has joined.
+                    time.sleep(_START_INTERVAL_S / config.air.speed)
+            return {role: _next_message(children[role][1]) for role in ROLES}
         finally:
             for process, pipe in children.values():
                 process.kill()
@@ -65,38 +83,46 @@ def run_rig(
                 pipe.close()
 
 
-def _fork(work: Callable[..., None], *arguments: object) -> tuple[Any, Connection]:
-    ours, theirs = multiprocessing.Pipe(duplex=False)
-    process = multiprocessing.get_context("fork").Process(target=work, args=(theirs, *arguments))
+def _fork(function: Callable[..., None], *arguments: object) -> tuple[Any, Connection]:
+    """Call `function(pipe, *arguments)` in a new process. Return it, and the pipe's other end."""
+    reader, writer = multiprocessing.Pipe(duplex=False)
+    context = multiprocessing.get_context("fork")
+    process = context.Process(target=function, args=(writer, *arguments))
     process.start()
-    theirs.close()
-    return process, ours
+    writer.close()
+    return process, reader
 
 
-def _next_word(pipe: Connection) -> Any:
-    if not pipe.poll(_LONGEST_S):
-        raise RunFailed(f"a process said nothing for {_LONGEST_S} s")
+def _next_message(pipe: Connection) -> Any:
+    """Return the next message from a child process, or raise RunFailed after `_TIMEOUT_S`."""
+    if not pipe.poll(_TIMEOUT_S):
+        raise RunFailed(f"a process sent no message for {_TIMEOUT_S} s")
     return pipe.recv()
 
 
-def _air(pipe: Connection, config: Config, quorum: int) -> None:
+def _run_emulator(pipe: Connection, config: Config, quorum: int) -> None:
+    """Run the channel emulator once `quorum` nodes have joined, and send its messages to `pipe`."""
     AirServer(schedule_for(config), pipe.send, quorum).run()
 
 
-def _node(pipe: Connection, config: Config, role: Role, traffic: dict[str, Any]) -> None:
-    clock, received, gains = ClockFace(config, role), list[tuple[int, int]](), [-100.0]
+def _run_node(pipe: Connection, config: Config, role: Role, traffic: dict[str, Any]) -> None:
+    """Run one node with these flags of `pnc run`, and send its `Outcome` to `pipe`."""
+    clock = ClockFace(config, role)
+    received: list[tuple[int, int]] = []
+    tx_gains_db = [_NO_GAIN_DB]
 
-    def listen(event: dict[str, Any]) -> None:
-        gains.append(supervisor.counters.get("tx_gain_db", gains[0]))
+    def record_cycle(event: dict[str, Any]) -> None:
+        """Record the transmit gain, and an end node's time in samples and its bytes received."""
+        tx_gains_db.append(supervisor.counters.get("tx_gain_db", _NO_GAIN_DB))
         if role in ENDS:
             received.append((event["time"], event["received"]))
 
-    supervisor, error = Supervisor(lambda _: None, listen), None
+    supervisor = Supervisor(lambda _: None, record_cycle)
+    error = None
     parameters = {"config": config.without_air(), **traffic}
     try:
         run_flowgraph(packaged_flowgraph(role), parameters, supervisor, lambda: None)
     except RunFailed as failure:
         error = str(failure)
-    timed = [(clock.seconds(reading), count) for reading, count in received]
-    pipe.send(Outcome(error, supervisor.counters, timed, max(gains)))
-    os._exit(0)
+    timed = [(clock.seconds(node_time), count) for node_time, count in received]
+    pipe.send(Outcome(error, supervisor.counters, timed, max(tx_gains_db)))

@@ -1,6 +1,6 @@
 """gr-pnc's GNU Radio blocks. docs/blocks.md describes their ports and PDUs."""
 
-# First, because it explains a GNU Radio that does not import.
+# `installed` must come first, because it explains why GNU Radio cannot be imported.
 from gr_pnc.blocks.runtime import installed, pdu, supervision  # noqa: F401
 
 # isort: split

@@ -1,1 +1,1 @@
-"""Running flowgraphs: one node, a window, or the four processes of a loopback."""
+"""Runs flowgraphs: one node, a window, or the four processes of `pnc loopback`."""

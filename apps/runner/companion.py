@@ -1,5 +1,9 @@
-"""Making our blocks known to a GNU Radio Companion that `pnc` did not start."""
+"""Installs our blocks for a GNU Radio Companion (GRC) that `pnc` did not start.
 
+Companion learns of a block from its description, which is a file named *.block.yml.
+"""
+
+import string
 import sysconfig
 from pathlib import Path
 
@@ -11,7 +15,7 @@ from gr_pnc.host.files import replacing
 
 
 def install_folder() -> Path:
-    """Inside the folder in which Companion looks for the user's own blocks."""
+    """Return our subfolder of the folder in which Companion looks for the user's own blocks."""
     import gr_pnc.blocks  # noqa: F401
     from gnuradio import gr  # isort: skip
     from gnuradio.grc.core.Config import Config
@@ -20,7 +24,7 @@ def install_folder() -> Path:
 
 
 def gtk_fault() -> str | None:
-    """Why Companion's window cannot open, whatever the display."""
+    """Return a message with the cure if GTK 3, which Companion needs, is missing. Else None."""
     try:
         import gi
 
@@ -32,50 +36,56 @@ def gtk_fault() -> str | None:
 
 
 def install() -> Path:
-    folder, pages = install_folder(), _pages()
+    """Write our block descriptions to `install_folder`, remove outdated ones, and return it."""
+    folder = install_folder()
+    descriptions = _block_descriptions()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for old in folder.glob("pnc_*.block.yml"):
-            if old.name not in pages:
+            if old.name not in descriptions:
                 old.unlink()
     except OSError as error:
         raise BadInput(f"cannot write {folder}: {error.strerror}") from None
-    for name, text in pages.items():
+    for name, text in descriptions.items():
         with replacing(folder / name) as partial:
             partial.write_text(text, encoding="utf-8")
     return folder
 
 
 def is_current(folder: Path) -> bool:
-    """Whether `install` would change nothing."""
+    """Return whether this folder already holds exactly what `install` would write."""
     try:
-        found = {page.name: page.read_bytes() for page in folder.glob("pnc_*.block.yml")}
+        found = {file.name: file.read_bytes() for file in folder.glob("pnc_*.block.yml")}
     except OSError:
         return False
-    return found == {name: text.encode() for name, text in _pages().items()}
+    return found == {name: text.encode() for name, text in _block_descriptions().items()}
 
 
-def _pages() -> dict[str, str]:
-    """Each block's page. Companion runs the system's Python, so the imports add our packages."""
-    packages = _literal(sysconfig.get_path("purelib"))
+def _block_descriptions() -> dict[str, str]:
+    """Return the YAML text of each of our block descriptions, by file name.
+
+    Companion runs the system's Python. So each block's imports are changed to add this
+    environment's packages to the import path first.
+    """
+    packages = _python_literal(sysconfig.get_path("purelib"))
     preamble = (
         f"import site, sys; {packages} in sys.path "
         f"or (sys.path.insert(0, {packages}), site.addsitedir({packages}))\n"
     )
-    pages = {}
+    descriptions = {}
     for file in sorted(blocks_folder().glob("*.block.yml")):
-        page = yaml.safe_load(file.read_bytes())
-        page["templates"]["imports"] = preamble + page["templates"]["imports"]
-        pages[file.name] = yaml.safe_dump(page, sort_keys=False)
-    return pages
+        description = yaml.safe_load(file.read_bytes())
+        description["templates"]["imports"] = preamble + description["templates"]["imports"]
+        descriptions[file.name] = yaml.safe_dump(description, sort_keys=False)
+    return descriptions
 
 
-def _literal(text: str) -> str:
-    """A Python string in which GRC's templates find nothing to expand.
+def _python_literal(text: str) -> str:
+    r"""Return text as a Python string literal in which GRC's templates find nothing to expand.
 
-    >>> print(_literal("/a/$'b"))
-    '/a/\\U00000024\\U00000027b'
+    >>> print(_python_literal("/a/$'b"))
+    '/a/\U00000024\U00000027b'
     """
-    plain = "/._- "
-    parts = (c if c in plain or (c.isascii() and c.isalnum()) else f"\\U{ord(c):08x}" for c in text)
+    safe = string.ascii_letters + string.digits + "/._- "
+    parts = (each if each in safe else f"\\U{ord(each):08x}" for each in text)
     return f"'{''.join(parts)}'"

@@ -1,9 +1,13 @@
-"""Starting another Python like this one."""
+"""Starts a module in a new Python interpreter like this one."""
 
 import sys
 
 
 def python_running(module: str) -> list[str]:
-    """The command that calls `module.main()`, with no chance of importing the user's own files."""
+    """Return the command line that calls `module.main()` in a new interpreter.
+
+    The working folder is removed from the import path, so that no file of the user's can take the
+    place of a module.
+    """
     code = f"import sys; sys.path[:] = filter(None, sys.path); from {module} import main; main()"
     return [sys.executable, "-c", code]

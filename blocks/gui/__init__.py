@@ -1,1 +1,1 @@
-"""The monitor's blocks, and the Qt views."""
+"""The blocks that connect a node to its monitor, and the Qt widgets of the two windows."""

@@ -1,4 +1,4 @@
-"""Monitor Feed."""
+"""The Monitor Feed block, which averages a node's measurements and sends them to `pnc monitor`."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -15,14 +15,12 @@ from gr_pnc.observe.feed import News, Publisher, Update
 from gr_pnc.observe.readings import Average, Readings
 from gr_pnc.roles import End, Role
 
-_PERIOD_S = 0.1
+_UPDATE_INTERVAL_S = 0.1
+"""The time between updates, in wall-clock seconds. A shorter one is noisier and costs more CPU."""
 
 
 class MonitorFeed(gr.hier_block2):
-    """The receiver's PDUs on `in`; ten times a second, news for `pnc monitor` at `address`.
-
-    With no address it is empty, so that no message is even delivered.
-    """
+    """Takes a receiver's PDUs on `in`, and sends `pnc monitor` ten updates per second."""
 
     def __init__(
         self,
@@ -31,8 +29,17 @@ class MonitorFeed(gr.hier_block2):
         overrides: Sequence[str] = (),
         address: str = "",
     ) -> None:
-        nothing = gr.io_signature(0, 0, 0)
-        gr.hier_block2.__init__(self, "Monitor Feed", nothing, nothing)
+        """Make the block.
+
+        Args:
+            config: A config, a config file, or the name of a packaged config.
+            role: The node that the block is part of: "robot", "controller" or "relay".
+            overrides: Changes to the config, each as "key=value".
+            address: The ZMQ address at which to publish. With none, the block is empty, so that
+                no message is even delivered to it.
+        """
+        no_streams = gr.io_signature(0, 0, 0)
+        gr.hier_block2.__init__(self, "Monitor Feed", no_streams, no_streams)
         self.message_port_register_hier_in("in")
         if address:
             self._feed = _Feed(config, role_named(role), overrides, str(address))
@@ -40,54 +47,83 @@ class MonitorFeed(gr.hier_block2):
 
 
 class _Feed(PduBlock):
+    """The block inside a Monitor Feed that has an address."""
+
     def __init__(
         self, config: ConfigLike, role: Role, overrides: Sequence[str], address: str
     ) -> None:
+        """Open the ZMQ socket at `address`, and listen for the receiver's PDUs on `in`."""
         super().__init__("Monitor Feed", config, overrides)
         release_stopped()
         self._role = role
-        self._publisher = publisher = Publisher(address)
+        publisher = Publisher(address)
+        self._publisher = publisher
         self._lease = Lease(self.name(), publisher.open, publisher.close, publisher.close)
         self._average = Average()
-        self._symbols: Callable[[], Samples] | None = None
-        self._began: float | None = None
-        self._sent_at = time.monotonic()
-        self._received = 0.0, 0
-        """The air time of the last news, and the bytes that had come by then."""
-        self.listen("in", self._take)
+        # The constellation is computed only for the last cycle before each update.
+        self._compute_symbols: Callable[[], Samples] | None = None
+        self._first_cycle_s: float | None = None
+        self._last_update_wall_s = time.monotonic()
+        self._last_update_air_s = 0.0
+        self._last_update_bytes = 0
+        self.listen("in", self._take_cycle)
 
-    def _take(self, cycle: Pdu) -> None:
-        role, now = self._role, cycle["time"] / self.schedule.sample_rate
-        self._began = now if self._began is None else self._began
-        self._average.add(self._at_relay(cycle) if role == "relay" else self._at_end(role, cycle))
-        if time.monotonic() - self._sent_at >= _PERIOD_S and now - self._began > self._received[0]:
-            self._send(now - self._began)
+    def _take_cycle(self, cycle: Pdu) -> None:
+        """Add one cycle's measurements to the averages, and send an update if one is due."""
+        now_s = cycle["time"] / self.schedule.sample_rate
+        if self._first_cycle_s is None:
+            self._first_cycle_s = now_s
+        if self._role == "relay":
+            self._average.add(self._measure_at_relay(cycle))
+        else:
+            self._average.add(self._measure_at_end(self._role, cycle))
+        air_s = now_s - self._first_cycle_s
+        is_due = time.monotonic() - self._last_update_wall_s >= _UPDATE_INTERVAL_S
+        if is_due and air_s > self._last_update_air_s:
+            self._send_update(air_s)
 
-    def _at_relay(self, cycle: Pdu) -> Readings:
+    def _measure_at_relay(self, cycle: Pdu) -> Readings:
+        """Return the measurements in an Uplink Receiver's PDU, and keep its symbols for display."""
         if cycle.size:
-            self._symbols = partial(readings.uplink_symbols, self.schedule, cycle)
+            self._compute_symbols = partial(readings.uplink_symbols, self.schedule, cycle)
         return readings.at_relay(self.schedule, cycle)
 
-    def _at_end(self, end: End, cycle: Pdu) -> Readings:
+    def _measure_at_end(self, end: End, cycle: Pdu) -> Readings:
+        """Return the measurements in a Downlink Receiver's PDU, and keep its symbols for display.
+
+        If the relay forwarded any code block, the link's frame error rate is added.
+        """
         measured = readings.at_end(self.schedule, end, cycle)
         if cycle.size and cycle["kept"].any():
-            self._symbols = partial(readings.downlink_symbols, self.schedule, cycle)
+            self._compute_symbols = partial(readings.downlink_symbols, self.schedule, cycle)
             measured[f"{end}_fer"] = self.supervisor.counters.get("frame_loss", 0.0)
         return measured
 
-    def _send(self, seconds: float) -> None:
-        means, total = self._average.means(), self.supervisor.counters.get("received_bytes")
-        if total is not None:
-            then, before = self._received
-            means[f"{self._role}_goodput_bps"] = 8 * max(total - before, 0) / (seconds - then)
-        troubles = self.supervisor.troubles
-        news = News(role=self._role, seconds=seconds, troubles=troubles, readings=means)
-        self._publisher.send(Update(news, self._symbols() if self._symbols else NO_SAMPLES))
-        self._average, self._symbols = Average(), None
-        self._sent_at, self._received = time.monotonic(), (seconds, total or 0)
+    def _send_update(self, air_s: float) -> None:
+        """Publish the averages and the goodput since the last update, and start new averages.
+
+        Args:
+            air_s: The time since the node's first cycle, in seconds on the radio's clock.
+        """
+        means = self._average.means()
+        total_bytes = self.supervisor.counters.get("received_bytes")
+        if total_bytes is not None:
+            new_bits = 8 * max(total_bytes - self._last_update_bytes, 0)
+            means[f"{self._role}_goodput_bps"] = new_bits / (air_s - self._last_update_air_s)
+        warnings = self.supervisor.warnings
+        news = News(role=self._role, seconds=air_s, troubles=warnings, readings=means)
+        symbols = self._compute_symbols() if self._compute_symbols else NO_SAMPLES
+        self._publisher.send(Update(news, symbols))
+        self._average = Average()
+        self._compute_symbols = None
+        self._last_update_wall_s = time.monotonic()
+        self._last_update_air_s = air_s
+        self._last_update_bytes = total_bytes or 0
 
     def start(self) -> bool:
+        """Open the socket again if it was closed while the block was stopped."""
         return self._lease.start()
 
     def stop(self) -> bool:
+        """Close the socket after a delay, unless the block is started again first."""
         return self._lease.stop()

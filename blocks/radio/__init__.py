@@ -1,1 +1,1 @@
-"""The Radio block, and its ZMQ and UHD back ends."""
+"""The Radio block, with its back ends for the channel emulator (ZMQ) and for USRPs (UHD)."""

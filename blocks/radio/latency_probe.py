@@ -1,4 +1,8 @@
-"""Measuring the least lead with which this host's bursts reach its USRP in time."""
+"""Measures the minimum lead time with which this host's bursts reach its USRP in time.
+
+The lead time runs from the reception of a sample to the transmission of the burst that answers
+it. The probe sends bursts of zeros with longer and longer lead times, until none is late.
+"""
 
 import time
 from contextlib import nullcontext
@@ -16,53 +20,77 @@ from gr_pnc.errors import RunFailed
 from gr_pnc.host import priority
 
 LEADS_MS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100)
+"""The lead times to try, in milliseconds. More of them give a finer result, but take longer."""
 BURSTS = 200
-"""That must all be in time, for a lead to pass."""
+"""How many bursts must be in time for a lead time to pass. More catch rarer delays, but slowly."""
 
-_SPACING_S = 0.004
-_ZEROS = np.zeros(64, np.complex64)
-_REPORTS_S = 0.25  # gr-uhd may sleep for a tenth of a second between them
-_STRAGGLERS_S = 3.0  # a busy host may hold some up for longer
+_BURST_INTERVAL_S = 0.004
+"""The time between bursts, in seconds. A shorter one speeds up the probe, but loads the host."""
+_ZERO_BURST = np.zeros(64, np.complex64)
+_REPORT_DELAY_S = 0.25
+"""The minimum wait for the USRP's reports, in seconds. gr-uhd may sleep for 0.1 s between them."""
+_REPORT_TIMEOUT_S = 3.0
+"""The further wait for missing reports, in seconds. A busy host may delay some of them."""
 _POLL_S = 0.02
-_LONGEST_TRIAL_S = 10.0
+"""The interval between checks of a trial's progress, in seconds."""
+_TRIAL_TIMEOUT_S = 10.0
+"""The time after which a trial concludes that no samples arrive, in seconds."""
 
 
-class _Answerer(SampleSink):
-    """Answers what it hears, as a receiver does, with bursts of zeros `lead` samples later."""
+class _ProbeSender(SampleSink):
+    """Answers received samples with bursts of zeros, as a node answers them with data.
+
+    Attributes:
+        lead: The lead time, in samples.
+        wanted: The total number of bursts after which to pause.
+        sent: The total number of bursts sent so far.
+    """
 
     def __init__(self, config: Config) -> None:
+        """Make a sender that is paused."""
         super().__init__("Latency Probe", config, (), "out")
-        self.lead = self.wanted = self.sent = 0
-        self._due: int | None = None
-        self._spacing = round(_SPACING_S * self.schedule.sample_rate)
+        self.lead = 0
+        self.wanted = 0
+        self.sent = 0
+        self._next_due: int | None = None
+        self._interval = round(_BURST_INTERVAL_S * self.schedule.sample_rate)
 
     def take(self, time: int, samples: Samples) -> None:
+        """Send the bursts that fall due within these samples, the first of which is at `time`.
+
+        Each burst is to start one lead time after it fell due. All times are in samples.
+        """
         now = time + len(samples)
-        if self.sent >= self.wanted or self._due is None:
-            self._due = now + self._spacing
-        while self._due <= now and self.sent < self.wanted:
-            self.publish("out", _ZEROS, start=self._due + self.lead)
-            self._due += self._spacing
+        if self.sent >= self.wanted or self._next_due is None:
+            self._next_due = now + self._interval
+        while self._next_due <= now and self.sent < self.wanted:
+            self.publish("out", _ZERO_BURST, start=self._next_due + self.lead)
+            self._next_due += self._interval
             self.sent += 1
 
 
 def least_lead_ms(config: Config, usrp: Usrp) -> int | None:
-    """The first of LEADS_MS at which no burst is late, on a node's path and priority."""
-    wanted = config.radio.realtime_priority
-    with priority.raised_priority(priority.NODE) if wanted else nullcontext():
-        return _least_lead_ms(config, usrp)
+    """Return the shortest lead time in `LEADS_MS` at which no burst is late, or None.
+
+    The probe uses the same blocks and the same scheduling priority as a node.
+    """
+    realtime = config.radio.realtime_priority
+    with priority.raised_priority(priority.NODE) if realtime else nullcontext():
+        return _search_lead_times(config, usrp)
 
 
-def _least_lead_ms(config: Config, usrp: Usrp) -> int | None:
+def _search_lead_times(config: Config, usrp: Usrp) -> int | None:
+    """Run the probe's flowgraph, and return the first lead time that passes, in ms, or None."""
     with supervision.supervised(supervision.Supervisor(lambda _: None)) as supervisor:
-        radio, answerer = UsrpRadio(config, usrp), _Answerer(config)
+        radio = UsrpRadio(config, usrp)
+        sender = _ProbeSender(config)
     top = gr.top_block("Latency probe")
-    top.connect(radio, answerer)
-    top.msg_connect(answerer, "out", radio, "in")
+    top.connect(radio, sender)
+    top.msg_connect(sender, "out", radio, "in")
     top.start()
     try:
         for lead_ms in LEADS_MS:
-            in_time = _trial(radio, answerer, lead_ms)
+            in_time = _bursts_are_in_time(radio, sender, lead_ms)
             if supervisor.error:
                 raise supervisor.error
             if in_time:
@@ -73,22 +101,36 @@ def _least_lead_ms(config: Config, usrp: Usrp) -> int | None:
         top.wait()
 
 
-def _trial(radio: UsrpRadio, answerer: _Answerer, lead_ms: int) -> bool:
-    watch, deadline = radio.watch, time.monotonic() + _LONGEST_TRIAL_S
-    late, reports, sent = watch.counts["late_bursts"], watch.reports, answerer.sent
-    answerer.lead = round(lead_ms * answerer.schedule.sample_rate / 1e3)
-    answerer.wanted = answerer.sent + BURSTS
-    while answerer.sent < answerer.wanted and watch.counts["late_bursts"] == late:
+def _bursts_are_in_time(radio: UsrpRadio, sender: _ProbeSender, lead_ms: int) -> bool:
+    """Send up to `BURSTS` bursts with one lead time, and return whether none of them was late.
+
+    Raises:
+        RunFailed: The USRP delivers no samples, or reports nothing about the bursts.
+    """
+    watch = radio.watch
+    deadline = time.monotonic() + _TRIAL_TIMEOUT_S
+    late_before = watch.counts["late_bursts"]
+    reports_before = watch.reports
+    sent_before = sender.sent
+
+    # Send the bursts, and give up at the first late one.
+    sender.lead = round(lead_ms * sender.schedule.sample_rate / 1e3)
+    sender.wanted = sender.sent + BURSTS
+    while sender.sent < sender.wanted and watch.counts["late_bursts"] == late_before:
         if time.monotonic() > deadline:
             raise RunFailed("no samples come from the USRP: check its cable, and the firewall")
         time.sleep(_POLL_S)
-    answerer.wanted = 0
-    time.sleep(_REPORTS_S + lead_ms / 1e3)
-    deadline = time.monotonic() + _STRAGGLERS_S
-    while watch.reports - reports < answerer.sent - sent and time.monotonic() < deadline:
+    sender.wanted = 0
+
+    # Wait until the USRP has reported each burst as sent or as late.
+    time.sleep(_REPORT_DELAY_S + lead_ms / 1e3)
+    deadline = time.monotonic() + _REPORT_TIMEOUT_S
+    while (
+        watch.reports - reports_before < sender.sent - sent_before and time.monotonic() < deadline
+    ):
         time.sleep(_POLL_S)
-    if watch.counts["late_bursts"] > late:
+    if watch.counts["late_bursts"] > late_before:
         return False
-    if watch.reports == reports:
+    if watch.reports == reports_before:
         raise RunFailed("the USRP reports no burst as sent or as late: check the firewall")
     return True

@@ -1,4 +1,4 @@
-"""Radio."""
+"""The Radio block, which connects a node to a USRP or to the channel emulator."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,9 +16,9 @@ from gr_pnc.node.warm_up import warm_up
 
 
 class Radio(gr.hier_block2):
-    """Bursts on `in`; out, the samples heard, tagged with `rx_time`. `radio.backend` says where.
+    """Transmits the bursts on `in`, and outputs the received samples with `rx_time` tags.
 
-    `record` names a folder, in which the samples are also kept as SigMF.
+    The config's `radio.backend` chooses between a USRP and the channel emulator.
     """
 
     def __init__(
@@ -28,19 +28,30 @@ class Radio(gr.hier_block2):
         overrides: Sequence[str] = (),
         record: str = "",
     ) -> None:
-        samples = gr.io_signature(1, 1, gr.sizeof_gr_complex)
-        gr.hier_block2.__init__(self, "Radio", gr.io_signature(0, 0, 0), samples)
+        """Open the radio, and compile or load the kernels that the node will need.
+
+        Args:
+            config: A config, a config file, or the name of a packaged config.
+            role: The node that the block is part of: "robot", "controller" or "relay".
+            overrides: Changes to the config, each as "key=value".
+            record: A folder in which to also save the received samples as SigMF, or "" for none.
+        """
+        sample_stream = gr.io_signature(1, 1, gr.sizeof_gr_complex)
+        gr.hier_block2.__init__(self, "Radio", gr.io_signature(0, 0, 0), sample_stream)
         self.message_port_register_hier_in("in")
         schedule = schedule_of(config, overrides)
-        node, settings, say = role_named(role), schedule.config, supervision.current().say
-        # Before the warm-up, which may take a minute, so that a wrong setting shows at once.
+        node = role_named(role)
+        settings = schedule.config
+        say = supervision.current().say
+        # The warm-up may take a minute. The USRP is opened first, so that an error shows at once.
         usrp = Usrp(settings.radio, node, say) if settings.radio.backend == "uhd" else None
         warm_up(schedule, say)
         if usrp:
             say(usrp.describe())
             if settings.radio.realtime_priority:
                 priority.raise_priority(priority.NODE)
-            self._source = self._sink = UsrpRadio(settings, usrp)
+            self._source = UsrpRadio(settings, usrp)
+            self._sink = self._source
         else:
             self._source = AirSource(settings, node)
             self._sink = AirSink(settings, self._source)

@@ -1,1 +1,1 @@
-"""What the blocks share, and is not a block: PDUs, their delivery, and supervision."""
+"""The code that the blocks share: PDUs and their delivery, failures, and the program's exit."""

@@ -1,4 +1,4 @@
-"""Importing this proves that GNU Radio works, or says in one line why it does not."""
+"""Imports GNU Radio, or raises an error that says in one line why that fails."""
 
 import io
 import os
@@ -10,11 +10,12 @@ from gr_pnc.errors import RunFailed
 
 
 class NoGnuRadio(RunFailed, ImportError):
-    pass
+    """GNU Radio is not installed, or cannot be imported."""
 
 
 try:
-    with redirect_stderr(io.StringIO()):  # NumPy prints a page about a module built for another
+    # NumPy prints a long notice if GNU Radio was built for another version of NumPy.
+    with redirect_stderr(io.StringIO()):
         import pmt  # noqa: F401
         from gnuradio import gr
 except ModuleNotFoundError:
@@ -29,10 +30,11 @@ except Exception as error:
     ) from None
 
 
-def _choose_buffers_without_a_home() -> None:
-    """A process's first flowgraph picks a kind of buffer, and fails if it cannot note that at home.
+def _choose_buffer_type_without_home() -> None:
+    """Let GNU Radio choose its type of stream buffer, if the user has no writable home folder.
 
-    So for a user who has no home to write in, the first is a trivial one with a borrowed home.
+    The first flowgraph of a process makes that choice, and fails if it cannot save the choice in
+    ~/.gnuradio. So this runs a trivial flowgraph first, with a temporary folder as the home.
     """
     home = os.environ.get("HOME")
     if home is None or os.path.isdir(f"{home}/.gnuradio/prefs"):
@@ -41,8 +43,8 @@ def _choose_buffers_without_a_home() -> None:
         return
     from gnuradio import blocks
 
-    with suppress(OSError, RuntimeError), tempfile.TemporaryDirectory() as borrowed:
-        os.environ["HOME"] = borrowed
+    with suppress(OSError, RuntimeError), tempfile.TemporaryDirectory() as temporary_home:
+        os.environ["HOME"] = temporary_home
         try:
             top = gr.top_block()
             top.connect(blocks.null_source(1), blocks.head(1, 1), blocks.null_sink(1))
@@ -51,4 +53,4 @@ def _choose_buffers_without_a_home() -> None:
             os.environ["HOME"] = home
 
 
-_choose_buffers_without_a_home()
+_choose_buffer_type_without_home()

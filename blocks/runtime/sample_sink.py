@@ -1,4 +1,8 @@
-"""The stream side of both receivers: samples, and their times from `rx_time` tags."""
+"""The base of the blocks that consume received samples, and the sample times that they need.
+
+Times are counted in samples of the radio's clock. The radio marks its stream with `rx_time` tags,
+which hold a time in UHD's form: whole seconds, and a fraction of a second.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,53 +16,87 @@ from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import ConfigLike, Ports
 from gr_pnc.blocks.runtime.pdu import symbol
 
-_NEAREST = 0.5001
-"""After an overflow a radio may sample half-way between, and each tag must then round alike."""
+_ROUNDING_OFFSET = 0.5001
+"""Added to a time in samples before it is rounded down.
+
+After an overflow a radio may sample exactly half-way between two of our sample times. The excess
+over one half makes all its tags round the same way.
+"""
 
 
 def time_tag(sample: int, rate: float) -> Any:
-    """UHD's form of a time: whole seconds, and the fraction."""
-    # In integers, since a float cannot count the samples of a clock at Unix time.
-    samples, per_seconds = float(rate).as_integer_ratio()
-    seconds, rest = divmod(int(sample) * per_seconds, samples)
-    return pmt.make_tuple(pmt.from_uint64(seconds % 2**64), pmt.from_double(rest / samples))
+    """Convert a time in samples, at `rate` samples per second, to the value of a UHD time tag.
+
+    Returns:
+        A PMT tuple of the whole seconds (uint64, modulo 2⁶⁴) and the fraction of a second (double).
+    """
+    # Integers are used because a float cannot count the samples of a clock that shows Unix time.
+    rate_numerator, rate_denominator = float(rate).as_integer_ratio()
+    seconds, remainder = divmod(int(sample) * rate_denominator, rate_numerator)
+    fraction = remainder / rate_numerator
+    return pmt.make_tuple(pmt.from_uint64(seconds % 2**64), pmt.from_double(fraction))
 
 
 def sample_at(tag: Any, rate: float) -> int:
-    """The sample nearest to a time in UHD's form."""
-    seconds, fraction = pmt.to_uint64(pmt.tuple_ref(tag, 0)), pmt.to_double(pmt.tuple_ref(tag, 1))
-    seconds -= seconds >> 63 << 64  # gr-uhd casts a time before zero to unsigned
-    samples, per_seconds = float(rate).as_integer_ratio()
-    whole, rest = divmod(int(seconds) * samples, per_seconds)
-    return whole + math.floor(rest / per_seconds + float(fraction) * rate + _NEAREST)
+    """Convert the value of a UHD time tag to the nearest time in samples.
+
+    Args:
+        tag: A PMT tuple of the whole seconds (uint64) and the fraction of a second (double).
+        rate: The sample rate, in samples per second.
+    """
+    seconds = pmt.to_uint64(pmt.tuple_ref(tag, 0))
+    fraction = pmt.to_double(pmt.tuple_ref(tag, 1))
+    if seconds >= 2**63:  # gr-uhd casts a negative time to an unsigned integer.
+        seconds -= 2**64
+    rate_numerator, rate_denominator = float(rate).as_integer_ratio()
+    whole_samples, remainder = divmod(int(seconds) * rate_numerator, rate_denominator)
+    other_samples = remainder / rate_denominator + float(fraction) * rate
+    return whole_samples + math.floor(other_samples + _ROUNDING_OFFSET)
 
 
 class SampleSink(gr.sync_block, Ports):
-    """Until a tag says otherwise, the first sample is at time zero."""
+    """A block that takes a stream of complex samples, and passes them to `take` with their times.
+
+    The first sample is at time zero, unless a tag gives another time.
+    """
 
     def __init__(
         self, name: str, config: ConfigLike, overrides: Sequence[str], *outputs: str
     ) -> None:
+        """Make a block with this name, this config and the named output ports for PDUs."""
         gr.sync_block.__init__(self, name, in_sig=[np.complex64], out_sig=None)
         self.attach(config, overrides, *outputs)
-        self._time = 0
+        self._next_time = 0
 
     def work(self, input_items: list[Samples], output_items: list[Samples]) -> int:
+        """Split the input where an `rx_time` tag shows a gap, and pass each piece to `take`.
+
+        Returns:
+            The number of samples consumed, which is all of them.
+        """
         self.supervisor.begin()
-        samples, done = input_items[0], 0
+        samples = input_items[0]
+        consumed = 0
         for tag in self.get_tags_in_window(0, 0, len(samples), symbol("rx_time")):
             index = tag.offset - self.nitems_read(0)
-            time = sample_at(tag.value, self.schedule.sample_rate)
-            if time != self._time + index - done:
-                self._advance(samples[done:index])
-                self._time, done = time, index
-        self._advance(samples[done:])
+            tagged_time = sample_at(tag.value, self.schedule.sample_rate)
+            if tagged_time != self._next_time + index - consumed:
+                self._consume(samples[consumed:index])
+                self._next_time = tagged_time
+                consumed = index
+        self._consume(samples[consumed:])
         return len(samples)
 
-    def _advance(self, samples: Samples) -> None:
+    def _consume(self, samples: Samples) -> None:
+        """Pass contiguous samples to `take`, and advance the time by their number."""
         if len(samples):
-            self.take(self._time, samples)
-            self._time += len(samples)
+            self.take(self._next_time, samples)
+            self._next_time += len(samples)
 
     def take(self, time: int, samples: Samples) -> None:
-        """Use samples, the first of which was heard at `time`. They are valid only for the call."""
+        """Process contiguous received samples. Subclasses override this.
+
+        Args:
+            time: The time of the first sample, in samples of the radio's clock.
+            samples: Complex64, of shape (n,). The array is valid only during the call.
+        """

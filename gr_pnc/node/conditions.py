@@ -48,3 +48,19 @@ class Recent:
         self._times.extend([now] * min(count - self.count, 3))
         self.count = count
         return len(self._times) == 3 and now - self._times[0] < self._span
+
+
+_RECOVERY_MESSAGES = {
+    NO_RELAY: "The relay's signal is being received now.",
+    CONFIGS_DIFFER: "The relay's config matches this one now.",
+    CLIPPING: "The receiver has stopped clipping.",
+    NOT_HEARD: "The relay receives this node now.",
+    LATE: "Bursts are on time again.",
+    OVERFLOW: "Samples are being received without loss again.",
+}
+
+
+def recovery_message(warning: str) -> str:
+    """Return the sentence that tells the user that the fault in this warning is over."""
+    heading = warning.partition(": ")[0]
+    return _RECOVERY_MESSAGES.get(warning, f'The warning "{heading}" no longer applies.')
