@@ -1,4 +1,4 @@
-"""The .grc files in GNU Radio's own tools, and the two windows."""
+"""The .grc files work in GNU Radio's own tools, and the two windows draw what they should."""
 
 import os
 import subprocess
@@ -18,7 +18,7 @@ from gr_pnc.apps.flowgraph import blocks_folder, grc_environment, packaged_flowg
 SYSTEM_PYTHON = getattr(sys, "_base_executable", sys.executable)
 GRCC = ["-c", "from gnuradio.grc.compiler import main; main()"]
 WINDOW = """
-import os, time
+import time
 from PyQt5 import Qt
 from gr_pnc.apps.flowgraph import Flowgraph, packaged_flowgraph
 
@@ -50,8 +50,7 @@ def run(*command, **options):
 
 def in_window(code, folder):
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen", "XDG_CONFIG_HOME": str(folder)}
-    script = f"{WINDOW}{code}\nos._exit(0)"
-    return run(sys.executable, "-u", "-c", script, env=environment, cwd=folder)
+    return run(sys.executable, "-u", "-c", WINDOW + code, env=environment, cwd=folder)
 
 
 def test_grcc_compiles_every_flowgraph(tmp_path):
@@ -62,13 +61,13 @@ def test_grcc_compiles_every_flowgraph(tmp_path):
         compile((tmp_path / f"{name}.py").read_bytes(), name, "exec")
 
 
-def test_every_block_has_a_page():
+def test_every_block_has_a_description_for_companion():
     pages = [yaml.safe_load(page.read_bytes()) for page in blocks_folder().glob("*.block.yml")]
     made = [page["templates"]["make"].removeprefix("pnc.").partition("(")[0] for page in pages]
     assert sorted(made) == sorted(blocks.__all__)
 
 
-def test_after_install_the_systems_own_python_compiles_and_imports_our_blocks(tmp_path):
+def test_the_system_python_compiles_and_imports_our_blocks_after_install(tmp_path):
     hidden = ("GRC_BLOCKS_PATH", "GRC_HIER_PATH", "XDG_STATE_HOME", "PYTHONPATH")
     environment = {key: value for key, value in os.environ.items() if key not in hidden}
     options = {"env": environment | {"HOME": str(tmp_path)}, "cwd": tmp_path}
@@ -108,7 +107,7 @@ def test_windows_that_cannot_open_say_why(arguments, code, words, monkeypatch):
     assert (outcome.code, words in outcome.stderr) == (code, True), outcome.stderr
 
 
-def test_the_playgrounds_fer_follows_its_slider_as_the_simulators_does(tmp_path):
+def test_the_playground_measures_the_same_fer_as_the_simulator(tmp_path):
     code = """
 top = opened("playground")
 top.clock.set_period(5)
@@ -131,7 +130,7 @@ import numpy as np
 from gr_pnc.observe.feed import News, Publisher, Update
 
 top, node = opened("monitor", address="ipc://feed"), Publisher("ipc://feed")
-wait_until(lambda: "Nothing comes" in top.status.widget.text())
+wait_until(lambda: "No updates arrive" in top.status.widget.text())
 news = News(role="robot", seconds=1, troubles=["bursts are late"], readings={"robot_cfo_hz": 4900})
 wait_until(lambda: node.send(Update(news, np.ones(9))) or drawn(top.cfo)[0])
 wait_until(lambda: "robot" in top.status.widget.text())

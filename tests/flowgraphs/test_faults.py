@@ -1,4 +1,4 @@
-"""Separate nodes, and what can go wrong between them."""
+"""Nodes in separate processes survive faults between them, or fail with a clear reason."""
 
 import os
 import random
@@ -37,7 +37,7 @@ def send_foreign_frames(address):
         raw.sendall(rng.randbytes(300))
 
 
-def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
+def test_files_arrive_intact_despite_start_order_restarts_and_foreign_frames():
     rng = random.Random(2)
     files = {"a": rng.randbytes(150_000), "b": rng.randbytes(60_000)}
     with SeparateNodes("link.timeout_s=1000", "radio.wait_s=400") as bed:
@@ -55,7 +55,7 @@ def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
             bed.start(role, *ENDS.get(role, ()))
             if peer:
                 bed.wait_for(lambda peer=peer: "has restarted" in bed.log(peer))
-                bed.wait_for(lambda: bed.partial_size("a"))  # so both know both sessions
+                bed.wait_for(lambda: bed.partial_size("a"))  # Both now know both sessions.
             else:
                 bed.wait_for(lambda before=before: bed.partial_size("a") > before + 10_000)
         for end in ENDS:
@@ -66,7 +66,7 @@ def test_any_order_any_restart_and_foreign_frames_spoil_no_byte():
         assert not list(bed.folder.glob(".*partial*"))
 
 
-def test_a_frozen_peer_is_named_and_a_second_air_finds_the_address_in_use():
+def test_a_frozen_node_is_named_and_a_second_emulator_finds_the_address_in_use():
     with SeparateNodes() as bed, SeparateNodes() as other:
         for name in "ab":
             (bed.folder / name).symlink_to("/dev/zero")
@@ -85,7 +85,7 @@ def test_a_frozen_peer_is_named_and_a_second_air_finds_the_address_in_use():
         assert not bed.partial_size("b") and not (bed.folder / "b.out").exists()
 
 
-def test_every_wait_ends_and_names_who_is_missing():
+def test_every_wait_times_out_and_names_the_missing_process():
     with SeparateNodes("radio.wait_s=1") as bed, SeparateNodes("radio.wait_s=1") as other:
         bed.start("air")
         other.start("relay")
@@ -93,7 +93,7 @@ def test_every_wait_ends_and_names_who_is_missing():
         assert "no word from the air" in other.result("relay", code=1)["error"]
 
 
-def test_a_full_disk_fails_both_ends_with_a_reason():
+def test_a_full_disk_fails_both_end_nodes_with_a_reason():
     with SeparateNodes("link.timeout_s=0.5") as bed:
         bed.start("air")
         bed.start("relay")
@@ -109,8 +109,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def test_udp_keeps_boundaries_and_replies_find_their_way():
-    port, rng = free_port(), random.Random(3)
+def test_udp_keeps_datagram_boundaries_and_replies_reach_the_sender():
+    port = free_port()
+    rng = random.Random(3)
     with (
         SeparateNodes() as bed,
         socket.socket(type=socket.SOCK_DGRAM) as server,
@@ -127,9 +128,9 @@ def test_udp_keeps_boundaries_and_replies_find_their_way():
         sent = [rng.randbytes(size) for size in (40_000, 1472, 0, 1, 64)]
         for datagram in sent:
             client.sendto(datagram, ("127.0.0.1", port))
-        heard = [server.recvfrom(65535) for _ in sent]
-        assert [datagram for datagram, _ in heard] == sent[2:] + sent[:2]
-        server.sendto(b"done", heard[0][1])
+        received = [server.recvfrom(65535) for _ in sent]
+        assert [datagram for datagram, _ in received] == sent[2:] + sent[:2]
+        server.sendto(b"done", received[0][1])
         assert client.recv(100) == b"done"
 
 

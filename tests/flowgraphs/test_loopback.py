@@ -1,4 +1,4 @@
-"""`pnc loopback`: the three flowgraphs and the air, as four processes."""
+"""`pnc loopback` runs the three flowgraphs and the channel emulator as four processes."""
 
 import os
 import random
@@ -29,12 +29,12 @@ def exchange(folder, to_robot, to_controller, *overrides):
     return report
 
 
-def some(count):
+def random_bytes(count):
     return random.Random(count).randbytes(count)
 
 
-def test_files_cross_profile_t_at_the_promised_rate(tmp_path):
-    report = exchange(tmp_path, some(300_000), bytes(90_000))
+def test_files_cross_the_default_link_at_the_documented_rate(tmp_path):
+    report = exchange(tmp_path, random_bytes(300_000), bytes(90_000))
     assert report["to_robot"]["goodput_bps"] > 0.6e6
     assert report["lock_seconds"] < 0.5
     assert report["uplink_fer"] < 0.01
@@ -45,30 +45,38 @@ def test_files_cross_profile_t_at_the_promised_rate(tmp_path):
 @pytest.mark.parametrize(("size", "prefix"), [(64, 4), (128, 64), (256, 8)])
 def test_files_cross_with_every_fft_size(size, prefix, tmp_path):
     """The testbed's tests try each size at both extremes of the prefix."""
-    exchange(tmp_path, some(12_000), some(5000), f"ofdm.fft_size={size}", f"ofdm.prefix={prefix}")
+    exchange(
+        tmp_path,
+        random_bytes(12_000),
+        random_bytes(5000),
+        f"ofdm.fft_size={size}",
+        f"ofdm.prefix={prefix}",
+    )
 
 
-def test_an_empty_file_and_one_byte_replace_what_was_there(tmp_path):
+def test_an_empty_file_and_a_one_byte_file_replace_existing_outputs(tmp_path):
     (tmp_path / "a.out").write_text("old")
     exchange(tmp_path, b"", b"\0")
 
 
-def test_a_lossy_link_with_a_correction_slot_gives_one_result_for_one_seed(tmp_path):
+def test_a_lossy_link_with_a_correction_slot_is_reproducible(tmp_path):
     lossy = ["air.robot.snr_db=3.5", "coding.rates=[0.003, 0.40, 0.55, 0.90]"]
     lossy += ["link.scheme=alem", "coding.correction=polar"]
-    reports = [exchange(tmp_path, some(9000), some(20_000), *lossy) for _ in range(2)]
+    reports = [
+        exchange(tmp_path, random_bytes(9000), random_bytes(20_000), *lossy) for _ in range(2)
+    ]
     first, second = ({k: v for k, v in r.items() if k not in WALL_KEYS} for r in reports)
     assert first == second
     assert first["uplink_fer"] > 0.03 and first["retransmissions"]
 
 
-def test_stdin_crosses_to_stdout_beside_messages_that_do_not_wait_for_it():
-    data = some(100_000)
+def test_a_stream_from_stdin_reaches_stdout_without_delaying_messages():
+    data = random_bytes(100_000)
     flags = ["--controller-in", "-", "--robot-out", "-", "--message-bytes", 64]
     done = pnc("loopback", *flags, input=data, text=False)
     assert (done.returncode, done.stdout) == (0, data)
     p99_ms = float(done.stderr.split(b"(p99 ")[1].split(b")")[0])
-    assert p99_ms < 45  # three cycles on the way, and up to one of waiting
+    assert p99_ms < 45  # A message travels for three cycles, and may wait for one more.
 
 
 def test_the_low_latency_profile_meets_its_deadline():
@@ -87,7 +95,7 @@ def test_a_run_with_a_deadline_gives_the_share_on_time_and_both_plots(tmp_path):
     assert "<svg" in (tmp_path / "a.svg").read_text()
 
 
-def test_a_hopeless_link_says_why_and_keeps_the_old_output(tmp_path):
+def test_a_link_that_is_too_weak_says_why_and_keeps_the_old_output(tmp_path):
     for name in ("a", "b", "a.out"):
         (tmp_path / name).write_text(name)
     poor = sets("air.robot.snr_db=2", "link.timeout_s=0.5")
@@ -149,13 +157,13 @@ def test_bad_input_is_refused_before_anything_starts(arguments, named, tmp_path,
     assert named in done.stderr
 
 
-def test_what_check_prints_is_the_same_config(tmp_path):
+def test_the_config_that_check_prints_loads_as_the_same_config(tmp_path):
     (tmp_path / "mine.yaml").write_text(pnc_here("check", "mobile").stdout)
     mine, ours = (pnc_here("check", name, "--json") for name in (tmp_path / "mine.yaml", "mobile"))
     assert mine.json == ours.json
 
 
-def test_the_testbed_reports_what_the_flowgraphs_do():
+def test_the_testbed_and_the_flowgraphs_give_the_same_report():
     overrides = ["link.adaptive=true", "ofdm.fft_size=128", "air.seed=5"]
     apart = pnc_json("loopback", "--duration=0.5", *sets(*overrides))
     together = Testbed(None, overrides, duration=0.5).run()

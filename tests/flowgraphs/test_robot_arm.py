@@ -1,3 +1,5 @@
+"""The robot arm example runs."""
+
 import re
 import subprocess
 import sys
@@ -12,6 +14,6 @@ def test_the_example_closes_its_loop_over_the_link_and_plots_it(tmp_path, reques
         [sys.executable, script, *flags], capture_output=True, text=True, timeout=LONGEST_S
     )
     assert done.returncode == 0, done.stderr
-    # There and back, and each way the relay alone takes its lead of 5 ms.
+    # The loop passes the relay twice, and each pass takes at least its lead time of 5 ms.
     assert float(re.search(r"alem: loop delay ([\d.]+) ms", done.stdout)[1]) > 10
     assert (tmp_path / "arm.png").read_bytes().startswith(b"\x89PNG")

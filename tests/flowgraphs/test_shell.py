@@ -1,8 +1,9 @@
-"""What a shell can do to the command: descriptors, encodings, Ctrl-Z and broken installations."""
+"""The command copes with file descriptors, encodings, Ctrl-Z and broken installations."""
 
 import json
 import os
 import random
+import re
 import signal
 import subprocess
 import time
@@ -61,7 +62,9 @@ def test_descriptors_carry_files_through_ctrl_z_on_an_ascii_terminal(tmp_path):
         run.kill()
     assert (run.returncode, begun + output) == (0, first), said
     assert (tmp_path / "log").read_bytes() == b"before" + second
-    assert b"pi in phase" in said and b"no longer" not in said
+    assert b"pi in phase" in said
+    # The processes wait for each other at the start, and that is not reported as a fault.
+    assert not re.search(rb"(?m)^(robot|controller|relay): [A-Z]", said), said
 
 
 @pytest.mark.parametrize(
@@ -82,7 +85,7 @@ def test_descriptors_carry_files_through_ctrl_z_on_an_ascii_terminal(tmp_path):
         ("--robot-out=out loop", "levels of symbolic links"),
     ],
 )
-def test_names_that_cannot_work_are_refused_at_once(flags, words, tmp_path, monkeypatch):
+def test_unusable_file_names_are_refused_before_the_run(flags, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("in").touch()
     Path("loop").symlink_to("loop")
@@ -100,7 +103,7 @@ def test_names_that_cannot_work_are_refused_at_once(flags, words, tmp_path, monk
         ("exec 3> >(:); wait $!; $PNC --help >&3", 141, b""),
     ],
 )
-def test_an_output_that_cannot_be_written(line, code, words, tmp_path):
+def test_an_unwritable_output_gives_the_right_exit_code(line, code, words, tmp_path):
     done = shell(line, tmp_path)
     assert (done.returncode, words in done.stderr) == (code, True), done.stderr
 
@@ -113,7 +116,7 @@ def test_an_output_that_cannot_be_written(line, code, words, tmp_path):
         ("numpy", "raise ModuleNotFoundError(name='numpy')", "numpy is not installed"),
     ],
 )
-def test_the_doctor_of_a_broken_installation_gives_the_cure(module, text, words, tmp_path):
+def test_the_doctor_gives_the_cure_for_a_broken_installation(module, text, words, tmp_path):
     (tmp_path / f"{module}.py").write_text(text)
     done = shell("$PNC doctor --json", tmp_path, PYTHONPATH=str(tmp_path))
     (check,) = json.loads(done.stdout)["checks"]
@@ -142,7 +145,7 @@ def test_a_flowgraph_starts_for_a_user_who_has_no_home(tmp_path):
     assert b"no word from the air" in done.stderr, done.stderr
 
 
-def test_an_empty_config_is_warned_of(tmp_path):
+def test_an_empty_config_gives_a_warning(tmp_path):
     (tmp_path / "rig.yaml").write_text("# nothing\n")
     outcome = pnc("check", tmp_path / "rig.yaml", "--json")
     assert outcome.json and "rig.yaml is empty" in outcome.stderr
@@ -158,11 +161,12 @@ def test_an_edited_block_and_a_damaged_cache_are_compiled_again(tmp_path, monkey
         "connections": [],
         "metadata": {"file_format": 1},
     }
-    (file := tmp_path / "mine.grc").write_text(yaml.safe_dump(graph))
+    file = tmp_path / "mine.grc"
+    file.write_text(yaml.safe_dump(graph))
     for value in ("1", "2"):
         page = {"id": "my_block", "label": "é", "templates": {"make": value}, "file_format": 1}
         (tmp_path / "my.block.yml").write_text(yaml.safe_dump(page))
-        os.utime(tmp_path / "my.block.yml", (0, time.time() - 1000))  # as `cp -p` leaves it
+        os.utime(tmp_path / "my.block.yml", (0, time.time() - 1000))  # As after `cp -p`.
         assert Flowgraph(file).build().block == int(value)
     (compiled(file) / "mine.py").write_bytes(b"")
     assert Flowgraph(file).build().block == 2
