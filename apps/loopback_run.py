@@ -20,7 +20,8 @@ from gr_pnc.config import Config
 from gr_pnc.errors import BadInput
 from gr_pnc.host import files
 from gr_pnc.link.format.schedule import schedule_for
-from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
+from gr_pnc.node.compile_lock import compile_lock
+from gr_pnc.node.warm_up import warm_up_codecs
 from gr_pnc.roles import ENDS, ROLES, End, peer_of
 from gr_pnc.traffic.files import as_input, as_output
 from gr_pnc.traffic.request import Request
@@ -81,7 +82,7 @@ def run_loopback(
     ):
         try:
             _start_processes(processes, config, Path(folder), requests, arguments)
-            with one_at_a_time(progress.say):
+            with compile_lock(progress.say):
                 warm_up_codecs(schedule)
             processes.follow(_POLL_INTERVAL_S)
         finally:

@@ -7,7 +7,8 @@ from gr_pnc.apps.flowgraph import packaged_flowgraph
 from gr_pnc.apps.options import ConfigArgument, SetOption, flag, stderr
 from gr_pnc.config import load
 from gr_pnc.link.format.schedule import schedule_for
-from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
+from gr_pnc.node.compile_lock import compile_lock
+from gr_pnc.node.warm_up import warm_up_codecs
 
 
 def command(
@@ -23,7 +24,7 @@ def command(
     shows the sum that the relay receives, and the frame error rate (FER).
     """
     settings = load(config, overrides or ())
-    with one_at_a_time(stderr.print):
+    with compile_lock(stderr.print):
         warm_up_codecs(schedule_for(settings))
     from gr_pnc.apps.runner.window import run_window
 

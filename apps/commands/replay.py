@@ -27,7 +27,8 @@ from gr_pnc.config import load
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.host import files
 from gr_pnc.link.format.schedule import schedule_for
-from gr_pnc.node.warm_up import one_at_a_time, warm_up_codecs
+from gr_pnc.node.compile_lock import compile_lock
+from gr_pnc.node.warm_up import warm_up_codecs
 from gr_pnc.observe.readings import Average
 from gr_pnc.observe.recording import Recording, find_recording
 from gr_pnc.observe.replay import Cycle, replay
@@ -71,7 +72,7 @@ def command(
     plot = plot or _default_plot_path(recording)
     _check_outputs(recording, out, plot)
     reserve_stdout_for_output(out, as_json)
-    with one_at_a_time(stderr.print):
+    with compile_lock(stderr.print):
         warm_up_codecs(schedule)
 
     drawing = ReplayPlot(recording, schedule)

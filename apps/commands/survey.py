@@ -21,7 +21,7 @@ from gr_pnc.apps.sweeps import progress_bars
 from gr_pnc.apps.typed_numbers import check_positive_seconds
 from gr_pnc.errors import BadInput
 from gr_pnc.host import files
-from gr_pnc.node.warm_up import one_at_a_time
+from gr_pnc.node.compile_lock import compile_lock
 from gr_pnc.observe.recording import Recording, find_recordings
 from gr_pnc.plugins import PLUGIN_KEYS
 from gr_pnc.roles import ROLES
@@ -107,7 +107,7 @@ def command(
     plot = plot or _default_plot_path(recordings[0])
     _check_outputs(recordings, out, plot)
     reserve_stdout_for_output(out, as_json)
-    with one_at_a_time(stderr.print), progress_bars() as bars:
+    with compile_lock(stderr.print), progress_bars() as bars:
         total = sum(min(recording.samples, max_samples) for recording in recordings)
         bar = bars.add_task("survey", total=total, counts="")
         survey = Survey(recordings, seconds, skip, lambda samples: bars.advance(bar, samples))

@@ -25,7 +25,7 @@ from gr_pnc.node.records.receptions import (
     UplinkPlan,
     UplinkReception,
 )
-from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.uplink import HEADER_BYTES
 from gr_pnc.roles import ENDS, End
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gr_pnc.arrays import Bits
-from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock
 from gr_pnc.blocks.runtime.pdu import Pdu, symbol
 from gr_pnc.errors import BadInput
@@ -53,8 +52,7 @@ class ErrorMeter(PduBlock):
         self._wrong = deque[int](maxlen=_AVERAGED_TICKS)
         self._began: float | None = None
         self.message_port_register_in(symbol("tick"))
-        self.set_msg_handler(symbol("tick"), self._tick)
-        supervision.guard(self, self.supervisor)
+        self.listen_to_messages("tick", self._tick)
         self.listen("in", self._count)
 
     def _tick(self, _: Any) -> None:

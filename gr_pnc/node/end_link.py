@@ -10,7 +10,8 @@ from typing import Any
 from gr_pnc.errors import RunFailed
 from gr_pnc.link.format.headers import EndHeader
 from gr_pnc.link.format.schedule import Schedule
-from gr_pnc.link.transport.session import EndSession, Lane
+from gr_pnc.link.transport.multiplexer import Lane
+from gr_pnc.link.transport.session import EndSession
 from gr_pnc.node.health import LinkHealth
 from gr_pnc.node.observer import Observer
 from gr_pnc.node.records.bursts import EndAnswer

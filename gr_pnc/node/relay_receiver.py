@@ -25,8 +25,8 @@ from gr_pnc.node.records.symbols import UplinkSymbols
 from gr_pnc.phy import equaliser, ofdm
 from gr_pnc.phy.equaliser import Equalised
 from gr_pnc.phy.estimation.alignment import compare_ends
-from gr_pnc.phy.estimation.calibration import Feedback
 from gr_pnc.phy.estimation.channel import SHAPE_TERMS
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.phy.uplink import Control

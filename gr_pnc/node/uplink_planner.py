@@ -75,7 +75,7 @@ class UplinkPlanner:
     @property
     def warning(self) -> str | None:
         """The warning that the relay does not receive this node, or None if feedback arrives."""
-        return conditions.NOT_HEARD if self._unanswered >= self._timeout_cycles else None
+        return conditions.NOT_RECEIVED if self._unanswered >= self._timeout_cycles else None
 
     def take_downlink(self, count: int, measured: Sighting, cfo: float) -> None:
         """Keep a downlink measurement until the feedback on the uplink before it arrives.

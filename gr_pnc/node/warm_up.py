@@ -26,18 +26,17 @@ from gr_pnc.link.format.schedule import Schedule, schedule_for
 from gr_pnc.node.benchmark import aligned_cycles, white_noise
 from gr_pnc.node.chains import RelayChain
 from gr_pnc.node.compile_lock import COMPILE_TIMEOUT_S, COMPILING, compile_lock
-from gr_pnc.node.compile_lock import another_compiles as another_compiles  # TEMPORARY
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
 from gr_pnc.node.relay_receiver import RelayReceiver
-from gr_pnc.phy.estimation.calibration import Calibration, Feedback, Sent
+from gr_pnc.phy.estimation.calibration import Calibration, Sent
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.estimation.tracking import Sighting
 from gr_pnc.phy.interleaver import interleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.burst_codec import BurstCodec, Forward, Uplink
 
-one_at_a_time = compile_lock  # TEMPORARY
 _CYCLES = 8
 """The synthetic cycles: enough for an end node to lock and plan an uplink. More only take time."""
 
@@ -84,9 +83,6 @@ def compile_in_child(config: Config, say: Callable[[str], None]) -> bool:
             child.kill()
             child.communicate()
     return False
-
-
-compile_apart = compile_in_child  # TEMPORARY
 
 
 def _fill_cache() -> None:

@@ -25,7 +25,6 @@ from gr_pnc.phy.estimation.common_phase import (
     track_common_phase,
 )
 from gr_pnc.phy.estimation.lmmse import estimate_channel, lmmse_residual_noise
-from gr_pnc.phy.estimation.noise import SEGMENTS as SEGMENTS
 from gr_pnc.phy.estimation.noise import estimate_distortion, segment_snrs
 
 INTERFERENCE_RATIO = 4.0

@@ -75,7 +75,9 @@ class Crystal:
         unbroken = interruptions[apart:] == interruptions[:-apart]
         if unbroken.sum() < PARTS:
             raise Unknown("the end node never stays synchronised for long enough")
-        cycles = (bursts["cycles_since_lock"][apart:] - bursts["cycles_since_lock"][:-apart])[unbroken]
+        cycles = (bursts["cycles_since_lock"][apart:] - bursts["cycles_since_lock"][:-apart])[
+            unbroken
+        ]
         changes = (values[apart:] - values[:-apart])[unbroken]
         return np.asarray(changes / (cycles * self._schedule.cycle))
 

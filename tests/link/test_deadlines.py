@@ -12,7 +12,7 @@ from gr_pnc.errors import BadInput
 from gr_pnc.link.format import chunks, frames
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.transport.deadline_datagrams import DeadlineReceiver, DeadlineSender
-from gr_pnc.link.transport.session import Lane
+from gr_pnc.link.transport.multiplexer import Lane
 
 
 class DeadlinePair(Pair):

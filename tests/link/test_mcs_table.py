@@ -17,7 +17,7 @@ from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.mcs_table import GAIN_RATIOS_DB, PHASE_OFFSETS_DEG, mcs_from_row, mcs_table
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.mac.end_node_context import EndNodeContext
-from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.roles import ENDS
 from gr_pnc.sim.exchange import Experiment, exchange
 from gr_pnc.sim.point import Point

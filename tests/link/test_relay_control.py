@@ -9,7 +9,7 @@ from gr_pnc.config import load
 from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.mac.relay_control import RelayControl, UplinkReport
-from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 
 
 def uplink(cycle, **headrooms):

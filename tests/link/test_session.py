@@ -8,7 +8,8 @@ from session_pair import Pair
 from gr_pnc.link.format import frames
 from gr_pnc.link.format.chunks import OFFSET_MODULUS, BlockAck
 from gr_pnc.link.transport import arq
-from gr_pnc.link.transport.session import EndSession, Lane
+from gr_pnc.link.transport.multiplexer import Lane
+from gr_pnc.link.transport.session import EndSession
 from gr_pnc.roles import ENDS
 
 

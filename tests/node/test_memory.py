@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 from gr_pnc.config import load
-from gr_pnc.node.warm_up import compile_apart
+from gr_pnc.node.warm_up import compile_in_child
 
 ALLOCATES_30_MB = """
 from gr_pnc.host import memory
@@ -25,7 +25,7 @@ def test_peak_memory_excludes_the_parent_and_trimming_the_heap_keeps_data():
 
 def test_a_child_process_can_fill_the_kernel_cache_for_a_config():
     messages = []
-    assert compile_apart(load("low_latency"), messages.append)
+    assert compile_in_child(load("low_latency"), messages.append)
     assert "compiling" in messages[0]
 
 

@@ -189,7 +189,7 @@ def test_an_earlier_recording_is_never_replaced(tmp_path):
 
 
 def test_a_slow_disk_makes_a_gap_and_does_not_block_the_node(tmp_path, monkeypatch):
-    monkeypatch.setattr(recorder, "_MOST_WAITING_BYTES", 100)
+    monkeypatch.setattr(recorder, "_MAX_WAITING_BYTES", 100)
     made, free = Recorder(tmp_path, "robot", load()), threading.Event()
     write = made._write
     made._write = lambda *piece: free.wait() and write(*piece)
@@ -241,4 +241,4 @@ def test_replay_does_not_overwrite_its_recording(tmp_path):
 def test_the_replay_of_silence_names_the_missing_nodes(tmp_path):
     outcome = pnc("replay", record(tmp_path, (0, 100_000)))
     assert outcome.code == 1
-    assert "nothing comes from the robot or the controller" in outcome.stderr
+    assert "nothing is received from the robot or the controller" in outcome.stderr

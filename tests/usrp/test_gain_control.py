@@ -10,7 +10,7 @@ from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.mac.end_node_context import EndNodeContext
 from gr_pnc.node.records.bursts import SignalLevels
-from gr_pnc.phy.estimation.calibration import Feedback as Arrived
+from gr_pnc.phy.estimation.feedback import Feedback as Arrived
 from gr_pnc.usrp.gain_control import GainControl, Range
 from gr_pnc.usrp.transmit_gain import Feedback, TransmitGain
 

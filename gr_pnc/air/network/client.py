@@ -19,7 +19,7 @@ from gr_pnc.arrays import Samples
 from gr_pnc.config.radio import Radio
 from gr_pnc.errors import RunFailed
 from gr_pnc.host import priority
-from gr_pnc.node.warm_up import another_compiles
+from gr_pnc.node.compile_lock import another_compiles
 from gr_pnc.roles import Role
 
 _RECEIVE_TIMEOUT_S = 0.1

@@ -16,7 +16,7 @@ from gr_pnc.air.scheduler import Delivery, Scheduler
 from gr_pnc.errors import RunFailed
 from gr_pnc.host import memory, priority
 from gr_pnc.link.format.schedule import Schedule
-from gr_pnc.node.warm_up import another_compiles
+from gr_pnc.node.compile_lock import another_compiles
 from gr_pnc.roles import ENDS, ROLES, Role
 
 _REMINDER_PERIOD_S = 1.0

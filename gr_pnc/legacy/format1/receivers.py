@@ -26,7 +26,7 @@ from gr_pnc.node.records.receptions import (
 )
 from gr_pnc.node.records.symbols import DownlinkSymbols, UplinkSymbols
 from gr_pnc.phy import ofdm
-from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.estimation.tracking import RelayTracker
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, End

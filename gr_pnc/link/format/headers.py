@@ -21,7 +21,7 @@ from gr_pnc.link.format.bit_fields import (
 )
 from gr_pnc.link.format.modes import MODE_BITS, ModePlan
 from gr_pnc.phy import downlink, uplink
-from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.roles import ENDS, End
 
 ADDRESS = 0

@@ -25,7 +25,7 @@ from gr_pnc.link.format.modes import ModePlan, ModeSpec
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.link.mac.end_node_context import EndNodeContext
 from gr_pnc.link.rate_control import Observation, find_rate_control
-from gr_pnc.phy.equaliser import SEGMENTS
+from gr_pnc.phy.estimation.noise import SEGMENTS
 from gr_pnc.roles import ENDS, End
 
 _MISSED_BURST_SNR_DB = np.full(SEGMENTS, TUNING.missed_burst_snr_db)

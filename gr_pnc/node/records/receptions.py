@@ -9,7 +9,7 @@ from gr_pnc.arrays import Array
 from gr_pnc.link.format.headers import Arrival
 from gr_pnc.node.records.bursts import Waveform
 from gr_pnc.node.records.symbols import DownlinkSymbols, UplinkSymbols
-from gr_pnc.phy.estimation.calibration import Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.roles import End
 
 

@@ -28,7 +28,7 @@ from gr_pnc.phy.estimation.channel import (
     split_response,
     wrap,
 )
-from gr_pnc.phy.estimation.feedback import Feedback as Feedback
+from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.estimation.prediction import STATIC_OR_MOVING_GAINS, Predictor
 from gr_pnc.phy.estimation.robust_average import RobustAverage
 from gr_pnc.phy.estimation.tracking import RelayTracker, Sighting
