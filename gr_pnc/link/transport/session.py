@@ -18,7 +18,6 @@ from gr_pnc.link.transport.deadline_datagrams import DeadlineDemand
 from gr_pnc.link.transport.multiplexer import CONTROL_OVERHEAD_BYTES, Lane, Multiplexer, Records
 from gr_pnc.roles import End, peer_of
 
-__all__ = ["EndSession", "Lane"]
 
 _INITIAL_DEADLINE_BYTES = 64
 """The bytes per cycle that a link with a deadline asks for, until it has seen its datagrams.

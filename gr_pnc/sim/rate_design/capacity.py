@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.lattice import likelihood, ring
+from gr_pnc.lattice.demapping import observe, pair_llrs, ring
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demapping import Demap, TableEvidence, make_demapper
 from gr_pnc.roles import End
@@ -105,7 +105,7 @@ def _ideal_demapper(robot: Constellation, controller: Constellation, order: int)
     silent_partner = np.zeros(1, np.complex64)
     prior_bits = -np.log2(probabilities).astype(np.float32)
     return lambda observation: TableEvidence(
-        likelihood.pair_llrs(
+        pair_llrs(
             observation, sums.symbols, silent_partner, prior_bits, classes, order, order
         ),
         observation.shape[1],
@@ -212,7 +212,7 @@ class SumChannel:
         weights = _integration_points().weights
         received = (self._sent + np.sqrt(noise_var) * noise).astype(np.complex64)[None]
         gain = np.ones_like(received)
-        level_llrs = self._demapper(likelihood.observe(received, gain, gain, float(noise_var)))
+        level_llrs = self._demapper(observe(received, gain, gain, float(noise_var)))
         # The demapper subtracts the true digits, so a positive LLR is always the right decision.
         llr = np.array([level_llrs(level, self._digits)[:, 0] for level in range(self.order)])
         density = self.order - np.logaddexp(0, -llr).sum(axis=0) / np.log(2)
