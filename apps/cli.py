@@ -54,7 +54,7 @@ def main() -> None:
     except streams.StdoutPipeClosed:
         sys.exit(_SIGNAL_EXIT_BASE + signal.SIGPIPE)
     except Exception as error:
-        print(f"pnc: {failures.explained(error)}", file=sys.stderr)
+        print(f"pnc: {failures.error_message(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 1)
 
 

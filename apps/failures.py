@@ -12,10 +12,10 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 
-from gr_pnc.errors import BadInput, RunFailed, described
+from gr_pnc.errors import BadInput, RunFailed, describe_exception
 
 
-def explained(error: Exception) -> str:
+def error_message(error: Exception) -> str:
     """Return the one-line message that the user should see for an exception."""
     if isinstance(error, BadInput | RunFailed):
         return str(error)
@@ -27,9 +27,8 @@ def explained(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, ImportError | AttributeError) and (fault := _broken_package_message()):
         return fault
-    return (
-        f"unexpected {described(error)}; run `pnc doctor`, or set PNC_DEBUG=1 to see the traceback"
-    )
+    cause = describe_exception(error)
+    return f"unexpected {cause}; run `pnc doctor`, or set PNC_DEBUG=1 to see the traceback"
 
 
 def _broken_package_message() -> str | None:
@@ -58,7 +57,7 @@ def explaining_import_errors(as_json: bool = False) -> Iterator[None]:
         if os.environ.get("PNC_DEBUG"):
             traceback.print_exception(error)
         fault = str(error) if isinstance(error, RunFailed) else _broken_package_message()
-        fault = fault or f"gr-pnc cannot be imported: {described(error)}; install it again"
+        fault = fault or f"gr-pnc cannot be imported: {describe_exception(error)}; install it again"
         if as_json:
             _print_failed_doctor_report(fault)
         raise RunFailed(fault) from None

@@ -19,8 +19,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from gr_pnc.apps.runner.python import python_running
-from gr_pnc.errors import BadInput, RunFailed, described
+from gr_pnc.apps.runner.python import python_command
+from gr_pnc.errors import BadInput, RunFailed, describe_exception
 from gr_pnc.host.files import cache_dir, writing
 
 _MAX_FILE_BYTES = 16 << 20
@@ -156,7 +156,7 @@ def _run_compiler(file: Path, folder: Path) -> None:
         BadInput: The flowgraph has errors.
         RunFailed: The compiler took too long, or could not write its output.
     """
-    command = [*python_running("gr_pnc.apps.runner.grc_compiler"), "-o", str(folder)]
+    command = [*python_command("gr_pnc.apps.runner.grc_compiler"), "-o", str(folder)]
     try:
         done = subprocess.run(
             [*command, os.path.realpath(file)],
@@ -260,4 +260,6 @@ class Flowgraph:
             except (BadInput, RunFailed):
                 raise
             except Exception as error:
-                raise RunFailed(f"{self._file}: a snippet failed: {described(error)}") from None
+                raise RunFailed(
+                    f"{self._file}: a snippet failed: {describe_exception(error)}"
+                ) from None

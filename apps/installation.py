@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import redirect_stderr, suppress
 from importlib import metadata
 
-from gr_pnc.apps.runner.python import python_running
+from gr_pnc.apps.runner.python import python_command
 from gr_pnc.errors import RunFailed
 
 _MODULES_BY_PACKAGE = {
@@ -62,7 +62,7 @@ def find_fault_in_subprocess() -> str | None:
     """
     try:
         probe = subprocess.run(
-            python_running(__name__),
+            python_command(__name__),
             capture_output=True,
             timeout=_PROBE_TIMEOUT_S,
             stdin=subprocess.DEVNULL,

@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from gr_pnc.config import Config
 from gr_pnc.errors import BadInput
 from gr_pnc.host import files
 from gr_pnc.link.format.schedule import schedule_for
+from gr_pnc.node import conditions
 from gr_pnc.node.compile_lock import compile_lock
 from gr_pnc.node.warm_up import warm_up_codecs
 from gr_pnc.roles import ENDS, ROLES, End, peer_of
@@ -100,7 +100,7 @@ class _EventHandler:
         """Take the audit, which scores the run, and the display for progress and messages."""
         self._audit = audit
         self._progress = progress
-        self._hidden_warnings = defaultdict[str, set[str]](set)
+        self._hidden_recoveries: set[tuple[str, str]] = set()
 
     def handle(self, name: str, event: Event) -> None:
         """Show a text message from the process `name`, or pass its cycle's record to the audit."""
@@ -116,14 +116,12 @@ class _EventHandler:
         """Print a message from the process `name`, unless it is about the wait at start-up.
 
         Before the first cycle, it is normal that the processes wait for each other. Such a warning
-        is hidden, and so is the later message that it has ended, which quotes the warning.
+        is hidden, and so is the later message that it has ended.
         """
-        hidden = self._hidden_warnings[name]
-        ended = {warning for warning in hidden if warning in text and not text.startswith(warning)}
-        if ended:
-            hidden -= ended
+        if (name, text) in self._hidden_recoveries:
+            self._hidden_recoveries.remove((name, text))
         elif not self._audit.air_seconds and _EMULATOR_WORDS in text:
-            hidden.add(text)
+            self._hidden_recoveries.add((name, conditions.recovery_message(text)))
         else:
             self._progress.say(f"{name}: {text}")
 

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 from gr_pnc.air.network.server import AirServer
-from gr_pnc.air.radio.clock import ClockFace
+from gr_pnc.air.radio.clock import RadioClock
 from gr_pnc.air.scheduler import warm_up_air
 from gr_pnc.apps.flowgraph import compiled, packaged_flowgraph
 from gr_pnc.apps.runner.node import run_flowgraph
@@ -42,13 +42,13 @@ class Outcome(NamedTuple):
         counters: The node's final counts, by their names in its report.
         received: For each cycle of an end node, the true time in seconds and the bytes that it had
             received by then. It is empty for the relay.
-        most_tx_gain_db: The highest transmit gain that the node used.
+        max_tx_gain_db: The highest transmit gain that the node used.
     """
 
     error: str | None
     counters: dict[str, Any]
     received: list[tuple[float, int]]
-    most_tx_gain_db: float
+    max_tx_gain_db: float
 
 
 def run_rig(
@@ -107,7 +107,7 @@ def _run_emulator(pipe: Connection, config: Config, quorum: int) -> None:
 
 def _run_node(pipe: Connection, config: Config, role: Role, traffic: dict[str, Any]) -> None:
     """Run one node with these flags of `pnc run`, and send its `Outcome` to `pipe`."""
-    clock = ClockFace(config, role)
+    clock = RadioClock(config, role)
     received: list[tuple[int, int]] = []
     tx_gains_db = [_NO_GAIN_DB]
 

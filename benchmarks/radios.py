@@ -265,7 +265,7 @@ def check_automatic_gain(model: str, keys: list[str], best_kbps: float) -> str:
     traffic: dict[Role, dict[str, Any]] = {end: {"duration": 5.0} for end in ENDS}
     outcomes = require_success(run_rig(on_virtual_usrps(config), traffic))
     ceiling_db = RATED_GAINS_DB[model][0] + CEILING_ABOVE_RATED_DB
-    if max(each.most_tx_gain_db for each in outcomes.values()) > ceiling_db:
+    if max(each.max_tx_gain_db for each in outcomes.values()) > ceiling_db:
         raise RunFailed("a transmit gain exceeded its ceiling")
     ratios = [
         sum(delivery_rate_kbps(outcomes[end], second, second + 1) for end in ENDS) / best_kbps

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gr_pnc.air.channel.medium import crystal_of, multipath_of
-from gr_pnc.air.radio.crystal import gained
-from gr_pnc.air.radio.front_end import BAND
+from gr_pnc.air.radio.crystal import clock_advance
+from gr_pnc.air.radio.front_end import OCCUPIED_FREQUENCIES
 from gr_pnc.config import Config, load
 from gr_pnc.observe.recording import find_recordings
 from gr_pnc.roles import ENDS, End
@@ -83,10 +83,10 @@ def true_parameters(config: Config, end: End) -> dict[str, float]:
     paths = multipath_of(config, end)
     samples = SECONDS * config.radio.sample_rate
     response = paths.gains(np.linspace(0, samples, 2000)) @ np.exp(
-        -1j * np.outer(paths.delays, BAND)
+        -1j * np.outer(paths.delays, OCCUPIED_FREQUENCIES)
     )
-    end_drift = gained(crystal_of(config, end).clock, samples)
-    relay_drift = gained(crystal_of(config, "relay").clock, samples)
+    end_drift = clock_advance(crystal_of(config, end).clock, samples)
+    relay_drift = clock_advance(crystal_of(config, "relay").clock, samples)
     return {
         "snr_db": link.snr_db + 10 * math.log10(np.mean(np.abs(response) ** 2)),
         "ppm": 1e6 * (end_drift - relay_drift) / samples,

@@ -15,7 +15,7 @@ class DoubtfulInput(UserWarning):
     """An input can be used, but is probably not what the user meant."""
 
 
-def described(error: BaseException) -> str:
+def describe_exception(error: BaseException) -> str:
     """Return an unexpected exception's type and message, and the file and line that raised it."""
     trace = error.__traceback__
     while trace and trace.tb_next:

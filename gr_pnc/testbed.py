@@ -100,7 +100,7 @@ class Testbed:
             for recorder in self._recorders.values():
                 stack.enter_context(closing(recorder)).open()
             while not self._error and air.now < until * self._rate:
-                if not self._running and air.settled:
+                if not self._running and air.relay_has_caught_up:
                     break
                 self._step()
         on_air = air.report()
@@ -117,9 +117,9 @@ class Testbed:
         """Let the emulator advance as far as it may, and give each node its samples."""
         air = self._air
         before = air.now
-        deliveries = list(air.step_in_lock())
+        deliveries = list(air.advance_lock_step())
         if not deliveries and air.now == before:
-            waiting_for = " and the ".join(air.holding_up())
+            waiting_for = " and the ".join(air.blocking_nodes())
             self._error = f"the channel emulator cannot go on without the {waiting_for}"
         for role, time, samples in deliveries:
             if self._recorders:
@@ -133,7 +133,7 @@ class Testbed:
     def _send(self, role: Role, transmission: Transmission) -> None:
         """Hand a node's burst, or its silence, to the channel emulator."""
         start, samples = transmission.burst or (0, NO_SAMPLES)
-        self._air.hand_in(role, start, samples, transmission.horizon)
+        self._air.submit_burst(role, start, samples, transmission.horizon)
         if transmission.is_last:
             self._air.leave(role)
             self._running -= {role}

@@ -24,7 +24,7 @@ from gr_pnc.apps.options import (
     stderr,
     stdout,
 )
-from gr_pnc.apps.runner.python import python_running
+from gr_pnc.apps.runner.python import python_command
 from gr_pnc.apps.typed_numbers import check_range
 from gr_pnc.config import Config, load
 from gr_pnc.errors import RunFailed
@@ -189,7 +189,7 @@ def _measure_start_seconds(config: Config) -> float:
         file.write_text(json.dumps(tree))
         emulator.bind(address)
         start = time.monotonic()
-        node = subprocess.Popen([*python_running("gr_pnc.apps.cli"), "run", "robot", str(file)])
+        node = subprocess.Popen([*python_command("gr_pnc.apps.cli"), "run", "robot", str(file)])
         try:
             if not emulator.poll(1000 * _START_TIMEOUT_S):
                 raise RunFailed(f"the robot did not start within {_START_TIMEOUT_S} s")

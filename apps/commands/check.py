@@ -4,7 +4,7 @@ from typing import Any
 
 import yaml
 
-from gr_pnc.air.channel.interference import from_file
+from gr_pnc.air.channel.interference import load_interference_trace
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, print_json, stdout
 from gr_pnc.config import load
 from gr_pnc.link.format.modes import Mode
@@ -30,7 +30,7 @@ def command(
     settings = load(config, overrides or ())
     report: dict[str, Any] = {"config": settings.model_dump(mode="json")}
     # Reading the interference file, if there is one, shows whether it is valid.
-    from_file(settings.air.interference, settings.radio.sample_rate)
+    load_interference_trace(settings.air.interference, settings.radio.sample_rate)
     if settings.link.scheme != "stem":
         report |= _schedule_report(schedule_for(settings))
     if as_json:
@@ -47,8 +47,8 @@ def _schedule_report(schedule: Schedule) -> dict[str, Any]:
     return {
         "schedule": {
             "cycle_ms": schedule.cycle * ms_per_sample,
-            "guard_ms": schedule.guard * ms_per_sample,
-            "one_way_cycles": schedule.one_way,
+            "guard_ms": schedule.guard_samples * ms_per_sample,
+            "one_way_cycles": schedule.one_way_cycles,
             "first_mode": schedule.first_mode,
             "digest": f"{schedule.digest:04x}",
         },

@@ -10,11 +10,11 @@ import typer
 from gr_pnc.apps.flowgraph import grc_environment, packaged_flowgraph
 from gr_pnc.apps.options import flag, stderr, stdout
 from gr_pnc.apps.runner import companion
-from gr_pnc.apps.runner.python import python_running
+from gr_pnc.apps.runner.python import python_command
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.host.files import replacing
 
-NAMES = ("playground", "relay", "robot", "controller", "monitor")
+PACKAGED_FLOWGRAPHS = ("playground", "relay", "robot", "controller", "monitor")
 """The flowgraphs that come with gr-pnc."""
 
 
@@ -23,7 +23,7 @@ def command(
         str,
         typer.Argument(
             metavar="FILE",
-            help=f"A .grc file, or a packaged flowgraph: {', '.join(NAMES)}. "
+            help=f"A .grc file, or a packaged flowgraph: {', '.join(PACKAGED_FLOWGRAPHS)}. "
             "Default: all packaged flowgraphs.",
             show_default=False,
         ),
@@ -53,11 +53,11 @@ def command(
             f"To undo this, delete {companion.install()}"
         )
         return
-    flowgraphs = [_find_flowgraph(name) for name in ([file] if file else NAMES)]
+    flowgraphs = [_find_flowgraph(name) for name in ([file] if file else PACKAGED_FLOWGRAPHS)]
     _check_companion_can_start()
     paths = [_editable_copy(path, folder) if _is_packaged(path) else path for path in flowgraphs]
     # Companion runs flowgraphs with its own Python interpreter, so it must be started with ours.
-    arguments = [*python_running("gnuradio.grc.main"), *(str(path.resolve()) for path in paths)]
+    arguments = [*python_command("gnuradio.grc.main"), *(str(path.resolve()) for path in paths)]
     os.execve(arguments[0], arguments, grc_environment())
 
 
@@ -75,14 +75,16 @@ def _find_flowgraph(name: str) -> Path:
     if os.path.isfile(name):
         return Path(name)
     stem = name.lower().removesuffix(".grc")
-    if stem in NAMES:
+    if stem in PACKAGED_FLOWGRAPHS:
         return packaged_flowgraph(stem)
-    raise BadInput(f"{name}: no such file; name a .grc file, or one of {', '.join(NAMES)}")
+    raise BadInput(
+        f"{name}: no such file; name a .grc file, or one of {', '.join(PACKAGED_FLOWGRAPHS)}"
+    )
 
 
 def _is_packaged(file: Path) -> bool:
     """Return whether a file is one of the flowgraphs that come with gr-pnc."""
-    return file.resolve() in [packaged_flowgraph(name).resolve() for name in NAMES]
+    return file.resolve() in [packaged_flowgraph(name).resolve() for name in PACKAGED_FLOWGRAPHS]
 
 
 def _editable_copy(packaged: Path, folder: Path) -> Path:

@@ -7,7 +7,7 @@ import typer
 
 from gr_pnc.apps.flowgraph import packaged_flowgraph
 from gr_pnc.apps.options import flag
-from gr_pnc.observe.feed import USUAL_ADDRESS, monitor_address
+from gr_pnc.observe.feed import DEFAULT_ADDRESS, monitor_address
 
 
 def command(
@@ -15,10 +15,10 @@ def command(
         str,
         typer.Argument(
             metavar="ADDRESS",
-            help=f"The address that the node was given with --monitor. Default: {USUAL_ADDRESS}.",
+            help=f"The address that the node was given with --monitor. Default: {DEFAULT_ADDRESS}.",
             show_default=False,
         ),
-    ] = USUAL_ADDRESS,
+    ] = DEFAULT_ADDRESS,
     flowgraph: Annotated[Path | None, flag("MY.grc", "Run your own copy of monitor.grc.")] = None,
 ) -> None:
     """Show live plots of a running node in a window.

@@ -31,7 +31,7 @@ from gr_pnc.node.compile_lock import compile_lock
 from gr_pnc.node.warm_up import warm_up_codecs
 from gr_pnc.observe.readings import Average
 from gr_pnc.observe.recording import Recording, find_recording
-from gr_pnc.observe.replay import Cycle, replay
+from gr_pnc.observe.replay import ReplayedCycle, replay
 from gr_pnc.traffic.files import as_output
 
 REPORT_VERSION = 1
@@ -110,7 +110,7 @@ def _check_outputs(recording: Recording, out: Path | None, plot: Path) -> None:
 
 
 def _consume_cycles(
-    cycles: Iterator[Cycle], output: IO[bytes], drawing: ReplayPlot
+    cycles: Iterator[ReplayedCycle], output: IO[bytes], drawing: ReplayPlot
 ) -> dict[str, Any]:
     """Write each replayed cycle's decoded bytes to `output`, add it to the plot, and count it.
 

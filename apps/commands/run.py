@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 import zmq
 
-from gr_pnc.apps.failures import explained
+from gr_pnc.apps.failures import error_message
 from gr_pnc.apps.options import ConfigArgument, JsonOption, SetOption, flag
 from gr_pnc.apps.runner.reporters import ToParent, ToUser, start_exit_watchdog
 from gr_pnc.config import Config, load
@@ -90,7 +90,7 @@ def command(
     except Exception as failure:
         if isinstance(failure, BadInput) and parent is None:
             raise
-        error = explained(failure)
+        error = error_message(failure)
         exit_code = 2 if isinstance(failure, BadInput) else 1
     _prepare_exit()
     if receive and not error and counters.get("received_file") is False:

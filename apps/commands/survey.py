@@ -26,7 +26,7 @@ from gr_pnc.observe.recording import Recording, find_recordings
 from gr_pnc.plugins import PLUGIN_KEYS
 from gr_pnc.roles import ROLES
 from gr_pnc.survey.imitation import imitate
-from gr_pnc.survey.listening import samples_in
+from gr_pnc.survey.readers import samples_in
 from gr_pnc.survey.report import report_on
 from gr_pnc.survey.rig import Survey, schedule_of
 

@@ -7,7 +7,7 @@ import numpy as np
 from gnuradio import fec, gr
 from gnuradio.blocks import vector_sink_b, vector_source_f
 
-from gr_pnc.apps.measure.timing import in_turns
+from gr_pnc.apps.measure.timing import interleaved_cpu_seconds
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar import PolarCode
 
@@ -99,7 +99,7 @@ def _compare_decoders(list_size: int, seconds: float, blocks: int) -> dict[str, 
     decode = partial(code.decode, llr, list_size)
     gnuradio = GnuRadioDecoder(code, llr, list_size)
     decode()  # The first call loads the compiled kernels, so it must not be timed.
-    seconds_per_call = in_turns((lambda: decode, lambda: gnuradio.run), seconds)
+    seconds_per_call = interleaved_cpu_seconds((lambda: decode, lambda: gnuradio.run), seconds)
     ours_us, gnuradio_us = (call_s / blocks * 1e6 for call_s in seconds_per_call)
     return {
         "ours_us": ours_us,

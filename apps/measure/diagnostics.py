@@ -16,7 +16,7 @@ from gr_pnc.apps.flowgraph import blocks_folder, compiled, packaged_flowgraph
 from gr_pnc.apps.options import stderr
 from gr_pnc.apps.runner import companion
 from gr_pnc.config import Config
-from gr_pnc.errors import BadInput, RunFailed, described
+from gr_pnc.errors import BadInput, RunFailed, describe_exception
 from gr_pnc.host.files import cache_dir
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.node.warm_up import warm_up
@@ -53,7 +53,7 @@ def _run_check(name: str, probe: Callable[[], str], required: bool = True) -> Ch
     try:
         return Check(name, "ok", probe())
     except Exception as error:
-        text = str(error) if isinstance(error, BadInput | RunFailed) else described(error)
+        text = str(error) if isinstance(error, BadInput | RunFailed) else describe_exception(error)
         return Check(name, "FAILED" if required else "note", text)
 
 
@@ -169,7 +169,7 @@ def _usrp_checks(config: Config, role: Role, work_ms: float) -> Iterator[Check]:
         role: The node whose USRP is checked.
         work_ms: The time in which this host processes one cycle.
     """
-    from gr_pnc.blocks.radio.latency_probe import BURSTS, LEADS_MS, least_lead_ms
+    from gr_pnc.blocks.radio.latency_probe import BURSTS, LEAD_TIMES_MS, min_lead_time_ms
     from gr_pnc.blocks.radio.usrp import Usrp
 
     name = f"{role}'s USRP"
@@ -178,11 +178,11 @@ def _usrp_checks(config: Config, role: Role, work_ms: float) -> Iterator[Check]:
         yield Check(name, "ok", usrp.describe())
         yield Check(f"{role}'s locks", "ok", ", ".join(usrp.locks) or "it has no lock sensors")
         name = f"{role}'s lead"
-        latency_ms = least_lead_ms(config, usrp)
+        latency_ms = min_lead_time_ms(config, usrp)
         if latency_ms is None:
             raise RunFailed(
-                f"bursts are late even if sent {LEADS_MS[-1]} ms ahead; reduce the load on this "
-                "host, and give the USRP a USB 3 or Ethernet port of its own"
+                f"bursts are late even if sent {LEAD_TIMES_MS[-1]} ms ahead; reduce the load on "
+                "this host, and give the USRP a USB 3 or Ethernet port of its own"
             )
     except (BadInput, RunFailed) as error:
         yield Check(name, "FAILED", str(error))

@@ -14,7 +14,7 @@ from gnuradio.blocks import (
     vector_source_c,
 )
 
-from gr_pnc.apps.measure.timing import Job, in_turns
+from gr_pnc.apps.measure.timing import Job, interleaved_cpu_seconds
 from gr_pnc.arrays import Samples
 from gr_pnc.config import load
 from gr_pnc.link.format.schedule import schedule_for
@@ -69,7 +69,7 @@ class _Ours:
         self.samples = sum(map(len, bursts))
         air = np.zeros((len(bursts), schedule.cycle), np.complex64)
         for row, burst in zip(air, bursts, strict=True):
-            row[schedule.guard :][: len(burst)] = burst
+            row[schedule.guard_samples :][: len(burst)] = burst
         self._air = _with_noise(air.ravel(), _power(bursts[0]))
 
     def _transmit(self) -> list[Samples]:
@@ -175,7 +175,9 @@ def measure(seconds: float) -> dict[str, Any]:
             "bits_per_sample": 8 * sum(map(len, chain.sent)) / chain.samples,
         }
     for way in ("transmitter", "receiver"):
-        spent = in_turns([getattr(chain, way) for chain in chains.values()], seconds / 2)
+        spent = interleaved_cpu_seconds(
+            [getattr(chain, way) for chain in chains.values()], seconds / 2
+        )
         for (name, chain), each in zip(chains.items(), spent, strict=True):
             report[name][f"{way}_samples_per_second"] = chain.samples / each
     return report

@@ -33,7 +33,7 @@ def _mean_cpu_seconds(make_job: Callable[[], Job], budget_s: float) -> float:
     return spent_s / calls
 
 
-def in_turns(makers: Sequence[Callable[[], Job]], seconds: float) -> list[float]:
+def interleaved_cpu_seconds(makers: Sequence[Callable[[], Job]], seconds: float) -> list[float]:
     """Time several jobs alternately, and return the CPU seconds that one call of each needs.
 
     Args:

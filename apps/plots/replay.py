@@ -12,7 +12,7 @@ from gr_pnc.apps.plots import new_plot, save_plot
 from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.observe.readings import Average
 from gr_pnc.observe.recording import Recording
-from gr_pnc.observe.replay import Cycle
+from gr_pnc.observe.replay import ReplayedCycle
 from gr_pnc.roles import ENDS
 
 _MAX_POINTS = 2000
@@ -52,7 +52,7 @@ class ReplayPlot:
         self._middle_time = self._start_time + recording.samples // 2
         self._symbols_time = math.inf
 
-    def add(self, cycle: Cycle) -> None:
+    def add(self, cycle: ReplayedCycle) -> None:
         """Add one cycle's measurements, and keep its symbols if it is the nearest to the middle."""
         counts = {"blocks": cycle.blocks, "forwarded_blocks": cycle.forwarded_blocks}
         average = self._averages[self._cycle_count // self._cycles_per_point]

@@ -70,8 +70,8 @@ def _dots(role: Role) -> dict[str, Any]:
 def _draw_snr(axes: Any, survey: Survey, end: End) -> None:
     """Plot an end node's downlink SNR in dB against time, for each burst with no interference."""
     series = survey.downlink(end)
-    snr = np.mean(np.abs(series.heads["response"]) ** 2, axis=1) / series.thermal
-    seconds = series.heads["seconds"][series.clean]
+    snr = np.mean(np.abs(series.decoded_bursts["response"]) ** 2, axis=1) / series.thermal
+    seconds = series.decoded_bursts["seconds"][series.clean]
     axes.plot(seconds, 10 * np.log10(snr[series.clean]), **_line(end), label=end)
 
 
@@ -104,17 +104,17 @@ def _draw_fading(axes: Any, survey: Survey, report: dict[str, Any], end: End) ->
     If a Doppler frequency was found, a line shows the fitted fading model.
     """
     power_change = survey.level_change(end)
-    if not len(power_change.seconds):
+    if not len(power_change.lags_s):
         return
-    lags_ms = 1e3 * power_change.seconds
-    axes.loglog(lags_ms, np.sqrt(power_change.change), **_dots(end))
+    lags_ms = 1e3 * power_change.lags_s
+    axes.loglog(lags_ms, np.sqrt(power_change.mean_square_change), **_dots(end))
     if report[end]["doppler_hz"]:
         axes.loglog(lags_ms, np.sqrt(power_change.fitted), **_line(end))
 
 
 def _draw_interference(axes: Any, survey: Survey, role: Role) -> None:
     """Plot the fraction of time in which a node's interference-to-noise ratio exceeds a level."""
-    ratios = survey.noise(role).excess
+    ratios = survey.noise(role).inr
     ratios = np.sort(ratios[np.isfinite(ratios)])
     levels_db = _INTERFERENCE_LEVELS_DB
     fractions = 1 - np.searchsorted(ratios, 10 ** (levels_db / 10)) / len(ratios)

@@ -53,7 +53,7 @@ def run_flowgraph(
     for block in blocks:
         if not isinstance(block, Ports):
             _report_exceptions(block, supervisor, stop_errors)
-    memory.settle()
+    memory.freeze_and_trim_heap()
     try:
         _start(top, file)
         feed_receivers_directly(blocks, top.edge_list())

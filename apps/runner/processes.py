@@ -12,7 +12,7 @@ from multiprocessing import Pipe
 from multiprocessing.connection import wait
 from typing import Any
 
-from gr_pnc.apps.runner.python import python_running
+from gr_pnc.apps.runner.python import python_command
 
 Event = dict[str, Any]
 """What a child sends: a line to "say", its final "report", or a record of one cycle."""
@@ -54,7 +54,7 @@ class Child:
             run = ["run", name, f"--parent={child_end.fileno()}", *arguments]
             # In a session of its own the child gets no Ctrl-C, so the parent can end it in order.
             self.process = subprocess.Popen(
-                [*python_running("gr_pnc.apps.cli"), *run],
+                [*python_command("gr_pnc.apps.cli"), *run],
                 pass_fds=[child_end.fileno(), *(each for each in descriptors if each > 2)],
                 stdout=None if 1 in descriptors else 2,
                 start_new_session=True,

@@ -3,7 +3,7 @@
 import sys
 
 
-def python_running(module: str) -> list[str]:
+def python_command(module: str) -> list[str]:
     """Return the command line that calls `module.main()` in a new interpreter.
 
     The working folder is removed from the import path, so that no file of the user's can take the

@@ -90,7 +90,7 @@ def downlink_symbols_from(
     if forwarded is None:
         codec = schedule.mode(mode).codec
         claimed = pdu.get("blocks") or own_blocks
-        forwarded = np.ones(codec.blocks_filling(pdu.size, codec.downlink_cells, claimed), bool)
+        forwarded = np.ones(codec.count_blocks(pdu.size, codec.downlink_elements, claimed), bool)
     return DownlinkSymbols(
         pdu.samples,
         _gain_from(pdu, "gain"),

@@ -8,7 +8,7 @@ from gnuradio import gr
 from gr_pnc.blocks.runtime import pdu, supervision
 from gr_pnc.blocks.runtime.membership import join_flowgraph_on_start
 from gr_pnc.blocks.runtime.pdu import symbol
-from gr_pnc.observe.feed import USUAL_ADDRESS, Subscriber, Update
+from gr_pnc.observe.feed import DEFAULT_ADDRESS, Subscriber, Update
 
 _POLL_S = 0.2
 """How long one receive call waits, in seconds. A longer wait delays the block's stop."""
@@ -28,7 +28,7 @@ class MonitorSource(gr.basic_block):
     metadata holds the measurements, their time in `seconds`, and a `status` in words.
     """
 
-    def __init__(self, address: str = USUAL_ADDRESS) -> None:
+    def __init__(self, address: str = DEFAULT_ADDRESS) -> None:
         """Subscribe to the ZMQ address that the node was given with --monitor."""
         gr.basic_block.__init__(self, "Monitor Source", in_sig=None, out_sig=None)
         self._subscriber = Subscriber(str(address))

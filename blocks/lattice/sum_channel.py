@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gr_pnc.blocks.conversion.symbols import mode_from
-from gr_pnc.blocks.runtime.base import MOST_QUEUED, ConfigLike, PduBlock
+from gr_pnc.blocks.runtime.base import MAX_QUEUED_CYCLES, ConfigLike, PduBlock
 from gr_pnc.blocks.runtime.pdu import Pdu
 from gr_pnc.errors import BadInput
 from gr_pnc.roles import ENDS, End
-from gr_pnc.sim.snr import from_decibels, paper_signal
+from gr_pnc.sim.snr import from_decibels, paper_energy_per_bit
 
 _MAX_SYMBOLS_SHOWN = 4096
 """The symbols on `shared` for each PDU. More would fill a plot better, and draw more slowly."""
@@ -56,7 +56,7 @@ class SumChannel(PduBlock):
 
     def _take(self, end: End, received: Pdu) -> None:
         """Queue one end node's symbols, and add them to the other's once those are there."""
-        if len(self._waiting[end]) >= MOST_QUEUED:
+        if len(self._waiting[end]) >= MAX_QUEUED_CYCLES:
             raise BadInput("`robot` and `controller` must get the same number of PDUs")
         self._waiting[end].append(received)
         if all(self._waiting.values()):
@@ -67,13 +67,13 @@ class SumChannel(PduBlock):
         codec = self.schedule.mode(mode_from(self.schedule, robot)).codec
         snr, gain = self._channel
         slots = codec.slots(robot["blocks"])
-        wanted = slots.correction + slots.of("robot"), slots.of("controller")
+        wanted = slots.correction + slots.elements_of("robot"), slots.elements_of("controller")
         if (robot.size, controller.size) != wanted:
             raise BadInput(
                 "both end nodes must send the same number of blocks, "
                 "and the robot's must pass through a Correction Sender"
             )
-        noise_var = paper_signal(codec.coding, codec.bits["robot"]) / (2 * snr)
+        noise_var = paper_energy_per_bit(codec.coding, codec.bits["robot"]) / (2 * snr)
         noise = self._random.standard_normal(2 * sum(slots), np.float32) * noise_var**0.5
         total = noise.astype(np.float32).view(np.complex64)
         total[: robot.size] += robot.samples

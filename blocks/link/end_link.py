@@ -11,7 +11,7 @@ from gr_pnc.blocks.conversion.traffic import (
     reply_from,
     request_fields,
 )
-from gr_pnc.blocks.runtime.base import MOST_QUEUED, ConfigLike, PduBlock, end_named
+from gr_pnc.blocks.runtime.base import MAX_QUEUED_CYCLES, ConfigLike, PduBlock, end_named
 from gr_pnc.blocks.runtime.pdu import Pdu
 from gr_pnc.node.end_link import EndLinkStage
 from gr_pnc.node.records.receptions import DecodedDownlink
@@ -62,7 +62,7 @@ class EndLink(PduBlock):
                 if isinstance(delivery, Datagram):
                     self.publish("received", delivery.data)
             self._transmit(downlink, pdu)
-        elif len(self._waiting) < MOST_QUEUED and not self._stage.has_finished:
+        elif len(self._waiting) < MAX_QUEUED_CYCLES and not self._stage.has_finished:
             self._waiting.append((downlink, pdu))
             if len(self._waiting) == 1:
                 self._deliver_and_request(downlink)

@@ -16,7 +16,7 @@ from gr_pnc.blocks.runtime.sample_sink import SampleSink, time_tag
 from gr_pnc.blocks.runtime.supervision import WORK_DONE, guarded
 from gr_pnc.config import Config
 from gr_pnc.node import conditions
-from gr_pnc.node.conditions import Recent
+from gr_pnc.node.conditions import RecurringFault
 from gr_pnc.roles import Role
 
 _BUFFER_SAMPLES = 1 << 18
@@ -48,8 +48,8 @@ class AirSource(gr.sync_block, Ports):
         self.set_min_output_buffer(0, _BUFFER_SAMPLES)
         self.client = AirClient(config.radio, role)
         self.finished_sending = False
-        self._recent_late_bursts = Recent(self.schedule.sample_rate)
-        self._recent_gaps = Recent(self.schedule.sample_rate)
+        self._recent_late_bursts = RecurringFault(self.schedule.sample_rate)
+        self._recent_gaps = RecurringFault(self.schedule.sample_rate)
         self._lease = Lease(self.name(), self.client.rejoin, self.client.leave, self.client.leave)
         self._reset_stream()
 
@@ -103,7 +103,7 @@ class AirSource(gr.sync_block, Ports):
     def _fetch(self) -> None:
         """Wait briefly for samples, and pass them to the readers or keep them for the output."""
         delivery = self.client.receive()
-        self.supervisor.trouble("air", self.client.waiting_for)
+        self.supervisor.set_warning("air", self.client.waiting_for)
         if delivery is None:
             return
         start, samples = delivery
@@ -142,10 +142,10 @@ class AirSource(gr.sync_block, Ports):
         supervisor.counters["late_bursts"] = late_bursts
         supervisor.counters["overflows"] = gaps
         if late_bursts or gaps:
-            often_late = self._recent_late_bursts.often(late_bursts, now)
-            supervisor.trouble("late", conditions.LATE if often_late else None)
-            often_gaps = self._recent_gaps.often(gaps, now)
-            supervisor.trouble("gaps", conditions.OVERFLOW if often_gaps else None)
+            often_late = self._recent_late_bursts.is_recurring(late_bursts, now)
+            supervisor.set_warning("late", conditions.LATE if often_late else None)
+            often_gaps = self._recent_gaps.is_recurring(gaps, now)
+            supervisor.set_warning("gaps", conditions.OVERFLOW if often_gaps else None)
 
 
 class AirSink(PduBlock):

@@ -19,7 +19,7 @@ from gr_pnc.config import Config
 from gr_pnc.errors import RunFailed
 from gr_pnc.host import priority
 
-LEADS_MS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100)
+LEAD_TIMES_MS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 75, 100)
 """The lead times to try, in milliseconds. More of them give a finer result, but take longer."""
 BURSTS = 200
 """How many bursts must be in time for a lead time to pass. More catch rarer delays, but slowly."""
@@ -69,8 +69,8 @@ class _ProbeSender(SampleSink):
             self.sent += 1
 
 
-def least_lead_ms(config: Config, usrp: Usrp) -> int | None:
-    """Return the shortest lead time in `LEADS_MS` at which no burst is late, or None.
+def min_lead_time_ms(config: Config, usrp: Usrp) -> int | None:
+    """Return the shortest lead time in `LEAD_TIMES_MS` at which no burst is late, or None.
 
     The probe uses the same blocks and the same scheduling priority as a node.
     """
@@ -89,7 +89,7 @@ def _search_lead_times(config: Config, usrp: Usrp) -> int | None:
     top.msg_connect(sender, "out", radio, "in")
     top.start()
     try:
-        for lead_ms in LEADS_MS:
+        for lead_ms in LEAD_TIMES_MS:
             in_time = _bursts_are_in_time(radio, sender, lead_ms)
             if supervisor.error:
                 raise supervisor.error

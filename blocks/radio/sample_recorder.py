@@ -6,7 +6,7 @@ from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime import supervision
 from gr_pnc.blocks.runtime.sample_sink import SampleSink
 from gr_pnc.config import Config
-from gr_pnc.node.conditions import Recent
+from gr_pnc.node.conditions import RecurringFault
 from gr_pnc.observe.recorder import Recorder
 from gr_pnc.roles import Role
 
@@ -21,15 +21,15 @@ class SampleRecorder(SampleSink):
         """Begin a new recording in `folder`, named after the node's role."""
         super().__init__("Recorder", config, ())
         self._recorder = Recorder(folder, role, config)
-        self._recent_drops = Recent(self.schedule.sample_rate)
+        self._recent_drops = RecurringFault(self.schedule.sample_rate)
         self.supervisor.cleanups.append(self._recorder.close)
         self.supervisor.say(f"recording to {self._recorder.path}")
 
     def take(self, time: int, samples: Samples) -> None:
         """Record complex64 samples, the first of which was received at `time`, in samples."""
         self._recorder.take(time, samples)
-        often = self._recent_drops.often(self._recorder.dropped, time)
-        self.supervisor.trouble("disk", _SLOW_DISK if often else None, _DISK_RECOVERED)
+        often = self._recent_drops.is_recurring(self._recorder.dropped, time)
+        self.supervisor.set_warning("disk", _SLOW_DISK if often else None, _DISK_RECOVERED)
 
     def start(self) -> bool:
         """Continue the same recording, if an earlier stop has closed it."""

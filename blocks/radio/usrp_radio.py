@@ -23,7 +23,7 @@ from gr_pnc.blocks.runtime.stray_messages import StrayMessageLog
 from gr_pnc.config import Config
 from gr_pnc.errors import BadInput, RunFailed
 from gr_pnc.node import conditions
-from gr_pnc.node.conditions import Recent
+from gr_pnc.node.conditions import RecurringFault
 from gr_pnc.usrp.bursts import BurstShaper
 from gr_pnc.usrp.gain_control import GainControl, warm_up_gain_control
 
@@ -90,7 +90,9 @@ class UsrpWatch(SampleSink):
         self.done_at: int | None = None
         self.gains = GainControl(self.schedule, usrp.role, usrp.tx_range, usrp.rx_range)
         warm_up_gain_control()
-        self._recent_faults = {name: Recent(self.schedule.sample_rate) for name in self.counts}
+        self._recent_faults = {
+            name: RecurringFault(self.schedule.sample_rate) for name in self.counts
+        }
         self._received_until: int | None = None
         self._stopped = threading.Event()
         self._thread: threading.Thread | None = None
@@ -122,13 +124,13 @@ class UsrpWatch(SampleSink):
 
     def _report_status(self, now: int) -> None:
         """Give the supervisor the fault counts, gains and warnings at time `now`, in samples."""
-        self.supervisor.trouble("gain", self.gains.advice, _GAIN_RECOVERED)
+        self.supervisor.set_warning("gain", self.gains.advice, _GAIN_RECOVERED)
         gains_db = {"tx_gain_db": self._usrp.tx_gain_db, "rx_gain_db": self._usrp.rx_gain_db}
         self.supervisor.counters |= self.counts | gains_db
         for name, warning in _WARNING_FOR_COUNTER.items():
-            often = self._recent_faults[name].often(self.counts[name], now)
+            often = self._recent_faults[name].is_recurring(self.counts[name], now)
             recovery = _RECOVERY_FOR_COUNTER.get(name)
-            self.supervisor.trouble(name, warning if often else None, recovery)
+            self.supervisor.set_warning(name, warning if often else None, recovery)
 
     def start(self) -> bool:
         """Start the thread that checks the USRP even when no samples arrive."""
@@ -159,7 +161,7 @@ class UsrpWatch(SampleSink):
             if now_s - last_reference_check_s > _REFERENCE_CHECK_S:
                 last_reference_check_s = now_s
                 fault = self._usrp.reference_fault()
-                self.supervisor.trouble("reference", fault, _REFERENCE_RECOVERED)
+                self.supervisor.set_warning("reference", fault, _REFERENCE_RECOVERED)
             state, reason = self._usrp.emulator_state() if self._usrp.is_virtual else ("open", "")
             if state == "failed":
                 raise RunFailed(reason)
@@ -168,7 +170,7 @@ class UsrpWatch(SampleSink):
                 self._end_stream()
                 return
             if state == "waiting":  # The channel emulator has its own timeout for this.
-                self.supervisor.trouble("radio", reason)
+                self.supervisor.set_warning("radio", reason)
             self._check_silence(now_s - last_samples_s, warn=state != "waiting")
 
     def _check_silence(self, silent_s: float, warn: bool) -> None:
@@ -187,7 +189,7 @@ class UsrpWatch(SampleSink):
         if warn:
             text = f"no samples come from the USRP: {cure}"
             is_silent = silent_s > _SILENCE_WARNING_S
-            self.supervisor.trouble("radio", text if is_silent else None, _SAMPLES_RECOVERED)
+            self.supervisor.set_warning("radio", text if is_silent else None, _SAMPLES_RECOVERED)
 
     def _end_stream(self) -> None:
         """Report that the node has finished, and make `usrp_source` end.
@@ -302,7 +304,9 @@ class UsrpRadio(gr.hier_block2):
         source = usrp.source
         # By default the source would wake the receiver for each packet of a few hundred samples.
         source.set_recv_timeout(_READ_TIMEOUT_S, False)
-        source.set_max_noutput_items(max(_MIN_READ_SAMPLES, schedule.lead // _READS_PER_LEAD_TIME))
+        source.set_max_noutput_items(
+            max(_MIN_READ_SAMPLES, schedule.lead_samples // _READS_PER_LEAD_TIME)
+        )
         buffer_samples = max(_MIN_BUFFER_SAMPLES, _BURSTS_PER_BUFFER * schedule.cycle)
         source.set_min_output_buffer(0, buffer_samples)
         self.connect(source, self)

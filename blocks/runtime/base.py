@@ -19,7 +19,7 @@ from gr_pnc.roles import ENDS, ROLES, End, Role
 ConfigLike = Config | Path | str | None
 """A config, the path of a config file, the name of a packaged config, or None for the default."""
 
-MOST_QUEUED = 64
+MAX_QUEUED_CYCLES = 64
 """How many cycles may wait for a block. Older ones are dropped, as a radio drops samples.
 
 A larger number survives a longer stall without loss, but uses more memory and catches up later.
@@ -88,7 +88,7 @@ class Ports:
             received = input_port.accept(message)
             if received is None:
                 return
-            if input_port.backlog() <= MOST_QUEUED or received.get("horizon") is None:
+            if input_port.backlog() <= MAX_QUEUED_CYCLES or received.get("horizon") is None:
                 input_port.deliver(received)
 
         self.listen_to_messages(port, receive)

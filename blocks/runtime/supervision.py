@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gr_pnc.blocks.runtime import shutdown
-from gr_pnc.errors import BadInput, RunFailed, described
+from gr_pnc.errors import BadInput, RunFailed, describe_exception
 from gr_pnc.node import conditions
 
 WORK_DONE = -1
@@ -101,7 +101,7 @@ class Supervisor:
         warnings = list(self._warnings.values())
         return [each.reported_heading for each in warnings if each.reported_heading]
 
-    def trouble(self, source: str, text: str | None, recovery: str | None = None) -> None:
+    def set_warning(self, source: str, text: str | None, recovery: str | None = None) -> None:
         """Show a warning once its fault has lasted a second, and say when the fault is over.
 
         Args:
@@ -214,7 +214,9 @@ def _as_failure(block_name: str, error: Exception) -> RunFailed:
     """Return an exception from the named block as a failure with a one-line message."""
     if isinstance(error, RunFailed):
         return error
-    return RunFailed(f"{block_name}: {error if isinstance(error, BadInput) else described(error)}")
+    return RunFailed(
+        f"{block_name}: {error if isinstance(error, BadInput) else describe_exception(error)}"
+    )
 
 
 def catching(

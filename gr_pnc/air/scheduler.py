@@ -22,7 +22,7 @@ import numpy as np
 
 from gr_pnc.air.channel.medium import RECEIVES_FROM, Medium, events_of
 from gr_pnc.air.channel.resampling import CHUNK_SAMPLES, LOOKAHEAD_SAMPLES
-from gr_pnc.air.radio.clock import ClockFace
+from gr_pnc.air.radio.clock import RadioClock
 from gr_pnc.air.scoring.meter import AlignmentMeter, warm_up_meter
 from gr_pnc.arrays import Samples
 from gr_pnc.link.format.schedule import Schedule
@@ -102,10 +102,10 @@ class Scheduler:
         self.bursts = 0
         self.late_bursts = 0
         self._schedule = schedule
-        self._lead_samples = schedule.lead
+        self._lead_samples = schedule.lead_samples
         self._crystals = self.medium.crystals
         self._meter = AlignmentMeter(schedule, self.medium)
-        self._clocks = {role: ClockFace(schedule.config, role) for role in ROLES}
+        self._clocks = {role: RadioClock(schedule.config, role) for role in ROLES}
         self._nodes: dict[Role, _NodeState] = {}
         self._losses = {role: self._scripted_losses(role) for role in ROLES}
         self._departed_horizon = 0.0
@@ -144,7 +144,7 @@ class Scheduler:
             self._departed_horizon = max(self._departed_horizon, horizon)
 
     @property
-    def settled(self) -> bool:
+    def relay_has_caught_up(self) -> bool:
         """Whether the relay has answered everything that the departed end nodes had sent.
 
         A run that stops only then has the same counts, in whichever order its nodes leave.
@@ -158,7 +158,7 @@ class Scheduler:
             and self._crystals["relay"].true(limit + _COMMITTED_SAMPLES) > self._departed_horizon
         )
 
-    def hand_in(
+    def submit_burst(
         self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
     ) -> bool:
         """Take a node's burst, or its silence, for transmission.
@@ -210,7 +210,7 @@ class Scheduler:
             return node.delivered_until + span
         return math.inf
 
-    def holding_up(self) -> list[Role]:
+    def blocking_nodes(self) -> list[Role]:
         """Return the nodes that block a lock-step run: they have their samples, and must answer."""
         return [
             role
@@ -222,7 +222,7 @@ class Scheduler:
         """Return the local time up to which a node may receive: its horizon less the lead time."""
         return self._nodes[role].horizon - self._lead_samples
 
-    def step_in_lock(self) -> Iterator[Delivery]:
+    def advance_lock_step(self) -> Iterator[Delivery]:
         """Advance in lock-step: deliver each node's samples up to its horizon less the lead time.
 
         A node is served only if every node that it receives has promised that far ahead.
@@ -346,4 +346,4 @@ def warm_up_air(schedule: Schedule) -> None:
     relay_start = math.ceil(medium.crystals["relay"].local(0))
     medium.receive("relay", relay_start, relay_start + CHUNK_SAMPLES)
     medium.crystals["relay"].true(relay_start)
-    warm_up_meter(schedule, medium.alone_at_relay("robot", relay_start, CHUNK_SAMPLES))
+    warm_up_meter(schedule, medium.noise_free_uplink("robot", relay_start, CHUNK_SAMPLES))

@@ -10,7 +10,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.base import NO_PATH, NestedCode
-from gr_pnc.codes.polar_block import LEAST_LENGTH, decode_blocks
+from gr_pnc.codes.polar_block import MIN_POLAR_LENGTH, decode_blocks
 from gr_pnc.codes.polar_list import list_decode
 from gr_pnc.codes.polar_sc import decode_columns, decode_rows
 from gr_pnc.codes.polar_transform import polar_transform
@@ -20,7 +20,7 @@ from gr_pnc.errors import BadInput
 _PATHS_PER_BATCH = 64
 """The paths that are list-decoded together. Fewer vectorise badly, and more overflow the CPU
 cache."""
-ONE_BY_ONE = 4
+MAX_BLOCKS_ONE_AT_A_TIME = 4
 """Up to this many blocks, decoding them one at a time is faster than giving each a SIMD lane. Both
 give the same result."""
 
@@ -153,7 +153,7 @@ class PolarCode:
             raise BadInput(f"a list cannot hold {list_size} paths; use 1 or more")
         llr = np.ascontiguousarray(llr, np.float32)
         if list_size == 1:
-            compile_lock = len(llr) <= ONE_BY_ONE and self.length >= LEAST_LENGTH
+            compile_lock = len(llr) <= MAX_BLOCKS_ONE_AT_A_TIME and self.length >= MIN_POLAR_LENGTH
             decoder = decode_blocks if compile_lock else decode_rows
             return decoder(self.steps, llr, self.information_rows)
         bits = np.empty((len(llr), self.dimension), np.uint8)

@@ -10,9 +10,9 @@ from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar_tree import COMBINE, LEFT, RATE_0, RATE_1, REPETITION, RIGHT
 from gr_pnc.kernels import simd
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd import LANES, add, load, min_sum, negative, store
+from gr_pnc.kernels.simd import LANES, add, load, min_sum, sign_bits, store
 
-LEAST_LENGTH = 64
+MIN_POLAR_LENGTH = 64
 """The shortest block that this module handles, in bits. The transform takes 64 bytes at a time."""
 
 _ALL_LANES = (1 << LANES) - 1
@@ -20,7 +20,7 @@ _unsigned = np.uint64  # Numba need not check an unsigned index for being negati
 
 
 @inlined
-def row_butterflies(blocks: Array, length: int, sign: int) -> None:
+def polar_transform_rows(blocks: Array, length: int, sign: int) -> None:
     """Multiply each block by the polar transform F^⊗n or by its inverse, in place, modulo 256.
 
     F^⊗n is the n-th Kronecker power of F = [[1, 0], [1, 1]], and a block is a row vector.
@@ -31,11 +31,11 @@ def row_butterflies(blocks: Array, length: int, sign: int) -> None:
         sign: 1 for the transform, or −1 for its inverse.
     """
     sign_mask = np.uint8(255 if sign < 0 else 0)
-    for at in range(0, len(blocks), LEAST_LENGTH):
+    for at in range(0, len(blocks), MIN_POLAR_LENGTH):
         simd.polar_transform_64(blocks, at, sign_mask)
-    half = LEAST_LENGTH
+    half = MIN_POLAR_LENGTH
     while half < length:
-        for at in range(0, len(blocks), LEAST_LENGTH):
+        for at in range(0, len(blocks), MIN_POLAR_LENGTH):
             if not at & half:
                 simd.add_64_bytes(blocks, at, at + half, sign_mask)
         half *= 2
@@ -67,8 +67,8 @@ def _run_schedule(steps: Array, tree: Array, word: Bits) -> None:
                 store(tree, child + i, min_sum(load(tree, node + i), load(tree, node + half + i)))
         elif operation == RIGHT:  # g(a, b) = b + (−1)^x·a, with the left child's codeword x
             for i in range(0, half, LANES):
-                ones = simd.matches(simd.load_bytes(word, start + i), 1, 1)
-                signed = simd.negate(load(tree, node + i), ones)
+                ones = simd.masked_equal(simd.load_bytes(word, start + i), 1, 1)
+                signed = simd.negate_where(load(tree, node + i), ones)
                 store(tree, child + i, add(signed, load(tree, node + half + i)))
         elif operation == COMBINE:
             for i in range(start, start + half):
@@ -78,19 +78,19 @@ def _run_schedule(steps: Array, tree: Array, word: Bits) -> None:
             total = load(tree, node)
             for i in range(1, size if operation == REPETITION else 0):
                 total = add(total, load(tree, node + i))
-            ones = _ALL_LANES if operation == REPETITION and negative(total) & 1 else 0
+            ones = _ALL_LANES if operation == REPETITION and sign_bits(total) & 1 else 0
             for i in range(0, size, LANES):
                 simd.store_mask(word, start + i, ones)
         else:  # RATE_1 and SINGLE_PARITY take the hard decisions.
             for i in range(0, size, LANES):
-                simd.store_mask(word, start + i, negative(load(tree, node + i)))
+                simd.store_mask(word, start + i, sign_bits(load(tree, node + i)))
             if operation != RATE_1:
                 # If the parity is odd, flip the first of the least reliable bits. Lane 0 gets the
                 # parity as its sign, and the smallest magnitude.
                 total = load(tree, node)
                 for i in range(1, size):
                     total = min_sum(total, load(tree, node + i))
-                for i in range(size if negative(total) & 1 else 0):
+                for i in range(size if sign_bits(total) & 1 else 0):
                     if simd.same_magnitude(load(tree, node + i), total) & 1:
                         word[_unsigned(start + i)] ^= 1
                         break
@@ -113,14 +113,16 @@ def decode_blocks(steps: Array, llr: Array, wanted: Array) -> Bits:
         Those bits of u, uint8, of shape (blocks, len(wanted)).
     """
     blocks, length = llr.shape
-    tree = simd.new_rows(length + length // LANES + 1)
+    tree = simd.new_vector_array(length + length // LANES + 1)
     word = np.empty(length + LANES, np.uint8)
     bits = np.empty((blocks, len(wanted)), np.uint8)
     for block in range(blocks):
         for i in range(0, length, LANES):
             store(tree, length * LANES + i, load(llr, block * length + i))
         _run_schedule(steps, tree, word)
-        row_butterflies(word[:length], length, 1)  # Modulo 2, the transform is its own inverse.
+        polar_transform_rows(
+            word[:length], length, 1
+        )  # Modulo 2, the transform is its own inverse.
         for i in range(len(wanted)):
             bits[block, i] = word[_unsigned(wanted[i])] & 1
     return bits

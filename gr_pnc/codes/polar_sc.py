@@ -9,7 +9,7 @@ from gr_pnc.arrays import Array, Bits
 from gr_pnc.codes.polar_tree import COMBINE, LEFT, RATE_0, RATE_1, REPETITION, RIGHT
 from gr_pnc.kernels import simd
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd import LANES, add, load, min_sum, negative, new_rows, store
+from gr_pnc.kernels.simd import LANES, add, load, min_sum, new_vector_array, sign_bits, store
 
 _unsigned = np.uint64  # Numba need not check an unsigned index for being negative.
 
@@ -38,7 +38,7 @@ def _run_schedule(steps: Array, tree: Array, word: Array) -> None:
         elif operation == RIGHT:  # g(a, b) = b + (−1)^x·a, with the left child's codeword x
             for i in range(half):
                 at = node + i * LANES
-                signed = simd.negate(load(tree, at), word[_unsigned(start + i)])
+                signed = simd.negate_where(load(tree, at), word[_unsigned(start + i)])
                 store(tree, at - child, add(signed, load(tree, at + child)))
         elif operation == COMBINE:
             for i in range(start, start + half):
@@ -48,23 +48,23 @@ def _run_schedule(steps: Array, tree: Array, word: Array) -> None:
                 word[_unsigned(i)] = 0
         elif operation == RATE_1:
             for i in range(size):
-                word[_unsigned(start + i)] = negative(load(tree, node + i * LANES))
+                word[_unsigned(start + i)] = sign_bits(load(tree, node + i * LANES))
         elif operation == REPETITION:  # Every bit takes the sign of the sum of the LLRs.
             total = load(tree, node)
             for at in range(node + LANES, 2 * node, LANES):
                 total = add(total, load(tree, at))
             for i in range(start, start + size):
-                word[_unsigned(i)] = negative(total)
+                word[_unsigned(i)] = sign_bits(total)
         else:  # SINGLE_PARITY: if the parity is odd, flip the first of the least reliable bits.
             total = load(tree, node)
             for at in range(node + LANES, 2 * node, LANES):
                 total = min_sum(total, load(tree, at))
-            odd = negative(total)
+            odd = sign_bits(total)
             for i in range(size):
                 llr = load(tree, node + i * LANES)
                 flip = odd & simd.same_magnitude(llr, total)
                 odd ^= flip
-                word[_unsigned(start + i)] = negative(llr) ^ flip
+                word[_unsigned(start + i)] = sign_bits(llr) ^ flip
 
 
 @kernel
@@ -79,7 +79,7 @@ def decode_columns(steps: Array, llr: Array) -> Bits:
         The codewords, uint8, of shape (length, blocks).
     """
     length, blocks = llr.shape
-    tree = new_rows(2 * length)
+    tree = new_vector_array(2 * length)
     word = np.empty(length, np.uint16)
     flat = llr.reshape(-1)
     words = np.empty(flat.size + LANES, np.uint8)
@@ -114,7 +114,7 @@ def decode_rows(steps: Array, llr: Array, wanted: Array) -> Bits:
         Those bits of u, uint8, of shape (blocks, len(wanted)).
     """
     blocks, length = llr.shape
-    tree = new_rows(2 * length)
+    tree = new_vector_array(2 * length)
     word = np.empty(length, np.uint16)
     next_word = np.empty_like(word)
     selected = np.empty(len(wanted), np.uint16)

@@ -28,7 +28,7 @@ from gr_pnc.settings import (
 EventKind = Literal["outage", "phase_jump", "gain_step", "lost_samples", "overflow", "clock_step"]
 Channel = Literal["rician", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"]
 
-MOST_TAPS = 64
+MAX_FILTER_TAPS = 64
 """The length limit of a link's fixed filter, in samples. A longer one takes longer to emulate."""
 _MIN_LARGEST_TAP = 1e-6
 """A filter whose real and imaginary parts are all smaller than this counts as all zeros."""
@@ -118,7 +118,9 @@ class Robot(Node):
     """The standard deviation of log-normal shadowing."""
     shadowing_s: Seconds = Field(default=5, ge=0.01, le=1e4)
     """The correlation time of the shadowing."""
-    taps: tuple[tuple[_TapComponent, _TapComponent], ...] = Field(default=(), max_length=MOST_TAPS)
+    taps: tuple[tuple[_TapComponent, _TapComponent], ...] = Field(
+        default=(), max_length=MAX_FILTER_TAPS
+    )
     """A fixed FIR filter in the link, as [real, imaginary] pairs one sample apart, at any scale."""
 
     @model_validator(mode="after")

@@ -197,7 +197,7 @@ class Radio(Section):
         model = self.model(role)
         return filter_delay(model, self.sample_rate) if model else 0.0
 
-    def round_trip(self, end: End) -> float:
+    def round_trip_filter_delay(self, end: End) -> float:
         """Return the delay of the USRPs' filters from the relay to `end` and back, in samples."""
         return self._filter_delay("relay") + self._filter_delay(end)
 
@@ -209,7 +209,7 @@ class Radio(Section):
         delay. The whole guard must cover that delay and the zeros before and after a burst.
         """
         guard = max(_MIN_GUARD_SAMPLES, 2 * round(self.guard_us * self.sample_rate / 2e6))
-        filter_delays = max(map(self.round_trip, ENDS))
+        filter_delays = max(map(self.round_trip_filter_delay, ENDS))
         if not filter_delays:
             return guard
         round_trip = _DELAY_MARGIN * filter_delays + _PROPAGATION_S * self.sample_rate

@@ -19,7 +19,7 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def settle() -> None:
+def freeze_and_trim_heap() -> None:
     """Exempt all existing objects from garbage collection, and return free heap to the system.
 
     Call this once before the link starts, when everything is built and the kernels are loaded.

@@ -16,7 +16,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import inlined
-from gr_pnc.kernels.simd import LANES, load, new_rows, store, transpose
+from gr_pnc.kernels.simd import LANES, load, new_vector_array, store, transpose
 from gr_pnc.kernels.simd_arithmetic import all_lanes
 
 FLOATS_PER_ROW = 2 * LANES
@@ -39,7 +39,7 @@ def new_tile(rows: int) -> Array:
 
     Each row takes 32 floats (16 real parts, then 16 imaginary parts) and starts on a cache line.
     """
-    return new_rows(2 * rows)
+    return new_vector_array(2 * rows)
 
 
 @inlined

@@ -48,7 +48,7 @@ LANES_TYPE = _LanesType("lanes")
 
 
 @inlined
-def new_rows(count: int) -> Array:
+def new_vector_array(count: int) -> Array:
     """Allocate room for `count` SIMD vectors of sixteen floats, each on a cache line of its own.
 
     Returns:
@@ -141,7 +141,7 @@ def store_mask(builder: Any, array: Any, index: Any, mask: Any) -> None:
 
 
 @_operation(3)
-def load_alternate(builder: Any, array: Any, index: Any, part: Any) -> Any:
+def load_complex_part(builder: Any, array: Any, index: Any, part: Any) -> Any:
     """Return the real or the imaginary parts of sixteen complex numbers, as a SIMD vector.
 
     Args:
@@ -160,7 +160,7 @@ def load_alternate(builder: Any, array: Any, index: Any, part: Any) -> Any:
 
 
 @_operation(2, types.uint16)
-def at_least(builder: Any, a: Any, limit_bits: Any) -> Any:
+def magnitude_at_least(builder: Any, a: Any, limit_bits: Any) -> Any:
     """Return a 16-bit mask of the SIMD lanes in which |a| ≥ limit, or `a` is a NaN.
 
     `limit_bits` is the bit pattern of the positive float32 limit, as an integer.
@@ -177,7 +177,7 @@ def load_bytes(builder: Any, array: Any, index: Any) -> Any:
 
 
 @_operation(3, types.uint16)
-def matches(builder: Any, a: Any, bits: Any, value: Any) -> Any:
+def masked_equal(builder: Any, a: Any, bits: Any, value: Any) -> Any:
     """Return a 16-bit mask of the SIMD lanes in which `a & bits == value`.
 
     `a` is a SIMD vector of sixteen integers, and `bits` and `value` are single integers.
@@ -188,13 +188,13 @@ def matches(builder: Any, a: Any, bits: Any, value: Any) -> Any:
 
 
 @_operation(3)
-def choose(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+def select_lanes(builder: Any, mask: Any, a: Any, b: Any) -> Any:
     """Return a SIMD vector whose lane i is that of `a` if bit i of `mask` is set, else of `b`."""
     return builder.select(_mask_to_booleans(builder, mask), a, b)
 
 
 @_operation(1, types.uint16)
-def negative(builder: Any, a: Any) -> Any:
+def sign_bits(builder: Any, a: Any) -> Any:
     """Return a 16-bit mask whose bit i is the sign bit of lane i of the SIMD vector `a`."""
     return builder.bitcast(builder.icmp_signed("<", a, _constant(0)), _MASK)
 
@@ -207,7 +207,7 @@ def same_magnitude(builder: Any, a: Any, b: Any) -> Any:
 
 
 @_operation(2)
-def negate(builder: Any, a: Any, mask: Any) -> Any:
+def negate_where(builder: Any, a: Any, mask: Any) -> Any:
     """Return the SIMD vector of floats `a`, with lane i negated if bit i of `mask` is set."""
     return builder.select(_mask_to_booleans(builder, mask), builder.xor(a, _constant(_SIGN_BIT)), a)
 

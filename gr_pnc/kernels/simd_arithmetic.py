@@ -117,7 +117,7 @@ square_root = _llvm_function("sqrt")
 
 
 @_unary
-def with_bits(builder: Any, value: Any, integer_type: Any) -> Any:
+def float_from_bits(builder: Any, value: Any, integer_type: Any) -> Any:
     """Return the float32 whose bit pattern is int(value), for a float32 or each SIMD lane.
 
     This gives a fast exponential: for value = (127 + x)·2²³ the result is about 2^x, and exactly
@@ -127,7 +127,7 @@ def with_bits(builder: Any, value: Any, integer_type: Any) -> Any:
 
 
 @_unary
-def bits_above_one(builder: Any, value: Any, integer_type: Any) -> Any:
+def bit_pattern_above_one(builder: Any, value: Any, integer_type: Any) -> Any:
     """Return the bit pattern of `value` minus that of 1.0, for a float32 or each SIMD lane.
 
     This gives a fast logarithm: the result is a float32 of about 2²³·log₂(value), and exactly

@@ -144,7 +144,7 @@ class PncCodec:
                 lattice, constellations, correction, shaper, coding.list_size
             )
 
-        self.bits = {end: lattice.data.below(order) for end, order in lattice.orders.items()}
+        self.bits = {end: lattice.data.count_below(order) for end, order in lattice.orders.items()}
         self.power = {end: constellations[end].power for end in ENDS}
         self.sum_bits = self.bits["controller"]
 

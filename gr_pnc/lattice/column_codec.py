@@ -14,7 +14,7 @@ from gr_pnc.lattice import ring
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.correction import Correction
 from gr_pnc.lattice.decoder import decode_checked
-from gr_pnc.lattice.demapping.interface import Demap
+from gr_pnc.lattice.demapping.interface import DemapFunction
 from gr_pnc.lattice.demapping.observation import observe
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
@@ -98,7 +98,7 @@ class ColumnCodec:
     def decode(
         self,
         levels_of: End,
-        demapper: Demap,
+        demapper: DemapFunction,
         signals: tuple[Samples, Samples, Samples],
         noise_var: float,
         offset: Array | None,

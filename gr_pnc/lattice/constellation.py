@@ -71,7 +71,7 @@ class Constellation:
     """
 
     points: Array
-    shares: Array
+    probabilities: Array
     centre: complex
     scale: complex
 
@@ -102,7 +102,7 @@ class Constellation:
     @cached_property
     def power(self) -> float:
         """Return the mean of |symbol|², with each symbol weighted by its probability."""
-        return float(np.sum(self.shares * (self.symbols.real**2 + self.symbols.imag**2)))
+        return float(np.sum(self.probabilities * (self.symbols.real**2 + self.symbols.imag**2)))
 
     @cached_property
     def _symbols_by_digits(self) -> Samples:

@@ -87,7 +87,7 @@ def sample_robot_blocks(lattice: Lattice, batches: int) -> list[Array]:
     blocks = max(_MIN_SAMPLE_BLOCKS, _SAMPLE_BATCH_SYMBOLS // lattice.length)
     samples = []
     for _ in range(batches):
-        bits = rng.randint(0, 2, (blocks, lattice.data.below(order)), np.uint8)
+        bits = rng.randint(0, 2, (blocks, lattice.data.count_below(order)), np.uint8)
         points = lattice.coefficients_to_points(lattice.bits_to_coefficients(bits, order))
         samples.append(points & np.uint8(2**order - 1))
     return samples

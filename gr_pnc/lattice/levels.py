@@ -113,7 +113,7 @@ class Lattice:
         not_data = DigitPositions(ranking, [(count, self.length) for count in data_bits])
         self.syndrome = not_data.from_level(self.robot_order)
 
-        self.checks_below = [self.checks.below(order) for order in range(self.order + 1)]
+        self.checks_below = [self.checks.count_below(order) for order in range(self.order + 1)]
         self.taps = self._draw_taps()
         coded_levels = sum(map(self.is_coded, range(self.order)))
         self.soft_levels = self.order if self.checks.size else coded_levels

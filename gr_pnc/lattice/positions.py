@@ -100,7 +100,7 @@ class DigitPositions:
         self.size = len(self.rows)
         self.tables = (self._ranking, self._spans)
 
-    def below(self, order: int) -> int:
+    def count_below(self, order: int) -> int:
         """Return how many of these bit positions lie in the lowest `order` levels."""
         return int(np.diff(self._spans[:order]).sum())
 

@@ -106,7 +106,7 @@ def joint_llr(
     """
     y, a, b = (each.astype(complex)[:, None, None] for each in signals)
     noiseless = a * robot.symbols[:, None] + b * controller.symbols
-    logs = np.log(robot.shares)[:, None] - abs(y - noiseless) ** 2 / (2 * noise_var)
+    logs = np.log(robot.probabilities)[:, None] - abs(y - noiseless) ** 2 / (2 * noise_var)
     sums = 1j**rotation * robot.points[:, None] + controller.points
     return digit_llr(logs.reshape(len(y), -1), sums.ravel(), known, level)
 

@@ -16,8 +16,8 @@ from gr_pnc.kernels.simd import LANES
 from gr_pnc.lattice import row_kernels
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.correction import Correction, PolarCorrection, split_into_blocks
-from gr_pnc.lattice.demapping.interface import Demap
-from gr_pnc.lattice.demapping.llr_table import TableEvidence
+from gr_pnc.lattice.demapping.interface import DemapFunction
+from gr_pnc.lattice.demapping.llr_table import LlrTable
 from gr_pnc.lattice.demapping.observation import OBSERVATION_ROWS, observe_rows
 from gr_pnc.lattice.levels import Lattice
 from gr_pnc.lattice.shaping import Shaper
@@ -120,7 +120,7 @@ class PolarRowCodec:
     def decode(
         self,
         levels_of: End,
-        demapper: Demap,
+        demapper: DemapFunction,
         signals: tuple[Samples, Samples, Samples],
         noise_var: float,
         offset: Array | None,
@@ -159,7 +159,7 @@ class PolarRowCodec:
 
     def _decode_batch(
         self,
-        demapper: Demap,
+        demapper: DemapFunction,
         signals: Sequence[Samples],
         noise_var: float,
         order: int,
@@ -185,7 +185,7 @@ class PolarRowCodec:
             return np.zeros((0, width), np.uint8)
         received, robot_gain, controller_gain = signals
         level_llrs = demapper(observe_rows(received, robot_gain, controller_gain, noise_var))
-        if type(level_llrs) is TableEvidence:
+        if type(level_llrs) is LlrTable:
             coefficients = row_kernels.decode_levels(
                 level_llrs.table, self._all_steps, self._step_starts, order, known
             )

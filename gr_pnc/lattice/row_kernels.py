@@ -12,8 +12,8 @@ import numpy as np
 from numpy import uint64
 
 from gr_pnc.arrays import Array, Bits, Samples
-from gr_pnc.codes.polar import ONE_BY_ONE
-from gr_pnc.codes.polar_block import decode_blocks, row_butterflies
+from gr_pnc.codes.polar import MAX_BLOCKS_ONE_AT_A_TIME
+from gr_pnc.codes.polar_block import decode_blocks, polar_transform_rows
 from gr_pnc.codes.polar_sc import decode_rows
 from gr_pnc.kernels.decorators import inlined, kernel
 from gr_pnc.lattice import ring
@@ -105,7 +105,7 @@ def _transform_to_parts(coefficients: Array, length: int) -> Array:
     parts = np.empty(2 * count, np.uint8)
     for i in range(count):
         parts[i], parts[uint64(count + i)] = ring.to_parts(coefficients[i])
-    row_butterflies(parts, length, 1)
+    polar_transform_rows(parts, length, 1)
     return parts
 
 
@@ -179,7 +179,7 @@ def symbols_to_coefficients(symbols: Samples, factor: complex, shift: complex) -
         real, imag = ring.nearest_parts(float_bits[2 * i], float_bits[2 * i + 1], factor, shift)
         parts[i] = real
         parts[uint64(count + i)] = imag
-    row_butterflies(parts, symbols.shape[1], -1)
+    polar_transform_rows(parts, symbols.shape[1], -1)
     return _parts_to_digits(parts)
 
 
@@ -234,7 +234,7 @@ def _decode_uncoded(llr: Array) -> Bits:
     flat_llr = llr.ravel()
     for i in range(len(flat_bits)):
         flat_bits[i] = flat_llr[i] < 0
-    row_butterflies(flat_bits, llr.shape[1], 1)
+    polar_transform_rows(flat_bits, llr.shape[1], 1)
     for i in range(len(flat_bits)):
         flat_bits[i] &= 1
     return bits
@@ -257,7 +257,7 @@ def decode_level(
     """
     if not len(steps):
         bits = _decode_uncoded(llr)
-    elif len(llr) <= ONE_BY_ONE:
+    elif len(llr) <= MAX_BLOCKS_ONE_AT_A_TIME:
         bits = decode_blocks(steps, llr, np.arange(llr.shape[1]))
     else:
         bits = decode_rows(steps, llr, np.arange(llr.shape[1]))
@@ -268,7 +268,7 @@ def decode_level(
         coefficients[i] |= level_mask if flat_bits[i] else np.uint8(0)
     if not is_last:
         # This turns the bits b into the integers b·G, in place.
-        row_butterflies(flat_bits, bits.shape[1], 1)
+        polar_transform_rows(flat_bits, bits.shape[1], 1)
         for i in range(len(flat_bits)):
             flat_known[i] = ring.add_one_at_level(flat_known[i], flat_bits[i], level)
 

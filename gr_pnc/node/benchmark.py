@@ -61,7 +61,7 @@ def _random_burst(schedule: Schedule, end: End, cycle: int, rng: np.random.Gener
     symbols = coding.modulate(schedule, end, payload)
     if end == "robot":
         symbols = coding.add_correction(schedule, symbols)
-    ofdm_symbols = schedule.uplink.lead_symbols + mode.payload_symbols
+    ofdm_symbols = schedule.uplink.leading_symbols + mode.payload_symbols
     start = schedule.control_start - ofdm_symbols * schedule.numerology.symbol_samples
     amplitude = (mode.codec.power[end] / max(mode.codec.power.values())) ** 0.5
     weights = np.full(schedule.numerology.used, amplitude, np.complex64)

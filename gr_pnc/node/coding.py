@@ -61,7 +61,9 @@ def add_correction(schedule: CycleLayout, symbols: Symbols) -> Symbols:
         return symbols
     codec = schedule.mode(symbols.mode).codec
     if symbols.blocks is None:
-        codec.blocks_filling(len(symbols.values), lambda blocks: codec.slots(blocks).of("robot"))
+        codec.count_blocks(
+            len(symbols.values), lambda blocks: codec.slots(blocks).elements_of("robot")
+        )
     correction = codec.correction(symbols.values)
     if not len(correction):
         return symbols
@@ -76,11 +78,11 @@ def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUpli
     With time division it decodes each end node's codewords separately.
     """
     codec = schedule.mode(received.mode).codec
-    blocks = codec.blocks_filling(
+    blocks = codec.count_blocks(
         len(received.values), lambda blocks: sum(codec.slots(blocks)), received.blocks
     )
     uplink = Uplink(received.values, received.gains, max(received.noise_var, _MIN_NOISE_VAR))
-    bits, ok, rotation = codec.relay(uplink, blocks, schedule.rotates)
+    bits, ok, rotation = codec.relay(uplink, blocks, schedule.rotation_enabled)
     return DecodedUplink(to_bytes(bits), received.mode, sender_mask(received.gains), rotation, ok)
 
 
@@ -102,7 +104,7 @@ def decode_downlink(
     codec = schedule.mode(received.mode).codec
     forwarded = received.forwarded.astype(bool)
     blocks = len(forwarded)
-    if own and len(own.values) != codec.slots(blocks).of(end):
+    if own and len(own.values) != codec.slots(blocks).elements_of(end):
         raise BadInput(f"`own` has {len(own.values)} symbols, which are not {blocks} blocks")
     forwarded_blocks = forwarded.tobytes().count(1)
     if not forwarded_blocks:
@@ -127,7 +129,7 @@ class DownlinkDecoderStage:
         if not len(own.values):
             return
         self._own[cycle] = own
-        if len(self._own) > self._schedule.one_way + _SPARE_CYCLES:
+        if len(self._own) > self._schedule.one_way_cycles + _SPARE_CYCLES:
             oldest = next(iter(self._own))
             del self._own[oldest]
 

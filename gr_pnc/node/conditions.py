@@ -41,7 +41,7 @@ _RECOVERY_MESSAGES = {
     NOT_RECEIVED: "The relay receives this node now.",
     LATE: "Bursts are on time again.",
     OVERFLOW: "Samples are being received without loss again.",
-    _ABSENT: "Both end nodes are on the air now.",
+    _ABSENT: "Both end nodes are being received now.",
     _TOO_WEAK: "The frame loss has fallen.",
 }
 """For the start of each warning's text, the sentence that says that its fault is over."""
@@ -73,7 +73,7 @@ def recovery_message(warning: str) -> str:
     return f'The warning "{heading}" no longer applies.'
 
 
-class Recent:
+class RecurringFault:
     """A detector that tells a fault which keeps recurring from one that happened once.
 
     Attributes:
@@ -86,7 +86,7 @@ class Recent:
         self._times = deque[int](maxlen=_REPEATS)
         self.count = 0
 
-    def often(self, count: int, now: int) -> bool:
+    def is_recurring(self, count: int, now: int) -> bool:
         """Return whether three faults have happened in the last two seconds.
 
         Args:

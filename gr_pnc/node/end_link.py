@@ -10,7 +10,7 @@ from typing import Any
 from gr_pnc.errors import RunFailed
 from gr_pnc.link.format.headers import EndHeader
 from gr_pnc.link.format.schedule import Schedule
-from gr_pnc.link.transport.multiplexer import Lane
+from gr_pnc.link.transport.multiplexer import LogicalChannel
 from gr_pnc.link.transport.session import EndSession
 from gr_pnc.node.health import LinkHealth
 from gr_pnc.node.observer import Observer
@@ -27,7 +27,7 @@ from gr_pnc.node.records.traffic import (
 )
 from gr_pnc.roles import End
 
-_STREAM = Lane.STREAM  # The members of an enum are slow to look up.
+_STREAM = LogicalChannel.STREAM  # The members of an enum are slow to look up.
 
 _MAX_CLOCK_GAP_S = 1.0
 """A longer jump of the radio's clock, or any jump back, means that the clock was set.
@@ -58,9 +58,9 @@ class EndLinkStage:
         """The radio's clock in the present cycle, in samples."""
         self._elapsed_samples = 0
         """The time since the first cycle, without the steps of the radio's clock."""
-        self._offered: list[tuple[Lane, int]] = []
+        self._offered: list[tuple[LogicalChannel, int]] = []
         """The logical channel and the time of each record offered in this cycle."""
-        self._delivered: list[Lane] = []
+        self._delivered: list[LogicalChannel] = []
         """The logical channel of each record delivered in this cycle."""
 
     def receive(self, downlink: DecodedDownlink) -> list[Delivery]:
@@ -74,8 +74,10 @@ class EndLinkStage:
         records = session.receive(downlink.data, self._schedule.mode(downlink.mode), downlink.cycle)
         self._health.update(downlink.warning, downlink.snr_db)
         self._delivered = [channel for channel, data in records if data or channel is not _STREAM]
-        if session.timed_delivered:  # Datagrams with a deadline are scored by their numbers.
-            self._delivered = [each for each in self._delivered if each is not Lane.EXPRESS]
+        if session.deadline_delivered:  # Datagrams with a deadline are scored by their numbers.
+            self._delivered = [
+                each for each in self._delivered if each is not LogicalChannel.LOW_LATENCY
+            ]
 
         deliveries: list[Delivery] = []
         if session.restarts > earlier_restarts:
@@ -92,7 +94,7 @@ class EndLinkStage:
         """Return the request for the data of the uplink that answers this downlink."""
         room = 0
         if downlink.grant and downlink.grant.has_payload:
-            room = self.session.room(self._schedule.mode(downlink.grant.mode))
+            room = self.session.stream_room(self._schedule.mode(downlink.grant.mode))
         return TrafficRequest(room, self._now_s, self.session.established)
 
     def take_datagram(self, datagram: Datagram) -> None:
@@ -149,7 +151,7 @@ class EndLinkStage:
             grant.precoded,
             downlink.snr_db,
             downlink.dip_db,
-            self.session.lost_share,
+            self.session.frame_loss,
             self.session.backlog > 0,
             grant.clipping,
             self.session.express_bytes,
@@ -182,10 +184,10 @@ class EndLinkStage:
         """Give the observer the counters and the warning of the cycle at `time`, in samples."""
         observer = self._observer
         session = self.session
-        observer.trouble("link", self._health.warning)
+        observer.set_warning("link", self._health.warning)
         observer.counters |= {
             "air_seconds": self._now_s,
-            "retransmissions": session.repeats,
+            "retransmissions": session.retransmissions,
             "queue_drops": session.dropped,
             "deadline_drops": session.expired,
             "frame_loss": self._health.frame_loss,
@@ -194,8 +196,8 @@ class EndLinkStage:
         if observer.listener:
             observer.listener(self._scoring_event(time, answer))
         self._offered = []
-        session.timed_offered = []
-        session.timed_delivered = []
+        session.deadline_offered = []
+        session.deadline_delivered = []
 
     def _scoring_event(self, time: int, answer: EndAnswer | None) -> dict[str, Any]:
         """Describe what was sent, offered and delivered in the cycle at `time`, in samples.
@@ -214,7 +216,7 @@ class EndLinkStage:
             "offered": self._offered,
             "delivered": self._delivered,
         }
-        if session.timed_offered or session.timed_delivered:
-            created = [(number, self._to_radio_time(at)) for number, at in session.timed_offered]
-            event["timed"] = created, session.timed_delivered
+        if session.deadline_offered or session.deadline_delivered:
+            created = [(number, self._to_radio_time(at)) for number, at in session.deadline_offered]
+            event["timed"] = created, session.deadline_delivered
         return event

@@ -167,7 +167,9 @@ class EndReceiver(Receiver[DownlinkReception]):
         self._origin = origin_for(start)
         timing = timing._replace(start=timing.start + (start - self._origin))
         radio = schedule.config.radio
-        tracker = RelayTracker(timing, radio.center_freq / radio.sample_rate, schedule.depth)
+        tracker = RelayTracker(
+            timing, radio.center_freq / radio.sample_rate, schedule.pipeline_depth
+        )
         self._lock = _Lock(tracker, header)
         self._cycles_since_lock = 0
         self._missed_headers = 0
@@ -289,19 +291,19 @@ class EndReceiver(Receiver[DownlinkReception]):
         """Return a downlink's deinterleaved symbols and gains, with what the decoder must know."""
         mode = self._schedule.mode(header.plan.mode)
         return DownlinkSymbols(
-            values=_deinterleaved(body.cells, mode.downlink_cells, mode.downlink_order),
-            gain=_deinterleaved(body.gains, mode.downlink_cells, mode.downlink_order),
+            values=_deinterleaved(body.elements, mode.downlink_elements, mode.downlink_interleaver),
+            gain=_deinterleaved(body.gains, mode.downlink_elements, mode.downlink_interleaver),
             noise_var=body.noise / 2,
             mode=header.plan.mode,
             senders=header.senders,
             forwarded=np.full(mode.blocks, header.senders != 0, np.uint8),
             rotation=header.rotation,
-            cycle=(header.cycle - self._schedule.depth - 1) % CYCLE_NUMBERS,
+            cycle=(header.cycle - self._schedule.pipeline_depth - 1) % CYCLE_NUMBERS,
         )
 
     def _plan_uplink(self, tracker: RelayTracker, header: RelayHeader) -> UplinkPlan | None:
         """Plan the uplink that answers this downlink. Return None if it is not safe to send."""
-        if self._holdover_is_over or not tracker.has_seen:
+        if self._holdover_is_over or not tracker.has_measurement:
             return None
         return self._planner.plan(
             tracker,

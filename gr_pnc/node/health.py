@@ -26,7 +26,7 @@ class LinkHealth:
         """Start with no measurements."""
         self._session = session
         self._peer_is_absent = conditions.absent(peer_of(end))
-        self._timeout_cycles = schedule.cycles_in(1) + 2 * schedule.one_way
+        self._timeout_cycles = schedule.cycles_in(1) + 2 * schedule.one_way_cycles
         """One second and one round trip. After that, a silent peer counts as absent."""
         self._cycles_without_payload = 0
         self._averaged_cycles = 0
@@ -45,7 +45,7 @@ class LinkHealth:
         if snr_db is not None:
             self.snr_db = snr_db
         self._cycles_without_payload += 1
-        lost = self._session.lost_share
+        lost = self._session.frame_loss
         if lost is not None:
             self._cycles_without_payload = 0
             self._averaged_cycles = min(self._averaged_cycles + 1, self._timeout_cycles // 4 + 1)

@@ -18,7 +18,7 @@ class Observer(Protocol):
     say: Callable[[str], None]
     listener: Callable[[dict[str, Any]], None] | None
 
-    def trouble(self, source: str, text: str | None) -> None:
+    def set_warning(self, source: str, text: str | None) -> None:
         """Set the present warning of one part of the node, such as "link". None clears it."""
 
 
@@ -32,6 +32,6 @@ class QuietObserver:
         self.listener = listener
         self.warnings: dict[str, str | None] = {}
 
-    def trouble(self, source: str, text: str | None) -> None:
+    def set_warning(self, source: str, text: str | None) -> None:
         """Set the present warning of one part of the node, such as "link". None clears it."""
         self.warnings[source] = text

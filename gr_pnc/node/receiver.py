@@ -60,7 +60,7 @@ class Receiver(ABC, Generic[Reception]):
             layout: The cycle's length and the lead time.
             overlap: The samples by which a search looks back beyond one cycle.
         """
-        self._lead_samples = layout.lead
+        self._lead_samples = layout.lead_samples
         self._max_gap = _MAX_GAP_CYCLES * layout.cycle + overlap
         self._history = layout.cycle + overlap + _HISTORY_MARGIN
         self._buffer = SampleBuffer(self._history)

@@ -60,7 +60,7 @@ class RelayLinkStage:
             self._forwarded_blocks += mode.code_blocks
         self._update_observer(measurement, decoded)
 
-        start = (measurement.cycle + 1 + schedule.depth) * schedule.cycle
+        start = (measurement.cycle + 1 + schedule.pipeline_depth) * schedule.cycle
         origin = origin_for(start)
         waveform = Waveform(Timing(float(start - origin)), origin)
         return RelayAnswer(payload, header.pack(), waveform, _worst_levels(measurement.arrivals))
@@ -76,7 +76,7 @@ class RelayLinkStage:
         contexts = self._control.contexts
         absent = [end for end in ENDS if contexts[end].silent_cycles > self._absent_after_cycles]
         warning = conditions.absent(" or the ".join(absent)) if absent else None
-        observer.trouble("link", measurement.warning or warning)
+        observer.set_warning("link", measurement.warning or warning)
         if observer.listener:
             event: dict[str, object] = {"cycle": measurement.cycle}
             if decoded:

@@ -25,7 +25,7 @@ from gr_pnc.node.records.symbols import UplinkSymbols
 from gr_pnc.phy import equaliser, ofdm
 from gr_pnc.phy.equaliser import Equalised
 from gr_pnc.phy.estimation.alignment import compare_ends
-from gr_pnc.phy.estimation.channel import SHAPE_TERMS
+from gr_pnc.phy.estimation.channel import BASIS_COEFFICIENTS
 from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.interleaver import deinterleave
 from gr_pnc.phy.ofdm import Timing
@@ -81,7 +81,7 @@ class RelayReceiver(Receiver[UplinkReception]):
     def _restart(self, time: int) -> UplinkReception:
         """Set the first step at the end of the first whole cycle after `time`, in samples."""
         schedule = self._schedule
-        self._next_step = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack
+        self._next_step = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack_samples
         return UplinkReception(time, self._horizon)
 
     def _receive_cycle(self, now: int) -> UplinkReception:
@@ -126,22 +126,28 @@ class RelayReceiver(Receiver[UplinkReception]):
         schedule = self._schedule
         burst = schedule.uplink
         number = cycle % CYCLE_NUMBERS
-        samples = self._window(self._control_start(cycle) - schedule.slack, now)
-        grid = _ResourceGrid(*burst.demodulate_control(samples, schedule.slack))
+        samples = self._window(self._control_start(cycle) - schedule.slack_samples, now)
+        grid = _ResourceGrid(*burst.demodulate_control(samples, schedule.slack_samples))
         found = _ControlSymbols(grid, arrivals={}, senders={})
         for end in ENDS:
             control = burst.read_control(end, number, grid.elements, grid.noise)
             on_time = burst.is_on_time(control)
             if not on_time:
-                searched = burst.search(end, number, samples, schedule.slack, schedule.slack)
+                searched = burst.search(
+                    end, number, samples, schedule.slack_samples, schedule.slack_samples
+                )
                 control = searched or control
             arrival = _to_arrival(control, number) if control else None
             if arrival:
                 found.arrivals[end] = arrival
-                if arrival.header.loaded and on_time and schedule.find_mode(arrival.header.mode):
+                if (
+                    arrival.header.has_payload
+                    and on_time
+                    and schedule.find_mode(arrival.header.mode)
+                ):
                     found.senders[end] = control
                     self._last_payload_cycle[end] = cycle
-            elif burst.lead_symbols and self._sent_recently(end, cycle):
+            elif burst.leading_symbols and self._sent_recently(end, cycle):
                 found.senders[end] = None
         return found
 
@@ -165,7 +171,7 @@ class RelayReceiver(Receiver[UplinkReception]):
         """
         schedule = self._schedule
         numerology = schedule.numerology
-        symbols = schedule.uplink.lead_symbols + schedule.mode(self._mode).payload_symbols
+        symbols = schedule.uplink.leading_symbols + schedule.mode(self._mode).payload_symbols
         stop = self._control_start(cycle)
         samples = self._window(stop - symbols * numerology.symbol_samples, stop)
         # The rows beyond the window only make room for the control symbols.
@@ -186,7 +192,7 @@ class RelayReceiver(Receiver[UplinkReception]):
         return {
             end: burst.equalise(end, grid.elements, grid.noise, control)
             for end, control in senders.items()
-            if control or burst.has_lead(end, grid.elements, grid.noise)
+            if control or burst.has_leading_training(end, grid.elements, grid.noise)
         }
 
     def _whitened_payload(
@@ -200,9 +206,9 @@ class RelayReceiver(Receiver[UplinkReception]):
         """
         numerology = self._schedule.numerology
         mode = self._schedule.mode(self._mode)
-        first = self._schedule.uplink.lead_symbols
+        first = self._schedule.uplink.leading_symbols
         rows = slice(first, first + mode.payload_symbols)
-        received = ofdm.data_cells(grid.elements[rows], numerology.data)
+        received = ofdm.data_elements(grid.elements[rows], numerology.data)
         received = received.reshape(-1, numerology.cells)
         noise = grid.noise[rows]
         distortion = _mean_distortion(channels.values())
@@ -223,14 +229,14 @@ class RelayReceiver(Receiver[UplinkReception]):
         Only a burst with a leading training symbol shows it. The feedback has room for it only
         in the cycles that report basis coefficient 0 of the frequency response.
         """
-        if cycle % CYCLE_NUMBERS % SHAPE_TERMS:
+        if cycle % CYCLE_NUMBERS % BASIS_COEFFICIENTS:
             return arrivals
         schedule = self._schedule
         symbols = schedule.uplink.overhead + schedule.mode(self._mode).payload_symbols
         bursts_per_cycle = schedule.cycle / (symbols * schedule.numerology.symbol_samples)
         with_cfo = {}
         for end, arrival in arrivals.items():
-            measured = end in channels and schedule.uplink.lead_symbols
+            measured = end in channels and schedule.uplink.leading_symbols
             cfo = channels[end].drift * bursts_per_cycle if measured else None
             with_cfo[end] = arrival._replace(feedback=arrival.feedback.with_cfo(cfo))
         return with_cfo
@@ -247,9 +253,9 @@ def _deinterleaved(mode: Mode, on_air: Samples) -> Samples:
         The values without the padding at the end, complex64, of shape (payload elements,).
     """
     values = on_air.ravel()
-    if mode.uplink_order is None:
-        return values[: mode.payload_cells]
-    return deinterleave(values, mode.uplink_order)
+    if mode.uplink_interleaver is None:
+        return values[: mode.payload_elements]
+    return deinterleave(values, mode.uplink_interleaver)
 
 
 def _to_arrival(control: Control, cycle: int) -> Arrival | None:
@@ -262,7 +268,7 @@ def _to_arrival(control: Control, cycle: int) -> Arrival | None:
         The arrival, or None if the header is addressed to another pair of end nodes.
     """
     response = control.response
-    gain, coefficient = response.gain_and_term(cycle % SHAPE_TERMS)
+    gain, coefficient = response.gain_and_coefficient(cycle % BASIS_COEFFICIENTS)
     # A ranging probe has no header. It goes at full power, so its gain is the power headroom.
     header = EndHeader.unpack(control.header or EndHeader(headroom=gain).pack())
     if header.address != ADDRESS:

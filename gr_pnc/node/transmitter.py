@@ -30,7 +30,7 @@ def transmit_downlink(
         header,
         fields.trailer,
         fields.trailer_salt,
-        _interleaved(symbols, 0, mode.downlink_order),
+        _interleaved(symbols, 0, mode.downlink_interleaver),
         schedule.downlink_symbols(fields.plan),
         mode.codec.downlink_power**-0.5,
     )
@@ -55,14 +55,14 @@ def transmit_uplink(
         return _modulate(schedule, burst.probe(end), waveform._replace(weights=None))
     fields = EndHeader.unpack(header)
     mode = schedule.mode(fields.mode)
-    grid = burst.build(end, header, cycle, mode.payload_symbols if fields.loaded else 0)
-    if fields.loaded:
+    grid = burst.build(end, header, cycle, mode.payload_symbols if fields.has_payload else 0)
+    if fields.has_payload:
         # The robot fills the first resource elements, and the controller the last ones.
-        first = 0 if end == "robot" else mode.payload_cells - len(symbols)
-        payload_grid = grid[burst.lead_symbols : -burst.control_symbols]
-        interleaved = _interleaved(symbols, first, mode.uplink_order)
+        first = 0 if end == "robot" else mode.payload_elements - len(symbols)
+        payload_grid = grid[burst.leading_symbols : -burst.control_symbols]
+        interleaved = _interleaved(symbols, first, mode.uplink_interleaver)
         scale = mode.codec.power[end] ** -0.5
-        ofdm.fill(payload_grid, schedule.numerology.data, first, interleaved, scale)
+        ofdm.map_symbols(payload_grid, schedule.numerology.data, first, interleaved, scale)
     return _modulate(schedule, grid, waveform)
 
 

@@ -16,15 +16,15 @@ import math
 import numpy as np
 
 from gr_pnc.arrays import Array, Samples
-from gr_pnc.link.format.headers import RelayHeader, noise_is_of
+from gr_pnc.link.format.headers import RelayHeader, noise_report_end
 from gr_pnc.link.format.modes import Mode
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.node import conditions
 from gr_pnc.node.records.bursts import Waveform
 from gr_pnc.node.records.receptions import UplinkGrant, UplinkPlan
-from gr_pnc.phy.estimation.calibration import Calibration, Sent
-from gr_pnc.phy.estimation.channel import SHAPE_TERMS
-from gr_pnc.phy.estimation.tracking import RelayTracker, Sighting
+from gr_pnc.phy.estimation.calibration import Calibration, SentBurst
+from gr_pnc.phy.estimation.channel import BASIS_COEFFICIENTS
+from gr_pnc.phy.estimation.tracking import DownlinkEstimate, RelayTracker
 from gr_pnc.phy.power_control import scale_to_target
 from gr_pnc.phy.precoding import ChannelInversion, checked_weights, find_precoder
 from gr_pnc.roles import End
@@ -54,19 +54,19 @@ class UplinkPlanner:
         self._schedule = schedule
         self._end = end
         self._precoder = find_precoder(schedule.config.link.precoder)(numerology)
-        self._calibration = Calibration(numerology.used, schedule.one_way, schedule.cycle)
+        self._calibration = Calibration(numerology.used, schedule.one_way_cycles, schedule.cycle)
         self._flat_weights = np.ones(numerology.used, np.complex64)
         self._timeout_cycles = max(
             _MIN_FEEDBACK_TIMEOUT_CYCLES, schedule.cycles_in(_FEEDBACK_TIMEOUT_S)
         )
-        self._round_trip = schedule.config.radio.round_trip(end)
+        self._round_trip = schedule.config.radio.round_trip_filter_delay(end)
         """The round-trip time in samples: the last one measured, or else the expected one."""
         self.relock()
 
     def relock(self) -> None:
         """Forget all that was counted from the previous lock. The timing advance stays."""
-        self._sent: dict[int, Sent] = {}
-        self._downlinks: dict[int, tuple[Sighting, float]] = {}
+        self._sent: dict[int, SentBurst] = {}
+        self._downlinks: dict[int, tuple[DownlinkEstimate, float]] = {}
         """For each uplink's count, the downlink just after it, and that downlink's CFO."""
         self._unanswered = 0
         self._relay_noise_db: float | None = None
@@ -77,7 +77,7 @@ class UplinkPlanner:
         """The warning that the relay does not receive this node, or None if feedback arrives."""
         return conditions.NOT_RECEIVED if self._unanswered >= self._timeout_cycles else None
 
-    def take_downlink(self, count: int, measured: Sighting, cfo: float) -> None:
+    def take_downlink(self, count: int, measured: DownlinkEstimate, cfo: float) -> None:
         """Keep a downlink measurement until the feedback on the uplink before it arrives.
 
         The two are close in time, so they met nearly the same channel.
@@ -96,7 +96,7 @@ class UplinkPlanner:
             count: The cycle of the downlink that brought the feedback, counted from the lock.
             header: That downlink's header.
         """
-        age = 1 + self._schedule.depth
+        age = 1 + self._schedule.pipeline_depth
         measured = count - age
         sent = self._sent.get(measured)
         downlink = self._downlinks.get(measured)
@@ -108,12 +108,12 @@ class UplinkPlanner:
         if feedback is None:
             self._unanswered += 1
             if self._unanswered >= self._timeout_cycles:
-                self._calibration.forget_range()
+                self._calibration.restart_ranging()
         elif downlink:
             self._unanswered = 0
-            if noise_is_of(header.cycle) == self._end:
+            if noise_report_end(header.cycle) == self._end:
                 self._relay_noise_db = header.noise_db
-            coefficient_index = (header.cycle - age) % CYCLE_NUMBERS % SHAPE_TERMS
+            coefficient_index = (header.cycle - age) % CYCLE_NUMBERS % BASIS_COEFFICIENTS
             self._calibration.update(sent, *downlink, feedback, coefficient_index)
 
     def plan(
@@ -142,31 +142,37 @@ class UplinkPlanner:
         schedule = self._schedule
         calibration = self._calibration
         symbol_samples = schedule.numerology.symbol_samples
-        mode_number = header.plan.at(schedule.one_way)
+        mode_number = header.plan.at(schedule.one_way_cycles)
         mode = schedule.mode(mode_number)
-        has_payload = calibration.ranged and (calibration.phased or not mode.codec.sums)
-        if calibration.ranged:
-            self._round_trip = calibration.advance
+        has_payload = calibration.has_timing_advance and (
+            calibration.has_round_trip_phase or not mode.codec.uses_pnc
+        )
+        if calibration.has_timing_advance:
+            self._round_trip = calibration.timing_advance
         elif self._end == "robot":
-            calibration.try_advance(self._probe_advance())
+            calibration.set_trial_advance(self._probe_advance())
 
         first, centre = self._burst_offsets(mode, has_payload)
-        uplink_count = count + schedule.depth
+        uplink_count = count + schedule.pipeline_depth
         position = uplink_count * schedule.cycle + schedule.control_start + centre * symbol_samples
         centre_timing = calibration.timing(relay, position, schedule.config.link.precoding)
         timing = centre_timing.after((first - centre) * symbol_samples)
         if round(timing.start) < horizon - origin:
             return None
 
-        target_gain = header.target * mode.codec.power[self._end] ** 0.5
-        precoded = bool(schedule.config.link.precoding and target_gain and calibration.ranged)
-        weights, headroom, scale = self._precode(relay.shape(position), target_gain, precoded)
-        self._sent[uplink_count] = Sent(position, centre_timing, weights)
-        cycle = (header.cycle + schedule.depth) % CYCLE_NUMBERS
+        target_gain = header.target_gain * mode.codec.power[self._end] ** 0.5
+        precoded = bool(
+            schedule.config.link.precoding and target_gain and calibration.has_timing_advance
+        )
+        weights, headroom, scale = self._precode(
+            relay.derotated_response(position), target_gain, precoded
+        )
+        self._sent[uplink_count] = SentBurst(position, centre_timing, weights)
+        cycle = (header.cycle + schedule.pipeline_depth) % CYCLE_NUMBERS
         backoff_db = -20 * math.log10(scale)
         return UplinkPlan(
             UplinkGrant(cycle, mode_number, has_payload, headroom, backoff_db, precoded, clipping),
-            Waveform(timing, origin, weights, is_probe=not calibration.ranged),
+            Waveform(timing, origin, weights, is_probe=not calibration.has_timing_advance),
             self._snr_at_relay_db(headroom),
             header.clipping,
         )
@@ -178,11 +184,11 @@ class UplinkPlanner:
         before those, so its start is negative.
         """
         burst = self._schedule.uplink
-        own_start = burst.own[self._end].start
-        if not self._calibration.ranged:
+        own_start = burst.control_rows[self._end].start
+        if not self._calibration.has_timing_advance:
             return own_start, own_start + 0.5  # A ranging probe is one OFDM symbol.
-        first = -(burst.lead_symbols + mode.payload_symbols) if has_payload else 0
-        return first, own_start + burst.own_symbols / 2
+        first = -(burst.leading_symbols + mode.payload_symbols) if has_payload else 0
+        return first, own_start + burst.symbols_per_end / 2
 
     def _precode(
         self, downlink_response: Array, target_gain: float, precoded: bool
@@ -224,7 +230,9 @@ class UplinkPlanner:
         It is 20·log10(headroom) minus the noise power that the relay reported, where `headroom`
         is the amplitude gain at full power.
         """
-        is_fresh = self._calibration.ranged and self._unanswered <= _MAX_UNANSWERED_FOR_SNR
+        is_fresh = (
+            self._calibration.has_timing_advance and self._unanswered <= _MAX_UNANSWERED_FOR_SNR
+        )
         if not is_fresh or self._relay_noise_db is None:
             return None
         return 20 * math.log10(headroom + 1e-9) - self._relay_noise_db
@@ -238,9 +246,9 @@ class UplinkPlanner:
         controller needs no such search, because the guard follows its control symbols.
         """
         schedule = self._schedule
-        window = (schedule.uplink.own_symbols - 1) * schedule.numerology.symbol_samples
+        window = (schedule.uplink.symbols_per_end - 1) * schedule.numerology.symbol_samples
         attempt, is_searching = divmod(self._unanswered - self._timeout_cycles, 2)
         if attempt < 0 or not is_searching:
             return max(0.0, self._round_trip - window / 2)
-        ranges = 1 + max(0, math.ceil((schedule.slack - window) / (window / 2)))
+        ranges = 1 + max(0, math.ceil((schedule.slack_samples - window) / (window / 2)))
         return attempt % ranges * window / 2

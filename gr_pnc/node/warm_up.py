@@ -20,7 +20,7 @@ from gr_pnc.arrays import Samples
 from gr_pnc.config import Config
 from gr_pnc.kernels.cache import at_first_miss
 from gr_pnc.link.adaptation.block_loss import OuterLoop
-from gr_pnc.link.adaptation.mode_search import worth_in_turn
+from gr_pnc.link.adaptation.mode_search import time_division_utility
 from gr_pnc.link.format.modes import ModeSpec
 from gr_pnc.link.format.schedule import Schedule, schedule_for
 from gr_pnc.node.benchmark import aligned_cycles, white_noise
@@ -29,9 +29,9 @@ from gr_pnc.node.compile_lock import COMPILE_TIMEOUT_S, COMPILING, compile_lock
 from gr_pnc.node.end_receiver import EndReceiver
 from gr_pnc.node.observer import QuietObserver
 from gr_pnc.node.relay_receiver import RelayReceiver
-from gr_pnc.phy.estimation.calibration import Calibration, Sent
+from gr_pnc.phy.estimation.calibration import Calibration, SentBurst
 from gr_pnc.phy.estimation.feedback import Feedback
-from gr_pnc.phy.estimation.tracking import Sighting
+from gr_pnc.phy.estimation.tracking import DownlinkEstimate
 from gr_pnc.phy.interleaver import interleave
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, End
@@ -138,8 +138,8 @@ def warm_up_phy(schedule: Schedule) -> None:
     list(RelayReceiver(schedule).feed(0, white_noise(rng, 2 * schedule.cycle, _NOISE_DEVIATION)))
 
     flat = schedule.numerology.flat
-    sent = Sent(0.0, Timing(0.0), flat)
-    downlink = Sighting(0.0, 0.0, 0.0, flat.astype(complex))
+    sent = SentBurst(0.0, Timing(0.0), flat)
+    downlink = DownlinkEstimate(0.0, 0.0, 0.0, flat.astype(complex))
     Calibration(len(flat), 1, schedule.cycle).update(sent, downlink, 0.0, Feedback(1, 0, 0, 0j), 0)
     interleave(flat, np.array([[0, len(flat), 1, 1]]), 0)
     if schedule.config.link.adaptive:
@@ -159,7 +159,7 @@ def _synthetic_downlinks(
         for transmission in relay.feed(cycle * schedule.cycle, uplink):
             if burst := transmission.burst:
                 samples = white_noise(rng, schedule.cycle, _NOISE_DEVIATION)
-                samples[schedule.guard :][: len(burst.samples)] += burst.samples
+                samples[schedule.guard_samples :][: len(burst.samples)] += burst.samples
                 yield burst.start, samples
 
 
@@ -169,4 +169,4 @@ def _warm_up_rate_control(schedule: Schedule) -> None:
     schedule.space.build(ModeSpec(schedule.space.schemes[-1]))
     rows = np.zeros(4, np.int64)
     bits = schedule.space.single_user_bits
-    worth_in_turn(rows, 1.0, False, np.zeros((4, len(bits))), bits, 1, np.ones(5), True)
+    time_division_utility(rows, 1.0, False, np.zeros((4, len(bits))), bits, 1, np.ones(5), True)

@@ -24,7 +24,7 @@ from pydantic import BaseModel, Field, ValidationError
 from gr_pnc.arrays import Samples
 from gr_pnc.errors import BadInput
 from gr_pnc.observe.file_store import COMPRESSED_SUFFIXES, OPTIONAL_SUFFIXES, FileStore
-from gr_pnc.observe.recorder import DATA, META, MOST_CAPTURES
+from gr_pnc.observe.recorder import DATA, MAX_CAPTURES, META
 
 METADATA_SUFFIXES = tuple(META + suffix for suffix in OPTIONAL_SUFFIXES)
 
@@ -68,7 +68,7 @@ class Metadata(BaseModel):
     """A SigMF metadata file."""
 
     global_fields: GlobalFields = Field(alias="global")
-    captures: list[Capture] = Field(default=[], max_length=MOST_CAPTURES)
+    captures: list[Capture] = Field(default=[], max_length=MAX_CAPTURES)
 
 
 _Metadata = TypeVar("_Metadata", bound=Metadata)

@@ -14,7 +14,7 @@ from gr_pnc.host import sockets
 from gr_pnc.host.addresses import checked_address
 from gr_pnc.roles import Role
 
-USUAL_ADDRESS = "tcp://127.0.0.1:5620"
+DEFAULT_ADDRESS = "tcp://127.0.0.1:5620"
 
 _MAGIC = b"PNCM\x01"  # The last byte is the format's version.
 _MAX_QUEUED = 4

@@ -46,7 +46,7 @@ def at_relay(
     for end, gain in gains.items():
         if (cfo_hz := _residual_cfo_hz(schedule, gain)) is not None:
             readings[f"{end}_cfo_hz"] = cfo_hz
-    if len(gains) == len(ENDS) and mode.codec.sums:
+    if len(gains) == len(ENDS) and mode.codec.uses_pnc:
         controller = gains["controller"]
         product = np.vdot(controller, gains["robot"])
         readings |= _alignment(product, np.vdot(controller, controller).real)
@@ -78,7 +78,7 @@ def at_end(
     """
     readings = {f"{end}_snr_db": measurement.snr_db, f"{end}_cfo_hz": measurement.cfo_hz}
     codec = schedule.mode(mode).codec
-    if len(measurement.feedback) == len(ENDS) and codec.sums:
+    if len(measurement.feedback) == len(ENDS) and codec.uses_pnc:
         steps = {
             each: cmath.rect(feedback.gain / codec.power[each] ** 0.5, feedback.phase)
             for each, feedback in measurement.feedback.items()
@@ -110,14 +110,14 @@ def uplink_symbols(schedule: CycleLayout, payload: UplinkSymbols) -> Samples:
     slots = mode.codec.slots(mode.blocks)
     end: End = "controller" if "controller" in payload.gains else "robot"
     start = slots.correction + (slots.robot if end == "controller" else 0)
-    where = slice(start, start + (slots.shared or slots.of(end)))
+    where = slice(start, start + (slots.shared or slots.elements_of(end)))
     gain = np.broadcast_to(payload.gains[end], payload.values.shape)
     return _equalised(payload.values[where], gain[where])
 
 
 def downlink_symbols(schedule: CycleLayout, payload: DownlinkSymbols) -> Samples:
     """Return some equalised downlink symbols at lattice spacing 1, for a constellation plot."""
-    count = schedule.mode(payload.mode).codec.downlink_cells(int(payload.forwarded.sum()))
+    count = schedule.mode(payload.mode).codec.downlink_elements(int(payload.forwarded.sum()))
     gain = np.broadcast_to(payload.gain, payload.values.shape)
     return _equalised(payload.values[:count], gain[:count])
 

@@ -21,7 +21,7 @@ DATA = ".sigmf-data"
 META = ".sigmf-meta"
 DATATYPE = "cf32_le"
 SAMPLE_BYTES = 8
-MOST_CAPTURES = 100_000
+MAX_CAPTURES = 100_000
 
 _MAX_WAITING_BYTES = 256 << 20
 """The samples that may wait for the disk. More would bridge longer stalls, and take memory."""
@@ -117,8 +117,8 @@ class Recorder:
 
     def _begin_capture(self, start: int) -> None:
         """Add a SigMF capture segment that begins at time `start`, in samples."""
-        if len(self._captures) == MOST_CAPTURES:
-            raise RunFailed(f"it has {MOST_CAPTURES:,} gaps, so lower radio.sample_rate")
+        if len(self._captures) == MAX_CAPTURES:
+            raise RunFailed(f"it has {MAX_CAPTURES:,} gaps, so lower radio.sample_rate")
         radio = self._config.radio
         when = datetime.fromtimestamp((self._epoch or 0) + start / radio.sample_rate, timezone.utc)
         self._captures.append(

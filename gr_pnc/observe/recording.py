@@ -20,7 +20,7 @@ from gr_pnc.link.format.schedule import AIR_FORMAT
 from gr_pnc.observe import dataset
 from gr_pnc.observe.dataset import Capture, CaptureExtent, Dataset, GlobalFields, Metadata
 from gr_pnc.observe.file_store import COMPRESSED_SUFFIXES, OPTIONAL_SUFFIXES, FileStore
-from gr_pnc.observe.recorder import DATA, FORMAT, META, MOST_CAPTURES
+from gr_pnc.observe.recorder import DATA, FORMAT, MAX_CAPTURES, META
 from gr_pnc.roles import ROLES, Role
 
 _ARCHIVE_SUFFIXES = tuple(f".sigmf{suffix}" for suffix in (*OPTIONAL_SUFFIXES, ".zip"))
@@ -42,7 +42,7 @@ class _RecordedMetadata(Metadata):
     """The metadata file of a recording that gr-pnc made."""
 
     global_fields: _RecordedFields = Field(alias="global")
-    captures: list[Capture] = Field(max_length=MOST_CAPTURES)
+    captures: list[Capture] = Field(max_length=MAX_CAPTURES)
 
 
 class Stretch(NamedTuple):

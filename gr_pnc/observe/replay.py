@@ -20,7 +20,7 @@ from gr_pnc.roles import ENDS, End
 from gr_pnc.schemes.packing import to_bytes
 
 
-class Cycle(NamedTuple):
+class ReplayedCycle(NamedTuple):
     """What one cycle of a recording shows.
 
     Attributes:
@@ -42,7 +42,7 @@ class Cycle(NamedTuple):
     forwarded_blocks: int = 0
 
 
-def replay(recording: Recording, schedule: Schedule) -> Iterator[Cycle]:
+def replay(recording: Recording, schedule: Schedule) -> Iterator[ReplayedCycle]:
     """Feed a recording to the receiver of its role and its air format, and yield each cycle."""
     role = recording.role
     old = Format1Schedule(schedule.config) if recording.air_format == 1 else None
@@ -58,7 +58,7 @@ def replay(recording: Recording, schedule: Schedule) -> Iterator[Cycle]:
             yield from (_at_end(layout, role, each) for each in end.feed(time, samples))
 
 
-def _at_relay(schedule: CycleLayout, reception: UplinkReception) -> Cycle | None:
+def _at_relay(schedule: CycleLayout, reception: UplinkReception) -> ReplayedCycle | None:
     """Decode and measure one uplink. Return None for a reception that is of no cycle."""
     measurement = reception.measurement
     payload = reception.payload
@@ -66,7 +66,9 @@ def _at_relay(schedule: CycleLayout, reception: UplinkReception) -> Cycle | None
         return None
     absent = " or the ".join(end for end in ENDS if end not in measurement.arrivals)
     warning = measurement.warning or (conditions.absent(absent) if absent else None)
-    cycle = Cycle(reception.time, warning, readings.at_relay(schedule, measurement, payload))
+    cycle = ReplayedCycle(
+        reception.time, warning, readings.at_relay(schedule, measurement, payload)
+    )
     if payload is None:
         return cycle
     mode = schedule.mode(payload.mode)
@@ -82,16 +84,16 @@ def _at_relay(schedule: CycleLayout, reception: UplinkReception) -> Cycle | None
     )
 
 
-def _at_end(schedule: CycleLayout, end: End, reception: DownlinkReception) -> Cycle:
+def _at_end(schedule: CycleLayout, end: End, reception: DownlinkReception) -> ReplayedCycle:
     """Decode and measure one downlink.
 
     What the end node sent is not recorded, so the decoding stops at the relay's broadcast.
     """
     payload = reception.payload
     if payload is None or reception.measurement is None:
-        return Cycle(reception.time, reception.warning, {})
+        return ReplayedCycle(reception.time, reception.warning, {})
     measured = readings.at_end(schedule, end, reception.measurement, payload.mode)
-    cycle = Cycle(reception.time, reception.warning, measured)
+    cycle = ReplayedCycle(reception.time, reception.warning, measured)
     forwarded = int(payload.forwarded.sum())
     if not len(payload.values) or not forwarded:
         return cycle

@@ -60,7 +60,7 @@ class Body(NamedTuple):
     The resource elements and their gains are whitened, so that all have the same noise power.
     """
 
-    cells: Samples
+    elements: Samples
     """The received data resource elements: complex64, (payload symbols · data subcarriers,)."""
     gains: Samples
     """The channel at each of them, times the transmitter's scale: of the same type and shape."""
@@ -147,11 +147,11 @@ class DownlinkBurst:
         """
         grid = self._pilot_grid(symbols).copy()
         data = self.numerology.data
-        ofdm.fill(grid[self._header_start :], data, 0, self._header_code.encode(header), 1.0)
+        ofdm.map_symbols(grid[self._header_start :], data, 0, self._header_code.encode(header), 1.0)
         capacity = (symbols - self.overhead) * len(data)
-        ofdm.fill(grid[self.head_symbols :], data, 0, payload[:capacity], scale)
+        ofdm.map_symbols(grid[self.head_symbols :], data, 0, payload[:capacity], scale)
         if self._trailer_code:
-            ofdm.fill(grid[-2:], data, 0, self._trailer_code.encode(trailer, salt), 1.0)
+            ofdm.map_symbols(grid[-2:], data, 0, self._trailer_code.encode(trailer, salt), 1.0)
         return grid
 
     def find(self, samples: Samples) -> tuple[Timing, Head] | None:
@@ -217,7 +217,7 @@ class DownlinkBurst:
         if header is None:
             return None
         sent = self._pilot_grid_without_payload[1:stop].copy()
-        ofdm.fill(sent[first - 1 :], self.numerology.data, 0, code.encode(header), 1.0)
+        ofdm.map_symbols(sent[first - 1 :], self.numerology.data, 0, code.encode(header), 1.0)
         response, variance, _ = estimate_channel(grid[1:stop], sent, noise[1:stop], *self._prior)
         return Head(header, sent, Response(*response), variance * len(sent))
 
@@ -269,7 +269,7 @@ class DownlinkBurst:
         expected_phase = (head.response.phase if head else 0.0) + channel.drift
         final = Response(derotated, expected_phase + wrap(phase - expected_phase), delay)
 
-        elements = ofdm.data_cells(grid[first:stop], data)
+        elements = ofdm.data_elements(grid[first:stop], data)
         by_symbol = elements.reshape(channel.gains.shape)
         payload_noise = noise[first:stop]
         common_noise = equaliser.whiten(by_symbol, payload_noise, channel.distortion, 1.0)

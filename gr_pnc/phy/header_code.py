@@ -13,7 +13,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.codes.polar import PolarCode
-from gr_pnc.codes.polar_block import LEAST_LENGTH, decode_blocks, row_butterflies
+from gr_pnc.codes.polar_block import MIN_POLAR_LENGTH, decode_blocks, polar_transform_rows
 from gr_pnc.errors import BadInput
 from gr_pnc.kernels.decorators import kernel
 from gr_pnc.phy.estimation.channel import frequency_response
@@ -41,7 +41,7 @@ class HeaderCode:
             length: The length of the polar code, in bits: a power of two, at least 64.
             elements: The number of resource elements (QPSK symbols) to fill.
         """
-        assert length >= LEAST_LENGTH
+        assert length >= MIN_POLAR_LENGTH
         self.size = size
         self._crc_size = crc_size
         code = PolarCode(length, 8 * (size + crc_size))
@@ -155,7 +155,7 @@ def _encode(message: bytes, length: int, information_rows: Array, scrambler: Bit
     codeword = np.zeros(length, np.uint8)
     for bit in range(len(information_rows)):
         codeword[_unsigned(information_rows[bit])] = (message[bit >> 3] >> (7 - (bit & 7))) & 1
-    row_butterflies(codeword, length, 1)  # The polar transform; only the lowest bits count.
+    polar_transform_rows(codeword, length, 1)  # The polar transform; only the lowest bits count.
     parts = np.empty(len(scrambler), np.float32)
     for n in range(len(scrambler)):
         sent_bit = (codeword[_unsigned((n * INTERLEAVER_STRIDE) & (length - 1))] ^ scrambler[n]) & 1

@@ -141,7 +141,7 @@ def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols
 
 
 @kernel
-def fill(grid: Samples, data: Array, first: int, symbols: Samples, scale: float) -> None:
+def map_symbols(grid: Samples, data: Array, first: int, symbols: Samples, scale: float) -> None:
     """Map modulation symbols onto the data resource elements of a grid, in place.
 
     The data resource elements are numbered across the subcarriers first, and then through time.
@@ -175,7 +175,7 @@ def fill(grid: Samples, data: Array, first: int, symbols: Samples, scale: float)
 
 
 @kernel
-def data_cells(grid: Samples, data: Array) -> Samples:
+def data_elements(grid: Samples, data: Array) -> Samples:
     """Return a copy of a grid's data resource elements, without the pilots: grid[:, data].ravel().
 
     Args:

@@ -27,7 +27,7 @@ from gr_pnc.kernels.fft import (
     store_row,
     to_tile,
 )
-from gr_pnc.kernels.simd import LANES, negative, store
+from gr_pnc.kernels.simd import LANES, sign_bits, store
 from gr_pnc.kernels.simd_arithmetic import all_lanes, square_root
 from gr_pnc.phy.estimation.channel import TINY
 from gr_pnc.phy.estimation.noise import symbol_noise
@@ -208,7 +208,7 @@ def modulate_symbols(
             sample = load_row(bins, row_of_bin(n - prefix, fft_size))
             real, imag = multiply(sample, broadcast(cfo_phasors[n]))
             power = real * real + imag * imag
-            if negative(np.float32(PEAK**2) - power):
+            if sign_bits(np.float32(PEAK**2) - power):
                 limit = min(np.float32(1), np.float32(PEAK) / square_root(power + np.float32(TINY)))
                 real = real * limit
                 imag = imag * limit

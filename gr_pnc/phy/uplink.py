@@ -66,7 +66,7 @@ class Control(NamedTuple):
     """The channel for a resource element of unit power. Its delay is how late the burst came."""
     noise: float
     """The noise power per resource element."""
-    known: Samples
+    training: Samples
     """These OFDM symbols as they were sent: complex64, of shape (symbols, used subcarriers)."""
 
 
@@ -102,11 +102,11 @@ class UplinkBurst:
             HEADER_BYTES, _CRC_BYTES, _HEADER_CODE_BITS, header_symbols * numerology.cells
         )
         middle = header_symbols + 1
-        self.own_symbols = middle
+        self.symbols_per_end = middle
         self.control_symbols = 2 * middle
-        self.lead_symbols = len(ENDS) * with_leading_training
-        self.overhead = self.control_symbols + self.lead_symbols
-        self.own = {"robot": slice(0, middle), "controller": slice(middle, 2 * middle)}
+        self.leading_symbols = len(ENDS) * with_leading_training
+        self.overhead = self.control_symbols + self.leading_symbols
+        self.control_rows = {"robot": slice(0, middle), "controller": slice(middle, 2 * middle)}
         self._training_rows = {
             "robot": slice(middle - 1, middle),
             "controller": slice(middle, middle + 1),
@@ -145,18 +145,20 @@ class UplinkBurst:
             The grid, complex64, of shape (symbols of the whole burst, used subcarriers).
         """
         pilots = self.numerology.pilots
-        first = self.lead_symbols if payload_symbols else 0
+        first = self.leading_symbols if payload_symbols else 0
         stop = first + payload_symbols
         grid = np.zeros((stop + self.control_symbols, self.numerology.used), np.complex64)
         if first:
             grid[ENDS.index(end)] = self._training[end][0]
         parity = (np.arange(payload_symbols)[:, None] + np.arange(len(pilots))) % 2
         is_own = parity == ENDS.index(end)
-        sequence = qpsk_sequence(f"{end} pilots", payload_symbols + self.own_symbols, len(pilots))
-        grid[first:stop, pilots] = sequence[self.own_symbols :] * is_own * math.sqrt(2)
+        sequence = qpsk_sequence(
+            f"{end} pilots", payload_symbols + self.symbols_per_end, len(pilots)
+        )
+        grid[first:stop, pilots] = sequence[self.symbols_per_end :] * is_own * math.sqrt(2)
         control = grid[stop:]
         control[self._training_rows[end]] = self._training[end]
-        control[self._header_rows[end], pilots] = sequence[: self.own_symbols - 1]
+        control[self._header_rows[end], pilots] = sequence[: self.symbols_per_end - 1]
         return grid
 
     def build(self, end: End, header: bytes, cycle: int, payload_symbols: int) -> Samples:
@@ -178,7 +180,7 @@ class UplinkBurst:
             grid = self._pilot_grid_without_payload[end].copy()
         encoded = self._header_code.encode(header, _header_salt(end, cycle))
         header_grid = grid[-self.control_symbols :][self._header_rows[end]]
-        ofdm.fill(header_grid, self.numerology.data, 0, encoded, 1.0)
+        ofdm.map_symbols(header_grid, self.numerology.data, 0, encoded, 1.0)
         return grid
 
     def probe(self, end: End) -> Samples:
@@ -229,7 +231,7 @@ class UplinkBurst:
         header = self._header_code.decode(matched, _header_salt(end, cycle))
         if header is None:
             return None
-        own = self.own[end]
+        own = self.control_rows[end]
         sent = self.build(end, header, cycle, 0)[own]
         response, variance, _ = estimate_channel(grid[own], sent, noise[own], *self._prior)
         return Control(header, Response(*response), variance * len(sent), sent)
@@ -287,9 +289,9 @@ class UplinkBurst:
             alone; and how late that peak is, in whole samples. The channel's delay adds to that.
         """
         length = self.numerology.symbol_samples
-        due = start + self.own[end].start * length
+        due = start + self.control_rows[end].start * length
         earliest = due - 2 * _MAX_TIMING_ERROR
-        latest = due + max(max_offset, (self.own_symbols - 1) * length)
+        latest = due + max(max_offset, (self.symbols_per_end - 1) * length)
         peak = normalised_correlation_peak(samples, self._templates[end, "probe"], earliest, latest)
         grid, noise = ofdm.demodulate_with_noise(self.numerology, samples, Timing(peak), 1)
         probe = self._probes[end]
@@ -298,7 +300,7 @@ class UplinkBurst:
             return None, peak - due
         return Control(None, Response(*response), variance, probe), peak - due
 
-    def has_lead(self, end: End, grid: Samples, noise: Array) -> bool:
+    def has_leading_training(self, end: End, grid: Samples, noise: Array) -> bool:
         """Detect an end node's training symbol before the payload, which shows that it sent data.
 
         Args:
@@ -312,7 +314,9 @@ class UplinkBurst:
         """
         rows = slice(ENDS.index(end), ENDS.index(end) + 1)
         coherence = estimate_channel(grid[rows], self._training[end], noise[rows], *self._prior)[2]
-        return bool(self.lead_symbols) and coherence * self.numerology.used >= _DETECTION_THRESHOLD
+        return (
+            bool(self.leading_symbols) and coherence * self.numerology.used >= _DETECTION_THRESHOLD
+        )
 
     def equalise(self, end: End, grid: Samples, noise: Array, control: Control | None) -> Equalised:
         """Estimate one end node's channel over an uplink payload, from its own training and pilots.
@@ -328,14 +332,14 @@ class UplinkBurst:
             The channel, of shape (payload symbols, data subcarriers), with its SNR in each quarter
             of the payload, its final response, its phase drift and the distortion power.
         """
-        first = self.lead_symbols
+        first = self.leading_symbols
         stop = len(grid) - self.control_symbols
         pilot_grid = self._pilot_grid(end, stop - first)
         early_start = ENDS.index(end) if first else 0
         early_training = pilot_grid[early_start : early_start + 1] if first else pilot_grid[:0]
-        late_training = control.known if control else pilot_grid[:0]
+        late_training = control.training if control else pilot_grid[:0]
         sent = early_training, pilot_grid, late_training
-        layout = early_start, first, stop, stop + self.own[end].start
+        layout = early_start, first, stop, stop + self.control_rows[end].start
         pilots = self.numerology.pilots
         data = self.numerology.data
         return Equalised(

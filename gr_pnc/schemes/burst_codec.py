@@ -36,7 +36,7 @@ class Uplink(NamedTuple):
         noise_var: The variance of the noise in each real dimension.
     """
 
-    cells: Samples
+    elements: Samples
     gains: dict[End, Gain]
     noise_var: float
 
@@ -126,11 +126,11 @@ class BurstCodec(BurstLayout):
             start = 0 if end == "robot" else sum(slots) - slots.controller
             # This XORs onto `forward`. In the XOR scheme, both end nodes have the same columns.
             part_ok = self._uplinks[end].receive(
-                uplink.cells, uplink.gains[end], uplink.noise_var, start, forward, columns
+                uplink.elements, uplink.gains[end], uplink.noise_var, start, forward, columns
             )
             if part_ok is not None:
-                ok = ok & part_ok if self.sums else ok | part_ok
-            elif not self.sums:
+                ok = ok & part_ok if self.uses_pnc else ok | part_ok
+            elif not self.uses_pnc:
                 ok.fill(True)
         return Forward(forward, ok, rotation)
 
@@ -181,7 +181,7 @@ class BurstCodec(BurstLayout):
             return None
         bits = np.zeros((1, capacity), np.uint8)
         self._uplinks["robot"].receive(
-            uplink.cells, uplink.gains["robot"], uplink.noise_var, 0, bits, slice(0, capacity)
+            uplink.elements, uplink.gains["robot"], uplink.noise_var, 0, bits, slice(0, capacity)
         )
         return bits
 

@@ -20,7 +20,7 @@ from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
 from gr_pnc.lattice import Coding, PncCodec, pnc_codec
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.catalogue import Message, messages_of, summed_coding
+from gr_pnc.schemes.catalogue import Message, messages_of, pnc_slot_coding
 from gr_pnc.schemes.single_user import SingleUserLink, single_user_link
 
 
@@ -39,7 +39,7 @@ class Slots(NamedTuple):
     shared: int = 0
     controller: int = 0
 
-    def of(self, end: End) -> int:
+    def elements_of(self, end: End) -> int:
         """Return the resource elements that an end node's data fills: the PNC slot and its own."""
         return self.shared + (self.robot if end == "robot" else self.controller)
 
@@ -142,7 +142,7 @@ class BurstLayout:
         for message in messages_of(scheme, *bits):
             self._add_message(message)
 
-        self.sums = self._pnc_codec is not None
+        self.uses_pnc = self._pnc_codec is not None
         self.downlink_power = self._downlinks["robot"].power
         self.slots = lru_cache(maxsize=8)(self._compute_slots)
         self.downlink_slots = lru_cache(maxsize=8)(self._compute_downlink_slots)
@@ -155,11 +155,11 @@ class BurstLayout:
         """
         start = self.forward_bits
         self.forward_bits += message.bits
-        receiver = message.weakest_hearer
+        receiver = message.weakest_receiver
         earlier = self._downlink_columns.get(receiver, slice(start, start))
         self._downlink_columns[receiver] = slice(earlier.start, self.forward_bits)
-        if message.summed:
-            self._pnc_codec = pnc_codec(summed_coding(self.scheme, self.coding))
+        if message.is_pnc:
+            self._pnc_codec = pnc_codec(pnc_slot_coding(self.scheme, self.coding))
             self.power |= self._pnc_codec.power
             return
         for end, part in message.parts.items():
@@ -178,7 +178,7 @@ class BurstLayout:
         correction = self._uplinks["robot"].elements_for(codec.correction_capacity(blocks))
         return Slots(correction, alone["robot"], blocks * codec.block_length, alone["controller"])
 
-    def uplink_cells(self, blocks: Array) -> Array:
+    def uplink_elements(self, blocks: Array) -> Array:
         """Return the total resource elements of the uplink, for each count in the array `blocks`.
 
         This is a vectorised `sum(self.slots(n))`. It holds only if the robot's side information
@@ -188,7 +188,7 @@ class BurstLayout:
         if self._pnc_codec:
             solo_bits.append(("robot", self._pnc_codec.correction_capacity(1)))
         solo_blocks = sum(-(-blocks * bits // self._uplinks[end].bits) for end, bits in solo_bits)
-        return np.asarray((blocks * self.sums + solo_blocks) * self.coding.block_length)
+        return np.asarray((blocks * self.uses_pnc + solo_blocks) * self.coding.block_length)
 
     def _compute_downlink_slots(self, blocks: int) -> list[DownlinkSlot]:
         """Return the codec, bits and size of each slot in which the relay broadcasts `blocks`."""
@@ -199,11 +199,11 @@ class BurstLayout:
             slots.append(DownlinkSlot(link, columns, elements))
         return slots
 
-    def downlink_cells(self, blocks: int) -> int:
+    def downlink_elements(self, blocks: int) -> int:
         """Return the number of resource elements in which the relay broadcasts this many blocks."""
         return sum(slot.elements for slot in self.downlink_slots(blocks))
 
-    def blocks_filling(
+    def count_blocks(
         self, elements: int, elements_for: Callable[[int], int], claimed: int | None = None
     ) -> int:
         """Return the number of blocks whose symbols fill exactly this many resource elements.

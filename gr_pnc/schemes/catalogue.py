@@ -35,7 +35,7 @@ class Message(NamedTuple):
     """
 
     parts: dict[End, range]
-    summed: bool = False
+    is_pnc: bool = False
 
     @property
     def bits(self) -> int:
@@ -43,7 +43,7 @@ class Message(NamedTuple):
         return max(map(len, self.parts.values()))
 
     @property
-    def weakest_hearer(self) -> End:
+    def weakest_receiver(self) -> End:
         """Return the end node whose downlink sets the rate of this broadcast message.
 
         It is the robot, which has the weaker link, whenever the message has bits for it.
@@ -69,11 +69,11 @@ def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Mes
     robot = range(robot_bits)
     controller = range(controller_bits)
     symmetric = (
-        Message({"robot": robot, "controller": controller[:robot_bits]}, summed=True),
+        Message({"robot": robot, "controller": controller[:robot_bits]}, is_pnc=True),
         Message({"controller": controller[robot_bits:]}),
     )
     messages = {
-        "alem": (Message({"robot": robot, "controller": controller}, summed=True),),
+        "alem": (Message({"robot": robot, "controller": controller}, is_pnc=True),),
         "slem": symmetric,
         "stem": symmetric,
         "xor": (Message({"robot": robot, "controller": controller}),),
@@ -82,7 +82,7 @@ def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Mes
     return tuple(message for message in messages if message.bits)
 
 
-def summed_coding(scheme: str, coding: Coding) -> Coding:
+def pnc_slot_coding(scheme: str, coding: Coding) -> Coding:
     """Return the coding of the slot in which both end nodes send at once.
 
     The asymmetric scheme (ALEM) uses all of `coding`. The symmetric ones use the robot's rate.

@@ -24,11 +24,11 @@ from gr_pnc.arrays import Array, Bits, Samples
 from gr_pnc.config.schema import Scheme
 from gr_pnc.lattice import Coding, Decoded, pnc_codec, point_to_point
 from gr_pnc.roles import ENDS, End
-from gr_pnc.schemes.catalogue import PNC_SCHEMES, Message, dlem_choice, messages_of, summed_coding
+from gr_pnc.schemes.catalogue import PNC_SCHEMES, Message, dlem_choice, messages_of, pnc_slot_coding
 from gr_pnc.settings import Section
 from gr_pnc.sim.channel import AwgnChannel, Modem, Reception
 from gr_pnc.sim.score import Score, rows_differ
-from gr_pnc.sim.snr import from_decibels, paper_signal, to_decibels
+from gr_pnc.sim.snr import from_decibels, paper_energy_per_bit, to_decibels
 from gr_pnc.sim.stem import Handicap, QamLink, QamPair
 from gr_pnc.sim.tally import Tally
 
@@ -100,7 +100,7 @@ class Simulation:
             self._qam_pair = QamPair(coding, self._gain, experiment.stem_handicap)
             self.power["controller"] = self.power["robot"]
         elif self.scheme in PNC_SCHEMES:
-            self._codec = pnc_codec(summed_coding(self.scheme, coding))
+            self._codec = pnc_codec(pnc_slot_coding(self.scheme, coding))
             self.power = self._codec.power
         else:
             self._gain = 1  # With time division only, the offsets have no effect.
@@ -133,7 +133,7 @@ class Simulation:
         """
         if total:
             return self.power["robot"] + abs(self._gain) ** 2 * self.power["controller"]
-        return paper_signal(self._coding, self.bits["robot"])
+        return paper_energy_per_bit(self._coding, self.bits["robot"])
 
     def run(self, noise_var: float, frames: int, random: np.random.Generator) -> Tally:
         """Simulate a batch of exchanges with random messages, and count errors and air time.
@@ -152,7 +152,7 @@ class Simulation:
             parts = {
                 end: blocks[end][:, span.start : span.stop] for end, span in message.parts.items()
             }
-            if not message.summed:
+            if not message.is_pnc:
                 self._run_time_division(channel, score, message, parts)
             elif self.scheme == "stem":
                 self._run_qam_pnc(channel, score, parts["robot"], parts["controller"])
@@ -180,8 +180,8 @@ class Simulation:
             sent_xor[:, : bits.shape[1]] ^= bits
             decoded_xor[:, : bits.shape[1]] ^= at_relay.bits
             relayed &= at_relay.ok
-        modem = self._modems[message.weakest_hearer]
-        if message.weakest_hearer == "robot":
+        modem = self._modems[message.weakest_receiver]
+        if message.weakest_receiver == "robot":
             at_robot = channel.transmit(modem, decoded_xor)
             score.count_downlink(at_robot, relayed)
             score.lost |= rows_differ(at_robot.bits, sent_xor)

@@ -43,7 +43,7 @@ def uncentred_power(order: int) -> float:
     return float(power.mean())
 
 
-def paper_signal(coding: Coding, robot_bits: int) -> float:
+def paper_energy_per_bit(coding: Coding, robot_bits: int) -> float:
     """Return the robot's energy per information bit, p_A·N / K_A, as the paper defines it.
 
     The paper's SNR is this energy over N_0.

@@ -21,7 +21,7 @@ from gr_pnc.survey.estimates import (
     is_significant,
     require_cycles,
 )
-from gr_pnc.survey.listening import Table
+from gr_pnc.survey.readers import CycleTable
 
 _MIN_POWER = 1e-20
 """The floor of a power from which noise has been subtracted, which keeps it positive."""
@@ -50,7 +50,7 @@ def power_by_subcarrier(series: DownlinkSeries) -> Array:
     Returns:
         Linear powers relative to the receiver's full scale, of shape (used subcarriers,).
     """
-    power = np.abs(series.heads["response"]) ** 2 - series.response_noise[:, None]
+    power = np.abs(series.decoded_bursts["response"]) ** 2 - series.response_noise[:, None]
     return np.asarray(np.maximum(power[series.clean].mean(axis=0), _MIN_POWER))
 
 
@@ -72,7 +72,7 @@ def downlink_power(series: DownlinkSeries, fades: bool) -> float:
     return power
 
 
-def uplink_power(arrivals: Table) -> float:
+def uplink_power(arrivals: CycleTable) -> float:
     """Estimate the mean power that the relay would receive from an end node with no power back-off.
 
     Args:
@@ -86,7 +86,7 @@ def uplink_power(arrivals: Table) -> float:
     return float(np.mean(arrivals["gain"] ** 2 * 10 ** (arrivals["backoff_db"] / 10)))
 
 
-def uplink_over_downlink(series: DownlinkSeries, arrivals: Table) -> float:
+def uplink_over_downlink(series: DownlinkSeries, arrivals: CycleTable) -> float:
     """Estimate the ratio of the uplink's power gain to the downlink's, as a linear ratio.
 
     Each uplink burst is paired with the downlink burst that follows it, so that fading cancels. The
@@ -98,7 +98,9 @@ def uplink_over_downlink(series: DownlinkSeries, arrivals: Table) -> float:
         arrivals: The relay's measurements of that end node's uplink bursts.
     """
     precoder = ChannelInversion(series.schedule.numerology)
-    rows = series.heads.rows_of(arrivals["cycle"] + 1) if len(arrivals) else np.zeros(0, int)
+    rows = (
+        series.decoded_bursts.rows_of(arrivals["cycle"] + 1) if len(arrivals) else np.zeros(0, int)
+    )
     usable = np.flatnonzero((rows >= 0) & series.clean[rows])
     require_cycles(len(usable))
     ratios = []
@@ -118,7 +120,7 @@ def _magnitude_response(series: DownlinkSeries, row: int) -> Array:
     At a low SNR it is smoothed across subcarriers, so that a precoder does not invert the noise.
     """
     noise = series.response_noise[row]
-    power = np.abs(series.heads["response"][row]) ** 2 - noise
+    power = np.abs(series.decoded_bursts["response"][row]) ** 2 - noise
     if power.mean() < _SMOOTH_BELOW_SNR * noise:
         power = uniform_filter1d(power, _SMOOTHING_SUBCARRIERS)
     return np.asarray(np.sqrt(np.maximum(power, _MIN_POWER)))
@@ -163,7 +165,7 @@ def delay_spread(series: DownlinkSeries, without: Array | None = None) -> float:
         series: The downlink, as the end node received it.
         without: A frequency response to divide out first; complex, of shape (used subcarriers,).
     """
-    bursts = series.heads
+    bursts = series.decoded_bursts
     schedule = series.schedule
     fft_size = schedule.numerology.fft_size
     inverse = schedule.numerology.flat if without is None else 1 / without
@@ -208,7 +210,7 @@ def distortion(series: DownlinkSeries) -> float:
         The error power that thermal noise does not explain, over the signal power; a linear ratio.
     """
     numerology = series.schedule.numerology
-    bursts = series.heads
+    bursts = series.decoded_bursts
     has_lowest_noise = series.pilot_noise[:, 0] <= np.nanmin(series.pilot_noise)
     quiet = np.flatnonzero(series.clean & has_lowest_noise)
     require_cycles(len(quiet))
@@ -220,7 +222,7 @@ def distortion(series: DownlinkSeries) -> float:
     return float(np.median(parts))
 
 
-def round_trip(arrivals: Table, advances: Table) -> float:
+def round_trip(arrivals: CycleTable, advances: CycleTable) -> float:
     """Estimate the round-trip delay in samples, as the median of arrival delay plus timing advance.
 
     Args:

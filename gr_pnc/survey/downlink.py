@@ -11,8 +11,8 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.survey.estimates import require_cycles
-from gr_pnc.survey.listening import BLOCK, EndListener, Table
 from gr_pnc.survey.noise import Noise
+from gr_pnc.survey.readers import GROUP_SYMBOLS, CycleTable, EndNodeReader
 
 _MAX_NOISE_RATIO = 3
 """A measurement with this many times the median noise power is left out as interference. A smaller
@@ -52,21 +52,21 @@ class DownlinkSeries:
             response, of shape (bursts,).
     """
 
-    def __init__(self, reader: EndListener, noise: Noise) -> None:
+    def __init__(self, reader: EndNodeReader, noise: Noise) -> None:
         """Mask the pilots that interference corrupted, and undo the receiver's carrier tracking.
 
         Args:
             reader: The per-burst measurements from the end node's recording.
             noise: The thermal noise and the interference in the same recording.
         """
-        bursts = reader.heads
+        bursts = reader.decoded_bursts
         require_cycles(len(bursts))
         self.schedule = reader.schedule
-        self.heads = bursts
+        self.decoded_bursts = bursts
         self.thermal = noise.thermal
-        self._lost_bursts = reader.faded
+        self._lost_bursts = reader.lost_bursts
         symbol_samples = self.schedule.numerology.symbol_samples
-        self._group_samples = BLOCK * symbol_samples
+        self._group_samples = GROUP_SYMBOLS * symbol_samples
         # An interference-to-noise ratio below 1 is taken to be a fluctuation of the noise.
         self._inr = np.where(noise.mean_inr < 1, 0, noise.mean_inr)
         self._max_noise_rise = _MAX_NOISE_RATIO * (1 + np.nanmedian(self._inr[bursts["noise_row"]]))
@@ -80,7 +80,7 @@ class DownlinkSeries:
         self.clean = bursts["residual"] < _MAX_NOISE_RATIO * np.median(bursts["residual"])
         self.response_noise = bursts["residual"] / (self.schedule.downlink.head_symbols - 1)
 
-    def _masked_pilots(self, bursts: Table) -> tuple[Array, Array]:
+    def _masked_pilots(self, bursts: CycleTable) -> tuple[Array, Array]:
         """Return the channel at the pilots, NaN under strong interference, and its noise power.
 
         Args:
@@ -93,7 +93,7 @@ class DownlinkSeries:
         numerology = self.schedule.numerology
         pilots = bursts["pilots"]
         noise_rise = 1 + self._inr[bursts["noise_row"], : pilots.shape[1]]
-        noise = noise_rise * self.thermal * numerology.used / numerology.fft_size / BLOCK
+        noise = noise_rise * self.thermal * numerology.used / numerology.fft_size / GROUP_SYMBOLS
         return np.where((noise_rise <= self._max_noise_rise)[..., None], pilots, np.nan), noise
 
     def lost_burst_power(self) -> Array:
@@ -123,7 +123,7 @@ class DownlinkSeries:
             steps: A lag within a burst must fit this many times into a burst of median length.
             growth: The ratio between successive lags, before they are rounded to integers.
         """
-        groups = int(np.median(np.isfinite(self.heads["pilots"][..., 0]).sum(axis=1)))
+        groups = int(np.median(np.isfinite(self.decoded_bursts["pilots"][..., 0]).sum(axis=1)))
         sizes = np.unique(np.rint(growth ** np.arange(100)).clip(0, 1e6).astype(int)).tolist()
         within_burst = [Lag(cycles=0, groups=size) for size in sizes if size * steps < groups]
         across_bursts = [Lag(cycles=size, groups=0) for size in sizes]
@@ -145,7 +145,7 @@ class DownlinkSeries:
             An array of the same shape. It is NaN where the later value was not received, or where
             the receiver had to synchronise again in between.
         """
-        bursts = self.heads
+        bursts = self.decoded_bursts
         rows = bursts.rows_of(bursts["cycle"] + lag.cycles)
         valid = (rows >= 0) & (bursts["lock_number"][rows] == bursts["lock_number"])
         shifted = np.full_like(values, np.nan)

@@ -125,7 +125,7 @@ class LevelChange:
     def __init__(self, series: DownlinkSeries) -> None:
         """Measure the mean squared change of the downlink pilots' power by lag, and fit a model."""
         self._series = series
-        self._duration_s = len(series.heads) * series.schedule.cycle_seconds
+        self._duration_s = len(series.decoded_bursts) * series.schedule.cycle_seconds
         power = np.abs(series.pilots) ** 2 - series.pilot_noise[..., None]
         # Each pilot is divided by its own mean, because the radios' filters are not flat.
         self._power = (power / np.nanmean(power, axis=(0, 1))).astype(np.float32)
@@ -136,9 +136,11 @@ class LevelChange:
             if np.isfinite(squares).any(axis=(1, 2)).sum() >= _MIN_PAIR_FRACTION * len(squares):
                 # The fit divides by the change, so it must not be zero.
                 points.append((series.seconds(lag), np.nanmean(squares) + 1e-12))
-        self.seconds, self.change = np.array(points).reshape(-1, 2).T
+        self.lags_s, self.mean_square_change = np.array(points).reshape(-1, 2).T
         self._best = self._find_best_fit() if len(points) >= _MIN_LAGS else None
-        self.fitted = self._best.curve if self._best else np.full_like(self.change, np.nan)
+        self.fitted = (
+            self._best.curve if self._best else np.full_like(self.mean_square_change, np.nan)
+        )
 
     def _squared_changes(self, lag: Lag) -> Array:
         """Return (P(t + lag) − P(t))² for each pilot's received power P, normalised to a mean of 1.
@@ -154,9 +156,11 @@ class LevelChange:
         fraction of the power comes from the power's variance.
         """
         # At the shortest lag, almost all of the change is noise.
-        scattered = _scattered_fraction(float(np.nanvar(self._power)) - self.change[0] / 2)
+        scattered = _scattered_fraction(
+            float(np.nanvar(self._power)) - self.mean_square_change[0] / 2
+        )
         lowest_hz = _MIN_DOPPLER_PERIODS / self._duration_s / 2
-        highest_hz = min(0.25 / self.seconds[0], _MAX_DOPPLER_HZ)
+        highest_hz = min(0.25 / self.lags_s[0], _MAX_DOPPLER_HZ)
         dopplers_hz = np.geomspace(lowest_hz, highest_hz, _DOPPLER_STEPS)
         fits = [
             self._fit_weights(doppler_hz, cosine, scattered)
@@ -190,13 +194,15 @@ class LevelChange:
             cosine: cos θ, for the angle θ between the motion and the line of sight.
             scattered: b, the scattered paths' fraction of the power.
         """
-        rotation = math.tau * doppler_hz * self.seconds
+        rotation = math.tau * doppler_hz * self.lags_s
         clarke = j0(rotation)
         # This is C(τ) / b, which is 2 − b at τ = 0.
         covariance = clarke * (scattered * clarke + 2 * (1 - scattered) * np.cos(rotation * cosine))
         fading = 1 - covariance / (2 - scattered)
-        model = np.column_stack((fading, self.seconds, np.ones_like(self.seconds)))
-        weights, error = nnls(model / self.change[:, None], np.ones_like(self.change))
+        model = np.column_stack((fading, self.lags_s, np.ones_like(self.lags_s)))
+        weights, error = nnls(
+            model / self.mean_square_change[:, None], np.ones_like(self.mean_square_change)
+        )
         return _Fit(error, doppler_hz, doppler_hz * cosine, scattered, weights, model @ weights)
 
     def _line_of_sight_shift(self, lag_s: float, scattered: float) -> float:
@@ -239,7 +245,7 @@ class LevelChange:
         if too_slow or fading < max(shadowing_per_period, noise / 3):
             raise Unknown(_NO_FADING)
         # Once the fading has decorrelated, the mean squared change is twice the power's variance.
-        plateau = fading + shadowing_per_s * min(self.seconds[-1] / 2, 2 / doppler_hz)
+        plateau = fading + shadowing_per_s * min(self.lags_s[-1] / 2, 2 / doppler_hz)
         scattered = _scattered_fraction(plateau / 2)
         if scattered < _MIN_SCATTERED:
             raise Unknown(_NO_FADING)

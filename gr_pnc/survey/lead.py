@@ -85,8 +85,8 @@ def _misalignment(schedule: Schedule, report: dict[str, Any]) -> float:
         The error relative to the gain's power. For small phase errors, this is in rad².
     """
     cycle_s = schedule.cycle_seconds
-    prediction_s = (schedule.depth + _EXTRA_PREDICTION_CYCLES) * cycle_s
-    feedback_s = schedule.one_way * cycle_s
+    prediction_s = (schedule.pipeline_depth + _EXTRA_PREDICTION_CYCLES) * cycle_s
+    feedback_s = schedule.one_way_cycles * cycle_s
     phase_noise_deg = node_phase_noise_deg(report)
     error = 0.0
     for end in ENDS:
@@ -116,7 +116,9 @@ def _expected_rate(schedule: Schedule, snr: float, misalignment: float) -> float
         misalignment: The mean squared difference of the end nodes' gains, relative to their power.
     """
     overhead_symbols = schedule.downlink.overhead + schedule.uplink.overhead
-    overhead_samples = overhead_symbols * schedule.numerology.symbol_samples + 2 * schedule.guard
+    overhead_samples = (
+        overhead_symbols * schedule.numerology.symbol_samples + 2 * schedule.guard_samples
+    )
     payload_fraction = 1 - overhead_samples / schedule.cycle
     # Each end node is off by half of the difference, so half of its power disturbs the sum.
     with_pnc = math.log2(1 + snr / (1 + snr * misalignment / 2))

@@ -21,7 +21,7 @@ from gr_pnc.survey.estimates import (
     is_significant,
     require_cycles,
 )
-from gr_pnc.survey.listening import Listener
+from gr_pnc.survey.readers import RecordingReader
 
 _MAX_NOISE_ENHANCEMENT = 4
 """The power ratio by which nearby tones may raise the noise of the fit. A larger value accepts
@@ -43,7 +43,9 @@ _LENGTH_QUANTILE = 0.25
 """The fraction of the bursts that may be dropped as too short. Dropping more gives a longer fit."""
 
 
-def tone_power(reader: Listener, frequency: float, other_frequencies: Sequence[float]) -> float:
+def tone_power(
+    reader: RecordingReader, frequency: float, other_frequencies: Sequence[float]
+) -> float:
     """Estimate the power of one tone in the DC bin, by a least-squares fit of several tones.
 
     Each burst is fitted separately. The noise is subtracted from the fitted power, and the loss of
@@ -61,7 +63,7 @@ def tone_power(reader: Listener, frequency: float, other_frequencies: Sequence[f
         Unknown: If the tone is too weak, too far from DC, or too close to another.
     """
     numerology = reader.schedule.numerology
-    dc_bins = _cut_to_common_length(reader.bursts["dc"])
+    dc_bins = _cut_to_common_length(reader.noise_by_burst["dc"])
     symbols = dc_bins.shape[1]
     bin_gain = np.sinc(frequency * numerology.fft_size / math.tau) ** 2
     if bin_gain < _MIN_BIN_GAIN or abs(frequency) * numerology.fft_size > math.tau:

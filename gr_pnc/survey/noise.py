@@ -16,7 +16,7 @@ import numpy as np
 from gr_pnc.arrays import Array
 from gr_pnc.roles import Role
 from gr_pnc.survey.estimates import TOO_SMALL, Unknown, decibels, require_cycles
-from gr_pnc.survey.listening import BLOCK, Listener
+from gr_pnc.survey.readers import GROUP_SYMBOLS, RecordingReader
 
 _SOURCE_EDGES_DB = (0, 6, 12, 20, 30, 40, 50, 60, 100)
 """One source is fitted between each two of these INRs, in dB. Weaker interference counts as thermal
@@ -65,7 +65,7 @@ class Noise(NamedTuple):
     thermal: float
     """The noise power per sample, relative to full scale, as if the whole sampled band had the
     noise density of its used part."""
-    excess: Array
+    inr: Array
     """The INR, linear, of shape (bursts, groups of OFDM symbols), with NaN past a burst's end. It
     comes from each group's median power. For narrowband interference it comes from the guard
     intervals, and has one column."""
@@ -76,7 +76,7 @@ class Noise(NamedTuple):
     @property
     def duty(self) -> float:
         """The fraction of the time for which the interference is stronger than the noise."""
-        return _duty(self.excess)
+        return _duty(self.inr)
 
     def median_inr(self) -> float:
         """Return the median interference-to-noise ratio, linear, while interference is present."""
@@ -86,7 +86,7 @@ class Noise(NamedTuple):
 
     def inr_exceeded(self, fraction: float) -> float:
         """Return the linear interference-to-noise ratio exceeded for this fraction of the time."""
-        return float(np.nanquantile(self.excess, 1 - fraction))
+        return float(np.nanquantile(self.inr, 1 - fraction))
 
 
 def _duty(inr: Array) -> float:
@@ -94,7 +94,7 @@ def _duty(inr: Array) -> float:
     return float(np.mean(inr[np.isfinite(inr)] > 1))
 
 
-def measure_noise(reader: Listener) -> Noise:
+def measure_noise(reader: RecordingReader) -> Noise:
     """Estimate a node's thermal noise power, and its interference-to-noise ratio over time.
 
     The empty subcarriers show when there is no interference, and the guard intervals at those times
@@ -104,13 +104,13 @@ def measure_noise(reader: Listener) -> Noise:
     Args:
         reader: The powers that were measured in and after each burst of the node's recording.
     """
-    bursts = reader.bursts
+    bursts = reader.noise_by_burst
     numerology = reader.schedule.numerology
     require_cycles(len(bursts))
     empty_power = bursts["empty_median_power"]
     guard_power = bursts["guard_power"]
     # A mean of n noise powers has the relative standard deviation 1/√n.
-    elements_per_group = BLOCK * (numerology.fft_size - numerology.used - 1)
+    elements_per_group = GROUP_SYMBOLS * (numerology.fft_size - numerology.used - 1)
     margin = 1 + _QUIET_DEVIATIONS / math.sqrt(elements_per_group)
     floor = _noise_floor(empty_power[np.isfinite(empty_power)], margin)
     thermal = _thermal_noise(guard_power, empty_power, floor * margin)
@@ -244,11 +244,11 @@ def _successive_pairs(noises: Sequence[Noise], group_ms: float) -> tuple[Array, 
         The earlier and the later linear interference-to-noise ratio, each of shape (pairs,), and
         the time between them in milliseconds.
     """
-    earlier = np.concatenate([noise.excess[:, :-1].ravel() for noise in noises])
-    later = np.concatenate([noise.excess[:, 1:].ravel() for noise in noises])
+    earlier = np.concatenate([noise.inr[:, :-1].ravel() for noise in noises])
+    later = np.concatenate([noise.inr[:, 1:].ravel() for noise in noises])
     step_ms = group_ms
     if not np.isfinite(later).any():
-        earlier = np.concatenate([noise.excess.ravel() for noise in noises])
+        earlier = np.concatenate([noise.inr.ravel() for noise in noises])
         later = np.zeros_like(earlier)
         step_ms = _DEFAULT_BURST_MS
     valid = np.isfinite(earlier + later)

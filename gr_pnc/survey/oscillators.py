@@ -22,7 +22,7 @@ from gr_pnc.survey.estimates import (
     is_significant,
     require_cycles,
 )
-from gr_pnc.survey.listening import Table
+from gr_pnc.survey.readers import CycleTable
 
 _MAX_LAG_S = 0.1
 """The longest lag at which the phase is compared, in seconds. A longer one extends the reported
@@ -51,7 +51,7 @@ class Crystal:
 
     def __init__(self, downlink: DownlinkSeries) -> None:
         """Convert each downlink burst's carrier frequency offset to ppm, and take the median."""
-        self._bursts = downlink.heads
+        self._bursts = downlink.decoded_bursts
         self._schedule = downlink.schedule
         radio = self._schedule.config.radio
         cfo = self._bursts["cfo"]
@@ -169,7 +169,7 @@ class PhaseNoise:
         Args:
             other: The phase noise between the relay and the other end node.
         """
-        rows = other._series.heads.rows_of(self._series.heads["cycle"])
+        rows = other._series.decoded_bursts.rows_of(self._series.decoded_bursts["cycle"])
         require_cycles(int(np.sum(rows >= 0)))
         differences = {}
         for lag, own in self._differences.items():
@@ -201,7 +201,7 @@ class PhaseNoise:
             return float(estimator @ of_part)
 
         whole = float(estimator @ list(variances.values()))
-        return whole, estimate_by_parts(estimate_part, len(self._series.heads))
+        return whole, estimate_by_parts(estimate_part, len(self._series.decoded_bursts))
 
     def _variances_by_lag(self, max_lag_s: float) -> dict[Lag, float]:
         """Return the variance of the phase's second differences, in rad², at each usable lag.
@@ -252,7 +252,11 @@ class PhaseNoise:
 
 
 def separate_fraction(
-    series: DownlinkSeries, carriers: Table, probes: Table, arrivals: Table, diffusion: float
+    series: DownlinkSeries,
+    carriers: CycleTable,
+    probes: CycleTable,
+    arrivals: CycleTable,
+    diffusion: float,
 ) -> float:
     """Estimate the fraction of a link's phase noise that transmitters and receivers do not share.
 
@@ -294,7 +298,7 @@ def separate_fraction(
     return float(np.clip(slope / (4 * diffusion), 0, 1))
 
 
-def _round_trip_phase(series: DownlinkSeries, carriers: Table, arrivals: Table) -> Array:
+def _round_trip_phase(series: DownlinkSeries, carriers: CycleTable, arrivals: CycleTable) -> Array:
     """Return the phase of each uplink burst's channel plus that of the next downlink burst's.
 
     The phase that the end node itself applied to the uplink burst is removed.
@@ -308,7 +312,7 @@ def _round_trip_phase(series: DownlinkSeries, carriers: Table, arrivals: Table) 
         The phases in radians, up to a constant, of shape (rows of `carriers`,). A burst that cannot
         be used gives NaN.
     """
-    bursts = series.heads
+    bursts = series.decoded_bursts
     schedule = series.schedule
     uplink_rows = arrivals.rows_of(carriers["cycle"])
     downlink_rows = bursts.rows_of(carriers["cycle"] + 1)

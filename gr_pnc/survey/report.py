@@ -12,8 +12,8 @@ from gr_pnc.roles import ENDS, ROLES, End, Role, peer_of
 from gr_pnc.survey import channel
 from gr_pnc.survey.estimates import Unknown, decibels, measure_or_none
 from gr_pnc.survey.lead import advise_lead_time
-from gr_pnc.survey.listening import BLOCK
 from gr_pnc.survey.noise import fit_sources
+from gr_pnc.survey.readers import GROUP_SYMBOLS
 from gr_pnc.survey.rig import Survey
 
 REPORT_VERSION = 1
@@ -90,7 +90,7 @@ def _describe_interference(survey: Survey) -> dict[str, Any]:
     """Return the fitted on-off interference sources, and each node's offset from them in dB."""
     schedule = survey.schedule
     noises = {role: noise for role in ROLES if (noise := measure_or_none(survey.noise, role))}
-    group_ms = 1e3 * BLOCK * schedule.numerology.symbol_samples / schedule.sample_rate
+    group_ms = 1e3 * GROUP_SYMBOLS * schedule.numerology.symbol_samples / schedule.sample_rate
     sources, offsets_db = fit_sources(noises, group_ms)
     return {"sources": sources, "offsets_db": offsets_db}
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.config.air import MOST_TAPS
+from gr_pnc.config.air import MAX_FILTER_TAPS
 from gr_pnc.phy.numerology import Numerology
 from gr_pnc.survey.channel import power_by_subcarrier
 from gr_pnc.survey.downlink import DownlinkSeries
@@ -46,7 +46,7 @@ def static_response(series: DownlinkSeries) -> Array:
     Returns:
         The response with a mean power of 1; complex, of shape (used subcarriers,).
     """
-    responses = series.heads["response"][series.clean]
+    responses = series.decoded_bursts["response"][series.clean]
     correlation = np.sum(responses[:, 1:] * responses[:, :-1].conj(), axis=0, dtype=complex)
     phase = np.append(0, np.angle(correlation).cumsum())
     power = power_by_subcarrier(series)
@@ -66,7 +66,7 @@ def fit_taps(response: Array, numerology: Numerology) -> tuple[Array, int]:
         The complex taps, one sample apart, and the index of the tap at zero delay. The common phase
         is chosen to make that tap real.
     """
-    for count in range(1, min(MOST_TAPS, numerology.prefix + _MAX_PRECURSORS) + 1):
+    for count in range(1, min(MAX_FILTER_TAPS, numerology.prefix + _MAX_PRECURSORS) + 1):
         fits = (
             _fit_filter(response, numerology, count, precursors)
             for precursors in range(min(count, _MAX_PRECURSORS + 1))

@@ -16,9 +16,9 @@ from gr_pnc.survey.downlink import DownlinkSeries
 from gr_pnc.survey.estimates import Unknown, is_significant, measure_or_none
 from gr_pnc.survey.fading import Fading, LevelChange, Shadowing
 from gr_pnc.survey.leakage import tone_power
-from gr_pnc.survey.listening import EndListener, Listener, RelayListener, Table
 from gr_pnc.survey.noise import Noise, measure_noise
 from gr_pnc.survey.oscillators import Crystal, PhaseNoise, separate_fraction
+from gr_pnc.survey.readers import CycleTable, EndNodeReader, RecordingReader, RelayReader
 from gr_pnc.survey.same_run import find_mismatch
 
 _MAX_FIT_LAG_S = 0.05
@@ -99,10 +99,10 @@ class Survey:
             skip = _GAIN_SETTLING_S * any(each.config.radio.usrp.auto_gain for each in recordings)
         self.skip = skip
         self.recordings = {each.role: each for each in recordings}
-        self.readers: dict[Role, Listener] = {}
+        self.readers: dict[Role, RecordingReader] = {}
         # These two hold only the readers that have decoded a burst.
-        self._ends: dict[End, EndListener] = {}
-        self._relay: RelayListener | None = None
+        self._ends: dict[End, EndNodeReader] = {}
+        self._relay: RelayReader | None = None
         for role in self.recordings:
             self._read_recording(role, seconds, advance)
         self._check_one_run()
@@ -121,12 +121,12 @@ class Survey:
         """
         recording = self.recordings[role]
         schedule = schedule_for(recording.config)
-        reader = RelayListener(schedule) if role == "relay" else EndListener(schedule, role)
-        reader.listen(recording, self.skip, seconds, advance)
+        reader = RelayReader(schedule) if role == "relay" else EndNodeReader(schedule, role)
+        reader.read(recording, self.skip, seconds, advance)
         self.readers[role] = reader
         if not reader.has_link:
             return
-        if isinstance(reader, RelayListener):
+        if isinstance(reader, RelayReader):
             self._relay = reader
         elif role != "relay":
             self._ends[role] = reader
@@ -143,7 +143,7 @@ class Survey:
         if reason:
             raise BadInput(f"these recordings come from two different runs: {reason}")
 
-    def _require_reader(self, role: Role) -> Listener:
+    def _require_reader(self, role: Role) -> RecordingReader:
         """Return the measurements from a node's recording, or raise Unknown if there are none."""
         if role not in self.readers:
             raise Unknown(f"the {role}'s recording is needed, but was not given")
@@ -160,7 +160,7 @@ class Survey:
         noise = self.noise(end)  # This raises Unknown if the recording is missing or has no link.
         return DownlinkSeries(self._ends[end], noise)
 
-    def arrivals(self, end: End) -> Table:
+    def arrivals(self, end: End) -> CycleTable:
         """Return the relay's measurements of an end node's uplink, with one row for each burst.
 
         The columns include the amplitude gain, the phase in radians and the delay in samples.
@@ -170,7 +170,7 @@ class Survey:
             raise Unknown(f"the relay received no burst from the {end}")
         return self._relay.arrivals[end]
 
-    def _probes(self, end: End) -> Table:
+    def _probes(self, end: End) -> CycleTable:
         """Return the cycle and the arrival delay, in samples, of an end node's ranging probes."""
         self.arrivals(end)  # This raises Unknown if the relay never received the end node.
         assert self._relay
@@ -179,7 +179,7 @@ class Survey:
     def round_trip(self, end: End) -> float:
         """Estimate the round-trip delay between the relay and an end node, in samples."""
         self._require_reader(end)
-        return channel.round_trip(self.arrivals(end), self._ends[end].early)
+        return channel.round_trip(self.arrivals(end), self._ends[end].timing_advances)
 
     def fading(self, end: End) -> Fading | None:
         """Return the Rician fading model of an end node's link, or None if no fading is found."""
@@ -248,7 +248,7 @@ class Survey:
         diffusion = self.link_phase_diffusion(end)
         if self.fading(end):
             raise Unknown("fading hides the phase noise of the round trip")
-        carriers = self._ends[end].sent
+        carriers = self._ends[end].uplink_carriers
         return separate_fraction(series, carriers, self._probes(end), arrivals, diffusion)
 
     def downlink_power(self, end: End) -> float:

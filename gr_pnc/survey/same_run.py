@@ -11,7 +11,7 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.roles import ENDS, End
-from gr_pnc.survey.listening import EndListener, RelayListener
+from gr_pnc.survey.readers import EndNodeReader, RelayReader
 
 _MIN_AGREEMENT = 0.8
 """The fraction of their common bursts on which two recordings must agree. A smaller value tolerates
@@ -24,14 +24,14 @@ _PHASE_TOLERANCE_RADIANS = math.tau / 128
 _DELAY_TOLERANCE_SAMPLES = 1 / 32
 
 
-def find_mismatch(ends: Mapping[End, EndListener], relay: RelayListener | None) -> str | None:
+def find_mismatch(ends: Mapping[End, EndNodeReader], relay: RelayReader | None) -> str | None:
     """Return the reason why some recordings cannot come from one run, or None if they can.
 
     Args:
         ends: The measurements from each end node's recording in which a burst was decoded.
         relay: Those from the relay's recording, or None if it is missing or has no such burst.
     """
-    ends = {end: reader for end, reader in ends.items() if len(reader.heads)}
+    ends = {end: reader for end, reader in ends.items() if len(reader.decoded_bursts)}
     agreements = {}
     if len(ends) == len(ENDS):
         agreements["robot", "controller"] = _headers_agree(*ends.values())
@@ -47,16 +47,20 @@ def find_mismatch(ends: Mapping[End, EndListener], relay: RelayListener | None) 
     return None
 
 
-def _headers_agree(first: EndListener, second: EndListener) -> Array:
+def _headers_agree(first: EndNodeReader, second: EndNodeReader) -> Array:
     """Return whether two end nodes decoded the same downlink header, in each cycle that both have.
 
     The result is bool, of shape (common cycles,).
     """
-    rows = second.heads.rows_of(first.heads["cycle"])
-    return np.asarray((first.heads["header_hash"] == second.heads["header_hash"][rows])[rows >= 0])
+    rows = second.decoded_bursts.rows_of(first.decoded_bursts["cycle"])
+    return np.asarray(
+        (first.decoded_bursts["header_hash"] == second.decoded_bursts["header_hash"][rows])[
+            rows >= 0
+        ]
+    )
 
 
-def _feedback_agrees(end_node: EndListener, relay: RelayListener) -> Array:
+def _feedback_agrees(end_node: EndNodeReader, relay: RelayReader) -> Array:
     """Compare the feedback that an end node received with what the relay's recording shows.
 
     A downlink header reports the gain, phase and delay of both end nodes' uplink bursts from
@@ -66,14 +70,14 @@ def _feedback_agrees(end_node: EndListener, relay: RelayListener) -> Array:
         Whether all three values agree; bool, with one element for each uplink burst that occurs in
         both recordings.
     """
-    bursts = end_node.heads
+    bursts = end_node.decoded_bursts
     agreements = [np.zeros(0, bool)]
     for index, end in enumerate(ENDS):
         arrivals = relay.arrivals[end]
         if not len(arrivals):
             continue
         feedback = bursts["feedback"][:, index]
-        rows = arrivals.rows_of(bursts["cycle"] - 1 - end_node.schedule.depth)
+        rows = arrivals.rows_of(bursts["cycle"] - 1 - end_node.schedule.pipeline_depth)
         in_both = (rows >= 0) & np.isfinite(feedback[:, 0])
         rows = rows[in_both]
         gain, phase, delay = feedback[in_both].T

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from gr_pnc.air.channel.interference import from_file
+from gr_pnc.air.channel.interference import load_interference_trace
 from gr_pnc.config import Config, load
 from gr_pnc.config.air import Interference
 from gr_pnc.config.yaml_text import parse_yaml
@@ -211,7 +211,7 @@ def _check_interference_file(interference: Interference, sample_rate: float) -> 
     The file is loaded for `sample_rate`, in samples per second. A success is cached.
     """
     if interference.file:
-        from_file(interference, sample_rate)
+        load_interference_trace(interference, sample_rate)
 
 
 def _parsed_value(config: Config, key: str, text: str) -> Any:

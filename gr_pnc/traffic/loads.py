@@ -6,8 +6,8 @@ from collections import deque
 from gr_pnc.errors import RunFailed
 from gr_pnc.phy.sequences import sequence_bytes
 
-LEAST_MESSAGE_BYTES = 8
-MESSAGES_A_SECOND = 100
+MIN_MESSAGE_BYTES = 8
+MESSAGES_PER_SECOND = 100
 
 _REMEMBERED_MESSAGES = 256
 """A duplicate is noticed among so many recent messages. More would make each check slower."""
@@ -66,7 +66,7 @@ class Messages:
         while self._due <= now:
             made.append((self._message(self._made), self._due))
             self._made += 1
-            self._due += self._rng.uniform(0.5, 1.5) / MESSAGES_A_SECOND
+            self._due += self._rng.uniform(0.5, 1.5) / MESSAGES_PER_SECOND
         return made
 
     def check(self, message: bytes) -> None:

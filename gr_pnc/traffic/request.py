@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from gr_pnc.errors import BadInput
 from gr_pnc.link.transport.arq import MAX_RECORD
 from gr_pnc.traffic.files import check_apart, check_readable, check_writable
-from gr_pnc.traffic.loads import LEAST_MESSAGE_BYTES
+from gr_pnc.traffic.loads import MIN_MESSAGE_BYTES
 
 MAX_DURATION_S = 1e6
 
@@ -40,8 +40,8 @@ class Request:
             raise BadInput(f"--duration {self.duration:g}: give up to {MAX_DURATION_S:g} seconds")
         if self.duration and self.has_files:
             raise BadInput("a transfer lasts as long as its files need; leave --duration out")
-        if self.message_bytes and not LEAST_MESSAGE_BYTES <= self.message_bytes <= MAX_RECORD:
-            raise BadInput(f"--message-bytes: give {LEAST_MESSAGE_BYTES} to {MAX_RECORD}")
+        if self.message_bytes and not MIN_MESSAGE_BYTES <= self.message_bytes <= MAX_RECORD:
+            raise BadInput(f"--message-bytes: give {MIN_MESSAGE_BYTES} to {MAX_RECORD}")
         if sum(map(bool, (self.udp or self.udp_to, self.tun, self.message_bytes))) > 1:
             raise BadInput(
                 "an end node carries only one kind of datagram; "

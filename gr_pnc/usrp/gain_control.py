@@ -88,14 +88,16 @@ class GainControl:
 
         # All times are in samples.
         self._cycle = schedule.cycle
-        self._margin = schedule.guard // 2
+        self._margin = schedule.guard_samples // 2
         # A new gain shows in the far node's reports only after a round trip.
-        self._settling = 2 * (schedule.lead + 2 * schedule.cycle)
+        self._settling = 2 * (schedule.lead_samples + 2 * schedule.cycle)
         self._period = max(round(_PERIOD_S * schedule.sample_rate), 3 * self._settling)
         self._period_start: int | None = None
         self._next_reading = 0
         self._levels_db: list[float] = []
-        self._own_bursts = deque[tuple[int, int]](maxlen=2 * schedule.lead // schedule.cycle + 16)
+        self._own_bursts = deque[tuple[int, int]](
+            maxlen=2 * schedule.lead_samples // schedule.cycle + 16
+        )
         self._reports = deque[SignalLevels](maxlen=_MAX_REPORTS)
 
     @property

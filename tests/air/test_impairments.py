@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gr_pnc.air.channel.medium import Medium
-from gr_pnc.air.radio.clock import ClockFace
+from gr_pnc.air.radio.clock import RadioClock
 from gr_pnc.air.radio.impairments import HardwareImpairments, impairments_of
 from gr_pnc.air.scheduler import Scheduler
 from gr_pnc.apps.runner.virtual_usrp import on_virtual_usrps
@@ -142,7 +142,7 @@ def test_a_clocks_origin_changes_the_times_and_no_sample():
     runs = []
     for origin in (0, 1_800_000_000):
         scheduler, starts = scheduler_with(*(f"air.{r}.clock_origin_s={origin}" for r in ROLES))
-        assert scheduler.hand_in("robot", starts["robot"] + 3001, STEADY, 0, wall=0)
+        assert scheduler.submit_burst("robot", starts["robot"] + 3001, STEADY, 0, wall=0)
         runs.append(
             [
                 (time - origin * 2_000_000, s.tolist())
@@ -166,9 +166,9 @@ def test_after_a_clock_step_a_burst_with_an_old_time_blocks_no_later_burst(step_
         for wall in (10_000, 20_000)
     )
     assert second[0] - sum(first) == step_s * 2_000_000
-    assert not scheduler.hand_in("robot", sum(first) + 30_000, STEADY, 0, wall=20_000)
-    assert scheduler.hand_in("robot", sum(second) + 20_000, STEADY, 0, wall=20_000)
-    clock = ClockFace(load("ideal", keys), "robot")
+    assert not scheduler.submit_burst("robot", sum(first) + 30_000, STEADY, 0, wall=20_000)
+    assert scheduler.submit_burst("robot", sum(second) + 20_000, STEADY, 0, wall=20_000)
+    clock = RadioClock(load("ideal", keys), "robot")
     assert [clock.seconds(first[0]), clock.seconds(sum(second))] == pytest.approx(
         [0, 0.01], abs=1e-5
     )

@@ -123,7 +123,7 @@ class UsersEmulator:
 
     def admit(self, client):
         self.await_hello(client)
-        self.tell(Kind.WELCOME, body=wire.PACE.pack(0))
+        self.tell(Kind.WELCOME, body=wire.WELCOME_BODY.pack(0))
         self.tell(Kind.SAMPLES)
         until(client.receive)
 
@@ -139,7 +139,7 @@ def test_a_burst_crosses_the_emulator_and_the_run_ends_normally(host, stack, tmp
     clients, first = join_all(stack, config)
     burst = np.full(30_000, 0.18, np.complex64)
     for role, client in clients.items():
-        start = first[role][0] + len(first[role][1]) + schedule_for(config).lead
+        start = first[role][0] + len(first[role][1]) + schedule_for(config).lead_samples
         client.send(start, burst if role == "robot" else SILENCE, start + 2 * len(burst))
     time_at_relay, samples = until(clients["relay"].receive)
     assert time_at_relay == first["relay"][0] + len(first["relay"][1])
@@ -154,7 +154,7 @@ def test_foreign_messages_are_counted_and_other_protocols_do_no_harm(stack):
     server, thread = start_server(config_for())
     stranger = stack.enter_context(sockets.open_socket(zmq.DEALER, 99, 99))
     stranger.connect(ADDRESS)
-    hello = Message(Kind.HELLO, "robot", 7, body=wire.TUNING.pack(2e6, 2.45e9)).pack()
+    hello = Message(Kind.HELLO, "robot", 7, body=wire.HELLO_BODY.pack(2e6, 2.45e9)).pack()
     for frame in (b"", b"GET / HTTP/1.1", hello[:-1], Message(Kind.BYE, "robot", 7).pack()):
         stranger.send(frame)
     stranger.send_multipart([hello, hello])
@@ -357,6 +357,6 @@ def test_real_time_priority_reaches_the_threads_of_zmq(stack, monkeypatch):
     client = new_client(stack, config_for())
     emulator.await_hello(client)
     zmq_threads = {int(thread) for thread in set(os.listdir("/proc/self/task")) - before}
-    emulator.tell(Kind.WELCOME, body=wire.PACE.pack(1))
+    emulator.tell(Kind.WELCOME, body=wire.WELCOME_BODY.pack(1))
     until(lambda: client.receive() or raised)
     assert zmq_threads and zmq_threads <= raised

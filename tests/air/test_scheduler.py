@@ -25,19 +25,19 @@ def joined(*overrides):
 
 def test_lock_step_enforces_the_lead_time_and_names_the_blocking_nodes():
     schedule, scheduler, _ = joined()
-    received = {role: time + len(samples) for role, time, samples in scheduler.step_in_lock()}
-    assert not list(scheduler.step_in_lock())
-    earliest = received["robot"] + schedule.lead
-    assert not scheduler.hand_in("robot", earliest - 1, BURST, 0)
-    assert scheduler.hand_in("robot", earliest, BURST, earliest + 500)
+    received = {role: time + len(samples) for role, time, samples in scheduler.advance_lock_step()}
+    assert not list(scheduler.advance_lock_step())
+    earliest = received["robot"] + schedule.lead_samples
+    assert not scheduler.submit_burst("robot", earliest - 1, BURST, 0)
+    assert scheduler.submit_burst("robot", earliest, BURST, earliest + 500)
     assert (scheduler.bursts, scheduler.late_bursts) == (2, 1)
-    assert scheduler.holding_up() == ["controller", "relay"]
+    assert scheduler.blocking_nodes() == ["controller", "relay"]
 
 
 def test_in_real_time_a_late_burst_is_dropped_and_counted():
     _, scheduler, starts = joined()
-    assert not scheduler.hand_in("robot", starts["robot"] + 4000, BURST, 0, wall=5000)
-    assert scheduler.hand_in("robot", starts["robot"] + 6000, BURST, 0, wall=5000)
+    assert not scheduler.submit_burst("robot", starts["robot"] + 4000, BURST, 0, wall=5000)
+    assert scheduler.submit_burst("robot", starts["robot"] + 6000, BURST, 0, wall=5000)
     received = np.concatenate(
         [s for role, _, s in scheduler.advance_real_time(9000) if role == "relay"]
     )

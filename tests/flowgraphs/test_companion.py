@@ -8,11 +8,11 @@ from unittest import mock
 
 import pytest
 import yaml
-from commands import LONGEST_S
+from commands import MAX_WAIT_S
 from in_process import pnc
 
 from gr_pnc import blocks
-from gr_pnc.apps.commands.grc import NAMES
+from gr_pnc.apps.commands.grc import PACKAGED_FLOWGRAPHS
 from gr_pnc.apps.flowgraph import blocks_folder, grc_environment, packaged_flowgraph
 
 SYSTEM_PYTHON = getattr(sys, "_base_executable", sys.executable)
@@ -42,7 +42,7 @@ def drawn(chart):
 
 
 def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=LONGEST_S, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=MAX_WAIT_S, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done.stdout
@@ -55,9 +55,9 @@ def in_window(code, folder):
 
 def test_grcc_compiles_every_flowgraph(tmp_path):
     files = sorted(packaged_flowgraph("relay").parent.glob("*.grc"))
-    assert {file.stem for file in files} == set(NAMES)
+    assert {file.stem for file in files} == set(PACKAGED_FLOWGRAPHS)
     run("grcc", "-o", tmp_path, *files, env=grc_environment())
-    for name in NAMES:
+    for name in PACKAGED_FLOWGRAPHS:
         compile((tmp_path / f"{name}.py").read_bytes(), name, "exec")
 
 

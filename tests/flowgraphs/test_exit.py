@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from commands import LONGEST_S, PNC
+from commands import MAX_WAIT_S, PNC
 from separate_nodes import wait_until
 
 from gr_pnc.apps.flowgraph import compiled, packaged_flowgraph
@@ -84,7 +84,7 @@ def finish(process):
     """Wait for a process, and return its exit code, stdout and stderr."""
     with process:
         try:
-            process.wait(LONGEST_S)
+            process.wait(MAX_WAIT_S)
         finally:
             process.kill()
         stdout = process.stdout.read()

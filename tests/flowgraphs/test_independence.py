@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pmt
 import pytest
-from commands import LONGEST_S
+from commands import MAX_WAIT_S
 from gnuradio import blocks as stock
 from gnuradio import gr
 from separate_nodes import wait_until
@@ -78,11 +78,11 @@ def send(first, last, number):
 def test_a_blocked_handler_does_not_hold_up_another_flowgraph():
     entered = threading.Event()
     released = threading.Event()
-    slow = Forwarder(lambda: entered.set() or released.wait(LONGEST_S))
+    slow = Forwarder(lambda: entered.set() or released.wait(MAX_WAIT_S))
     after_slow, first, second = (Forwarder() for _ in range(3))
     with running(chain(slow, after_slow), chain(first, second)):
         post(slow, pdu.make(b"", number=0))
-        assert entered.wait(LONGEST_S)
+        assert entered.wait(MAX_WAIT_S)
         send(first, second, 1)
         assert not slow.numbers
         released.set()
@@ -120,7 +120,7 @@ def test_flowgraphs_that_start_at_the_same_time_stay_separate():
         def __init__(self):
             super().__init__()
             start = self.start
-            self.start = lambda: all_starting.wait(LONGEST_S) is None or start()
+            self.start = lambda: all_starting.wait(MAX_WAIT_S) is None or start()
 
     pairs = [(Simultaneous(), Simultaneous()) for _ in range(2)]
     tops = [chain(*pair) for pair in pairs]
@@ -145,7 +145,7 @@ def test_a_script_shares_counters_and_warnings_within_each_flowgraph_only(monkey
     top.msg_connect(between, "pdus", second, "in")
     with running(top, chain(other, last)):
         first.supervisor.counters["bursts"] = 3
-        first.supervisor.trouble("radio", "a fault: its cure")
+        first.supervisor.set_warning("radio", "a fault: its cure")
     assert (second.supervisor.counters, second.supervisor.warnings) == ({"bursts": 3}, ["a fault"])
     assert (other.supervisor.counters, other.supervisor.warnings) == ({}, [])
 

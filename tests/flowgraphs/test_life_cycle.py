@@ -136,7 +136,7 @@ def messages_for(reports, monkeypatch):
     start = time.monotonic()
     for seconds, text in reports:
         monkeypatch.setattr(time, "monotonic", lambda seconds=seconds: start + seconds)
-        supervisor.trouble("radio", text)
+        supervisor.set_warning("radio", text)
     return said
 
 

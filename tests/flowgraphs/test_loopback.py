@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from commands import LONGEST_S, PNC, pnc, pnc_json, sets
+from commands import MAX_WAIT_S, PNC, pnc, pnc_json, sets
 from in_process import pnc as pnc_here
 from separate_nodes import wait_until
 
@@ -132,7 +132,7 @@ def test_ctrl_c_leaves_no_process_and_no_partial_file(tmp_path):
             children = Path(f"/proc/{parent.pid}/task/{parent.pid}/children").read_text().split()
         finally:
             parent.send_signal(signal.SIGINT)
-        assert "Traceback" not in parent.communicate(timeout=LONGEST_S)[1]
+        assert "Traceback" not in parent.communicate(timeout=MAX_WAIT_S)[1]
     assert parent.returncode == 130
     assert len(children) == 4
     assert not any(Path("/proc", child).exists() for child in children)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from commands import LONGEST_S, PNC
+from commands import MAX_WAIT_S, PNC
 from in_process import pnc
 from separate_nodes import wait_until
 
@@ -21,7 +21,7 @@ from gr_pnc.host.files import cache_dir
 
 def shell(line, folder, **environment):
     environment = os.environ | {"PNC": PNC, "PNC_DEBUG": ""} | environment
-    options = {"capture_output": True, "timeout": LONGEST_S, "cwd": folder, "env": environment}
+    options = {"capture_output": True, "timeout": MAX_WAIT_S, "cwd": folder, "env": environment}
     done = subprocess.run(["bash", "-o", "pipefail", "-c", line], **options)
     assert b"Traceback" not in done.stderr and b"unexpected" not in done.stderr, done.stderr
     return done
@@ -57,7 +57,7 @@ def test_descriptors_carry_files_through_ctrl_z_on_an_ascii_terminal(tmp_path):
         os.write(ours, second)
         for each in (ours, theirs):
             os.close(each)
-        output, said = run.communicate(timeout=LONGEST_S)
+        output, said = run.communicate(timeout=MAX_WAIT_S)
     finally:
         run.kill()
     assert (run.returncode, begun + output) == (0, first), said

@@ -41,14 +41,14 @@ def test_every_mode_has_one_number_and_fits_its_cycle_even_during_a_change(overr
 
     def samples(plan):
         """Return the samples that both bursts and the guards of one cycle take under a plan."""
-        uplink = schedule.mode(plan.at(schedule.depth + 1)).payload_symbols
+        uplink = schedule.mode(plan.at(schedule.pipeline_depth + 1)).payload_symbols
         symbols = schedule.downlink_symbols(plan) + uplink + schedule.uplink.overhead
-        return symbols * length + 2 * schedule.guard
+        return symbols * length + 2 * schedule.guard_samples
 
     for number, following in itertools.pairwise(built):
         whole = schedule.downlink.overhead + schedule.mode(number).downlink_symbols
         assert schedule.downlink_symbols(ModePlan(number)) == whole
-        for switch_in in range(schedule.one_way + 2):
+        for switch_in in range(schedule.one_way_cycles + 2):
             assert samples(ModePlan(number, following, switch_in)) <= schedule.cycle
 
 

@@ -12,7 +12,7 @@ from gr_pnc.errors import BadInput
 from gr_pnc.link.format import chunks, frames
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.transport.deadline_datagrams import DeadlineReceiver, DeadlineSender
-from gr_pnc.link.transport.multiplexer import Lane
+from gr_pnc.link.transport.multiplexer import LogicalChannel
 
 
 class DeadlinePair(Pair):
@@ -24,12 +24,12 @@ class DeadlinePair(Pair):
     def __init__(self, fading, tries):
         """Connect, with a deadline that allows `tries` tries, and a fade probability per cycle."""
         plain = schedule_for(load())
-        deadline_ms = 1e3 * plain.cycle_seconds * (plain.one_way + tries - 0.5)
+        deadline_ms = 1e3 * plain.cycle_seconds * (plain.one_way_cycles + tries - 0.5)
         super().__init__(0, 0, f"link.deadline_ms={deadline_ms}")
         self.made = {}
         self.latencies = {}
         self.fading = 0
-        self.wait(4 * plain.one_way)
+        self.wait(4 * plain.one_way_cycles)
         self.fading = fading
 
     def send(self, size=56):
@@ -49,7 +49,7 @@ class DeadlinePair(Pair):
             self.step()
             if self.rng.random() < self.fading:
                 self.flying["robot"].pop()
-            while arrived := self.got["robot"][Lane.EXPRESS]:
+            while arrived := self.got["robot"][LogicalChannel.LOW_LATENCY]:
                 datagram = arrived.pop()
                 assert datagram in self.made and datagram not in self.latencies
                 self.latencies[datagram] = self.cycle - self.made[datagram]
@@ -63,7 +63,7 @@ def test_a_datagram_is_lost_only_if_every_try_within_its_deadline_is_lost(tries)
         pair.wait(1)
     pair.wait(20)
     assert 1 - len(pair.latencies) / 800 == pytest.approx(0.5**tries, rel=0.35)
-    first = pair.schedule.one_way
+    first = pair.schedule.one_way_cycles
     assert set(pair.latencies.values()) == set(range(first, first + tries))
 
 
@@ -76,7 +76,7 @@ def test_after_an_outage_no_old_datagram_arrives_and_a_new_one_is_not_delayed():
     pair.fading = 0
     pair.send()
     pair.wait(20)
-    assert pair.latencies == {list(pair.made)[-1]: pair.schedule.one_way}
+    assert pair.latencies == {list(pair.made)[-1]: pair.schedule.one_way_cycles}
 
 
 def test_datagrams_that_expire_before_they_are_sent_are_counted():
@@ -96,8 +96,8 @@ def test_repeats_do_not_starve_a_file_and_a_file_does_not_delay_datagrams():
         pair.send(200)
         pair.send(200)
         pair.wait(1)
-    assert b"".join(pair.got["robot"][Lane.STREAM]) == data
-    assert set(pair.latencies.values()) == {pair.schedule.one_way}
+    assert b"".join(pair.got["robot"][LogicalChannel.STREAM]) == data
+    assert set(pair.latencies.values()) == {pair.schedule.one_way_cycles}
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -84,7 +84,7 @@ def test_an_end_node_accepts_no_more_of_the_stream_than_the_window_holds():
     link.receive(peer.transmit(mode, 0, 0), mode, 0)
     taken = 0
     for cycle in range(1, 2 * arq.WINDOW_BYTES // mode.payload_bytes(ENDS[0])):
-        if room := link.room(mode):
+        if room := link.stream_room(mode):
             link.offer_stream(bytes(room))
         taken += room
         link.transmit(mode, cycle, cycle)

@@ -8,7 +8,7 @@ from session_pair import Pair
 from gr_pnc.link.format import frames
 from gr_pnc.link.format.chunks import OFFSET_MODULUS, BlockAck
 from gr_pnc.link.transport import arq
-from gr_pnc.link.transport.multiplexer import Lane
+from gr_pnc.link.transport.multiplexer import LogicalChannel
 from gr_pnc.link.transport.session import EndSession
 from gr_pnc.roles import ENDS
 
@@ -28,7 +28,7 @@ def test_only_what_was_lost_is_sent_again():
     lossy = Pair(0.2)
     for pair in (clean, lossy):
         pair.transfer(b"", bytes(500_000))
-    assert clean.links["controller"].repeats == 0
+    assert clean.links["controller"].retransmissions == 0
     assert lossy.cycle == pytest.approx(clean.cycle / 0.8, rel=0.1)
 
 
@@ -82,10 +82,10 @@ def test_a_short_datagram_overtakes_the_stream_and_long_datagrams():
         pair.step()
     for datagram in [bytes(1400)] * 50 + [b"stop"]:
         pair.links["controller"].offer_datagram(datagram)
-    for _ in range(pair.schedule.one_way + 1):
+    for _ in range(pair.schedule.one_way_cycles + 1):
         pair.step()
-    assert pair.got["robot"][Lane.EXPRESS] == [b"stop"]
-    assert pair.got["robot"][Lane.DATAGRAM] == []
+    assert pair.got["robot"][LogicalChannel.LOW_LATENCY] == [b"stop"]
+    assert pair.got["robot"][LogicalChannel.DATAGRAM] == []
 
 
 def test_datagrams_keep_their_boundaries_and_those_dropped_are_counted():
@@ -95,8 +95,8 @@ def test_datagrams_keep_their_boundaries_and_those_dropped_are_counted():
     taken = [datagram for datagram in offered if link.offer_datagram(datagram) is not None]
     link.offer_datagram(b"")
     pair.transfer(b"", b"")
-    assert pair.got["controller"][Lane.DATAGRAM] == taken
-    assert pair.got["controller"][Lane.EXPRESS] == [b""]
+    assert pair.got["controller"][LogicalChannel.DATAGRAM] == taken
+    assert pair.got["controller"][LogicalChannel.LOW_LATENCY] == [b""]
     assert 0 < link.dropped == len(offered) - len(taken)
 
 
@@ -106,7 +106,7 @@ def test_flow_control_pauses_the_sender_without_a_timeout():
     pair.unsent["controller"] = bytes(500_000)
     for _ in range(300):
         pair.step()
-    assert sum(map(len, pair.got["robot"][Lane.STREAM])) < 10_000
+    assert sum(map(len, pair.got["robot"][LogicalChannel.STREAM])) < 10_000
     assert len(pair.unsent["controller"]) > 490_000
     assert not pair.links["controller"].stalled
 
@@ -124,9 +124,9 @@ def test_a_restarted_peer_gets_nothing_of_the_old_stream():
     for _ in range(50):
         pair.step()
     pair.links["robot"] = EndSession(pair.schedule, "robot")
-    pair.got["robot"][Lane.STREAM].clear()
+    pair.got["robot"][LogicalChannel.STREAM].clear()
     while not pair.links["controller"].restarts:
         pair.unsent["controller"] = None
         pair.step()
-    pair.got["controller"][Lane.STREAM].clear()
+    pair.got["controller"][LogicalChannel.STREAM].clear()
     pair.transfer(b"new robot", b"n" * 9000)

@@ -10,7 +10,7 @@ ALLOCATES_30_MB = """
 from gr_pnc.host import memory
 before = memory.peak_bytes()
 held = b"x" * 30_000_000
-memory.settle()
+memory.freeze_and_trim_heap()
 print(before, memory.peak_bytes(), held.count(b"x"))
 """
 

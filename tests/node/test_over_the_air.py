@@ -141,16 +141,16 @@ def test_a_relay_with_another_config_causes_a_warning():
 
 def test_nans_noise_and_cut_bursts_corrupt_no_byte():
     bed, rng = link(), np.random.default_rng(0)
-    hand_in = bed._air.hand_in
+    submit_burst = bed._air.submit_burst
 
     def corrupting(role, start, samples, horizon):
         if len(samples) and 0.2 < bed._air.now / 2e6 < 0.8 and rng.random() < 0.4:
             cut = rng.integers(1, len(samples))
             samples[cut:] = rng.choice([np.nan, np.inf, 0, 1e30]) or rng.normal(size=1)
             samples = samples[: cut if rng.random() < 0.3 else None]
-        return hand_in(role, start, samples, horizon)
+        return submit_burst(role, start, samples, horizon)
 
-    bed._air.hand_in = corrupting
+    bed._air.submit_burst = corrupting
     assert goodput_fraction(bed, 1.3) > 0.9
 
 

@@ -129,11 +129,11 @@ def test_the_equaliser_follows_a_fading_channel_and_estimates_its_snr(doppler_hz
     received, truth, payload = through_fading(doppler_hz, 25)
     body = DOWNLINK.read_body(*received, DOWNLINK.read_head(*received), 1)
     weights = np.abs(
-        body.cells / ofdm.data_cells(received[0][DOWNLINK.head_symbols : -2], NUMEROLOGY.data)
+        body.elements / ofdm.data_elements(received[0][DOWNLINK.head_symbols : -2], NUMEROLOGY.data)
     )
     error = np.mean(np.abs(body.gains / weights - truth) ** 2) / 0.1**2
     assert 10 * np.log10(error) < -25 - below_noise_db
-    assert np.mean(np.abs(body.cells - body.gains * payload) ** 2) == pytest.approx(
+    assert np.mean(np.abs(body.elements - body.gains * payload) ** 2) == pytest.approx(
         body.noise, rel=0.3
     )
     true_snr_db = 25 + 10 * np.log10(np.mean(np.abs(truth.reshape(4, -1) / 0.1) ** 2, axis=1))
@@ -148,7 +148,7 @@ def test_an_interference_burst_on_the_header_corrupts_only_the_symbols_that_it_o
         None,
     )
     body = DOWNLINK.read_body(*received, None, 1)
-    errors = (np.abs(body.cells - body.gains * payload) ** 2 / body.noise).reshape(-1, 48)
+    errors = (np.abs(body.elements - body.gains * payload) ** 2 / body.noise).reshape(-1, 48)
     symbol_weights = np.abs(body.gains).reshape(-1, 48).mean(axis=1)
     assert errors[:15].mean() == pytest.approx(1, abs=0.4)
     assert errors[17:].mean() == pytest.approx(1, abs=0.4)

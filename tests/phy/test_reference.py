@@ -119,10 +119,12 @@ def test_mapping_and_extraction_of_data_elements_match_plain_indexing(rng, numer
         gaussian(rng, 300).astype(np.complex64),
         0.3,
     )
-    ofdm.fill(grid, *arguments)
+    ofdm.map_symbols(grid, *arguments)
     plain_ofdm.map_symbols(twin, *arguments)
     assert_close(grid, twin)
-    assert np.array_equal(ofdm.data_cells(grid, numerology.data), grid[:, numerology.data].ravel())
+    assert np.array_equal(
+        ofdm.data_elements(grid, numerology.data), grid[:, numerology.data].ravel()
+    )
 
 
 def test_the_cleaning_of_a_window_matches_its_twin(rng):

@@ -7,14 +7,14 @@ import sys
 from pathlib import Path
 
 PNC = str(Path(sys.executable).with_name("pnc"))
-LONGEST_S = 400
+MAX_WAIT_S = 400
 """The timeout of every wait. It only catches hangs, so it is long enough for a very busy host."""
 os.environ["PNC_DEBUG"] = "1"  # An unexpected exception then shows its traceback.
 
 
 def pnc(*arguments, **options):
     """Run `pnc`, assert that it printed no traceback, and return the completed process."""
-    options = {"capture_output": True, "text": True, "timeout": LONGEST_S} | options
+    options = {"capture_output": True, "text": True, "timeout": MAX_WAIT_S} | options
     done = subprocess.run([PNC, *map(str, arguments)], **options)
     assert "Traceback" not in str(done.stderr), done.stderr
     return done

@@ -7,12 +7,12 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from commands import LONGEST_S, PNC, sets
+from commands import MAX_WAIT_S, PNC, sets
 
 
 def wait_until(condition):
     """Poll `condition` until its result is true, and return that result. Fail on a timeout."""
-    deadline = time.monotonic() + LONGEST_S
+    deadline = time.monotonic() + MAX_WAIT_S
     while not (found := condition()):
         assert time.monotonic() < deadline, "timed out while waiting for the condition"
         time.sleep(0.02)
@@ -89,6 +89,6 @@ class SeparateNodes:
     def result(self, role, code=0):
         """Wait for a role's process, assert that it exits with `code`, and return its report."""
         process = self.nodes.pop(role)
-        output = process.communicate(timeout=LONGEST_S)[0]
+        output = process.communicate(timeout=MAX_WAIT_S)[0]
         assert process.returncode == code and "Traceback" not in self.log(role), self.log(role)
         return json.loads(output)

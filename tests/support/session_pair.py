@@ -5,7 +5,7 @@ from collections import deque
 
 from gr_pnc.config import load
 from gr_pnc.link.format.schedule import schedule_for
-from gr_pnc.link.transport.multiplexer import Lane
+from gr_pnc.link.transport.multiplexer import LogicalChannel
 from gr_pnc.link.transport.session import EndSession
 from gr_pnc.roles import ENDS, peer_of
 
@@ -29,7 +29,7 @@ class Pair:
         self.cycle = 0
         self.links = {end: EndSession(self.schedule, end) for end in ENDS}
         self.flying = {end: deque() for end in ENDS}
-        self.got = {end: {lane: [] for lane in Lane} for end in ENDS}
+        self.got = {end: {lane: [] for lane in LogicalChannel} for end in ENDS}
         self.unsent = dict.fromkeys(ENDS)
         self.mode = self.schedule.modes[0]
 
@@ -41,14 +41,14 @@ class Pair:
             _, *received = self.flying[end].popleft() if due else (0, b"", self.mode, 0)
             for lane, record in link.receive(*received):
                 self.got[end][lane].append(record)
-            if self.unsent[end] is not None and (room := link.room(self.mode)):
+            if self.unsent[end] is not None and (room := link.stream_room(self.mode)):
                 link.offer_stream(piece := self.unsent[end][:room])
                 self.unsent[end] = self.unsent[end][room:] if piece else None
             payload = bytearray(link.transmit(self.mode, self.cycle, self.cycle))
             for span in self.mode.frame_spans(end):
                 if self.rng.random() < self.loss:
                     payload[self.rng.randrange(span.start, span.stop)] ^= self.rng.randrange(1, 256)
-            arrival = self.cycle + self.schedule.one_way
+            arrival = self.cycle + self.schedule.one_way_cycles
             self.flying[peer_of(end)].append((arrival, bytes(payload), self.mode, self.cycle))
 
     def transfer(self, robot, controller, between=lambda: None):
@@ -58,5 +58,5 @@ class Pair:
             assert not any(link.stalled for link in self.links.values())
             between()
             self.step()
-        assert b"".join(self.got["controller"][Lane.STREAM]) == robot
-        assert b"".join(self.got["robot"][Lane.STREAM]) == controller
+        assert b"".join(self.got["controller"][LogicalChannel.STREAM]) == robot
+        assert b"".join(self.got["robot"][LogicalChannel.STREAM]) == controller

@@ -99,7 +99,7 @@ def test_the_channel_emulators_taps_filter_a_tone_and_keep_the_mean_gain():
         medium = Medium(load("ideal", [f"air.robot.taps={taps}"]))
         first = int(medium.crystals["robot"].local(1000))
         medium.send("robot", first, 0.1 * np.exp(1j * radians * np.arange(3000)))
-        received = medium.alone_at_relay("robot", int(medium.crystals["relay"].local(2000)), 500)
+        received = medium.noise_free_uplink("robot", int(medium.crystals["relay"].local(2000)), 500)
         return np.mean(np.abs(received) ** 2)
 
     taps = [[3, 0], *[[0, 0]] * 30, [0, 1.5]]

@@ -5,7 +5,7 @@ import pytest
 
 from gr_pnc.config import load
 from gr_pnc.errors import BadInput
-from gr_pnc.link.adaptation.gain_steps import GainSteps
+from gr_pnc.link.adaptation.gain_steps import GainStepDetector
 from gr_pnc.link.format.headers import Arrival, EndHeader
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.link.mac.end_node_context import EndNodeContext
@@ -67,13 +67,13 @@ def test_two_end_nodes_under_power_control_raise_their_gains_alternately():
 )
 def test_the_relay_distinguishes_a_gain_step_from_a_fade(level_db, flagged):
     context = EndNodeContext(schedule_for(load()))
-    steps = GainSteps(4, {"robot": context})
+    steps = GainStepDetector(4, {"robot": context})
     gains = [10 ** (level_db(n) / 20) for n in range(60)]
     arrivals = [Arrival(EndHeader(headroom=1), Arrived(gain, 0, 0, 0), 1) for gain in gains]
     detected = []
     for cycle, arrival in enumerate(arrivals):
         context.record_uplink(arrival, None)
-        if steps.spoils():
+        if steps.detect():
             detected.append(cycle)
     assert detected == [*flagged]
 

@@ -103,7 +103,7 @@ def bench(folder, *overrides):
         top.start()
         try:
             test_bench.next_of(Kind.HELLO)
-            test_bench.tell(Kind.WELCOME, 0, wire.PACE.pack(1))
+            test_bench.tell(Kind.WELCOME, 0, wire.WELCOME_BODY.pack(1))
             yield test_bench
         finally:
             top.stop()
@@ -306,17 +306,17 @@ def test_doctor_passes_this_installation():
 
 def test_the_latency_probe_skips_lead_times_that_are_too_short(monkeypatch):
     """The first two lead times are too short on any host. The last suffices on a very busy one."""
-    monkeypatch.setattr(latency_probe, "LEADS_MS", (2, 8, 3000))
+    monkeypatch.setattr(latency_probe, "LEAD_TIMES_MS", (2, 8, 3000))
     monkeypatch.setattr(latency_probe, "BURSTS", 20)
     config = load(None, [*VIRTUAL, "radio.robot.args=latency_ms=10"])
     usrp = Usrp(config.radio, "robot", print, on_air=False)
     policy = os.sched_getscheduler(0)
-    assert latency_probe.least_lead_ms(config, usrp) == 3000
+    assert latency_probe.min_lead_time_ms(config, usrp) == 3000
     assert os.sched_getscheduler(0) == policy
 
 
 def test_doctor_advises_a_longer_lead_time_for_a_slow_path(monkeypatch):
-    monkeypatch.setattr(latency_probe, "least_lead_ms", lambda *_: 12)
+    monkeypatch.setattr(latency_probe, "min_lead_time_ms", lambda *_: 12)
     monkeypatch.setattr(diagnostics, "cycle_work_ms", lambda _: 2.0)
     outcome = pnc("doctor", "--role", "robot", "--json", *sets(*VIRTUAL))
     assert outcome.code == 1

@@ -86,7 +86,7 @@ def draw_on_off_trace(
     return Trace(powers)
 
 
-def from_file(settings: Interference, sample_rate: float) -> Trace | None:
+def load_interference_trace(settings: Interference, sample_rate: float) -> Trace | None:
     """Load the user's interference file, and scale it so that its floor is the thermal noise.
 
     Args:

@@ -117,7 +117,7 @@ def _noise_sources(config: Config) -> dict[Role, NoiseAndInterference]:
     """
     settings = config.air.interference
     sample_rate = config.radio.sample_rate
-    trace = interference.from_file(settings, sample_rate)
+    trace = interference.load_interference_trace(settings, sample_rate)
     start_fraction = _rng(config, _Purpose.INTERFERENCE_START, "relay").random()
     sources = {}
     for n, role in enumerate(ROLES):
@@ -300,7 +300,7 @@ class Medium:
             link.add_bursts(self.bursts[sender], start, received, receiver.sampling_offset)
         receiver.receive(received, start, self.bursts[role], self.noise_power)
 
-    def alone_at_relay(self, sender: Role, start: int, count: int) -> Samples:
+    def noise_free_uplink(self, sender: Role, start: int, count: int) -> Samples:
         """Return one end node's signal at the relay, without noise or the receiver's distortion.
 
         Args:

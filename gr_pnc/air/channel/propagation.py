@@ -23,7 +23,7 @@ import numpy as np
 from gr_pnc.air.channel.gauss_markov import ZERO_KNOTS, GaussMarkovProcess, Knots, value_at
 from gr_pnc.air.channel.multipath import Multipath
 from gr_pnc.air.channel.resampling import CHUNK_SAMPLES, add_resampled, polyphase_table
-from gr_pnc.air.radio.crystal import Clock, Crystal, gained, to_local, to_true
+from gr_pnc.air.radio.crystal import Clock, Crystal, clock_advance, to_local, to_true
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.config.air import Event
 from gr_pnc.kernels.decorators import kernel
@@ -240,7 +240,7 @@ def _fill_chunk_edges(
         now = to_true(receiver, float(start + n * CHUNK_SAMPLES))
         true_times[n] = now
         positions[n] = to_local(sender, now - delay)
-        phases[n] = carrier * (gained(sender, now) - gained(receiver, now))
+        phases[n] = carrier * (clock_advance(sender, now) - clock_advance(receiver, now))
         phases[n] += value_at(tx_phase_noise, now) - value_at(rx_phase_noise, now)
     for n in range(len(true_times)):
         positions[n] -= burst_start

@@ -144,7 +144,7 @@ class AirClient:
             self._hello_handshake = self._connection.handshakes
             # With a new token, it does no harm if an earlier HELLO is still in the queue.
             self._token = secrets.randbits(64)
-        tuning = wire.TUNING.pack(self._radio.sample_rate, self._radio.center_freq)
+        tuning = wire.HELLO_BODY.pack(self._radio.sample_rate, self._radio.center_freq)
         self._send(Kind.HELLO, body=tuning)
 
     def _disconnect(self, farewell: bytes = b"") -> None:
@@ -167,7 +167,7 @@ class AirClient:
         elif message.kind is Kind.LATE:
             self.late_bursts += 1
         elif message.kind is Kind.WELCOME:
-            is_real_time = wire.PACE.unpack(message.body)[0] != 0
+            is_real_time = wire.WELCOME_BODY.unpack(message.body)[0] != 0
             if is_real_time and self._radio.realtime_priority:
                 # This raises every thread of the process, and ZMQ's I/O thread exists by now.
                 priority.raise_priority(priority.NODE)

@@ -86,7 +86,7 @@ class AirServer:
         Raises:
             RunFailed: If a node makes the emulator wait for more than `radio.wait_s` seconds.
         """
-        memory.settle()
+        memory.freeze_and_trim_heap()
         if self._speed and self._config.radio.realtime_priority:
             # This raises every thread of the process, and ZMQ's I/O thread exists by now.
             priority.raise_priority(priority.AIR)
@@ -115,7 +115,9 @@ class AirServer:
 
     def _has_finished(self) -> bool:
         """Return whether both end nodes have left and, in lock-step, the relay has caught up."""
-        return self._departed.issuperset(ENDS) and bool(self._speed or self._scheduler.settled)
+        return self._departed.issuperset(ENDS) and bool(
+            self._speed or self._scheduler.relay_has_caught_up
+        )
 
     def _step(self) -> None:
         """Deliver the samples that are due, and then wait for the nodes' messages and take them."""
@@ -141,7 +143,7 @@ class AirServer:
         before = self._scheduler.now
         progressed = False
         if self._started_at is not None:
-            delivered = self._deliver(self._scheduler.step_in_lock())
+            delivered = self._deliver(self._scheduler.advance_lock_step())
             progressed = delivered or self._scheduler.now > before
         self._check_progress(progressed)
         if self._departed:
@@ -180,7 +182,7 @@ class AirServer:
         elif role not in self._nodes or self._nodes[role].token != message.token:
             return False
         elif message.kind is Kind.BURST and self._started_at is not None:
-            accepted = self._scheduler.hand_in(
+            accepted = self._scheduler.submit_burst(
                 role, message.time, message.samples, message.horizon, self._wall_time()
             )
             if not accepted:
@@ -230,7 +232,7 @@ class AirServer:
     def _tuning_mismatch(self, hello: Message) -> str | None:
         """Return an error text if a joining node's sample rate or frequency is not ours."""
         radio = self._config.radio
-        rate, frequency = wire.TUNING.unpack(hello.body)
+        rate, frequency = wire.HELLO_BODY.unpack(hello.body)
         if math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq):
             return None
         return (
@@ -242,7 +244,9 @@ class AirServer:
     def _welcome(self, role: Role) -> None:
         """Add a node to the simulation, and tell it the time of its first sample."""
         self._scheduler.now = max(self._scheduler.now, self._wall_time() or 0)
-        self._tell(role, Kind.WELCOME, self._scheduler.join(role), wire.PACE.pack(self._speed))
+        self._tell(
+            role, Kind.WELCOME, self._scheduler.join(role), wire.WELCOME_BODY.pack(self._speed)
+        )
 
     def _remove(self, role: Role) -> None:
         """Take a node that has said BYE out of the simulation."""
@@ -284,7 +288,7 @@ class AirServer:
             if another_compiles(self._opened_at):
                 self._last_progress_at = now
         else:
-            missing = self._scheduler.holding_up()
+            missing = self._scheduler.blocking_nodes()
         names = " and ".join(f"the {role}" for role in missing)
         timeout_s = self._config.radio.wait_s
         if now - self._last_progress_at > timeout_s:

@@ -31,9 +31,9 @@ MAX_SAMPLES = 1 << 25
 """The maximum number of samples in one message."""
 MAX_BYTES = _SAMPLE_BYTES * MAX_SAMPLES + _HEADER.size
 """The maximum size of one message. A peer that sends more is disconnected."""
-TUNING = struct.Struct("<dd")
+HELLO_BODY = struct.Struct("<dd")
 """The body of HELLO: the sample rate in S/s, and the centre frequency in Hz."""
-PACE = struct.Struct("<d")
+WELCOME_BODY = struct.Struct("<d")
 """The body of WELCOME: simulated seconds per wall-clock second, or zero in lock-step."""
 RADIO = struct.Struct("<ddd")
 """The body of RADIO: transmit gain and receive gain in dB, and the sampling offset in samples."""
@@ -64,7 +64,11 @@ class Kind(IntEnum):
     """A virtual USRP reports its gains and its sampling offset."""
 
 
-_FIXED_BODY_BYTES = {Kind.HELLO: TUNING.size, Kind.WELCOME: PACE.size, Kind.RADIO: RADIO.size}
+_FIXED_BODY_BYTES = {
+    Kind.HELLO: HELLO_BODY.size,
+    Kind.WELCOME: WELCOME_BODY.size,
+    Kind.RADIO: RADIO.size,
+}
 _KINDS_WITH_SAMPLES = Kind.BURST, Kind.SAMPLES
 _KINDS = tuple(Kind)
 

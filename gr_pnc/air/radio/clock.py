@@ -22,7 +22,7 @@ A larger value allows for a node that reports late, and a smaller one recognises
 """
 
 
-class ClockFace:
+class RadioClock:
     """A radio's clock, whose reading is the crystal's count plus an offset.
 
     Attributes:

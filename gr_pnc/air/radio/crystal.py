@@ -119,7 +119,7 @@ def _phase_noise(
 
 
 @kernel
-def gained(clock: Clock, true_time: Any) -> Any:
+def clock_advance(clock: Clock, true_time: Any) -> Any:
     """Return how many samples a clock has run ahead of true time since true time zero.
 
     This is the integral of its frequency error: Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ)).
@@ -139,7 +139,7 @@ def to_local(clock: Clock, true_time: Any) -> Any:
 
     Both times are in samples, and are floats or float64 arrays.
     """
-    return clock[0] + true_time + gained(clock, true_time)
+    return clock[0] + true_time + clock_advance(clock, true_time)
 
 
 @kernel
@@ -150,4 +150,4 @@ def to_true(clock: Clock, local_time: Any) -> Any:
     and two fixed-point iterations of t = local_time − origin − Δ(t) then correct it.
     """
     elapsed = local_time - clock[0]
-    return elapsed - gained(clock, elapsed - gained(clock, elapsed / (1 + clock[1])))
+    return elapsed - clock_advance(clock, elapsed - clock_advance(clock, elapsed / (1 + clock[1])))

@@ -29,7 +29,7 @@ from gr_pnc.phy.numerology import Numerology
 
 _DEFAULT_FFT_SIZE = 64
 
-BAND = 2 * np.pi * Numerology().subcarriers / _DEFAULT_FFT_SIZE
+OCCUPIED_FREQUENCIES = 2 * np.pi * Numerology().subcarriers / _DEFAULT_FFT_SIZE
 """The frequencies of the default numerology's occupied subcarriers, in radians per sample."""
 
 
@@ -40,7 +40,9 @@ def band_gain(gains: Array, delays: Array) -> float:
         gains: The taps' complex gains, of shape (taps,).
         delays: The taps' delays in samples, of the same shape.
     """
-    return float(np.sqrt(np.mean(np.abs(np.exp(-1j * np.outer(BAND, delays)) @ gains) ** 2)))
+    return float(
+        np.sqrt(np.mean(np.abs(np.exp(-1j * np.outer(OCCUPIED_FREQUENCIES, delays)) @ gains) ** 2))
+    )
 
 
 class FrontEnd:
@@ -63,7 +65,7 @@ class FrontEnd:
         echo = (10 ** (node.ripple_db / 20) - 1) / 2
         # The taps [d, 1, d] have the response 1 + 2d · cos ω. Solve for d at the band's edge.
         edge_gain = 10 ** (-droop_db / 20)
-        droop = (1 - edge_gain) / (2 * (edge_gain - math.cos(BAND.max())))
+        droop = (1 - edge_gain) / (2 * (edge_gain - math.cos(OCCUPIED_FREQUENCIES.max())))
         taps = np.array([echo * early_phasor + droop, 1, echo * late_phasor + droop]) * lo_phasor
         self.taps: Array = taps / band_gain(taps, np.arange(3))
         self._dc_offset = complex(dc_phasor * 10 ** (node.dc_offset_db / 20))

@@ -27,7 +27,7 @@ from typing import Any
 
 import numpy as np
 
-from gr_pnc.air.radio.clock import ClockFace
+from gr_pnc.air.radio.clock import RadioClock
 from gr_pnc.air.scoring.latency import Latencies
 from gr_pnc.link.format.modes import Mode
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
@@ -121,7 +121,7 @@ def _count_block_errors(
     all_valid = np.ones(mode.blocks, bool)
     forward = Forward(to_blocks(decoded, codec.forward_bits, mode.blocks), all_valid, rotation)
     senders = list(bits)
-    if len(senders) == 2 and codec.sums:
+    if len(senders) == 2 and codec.uses_pnc:
         # Given the robot's bits, the controller's bits fix the whole sum, so one check is enough.
         senders = ["controller"]
     is_wrong = np.zeros(mode.code_blocks, bool)
@@ -146,7 +146,7 @@ class Audit:
         self.received = dict.fromkeys(ENDS, 0)
         self.air_seconds = 0.0
         self._schedule = schedule
-        self._clocks = {end: ClockFace(schedule.config, end) for end in ENDS}
+        self._clocks = {end: RadioClock(schedule.config, end) for end in ENDS}
         self._blocks = BlockAudit(schedule)
         self._latencies_to = {end: Latencies(schedule.config.link.deadline_ms) for end in ENDS}
         # These are in seconds of true time.
@@ -174,7 +174,7 @@ class Audit:
         self.received[end] = event["received"]
         self._latest_event_at[end] = now
         if event["sent"]:
-            lead_s = self._schedule.lead / self._schedule.sample_rate
+            lead_s = self._schedule.lead_samples / self._schedule.sample_rate
             self._first_uplink_at.setdefault(end, now + lead_s)
             self._blocks.note_sent(end, *event["sent"])
 

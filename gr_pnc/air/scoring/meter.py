@@ -80,7 +80,9 @@ class AlignmentMeter:
         # A USRP's burst begins with zeros while its transmitter settles, so find the preamble.
         schedule = self._schedule
         padding = schedule.numerology.symbol_samples
-        head = np.pad(samples[: schedule.downlink.detector.span + schedule.guard], (padding, 0))
+        head = np.pad(
+            samples[: schedule.downlink.detector.span + schedule.guard_samples], (padding, 0)
+        )
         if found := schedule.downlink.find(head):
             control_start = start + round(found[0].start) - padding + schedule.control_start
             self._pending.append((control_start, RelayHeader.unpack(found[1].header).cycle))
@@ -105,7 +107,7 @@ class AlignmentMeter:
             The complex gain of each occupied subcarrier, divided by the amplitude that the scheme
             gives this node. None if the node sent no PNC data in this cycle.
         """
-        samples = self._medium.alone_at_relay(end, start, self._control_samples)
+        samples = self._medium.noise_free_uplink(end, start, self._control_samples)
         uplink = self._schedule.uplink
         grid, noise = uplink.demodulate_control(samples, 0)
         control = uplink.read_control(end, cycle, grid, noise)
@@ -113,9 +115,11 @@ class AlignmentMeter:
             return None
         header = EndHeader.unpack(control.header or b"")
         mode = self._schedule.find_mode(header.mode)
-        if not (header.loaded and mode and mode.codec.sums):
+        if not (header.has_payload and mode and mode.codec.uses_pnc):
             return None
-        response = channel_estimation.ls_estimate(grid[uplink.own[end]], control.known)[0]
+        response = channel_estimation.ls_estimate(grid[uplink.control_rows[end]], control.training)[
+            0
+        ]
         return np.asarray(response * mode.codec.power[end] ** -0.5 + channel_estimation.TINY)
 
     def _record(self, relay_time: int, ratio: Array) -> None:

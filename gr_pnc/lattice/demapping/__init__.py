@@ -11,10 +11,10 @@ what it has decoded below. So a demapper works in three steps:
 `gr_pnc.lattice.reference` states the mathematics of the compiled kernels in plain NumPy.
 """
 
-from gr_pnc.lattice.demapping.interface import Demap
+from gr_pnc.lattice.demapping.interface import DemapFunction
 from gr_pnc.lattice.demapping.joint import pair_llrs
-from gr_pnc.lattice.demapping.llr_table import TableEvidence
+from gr_pnc.lattice.demapping.llr_table import LlrTable
 from gr_pnc.lattice.demapping.observation import observe
 from gr_pnc.lattice.demapping.selection import make_demapper
 
-__all__ = ["Demap", "TableEvidence", "make_demapper", "observe", "pair_llrs"]
+__all__ = ["DemapFunction", "LlrTable", "make_demapper", "observe", "pair_llrs"]

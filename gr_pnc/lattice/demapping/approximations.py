@@ -14,7 +14,7 @@ from numpy import float32
 
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd_arithmetic import bits_above_one, floor, with_bits
+from gr_pnc.kernels.simd_arithmetic import bit_pattern_above_one, float_from_bits, floor
 
 LN2 = float32(math.log(2))
 OCTAVE = float32(2**23)
@@ -48,13 +48,13 @@ def likelihood_of(distance: Any) -> Any:
     octaves = min(min(distance, TAIL_OFFSET + distance * TAIL_SLOPE), MAX_OCTAVES)
     exponent = _EXPONENT_BIAS - octaves
     fraction = exponent - floor(exponent)
-    return with_bits((exponent - _CURVATURE * fraction * (float32(1) - fraction)) * OCTAVE)
+    return float_from_bits((exponent - _CURVATURE * fraction * (float32(1) - fraction)) * OCTAVE)
 
 
 @inlined
 def approximate_log2(value: float32) -> float32:
     """Return log2 of a positive float32 within 0.01, from its bit pattern and a parabola."""
-    exponent = bits_above_one(value) * _PER_OCTAVE
+    exponent = bit_pattern_above_one(value) * _PER_OCTAVE
     fraction = exponent - floor(exponent)
     return float32(exponent + _CURVATURE * fraction * (float32(1) - fraction))
 
@@ -65,8 +65,8 @@ def log_ratio(numerator: Any, denominator: Any) -> Any:
 
     Each logarithm is read from the float's bit pattern, and corrected by a parabola.
     """
-    upper = bits_above_one(numerator) * _PER_OCTAVE
-    lower = bits_above_one(denominator) * _PER_OCTAVE
+    upper = bit_pattern_above_one(numerator) * _PER_OCTAVE
+    lower = bit_pattern_above_one(denominator) * _PER_OCTAVE
     upper_fraction = upper - floor(upper)
     lower_fraction = lower - floor(lower)
     upper_parabola = upper_fraction * (float32(1) - upper_fraction)

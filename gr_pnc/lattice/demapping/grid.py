@@ -13,7 +13,7 @@ from numpy import float32
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import kernel
-from gr_pnc.kernels.simd import LANES, load, new_rows, store
+from gr_pnc.kernels.simd import LANES, load, new_vector_array, store
 from gr_pnc.kernels.simd_arithmetic import all_lanes
 from gr_pnc.lattice.demapping.approximations import HUGE_DISTANCE, OCTAVE
 from gr_pnc.lattice.demapping.line_weights import (
@@ -108,10 +108,10 @@ def grid_llrs(
     class_count = len(weight_indices)
     stride = len(lines) * LANES
     table = np.empty((observation.shape[1] // LANES, class_count, LANES), np.float32)
-    weights = new_rows(len(robot) * len(lines))
-    sums = new_rows(class_count)
-    residuals = new_rows(3 * len(robot))
-    received_lines = new_rows(len(lines))
+    weights = new_vector_array(len(robot) * len(lines))
+    sums = new_vector_array(class_count)
+    residuals = new_vector_array(3 * len(robot))
+    received_lines = new_vector_array(len(lines))
     column_values = lines[:columns]
     row_values = lines[columns:]
     for group in range(len(table)):

@@ -30,5 +30,5 @@ class LevelLlrs(Protocol):
         """
 
 
-Demap = Callable[[Array], LevelLlrs]
+DemapFunction = Callable[[Array], LevelLlrs]
 """A demapper as the decoder calls it. Its argument is an observation, from `observe`."""

@@ -20,7 +20,7 @@ from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demapping.approximations import HUGE_DISTANCE, LN2, likelihood_of
 from gr_pnc.lattice.demapping.grid import grid_llrs, make_grid
 from gr_pnc.lattice.demapping.interface import LevelLlrs
-from gr_pnc.lattice.demapping.llr_table import TableEvidence, fold_classes
+from gr_pnc.lattice.demapping.llr_table import LlrTable, fold_classes
 from gr_pnc.lattice.demapping.modulo import ModuloDemapper
 from gr_pnc.lattice.demapping.observation import OBSERVATION_ROWS
 
@@ -202,7 +202,7 @@ class JointDemapper:
         self._soft_levels = soft_levels if approximate and soft_levels is not None else order
         self._unit = complex(ring.UNITS[rotation])
         self._classes = pair_classes(robot, controller, rotation, order)
-        self._penalties = -np.log2(robot.shares).astype(np.float32)
+        self._penalties = -np.log2(robot.probabilities).astype(np.float32)
         self._grid = None
         if approximate and self._classes.size <= _MAX_PAIRS_IF_MISALIGNED:
             self._grid = make_grid(controller.symbols, self._classes, order)
@@ -239,4 +239,4 @@ class JointDemapper:
                 self._order,
                 self._soft_levels,
             )
-        return TableEvidence(table, observation.shape[1])
+        return LlrTable(table, observation.shape[1])

@@ -12,7 +12,7 @@ from numpy import float32
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import inlined
 from gr_pnc.kernels.simd import load
-from gr_pnc.kernels.simd_arithmetic import floor, square_root, with_bits
+from gr_pnc.kernels.simd_arithmetic import float_from_bits, floor, square_root
 from gr_pnc.lattice.demapping.approximations import MAX_OCTAVES, OCTAVE, TAIL_OFFSET, TAIL_SLOPE
 
 PEAK_BITS = float32((127 + 50) * 2**23)
@@ -43,7 +43,7 @@ def line_weight(bits: Any) -> Any:
         bits: PEAK_BITS − 2^23·d² for a squared distance d², as a SIMD vector of float32 values.
             PEAK_BITS is the bit pattern of the result for d = 0, which is 2^50.
     """
-    return with_bits(max(max(bits, bits * TAIL_SLOPE + _TAIL_BITS), _MIN_BITS))
+    return float_from_bits(max(max(bits, bits * TAIL_SLOPE + _TAIL_BITS), _MIN_BITS))
 
 
 @inlined

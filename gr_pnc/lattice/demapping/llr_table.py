@@ -15,7 +15,15 @@ from numpy import uint64
 
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd import LANES, choose, load, load_bytes, matches, negate, store
+from gr_pnc.kernels.simd import (
+    LANES,
+    load,
+    load_bytes,
+    masked_equal,
+    negate_where,
+    select_lanes,
+    store,
+)
 from gr_pnc.lattice.demapping.approximations import log_ratio
 
 _MAX_VECTOR_LEVEL = 3
@@ -81,9 +89,9 @@ def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> A
             first_row = at * table.shape[1] + (LANES << level)
             picked = load(flat_table, first_row)
             for lower in range(1, 1 << level):
-                is_match = matches(group_digits, (1 << level) - 1, lower)
-                picked = choose(is_match, load(flat_table, first_row + lower * LANES), picked)
-            store(llr, at, negate(picked, matches(group_digits, 1 << level, 1 << level)))
+                is_match = masked_equal(group_digits, (1 << level) - 1, lower)
+                picked = select_lanes(is_match, load(flat_table, first_row + lower * LANES), picked)
+            store(llr, at, negate_where(picked, masked_equal(group_digits, 1 << level, 1 << level)))
         return llr.reshape(known.shape)
 
     # Otherwise look up one symbol at a time. Unsigned indices need no test for a negative value.
@@ -116,7 +124,7 @@ def symbol_indices(blocks: Array | None, length: int, symbol_count: int) -> Arra
     return np.asarray(np.add.outer(row_starts, blocks).ravel())
 
 
-class TableEvidence:
+class LlrTable:
     """Gives the decoder each level's LLRs by looking them up in a precomputed table.
 
     Attributes:

@@ -18,7 +18,7 @@ from numpy import float32, uint64
 
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd import LANES, at_least, choose, load_alternate, store
+from gr_pnc.kernels.simd import LANES, load_complex_part, magnitude_at_least, select_lanes, store
 from gr_pnc.kernels.simd_arithmetic import all_lanes, square_root
 
 OBSERVATION_ROWS = 6
@@ -61,7 +61,7 @@ def _load_parts(symbols: Samples, start: int) -> tuple[Any, Any]:
     """
     if symbols.size == 1:
         return all_lanes(symbols[0, 0].real), all_lanes(symbols[0, 0].imag)
-    return load_alternate(symbols, start, 0), load_alternate(symbols, start, 1)
+    return load_complex_part(symbols, start, 0), load_complex_part(symbols, start, 1)
 
 
 @inlined
@@ -82,12 +82,12 @@ def _store_scaled(observation: Array, start: int, parts: tuple[Any, ...], noise:
     erased = 0
     for part in parts:
         # This compares bit patterns, because fastmath assumes that no float is a NaN.
-        erased |= at_least(part, _ERASURE_BITS)
+        erased |= magnitude_at_least(part, _ERASURE_BITS)
     a_re, a_im, b_re, b_im = parts[2:]
-    gain_power = choose(erased, zeros, a_re * a_re + a_im * a_im + b_re * b_re + b_im * b_im)
+    gain_power = select_lanes(erased, zeros, a_re * a_re + a_im * a_im + b_re * b_re + b_im * b_im)
     scale = float32(1) / square_root(max(noise, _MIN_NOISE_TO_GAIN * gain_power))
     for row, part in enumerate(parts):
-        value = choose(erased, zeros, part) * scale
+        value = select_lanes(erased, zeros, part) * scale
         clipped = max(min(value, _MAX_SCALED_VALUE), -_MAX_SCALED_VALUE)
         store(observation, row * observation.shape[1] + start, clipped)
 

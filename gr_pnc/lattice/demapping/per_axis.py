@@ -16,7 +16,7 @@ from numpy import float32
 
 from gr_pnc.arrays import Array
 from gr_pnc.kernels.decorators import inlined, kernel
-from gr_pnc.kernels.simd import LANES, new_rows, store
+from gr_pnc.kernels.simd import LANES, new_vector_array, store
 from gr_pnc.lattice import ring
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demapping.approximations import box_plus
@@ -51,7 +51,7 @@ def _axis_llrs(observation: Array, scale: complex, pam: Array, soft_bits: int) -
     groups = observation.shape[1] // LANES
     side = len(pam)
     table = np.empty((2 * groups, side, LANES), np.float32)
-    weights = new_rows(side)
+    weights = new_vector_array(side)
     cos = float32(scale.real / abs(scale))
     sin = float32(scale.imag / abs(scale))
     magnitude = float32(abs(scale))

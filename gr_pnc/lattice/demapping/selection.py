@@ -1,7 +1,7 @@
 """The choice of a demapper, from the config's `coding.demapper` and from who transmits."""
 
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demapping.interface import Demap
+from gr_pnc.lattice.demapping.interface import DemapFunction
 from gr_pnc.lattice.demapping.joint import JointDemapper, pair_classes
 from gr_pnc.lattice.demapping.modulo import ModuloDemapper
 from gr_pnc.lattice.demapping.per_axis import AxisDemapper
@@ -21,7 +21,7 @@ def make_demapper(
     order: int,
     approximate: bool = False,
     soft_levels: int | None = None,
-) -> Demap:
+) -> DemapFunction:
     """Build a soft demapper for the sum j^rotation·x_robot + x_controller of two lattice points.
 
     Args:
@@ -70,9 +70,9 @@ class DemapperCache:
         self._orders = orders
         self._soft_levels = soft_levels
         self._robot_is_shaped = robot_is_shaped
-        self._demappers: dict[tuple[int | End, bool], Demap] = {}
+        self._demappers: dict[tuple[int | End, bool], DemapFunction] = {}
 
-    def for_sum(self, rotation: int, approximate: bool) -> Demap:
+    def for_sum(self, rotation: int, approximate: bool) -> DemapFunction:
         """Return the soft demapper for the sum j^rotation·x_robot + x_controller.
 
         With `approximate`, it may save time with LLRs that are off by up to 0.12.
@@ -90,7 +90,7 @@ class DemapperCache:
             )
         return self._demappers[key]
 
-    def for_one_transmitter(self, end: End, approximate: bool) -> Demap:
+    def for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Return the soft demapper for symbols that `end` sends while the other end node is silent.
 
         With `approximate`, it may save time with LLRs that are off by up to 0.12.
@@ -100,7 +100,7 @@ class DemapperCache:
             self._demappers[key] = self._build_for_one_transmitter(end, approximate)
         return self._demappers[key]
 
-    def _build_for_one_transmitter(self, end: End, approximate: bool) -> Demap:
+    def _build_for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Build the soft demapper for symbols that `end` sends alone.
 
         It is a demapper for two transmitters, of which one is silent. But if approximate LLRs are

@@ -10,7 +10,7 @@ from gr_pnc.errors import BadInput
 from gr_pnc.kernels.simd import LANES
 from gr_pnc.lattice.constellation import Constellation
 from gr_pnc.lattice.demapping.interface import LevelLlrs
-from gr_pnc.lattice.demapping.llr_table import TableEvidence
+from gr_pnc.lattice.demapping.llr_table import LlrTable
 from gr_pnc.plugins import call_plugin, load_plugin
 
 BUILT_IN_DEMAPPERS = ("modulo", "joint")
@@ -94,7 +94,7 @@ class UserDemapper:
         self._symbols_per_call = max(1, _PAIRS_PER_CALL // classes.size)
         pairs = np.argsort(classes, axis=None, kind="stable").reshape(1 << order, -1)
         robot_index, controller_index = np.unravel_index(pairs, classes.shape)
-        prior = robot.shares[robot_index] * controller.shares[controller_index]
+        prior = robot.probabilities[robot_index] * controller.probabilities[controller_index]
         self._plugin = self._call_plugin(
             find_demapper(name),
             robot.symbols[robot_index],
@@ -117,7 +117,7 @@ class UserDemapper:
         for start in range(0, symbol_count, self._symbols_per_call):
             batch = slice(start, min(start + self._symbols_per_call, symbol_count))
             logs[:, batch] = self._log_likelihoods(signals[:, batch]).T
-        return TableEvidence(self._llr_table(logs), symbol_count)
+        return LlrTable(self._llr_table(logs), symbol_count)
 
     def _llr_table(self, logs: Array) -> Array:
         """Return the LLR of each bit of the class number, for every value of the bits below it.

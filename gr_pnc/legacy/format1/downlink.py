@@ -77,7 +77,7 @@ class Format1Head(NamedTuple):
 class Format1Body(NamedTuple):
     """A received downlink payload, with elements ≈ gains · transmitted symbols + noise."""
 
-    cells: Samples
+    elements: Samples
     """The received data resource elements: complex64, (payload symbols · data subcarriers,)."""
     gains: Samples
     """The channel at each of them, times the transmitter's scale: of the same type and shape."""
@@ -168,13 +168,13 @@ class Format1Downlink:
         phases = track_common_phase(gains, _HEADER_HALF_WIDTH)[1][_TRAINING_SYMBOLS:, None]
         received = grid[_HEADER_START:stop]
         matched = (received * np.exp(-1j * phases) * coarse.conj()).astype(np.complex64)
-        header = self._header_code.decode(ofdm.data_cells(matched, numerology.data))
+        header = self._header_code.decode(ofdm.data_elements(matched, numerology.data))
         if header is None:
             return None
 
         sent = self._pilot_grid(self.overhead)[1:stop].copy()
         encoded = self._header_code.encode(header)
-        ofdm.fill(sent[_TRAINING_SYMBOLS:], numerology.data, 0, encoded, 1.0)
+        ofdm.map_symbols(sent[_TRAINING_SYMBOLS:], numerology.data, 0, encoded, 1.0)
         estimate, noise, cfo = _estimate_channel_and_cfo(grid[1:stop], sent, coarse)
         response = Response(*lmmse_smooth(estimate, noise / len(sent), *self._prior))
         return Format1Head(header, response, noise, cfo)
@@ -208,7 +208,7 @@ class Format1Downlink:
 
         derotated, phase, delay = split(initial + change)
         phase = head.response.phase + wrap(phase - head.response.phase) + phases[-1]
-        elements = ofdm.data_cells(grid[payload], data)
+        elements = ofdm.data_elements(grid[payload], data)
         return Format1Body(elements, gains, Response(derotated, phase, delay))
 
     def _track_channel(self, grid: Samples, initial: Array, noise: float) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from gr_pnc.legacy.format1.schedule import (
     Format1RelayHeader,
     Format1Schedule,
     blocks_kept,
-    end_header,
+    unpack_end_header,
 )
 from gr_pnc.legacy.format1.uplink import Format1Control
 from gr_pnc.link.format.headers import Arrival, EndHeader
@@ -51,13 +51,13 @@ class Format1RelayReceiver(Receiver[UplinkReception]):
     def _restart(self, time: int) -> UplinkReception:
         """Set the first step at the end of the first whole cycle after `time`, in samples."""
         schedule = self._schedule
-        self._next_step = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack
+        self._next_step = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack_samples
         return UplinkReception(time, self._horizon)
 
     def _receive_cycle(self, now: int) -> UplinkReception:
         """Receive the uplink that ends just before time `now`, in samples."""
         schedule = self._schedule
-        slack = schedule.slack
+        slack = schedule.slack_samples
         self._next_step = now + schedule.cycle
         cycle = now // schedule.cycle
         control_start = cycle * schedule.cycle + schedule.control_start
@@ -70,7 +70,7 @@ class Format1RelayReceiver(Receiver[UplinkReception]):
             if found:
                 arrivals[end] = _to_arrival(found)
                 header = arrivals[end].header
-                if header.loaded and schedule.find_mode(header.mode):
+                if header.has_payload and schedule.find_mode(header.mode):
                     senders[end] = found
         modes = {arrivals[end].header.mode for end in senders}
         payload = None
@@ -98,16 +98,18 @@ class Format1RelayReceiver(Receiver[UplinkReception]):
         for end, control in senders.items():
             response = control.response.frequency_response()
             step = mode.codec.power[end] ** -0.5
-            gains[end] = schedule.uplink.cell_gains(end, grid, response, step)[: mode.payload_cells]
+            gains[end] = schedule.uplink.element_gains(end, grid, response, step)[
+                : mode.payload_elements
+            ]
         noise_var = sum(each.noise for each in senders.values()) / len(senders) / 2
-        received = ofdm.data_cells(grid, numerology.data)[: mode.payload_cells]
+        received = ofdm.data_elements(grid, numerology.data)[: mode.payload_elements]
         return UplinkSymbols(received, gains, noise_var, number, mode.blocks)
 
 
 def _to_arrival(control: Format1Control) -> Arrival:
     """Turn an end node's control symbols into its header, as format 2 rounds it, and channel."""
     response = control.response
-    header = EndHeader.unpack(end_header(control.header).pack())
+    header = EndHeader.unpack(unpack_end_header(control.header).pack())
     feedback = Feedback(float(response.gain), float(response.phase), float(response.delay), 0j)
     return Arrival(header, feedback, float(control.noise))
 
@@ -230,6 +232,6 @@ class Format1EndReceiver(Receiver[DownlinkReception]):
         measurement = DownlinkMeasurement(10 * math.log10(head.snr), 0.0, cfo_hz, header.feedback)
         forwarded = blocks_kept(mode, header.frames)
         payload = DownlinkSymbols(
-            body.cells, body.gains, head.noise / 2, header.mode, sender_mask(ENDS), forwarded
+            body.elements, body.gains, head.noise / 2, header.mode, sender_mask(ENDS), forwarded
         )
         return measurement, payload

@@ -10,10 +10,10 @@ from gr_pnc.arrays import Array
 from gr_pnc.config import Config
 from gr_pnc.legacy.format1.downlink import Format1Downlink
 from gr_pnc.legacy.format1.uplink import Format1Uplink
-from gr_pnc.link.format.bit_fields import gain_value, unpack
-from gr_pnc.link.format.headers import FEEDBACK_WIDTHS, EndHeader, feedback_from
+from gr_pnc.link.format.bit_fields import decode_gain, unpack
+from gr_pnc.link.format.headers import FEEDBACK_WIDTHS, EndHeader, decode_feedback
 from gr_pnc.link.format.modes import Mode
-from gr_pnc.link.format.schedule import CycleLayout, least_blocks
+from gr_pnc.link.format.schedule import CycleLayout, min_blocks_per_frame
 from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.roles import End
 
@@ -69,7 +69,7 @@ def _frame_slices(mode: Mode) -> list[slice]:
     `mode` is the scheme with its rates, which fixes the number of blocks.
     """
     nominal = round(mode.payload_bytes("controller") / _NOMINAL_FRAME_BYTES)
-    count = max(1, min(nominal, _MAX_FRAMES, mode.blocks // least_blocks(mode.codec)))
+    count = max(1, min(nominal, _MAX_FRAMES, mode.blocks // min_blocks_per_frame(mode.codec)))
     return [slice(*pair) for pair in pairwise(n * mode.blocks // count for n in range(count + 1))]
 
 
@@ -124,10 +124,10 @@ class Format1RelayHeader(NamedTuple):
         """Parse the bit fields of the relay's header of air format 1, from its 21 bytes."""
         values = unpack(data, _RELAY_HEADER_WIDTHS)
         digest, cycle, mode, _permission, senders, rotation, frames, _target, *feedback = values
-        return cls(digest, cycle, mode, senders, rotation, frames, feedback_from(feedback))
+        return cls(digest, cycle, mode, senders, rotation, frames, decode_feedback(feedback))
 
 
-def end_header(data: bytes) -> EndHeader:
+def unpack_end_header(data: bytes) -> EndHeader:
     """Parse the 4 bytes of an end node's header of air format 1 into the current header record.
 
     They give the mode, whether a payload was sent, the power headroom (a linear gain), the downlink
@@ -138,7 +138,7 @@ def end_header(data: bytes) -> EndHeader:
     return EndHeader(
         mode,
         bool(loaded),
-        gain_value(headroom),
+        decode_gain(headroom),
         snr_db=snr / _SNR_STEPS_PER_DB + _MIN_SNR_DB,
         lost=None if lost == _NO_FRAMES_RECEIVED else lost / _LOSS_STEPS,
         backlog=bool(backlog),

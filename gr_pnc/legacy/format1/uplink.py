@@ -145,7 +145,7 @@ class Format1Uplink:
         header_grid = control[self._header_rows[end]]
         header_grid[:, pilots] = qpsk_sequence(f"{end} pilots", len(header_grid), len(pilots))
         encoded = self._header_code.encode(header, _header_salt(end, cycle))
-        ofdm.fill(header_grid, numerology.data, 0, encoded, 1.0)
+        ofdm.map_symbols(header_grid, numerology.data, 0, encoded, 1.0)
         return grid
 
     def read_control(
@@ -203,7 +203,7 @@ class Format1Uplink:
         if not power(coarse) / noise >= _MIN_SNR:  # Written so that it also rejects NaN.
             return None
         matched = (grid[self._header_rows[end]] * coarse.conj()).astype(np.complex64)
-        elements = ofdm.data_cells(matched, self.numerology.data)
+        elements = ofdm.data_elements(matched, self.numerology.data)
         header = self._header_code.decode(elements, _header_salt(end, cycle))
         if header is None:
             return None
@@ -212,7 +212,7 @@ class Format1Uplink:
         derotated, phase, delay = lmmse_smooth(estimate, noise / len(grid[rows]), *self._prior)
         return Format1Control(header, Response(derotated, phase, delay + offset), noise)
 
-    def cell_gains(self, end: End, payload: Samples, response: Array, scale: float) -> Samples:
+    def element_gains(self, end: End, payload: Samples, response: Array, scale: float) -> Samples:
         """Estimate an end node's channel at every data resource element of an uplink payload.
 
         It is the response from the training, times a common gain for each OFDM symbol. That gain's

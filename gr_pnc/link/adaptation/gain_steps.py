@@ -17,7 +17,7 @@ _TINY_GAIN = 1e-9
 """Keeps the logarithm of a gain of zero finite."""
 
 
-class GainSteps:
+class GainStepDetector:
     """Watches the downlink and uplink gains of every end node for a step."""
 
     def __init__(self, settling_cycles: int, contexts: Mapping[End, EndNodeContext]) -> None:
@@ -31,7 +31,7 @@ class GainSteps:
         self._contexts = contexts
         self._cycles_left = 0
 
-    def spoils(self) -> bool:
+    def detect(self) -> bool:
         """Record the latest uplink's gains, and return whether a step in a gain is still settling.
 
         Call it once in each cycle, after the contexts have recorded the uplink.

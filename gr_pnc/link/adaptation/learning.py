@@ -22,7 +22,7 @@ from gr_pnc.link.adaptation.mode_search import (
     best_time_division_mode,
     make_demand,
     pnc_utilities,
-    worth_in_turn,
+    time_division_utility,
 )
 from gr_pnc.link.adaptation.snr_histogram import SnrHistogram
 from gr_pnc.link.adaptation.tuning import TUNING
@@ -306,7 +306,7 @@ class LearningRateControl:
                 [mode.from_robot, mode.from_controller, mode.to_robot, mode.to_controller]
             )
             ratio = float(TRAFFIC_RATIOS[mode.share])
-            utilities[mode] = worth_in_turn(rows, ratio, mode.scheme == "xor", *link, True)
+            utilities[mode] = time_division_utility(rows, ratio, mode.scheme == "xor", *link, True)
         return utilities
 
     def _pnc_utilities(

@@ -105,7 +105,7 @@ def utility(
 
 
 @kernel
-def worth_in_turn(
+def time_division_utility(
     rows: Array,
     traffic_ratio: float,
     xor: bool,
@@ -190,7 +190,7 @@ def best_time_division_mode(
         rows[hop] = (np.log(bits) + log_success[hop]).argmax()
     hops = _HOPS - 1 if xor else _HOPS
     for whole_blocks in (False, True):
-        best_utility = worth_in_turn(
+        best_utility = time_division_utility(
             rows, traffic_ratio, xor, log_success, bits, code_blocks, demand, whole_blocks
         )
         max_passes = 3 if whole_blocks else 2
@@ -201,7 +201,7 @@ def best_time_division_mode(
             best_row = previous_row
             for row in range(len(bits)):
                 rows[hop] = row
-                tried = worth_in_turn(
+                tried = time_division_utility(
                     rows, traffic_ratio, xor, log_success, bits, code_blocks, demand, whole_blocks
                 )
                 if tried > best_utility:

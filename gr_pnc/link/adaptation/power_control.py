@@ -110,7 +110,7 @@ class UplinkPowerControl:
         self._controller = contexts["controller"]
         self._precoding = schedule.config.link.precoding
         self._fixed_rates = not schedule.config.link.adaptive
-        self._rotation_enabled = schedule.rotates
+        self._rotation_enabled = schedule.rotation_enabled
         self._cycle_s = schedule.cycle_seconds
         self._powers = _constellation_powers(table)
         self._needed_db = np.array([mcs.robot_snr_db for mcs in table])

@@ -48,7 +48,7 @@ def encode_gain(gain: float) -> int:
     return max(1, _GAIN_DB.encode(20 * math.log10(gain))) if gain > 0 else 0
 
 
-def gain_value(code: int) -> float:
+def decode_gain(code: int) -> float:
     """Return the linear amplitude gain of a 10-bit code: −90 dB plus 0.1 dB per step.
 
     Code 0 means "no gain is given", and gives 0.0.

@@ -14,8 +14,8 @@ from typing import NamedTuple
 from gr_pnc.link.format.bit_fields import (
     GAIN_BITS,
     UniformQuantiser,
+    decode_gain,
     encode_gain,
-    gain_value,
     pack,
     unpack,
 )
@@ -90,7 +90,7 @@ _END_WIDTHS = (
 )
 
 
-def feedback_from(codes: list[int]) -> dict[End, Feedback]:
+def decode_feedback(codes: list[int]) -> dict[End, Feedback]:
     """Decode the channel measurements that the relay's header feeds back to the end nodes.
 
     Args:
@@ -106,7 +106,7 @@ def feedback_from(codes: list[int]) -> dict[End, Feedback]:
     codes_by_end = codes[:_FEEDBACK_FIELDS], codes[_FEEDBACK_FIELDS:]
     return {
         end: Feedback(
-            gain_value(gain),
+            decode_gain(gain),
             _PHASE_RAD.decode(phase),
             _DELAY_SAMPLES.decode(delay),
             complex(_COEFFICIENT.decode(real), _COEFFICIENT.decode(imag)),
@@ -116,7 +116,7 @@ def feedback_from(codes: list[int]) -> dict[End, Feedback]:
     }
 
 
-def noise_is_of(cycle: int) -> End:
+def noise_report_end(cycle: int) -> End:
     """Return the end node whose noise power the relay's header reports in this cycle.
 
     It is the robot in even cycles and the controller in odd ones. The power includes the end
@@ -150,7 +150,7 @@ class RelayHeader(NamedTuple):
     plan: ModePlan
     senders: int
     rotation: int
-    target: float
+    target_gain: float
     noise_db: float
     clipping: bool
     feedback: dict[End, Feedback]
@@ -158,7 +158,7 @@ class RelayHeader(NamedTuple):
     def pack(self) -> bytes:
         """Quantise the fields of the downlink header, and return its 27 bytes."""
         codes = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
-        codes += [encode_gain(self.target), _NOISE_DB.encode(self.noise_db), self.clipping]
+        codes += [encode_gain(self.target_gain), _NOISE_DB.encode(self.noise_db), self.clipping]
         for end in ENDS:
             gain, phase, delay, coefficient = self.feedback.get(end, _NO_FEEDBACK)
             codes += [encode_gain(gain), _PHASE_RAD.encode(phase), _DELAY_SAMPLES.encode(delay)]
@@ -181,10 +181,10 @@ class RelayHeader(NamedTuple):
             ModePlan(mode, following, switch_in),
             senders,
             rotation,
-            gain_value(target_gain),
+            decode_gain(target_gain),
             _NOISE_DB.decode(noise),
             bool(clipping),
-            feedback_from(codes[_RELAY_COMMON_FIELDS:]) if with_feedback else {},
+            decode_feedback(codes[_RELAY_COMMON_FIELDS:]) if with_feedback else {},
         )
 
     @property
@@ -231,7 +231,7 @@ class EndHeader(NamedTuple):
     """
 
     mode: int = 0
-    loaded: bool = False
+    has_payload: bool = False
     headroom: float = 0.0
     backoff_db: float = 0.0
     precoded: bool = False
@@ -248,7 +248,7 @@ class EndHeader(NamedTuple):
         codes = (
             self.address,
             self.mode,
-            self.loaded,
+            self.has_payload,
             encode_gain(self.headroom),
             _BACKOFF_DB.encode(self.backoff_db),
             self.precoded,
@@ -270,7 +270,7 @@ class EndHeader(NamedTuple):
         return EndHeader(
             mode,
             bool(has_payload),
-            gain_value(headroom),
+            decode_gain(headroom),
             _BACKOFF_DB.decode(backoff),
             bool(precoded),
             _SNR_DB.decode(snr) if snr else None,

@@ -109,7 +109,7 @@ class ModeSpace:
             blocks that fit are too few for one frame from the robot.
         """
         counts = np.arange(self.code_blocks + 1)
-        uplink_code_blocks = codec.uplink_cells(counts) // codec.coding.block_length
+        uplink_code_blocks = codec.uplink_elements(counts) // codec.coding.block_length
         # Subtracting the floor of a negative quotient adds the downlink's code blocks, rounded up.
         used = uplink_code_blocks - (-counts * codec.forward_bits // self.single_user_bits[:, None])
         blocks = (used <= self.code_blocks).sum(axis=1) - 1

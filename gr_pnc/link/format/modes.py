@@ -150,10 +150,10 @@ class Mode:
         """Work out the resource elements and OFDM symbols that `blocks` blocks need, both ways."""
         self.codec = codec
         self.blocks = blocks
-        self.payload_cells = sum(codec.slots(blocks))
-        self.payload_symbols = numerology.symbols_for(self.payload_cells)
-        self.downlink_cells = codec.downlink_cells(blocks)
-        self.downlink_symbols = numerology.symbols_for(self.downlink_cells)
+        self.payload_elements = sum(codec.slots(blocks))
+        self.payload_symbols = numerology.symbols_for(self.payload_elements)
+        self.downlink_elements = codec.downlink_elements(blocks)
+        self.downlink_symbols = numerology.symbols_for(self.downlink_elements)
         self._frame_spans: dict[tuple[End, int], list[slice]] = {}
 
     @cached_property
@@ -167,7 +167,7 @@ class Mode:
         return (slots.shared or max(slots)) // self.codec.coding.block_length
 
     @cached_property
-    def uplink_order(self) -> Array | None:
+    def uplink_interleaver(self) -> Array | None:
         """The time interleaver of the uplink's payload, or None if no slot is interleaved.
 
         It is int64, of shape (slots that are not empty, 4). A row holds the slot's first resource
@@ -182,7 +182,7 @@ class Mode:
         return interleaving(zip(codec.slots(self.blocks), interleaved, strict=True))
 
     @cached_property
-    def downlink_order(self) -> Array | None:
+    def downlink_interleaver(self) -> Array | None:
         """The time interleaver of the downlink's payload, or None if no slot is interleaved.
 
         It is int64, of shape (slots that are not empty, 4). A row holds the slot's first resource
@@ -245,7 +245,9 @@ class Mode:
         """
         codec = self.codec
         hop_bits = {hop: sum(coding.level_bits) for hop, coding in codec.hops._asdict().items()}
-        bits = codec.bits if codec.sums else {end: hop_bits[f"from_{end}"] for end in codec.bits}
+        bits = (
+            codec.bits if codec.uses_pnc else {end: hop_bits[f"from_{end}"] for end in codec.bits}
+        )
         return {
             "scheme": codec.scheme,
             "bits": dict(bits),

@@ -83,15 +83,17 @@ class CycleLayout:
         self.config = config
         self.numerology = config.ofdm.numerology
         self.sample_rate = config.radio.sample_rate
-        self.guard = guard
-        self.slack = guard // 2
-        self.lead = max(_MIN_LEAD_SAMPLES, math.ceil(config.link.lead_ms * self.sample_rate / 1e3))
+        self.guard_samples = guard
+        self.slack_samples = guard // 2
+        self.lead_samples = max(
+            _MIN_LEAD_SAMPLES, math.ceil(config.link.lead_ms * self.sample_rate / 1e3)
+        )
         self._air_format = air_format
         self._overhead_samples = overhead * self.numerology.symbol_samples + 2 * guard
         table, self.first_mode = _fixed_modes(config)
         codecs = [burst_codec(coding, scheme, air_format > 1) for coding, scheme in table]
         self.cycle = self._choose_cycle_samples(codecs)
-        self.depth = -(-self.lead // self.cycle)
+        self.pipeline_depth = -(-self.lead_samples // self.cycle)
         self.modes = tuple(
             Mode(codec, self._max_blocks(codec, self.cycle), self.numerology) for codec in codecs
         )
@@ -106,7 +108,7 @@ class CycleLayout:
             BadInput: If the cycle would be longer than `MAX_CYCLE_SECONDS`.
         """
         requested = _requested_cycle_samples(self.config)
-        minima = (self._cycle_samples_for(codec, least_blocks(codec)) for codec in codecs)
+        minima = (self._cycle_samples_for(codec, min_blocks_per_frame(codec)) for codec in codecs)
         samples = max(self._round_cycle_up(codecs[self.first_mode], requested), *minima)
         if samples > MAX_CYCLE_SECONDS * self.sample_rate:
             raise BadInput(
@@ -161,17 +163,17 @@ class CycleLayout:
         return self.cycle / self.sample_rate
 
     @property
-    def rotates(self) -> bool:
+    def rotation_enabled(self) -> bool:
         """Whether the relay may rotate the robot's block by a multiple of 90° to decode the sum."""
         return self.config.link.rotation and self.config.coding.demaps_jointly
 
     @property
-    def one_way(self) -> int:
+    def one_way_cycles(self) -> int:
         """The latency from one end node to the other, in cycles.
 
         It runs from the downlink that an end node answers to the downlink that forwards the answer.
         """
-        return 2 * self.depth + 1
+        return 2 * self.pipeline_depth + 1
 
     def cycles_in(self, seconds: float) -> int:
         """Convert a time in seconds to a number of cycles, rounded up."""
@@ -191,7 +193,7 @@ class CycleLayout:
             (_transmit_parameters(mode.codec.coding), mode.codec.scheme, mode.blocks)
             for mode in self.modes
         ]
-        timing = round(self.sample_rate), self.cycle, self.guard, self.depth
+        timing = round(self.sample_rate), self.cycle, self.guard_samples, self.pipeline_depth
         return zlib.crc32(json.dumps((self._air_format, *timing, modes, *more)).encode()) & 0xFFFF
 
 
@@ -220,10 +222,14 @@ class Schedule(CycleLayout):
         self.uplink = UplinkBurst(numerology, is_long)
         overhead = self.downlink.overhead + self.uplink.overhead
         super().__init__(config, AIR_FORMAT, config.radio.guard_samples, overhead)
-        self.control_start = self.cycle - self.guard - self.uplink.control_symbols * symbol_samples
+        self.control_start = (
+            self.cycle - self.guard_samples - self.uplink.control_symbols * symbol_samples
+        )
         self._payload_symbols = (self.cycle - self._overhead_samples) // symbol_samples
         """The OFDM symbols that the payloads of the downlink and the uplink share."""
-        self._spare_lead_symbols = (self.depth * self.cycle - self.lead) // symbol_samples
+        self._spare_lead_symbols = (
+            self.pipeline_depth * self.cycle - self.lead_samples
+        ) // symbol_samples
         """The OFDM symbols by which the pipeline is longer than the lead time."""
         self._adaptive_mode = lru_cache(maxsize=32)(self._build_adaptive_mode)
         self.downlink_symbols = lru_cache(maxsize=32)(self._downlink_symbols)
@@ -251,11 +257,11 @@ class Schedule(CycleLayout):
         """Raise BadInput if `link.deadline_ms` is shorter than the one-way latency of the link."""
         deadline_ms = self.config.link.deadline_ms
         cycle_ms = 1e3 * self.cycle_seconds
-        if deadline_ms is None or deadline_ms >= self.one_way * cycle_ms:
+        if deadline_ms is None or deadline_ms >= self.one_way_cycles * cycle_ms:
             return
         # A datagram may wait up to one more cycle for its burst. Both are rounded up to 0.1 ms.
-        min_ms = math.ceil(10 * cycle_ms * self.one_way) / 10
-        safe_ms = math.ceil(10 * cycle_ms * (self.one_way + 1)) / 10
+        min_ms = math.ceil(10 * cycle_ms * self.one_way_cycles) / 10
+        safe_ms = math.ceil(10 * cycle_ms * (self.one_way_cycles + 1)) / 10
         raise BadInput(
             f"link.deadline_ms: no datagram can cross the link in {deadline_ms:g} ms. The minimum "
             f"is {min_ms:g} ms, and {safe_ms:g} ms leaves time to send every datagram once; "
@@ -291,8 +297,8 @@ class Schedule(CycleLayout):
         During a change of mode the payload may be cut short. The burst must end before the uplink
         of its own cycle begins, and one lead time before the uplink that answers it.
         """
-        same_cycle_uplink = self.mode(plan.at(self.depth + 1)).payload_symbols
-        answering_uplink = self.mode(plan.at(self.one_way)).payload_symbols
+        same_cycle_uplink = self.mode(plan.at(self.pipeline_depth + 1)).payload_symbols
+        answering_uplink = self.mode(plan.at(self.one_way_cycles)).payload_symbols
         reserved = max(same_cycle_uplink, answering_uplink - self._spare_lead_symbols)
         room = self._payload_symbols - reserved
         return self.downlink.overhead + min(self.mode(plan.mode).downlink_symbols, room)
@@ -311,7 +317,7 @@ class Schedule(CycleLayout):
         )
 
 
-def least_blocks(codec: BurstCodec) -> int:
+def min_blocks_per_frame(codec: BurstCodec) -> int:
     """Return the fewest blocks of `codec` that hold a frame of the minimum size from the robot."""
     return -(-8 * frames.MIN_FRAME_BYTES // codec.bits["robot"])
 

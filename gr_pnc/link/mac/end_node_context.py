@@ -26,7 +26,7 @@ class HeadroomTracker:
         self._min_step = schedule.cycle_seconds / TUNING.mean_headroom_memory_s
         self._reports = 0
         self._log_mean = 0.0
-        self.estimates = deque([(math.inf, 0.0)], schedule.one_way + 1)
+        self.estimates = deque([(math.inf, 0.0)], schedule.one_way_cycles + 1)
 
     def update(self, headroom: float) -> None:
         """Update the sliding minimum and the geometric mean with one cycle's power headroom.

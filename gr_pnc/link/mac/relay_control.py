@@ -17,10 +17,10 @@ import numpy as np
 
 from gr_pnc.arrays import Array
 from gr_pnc.errors import BadInput
-from gr_pnc.link.adaptation.gain_steps import GainSteps
+from gr_pnc.link.adaptation.gain_steps import GainStepDetector
 from gr_pnc.link.adaptation.power_control import Alignment, UplinkPowerControl, nearest_mcs
 from gr_pnc.link.adaptation.tuning import TUNING
-from gr_pnc.link.format.headers import ADDRESS, Arrival, RelayHeader, noise_is_of
+from gr_pnc.link.format.headers import ADDRESS, Arrival, RelayHeader, noise_report_end
 from gr_pnc.link.format.modes import ModePlan, ModeSpec
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS, Schedule
 from gr_pnc.link.mac.end_node_context import EndNodeContext
@@ -80,10 +80,10 @@ class RelayControl:
             self._rate_control = find_rate_control(config.link.rate_control)(schedule.space)
         self._power_control = _make_power_control(schedule, self.contexts)
         self._alignment_period = schedule.cycles_in(TUNING.alignment_period_s)
-        two_feedback_delays = 2 * (schedule.one_way + 1)
+        two_feedback_delays = 2 * (schedule.one_way_cycles + 1)
         self._gain_steps = None
         if config.radio.usrp.auto_gain:
-            self._gain_steps = GainSteps(two_feedback_delays, self.contexts)
+            self._gain_steps = GainStepDetector(two_feedback_delays, self.contexts)
         self._excluded_cycles = deque[int](maxlen=two_feedback_delays)
         """The latest uplinks whose frame loss says nothing about their mode."""
 
@@ -94,7 +94,7 @@ class RelayControl:
         """
         self._advance_plan(report.cycle)
         self._record_uplink(report)
-        gains_changed = self._gain_steps is not None and self._gain_steps.spoils()
+        gains_changed = self._gain_steps is not None and self._gain_steps.detect()
         pnc_snr_db = self._update_power_control(report, gains_changed)
         if self._rate_control:
             observation = self._observation(report.cycle, pnc_snr_db, gains_changed)
@@ -151,7 +151,7 @@ class RelayControl:
             pnc_snr_db: Its effective SNR for PNC in dB, of shape (MCS, segments), if measured.
             gains_changed: Whether a radio's gain has just changed. Losses are then left out.
         """
-        lost_cycle = cycle - self._schedule.one_way
+        lost_cycle = cycle - self._schedule.one_way_cycles
         losses_count = not gains_changed and lost_cycle not in self._excluded_cycles
         snr_db = {}
         lost = {}
@@ -160,7 +160,7 @@ class RelayControl:
         in_fade = False
         for end, context in self.contexts.items():
             header = context.header
-            if header and header.loaded:
+            if header and header.has_payload:
                 if context.payload_snr is not None:
                     snr_db[f"from_{end}"] = _uplink_snr_db(context.payload_snr, header.backoff_db)
                     snr_db[f"to_{end}"] = _downlink_snr_db(header.snr_db, header.dip_db)
@@ -205,7 +205,7 @@ class RelayControl:
                 f"ModeSpace and whose scheme is one of {self._schedule.space.schemes}"
             )
         if spec.number != self._plan.mode and self._schedule.find_mode(spec.number):
-            self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way + 1)
+            self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way_cycles + 1)
 
     def _downlink_is_cut_short(self) -> bool:
         """Return whether a change of mode leaves the next downlink too little room for its data."""
@@ -231,7 +231,7 @@ class RelayControl:
         The result is 0 for full power, which a mode without PNC always uses.
         """
         codec = self._schedule.mode(mode_number).codec
-        if self._power_control is None or not codec.sums:
+        if self._power_control is None or not codec.uses_pnc:
             return 0.0
         spec = ModeSpec.numbered(mode_number)
         if spec:
@@ -249,8 +249,8 @@ class RelayControl:
         for the uplink that will answer this downlink.
         """
         schedule = self._schedule
-        number = (report.cycle + 1 + schedule.depth) % CYCLE_NUMBERS
-        reported = self.contexts[noise_is_of(number)].arrival
+        number = (report.cycle + 1 + schedule.pipeline_depth) % CYCLE_NUMBERS
+        reported = self.contexts[noise_report_end(number)].arrival
         return RelayHeader(
             schedule.digest,
             ADDRESS,
@@ -258,7 +258,7 @@ class RelayControl:
             self._plan,
             report.senders if report.mode == self._plan.mode else 0,
             report.rotation,
-            self._target_gain(self._plan.at(schedule.one_way)),
+            self._target_gain(self._plan.at(schedule.one_way_cycles)),
             10 * math.log10(reported.noise) if reported else self._noise_db,
             report.clipping,
             {end: arrival.feedback for end, arrival in report.arrivals.items()},
@@ -274,7 +274,7 @@ def _make_power_control(
     the nearest to the lattice code that both end nodes send at once.
     """
     codec = schedule.modes[schedule.first_mode].codec
-    if not codec.sums:
+    if not codec.uses_pnc:
         return None
     if schedule.config.link.adaptive:
         return UplinkPowerControl(schedule, schedule.space.pnc, contexts)

@@ -44,13 +44,13 @@ _RESERVED_DATA_BYTES = DATA_HEADER_BYTES + 2
 """The room that acknowledgements leave in a frame: for a data chunk of one byte, and the status."""
 
 
-class Lane(IntEnum):
+class LogicalChannel(IntEnum):
     """The logical channels, in order of priority.
 
     Each is reliable and ordered, except the first when `link.deadline_ms` is set.
     """
 
-    EXPRESS = 0
+    LOW_LATENCY = 0
     """Low-latency datagrams, of up to `link.express_bytes` bytes."""
     DATAGRAM = 1
     """Longer datagrams."""
@@ -58,10 +58,10 @@ class Lane(IntEnum):
     """The stream of bytes, such as a file. An empty record ends it."""
 
 
-Records = list[tuple[Lane, bytes]]
+Records = list[tuple[LogicalChannel, bytes]]
 """Received datagrams and pieces of the stream, each with its logical channel."""
 
-_CHANNELS = tuple(Lane)
+_CHANNELS = tuple(LogicalChannel)
 _DEFAULT_STATUS = Status()
 
 
@@ -84,8 +84,8 @@ class Multiplexer:
             round_trip: The cycles from sending a frame to receiving its acknowledgement.
             sends_deadline_acks: Whether to acknowledge the datagrams that have a deadline.
         """
-        self.senders = [ArqSender(channel, round_trip) for channel in Lane]
-        self._receivers = [ArqReceiver(channel) for channel in Lane]
+        self.senders = [ArqSender(channel, round_trip) for channel in LogicalChannel]
+        self._receivers = [ArqReceiver(channel) for channel in LogicalChannel]
         self.deadline_sender = DeadlineSender()
         self._deadline_receiver = DeadlineReceiver()
         self._sends_deadline_acks = sends_deadline_acks
@@ -122,7 +122,7 @@ class Multiplexer:
             if isinstance(chunk, Data):
                 channel = _CHANNELS[chunk.channel]
                 for record in self._receivers[channel].put(chunk):
-                    self.peer_stream_closed |= not record and channel is Lane.STREAM
+                    self.peer_stream_closed |= not record and channel is LogicalChannel.STREAM
                     records.append((channel, record))
             elif isinstance(chunk, Ack):
                 self.senders[chunk.channel].acknowledge(chunk, tick)
@@ -132,7 +132,7 @@ class Multiplexer:
             elif isinstance(chunk, DeadlineDatagram):
                 datagram = self._deadline_receiver.put(chunk)
                 if datagram is not None:
-                    records.append((Lane.EXPRESS, datagram))
+                    records.append((LogicalChannel.LOW_LATENCY, datagram))
                     deadline_numbers.append(chunk.number)
             elif isinstance(chunk, DeadlineAck):
                 self.deadline_sender.acknowledge(chunk)
@@ -176,7 +176,7 @@ class Multiplexer:
         busy = [pair for pair in enumerate(self.senders) if pair[1].unacknowledged]
         for copies in (False, True):
             for channel, sender in busy:
-                allow_new = channel != Lane.STREAM or not self.peer_status.hold
+                allow_new = channel != LogicalChannel.STREAM or not self.peer_status.hold
                 while (left := min(room - len(body) - DATA_HEADER_BYTES, MAX_DATA_BYTES)) > 0:
                     if copies:
                         data = sender.take_copy(left, tick) if left >= _MIN_COPY_BYTES else None

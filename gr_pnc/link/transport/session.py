@@ -15,9 +15,13 @@ from gr_pnc.link.format.modes import Mode
 from gr_pnc.link.format.schedule import Schedule
 from gr_pnc.link.transport.arq import MAX_RECORD, WINDOW_BYTES
 from gr_pnc.link.transport.deadline_datagrams import DeadlineDemand
-from gr_pnc.link.transport.multiplexer import CONTROL_OVERHEAD_BYTES, Lane, Multiplexer, Records
+from gr_pnc.link.transport.multiplexer import (
+    CONTROL_OVERHEAD_BYTES,
+    LogicalChannel,
+    Multiplexer,
+    Records,
+)
 from gr_pnc.roles import End, peer_of
-
 
 _INITIAL_DEADLINE_BYTES = 64
 """The bytes per cycle that a link with a deadline asks for, until it has seen its datagrams.
@@ -66,7 +70,7 @@ class EndSession:
         self._last_progress_tick = 0
         self._timeout_cycles = (
             schedule.cycles_in(self._settings.timeout_s)
-            + _TIMEOUT_EXTRA_LATENCIES * schedule.one_way
+            + _TIMEOUT_EXTRA_LATENCIES * schedule.one_way_cycles
         )
         self._sizer = FrameSizer(schedule.cycle_seconds)
         self._received_size_index = 0
@@ -77,15 +81,15 @@ class EndSession:
         self.hold = False
         self.restarts = 0
         self.dropped = 0
-        self.lost_share: float | None = None
+        self.frame_loss: float | None = None
         self.last_contact: int | None = None
-        self.timed_offered: list[tuple[int, float]] = []
-        self.timed_delivered: list[int] = []
+        self.deadline_offered: list[tuple[int, float]] = []
+        self.deadline_delivered: list[int] = []
         self._reset_channels()
 
     def _reset_channels(self) -> None:
         """Start every logical channel empty and open, as for a new process of the peer."""
-        round_trip = 2 * self._schedule.one_way
+        round_trip = 2 * self._schedule.one_way_cycles
         # An acknowledgement can stop the repeats of a datagram only if it is back before they end.
         acks_are_in_time = (self._max_wait_s or 0) >= round_trip * self._schedule.cycle_seconds
         self._channels = Multiplexer(round_trip, acks_are_in_time)
@@ -96,7 +100,7 @@ class EndSession:
         """When, in addition, the peer had reported the same."""
 
     @property
-    def repeats(self) -> int:
+    def retransmissions(self) -> int:
         """How many pieces of reliable data have been sent again after a loss, since the start."""
         current = sum(sender.retransmissions for sender in self._channels.senders)
         return self._earlier_retransmissions + current
@@ -148,23 +152,25 @@ class EndSession:
         If it never confirms that it is done too, the wait is half of the timeout.
         """
         if self._both_done_tick is not None:
-            return self._tick - self._both_done_tick > self._schedule.one_way + _LINGER_CYCLES
+            return (
+                self._tick - self._both_done_tick > self._schedule.one_way_cycles + _LINGER_CYCLES
+            )
         if self._done_tick is not None:
             return self._tick - self._done_tick > self._timeout_cycles // 2
         return False
 
-    def room(self, mode: Mode) -> int:
+    def stream_room(self, mode: Mode) -> int:
         """Return how many bytes of the user's stream to accept now, for an uplink in `mode`.
 
         It is what fills one payload, within the ARQ window. More would only wait in the queue.
         """
         if not self.connected or self._stream_closed:
             return 0
-        stream = self._channels.senders[Lane.STREAM]
+        stream = self._channels.senders[LogicalChannel.STREAM]
         payload_room = min(mode.payload_bytes(self._end) - stream.waiting, MAX_RECORD)
         return max(0, min(payload_room, WINDOW_BYTES - stream.unacknowledged))
 
-    def offer_datagram(self, datagram: bytes, made_s: float = 0.0) -> Lane | None:
+    def offer_datagram(self, datagram: bytes, made_s: float = 0.0) -> LogicalChannel | None:
         """Queue a datagram for sending, in the logical channel that suits its length.
 
         Args:
@@ -175,10 +181,14 @@ class EndSession:
             The reliable channel that took it. None if it was queued with a deadline, or if it was
             dropped because it is too long or the queue is full.
         """
-        channel = Lane.EXPRESS if len(datagram) <= self._settings.express_bytes else Lane.DATAGRAM
-        if channel is Lane.EXPRESS and self._max_wait_s is not None:
+        channel = (
+            LogicalChannel.LOW_LATENCY
+            if len(datagram) <= self._settings.express_bytes
+            else LogicalChannel.DATAGRAM
+        )
+        if channel is LogicalChannel.LOW_LATENCY and self._max_wait_s is not None:
             number = self._channels.deadline_sender.put(datagram, made_s + self._max_wait_s)
-            self.timed_offered.append((number, made_s))
+            self.deadline_offered.append((number, made_s))
             self._demand.add(len(datagram))
             return None
         sender = self._channels.senders[channel]
@@ -198,7 +208,7 @@ class EndSession:
         Raises:
             ValueError: If the stream has ended, or its queue holds more than two ARQ windows.
         """
-        sender = self._channels.senders[Lane.STREAM]
+        sender = self._channels.senders[LogicalChannel.STREAM]
         if self._stream_closed or sender.unacknowledged > 2 * WINDOW_BYTES:
             raise ValueError(
                 "the stream takes no more bytes, because it has ended or its queue is full; "
@@ -222,13 +232,13 @@ class EndSession:
         """
         self._tick += 1
         self._demand.tick()
-        self.lost_share = None
+        self.frame_loss = None
         records: Records = []
         if payload:
             descrambled = frames.scramble(payload, peer_of(self._end), cycle)
             parsed = self._parse_frames(descrambled, mode, cycle)
             records = self._accept_frames(parsed, cycle)
-            self.lost_share = parsed.count(None) / len(parsed)
+            self.frame_loss = parsed.count(None) / len(parsed)
             self._sizer.update([chunks is not None for chunks in parsed], len(payload))
         for sender in self._channels.senders:
             sender.expire(self._tick)
@@ -290,7 +300,7 @@ class EndSession:
                 self._owes_hello = False  # The CRC proves that the peer knows our session number.
                 self.last_contact = self._tick
                 arrived_bitmap |= 1 << index
-                self._channels.demultiplex(chunks, self._tick, records, self.timed_delivered)
+                self._channels.demultiplex(chunks, self._tick, records, self.deadline_delivered)
         if arrived_bitmap:
             channels = self._channels
             channels.received_frames.append((cycle, arrived_bitmap))
@@ -310,7 +320,7 @@ class EndSession:
         if hello.session != self._peer_session:
             if self.connected:
                 self.restarts += 1
-                self._earlier_retransmissions = self.repeats
+                self._earlier_retransmissions = self.retransmissions
                 self._earlier_expired = self.expired
                 self._reset_channels()
             self._peer_session = hello.session
@@ -327,8 +337,10 @@ class EndSession:
         if not (self._stream_closed and channels.peer_stream_closed):
             return
         peer_done = channels.peer_status.done
-        stream_sent = peer_done or not channels.senders[Lane.STREAM].unacknowledged
-        datagrams_left = any(sender.unacknowledged for sender in channels.senders[: Lane.STREAM])
+        stream_sent = peer_done or not channels.senders[LogicalChannel.STREAM].unacknowledged
+        datagrams_left = any(
+            sender.unacknowledged for sender in channels.senders[: LogicalChannel.STREAM]
+        )
         if stream_sent and not datagrams_left and not channels.deadline_sender:
             self._done_tick = self._done_tick or self._tick
             if peer_done:
@@ -372,7 +384,7 @@ def _max_wait_s(schedule: Schedule) -> float | None:
     deadline_ms = schedule.config.link.deadline_ms
     if deadline_ms is None:
         return None
-    return deadline_ms / 1e3 - schedule.one_way * schedule.cycle_seconds
+    return deadline_ms / 1e3 - schedule.one_way_cycles * schedule.cycle_seconds
 
 
 def _parse_frame_or_hello(frame: bytes, salt: int, sender: End, cycle: int) -> list[Chunk] | None:

@@ -22,7 +22,7 @@ import numpy as np
 from gr_pnc.arrays import Array, Samples
 from gr_pnc.kernels.decorators import kernel
 from gr_pnc.phy.estimation.channel import (
-    SHAPE_TERMS,
+    BASIS_COEFFICIENTS,
     gain_and_coefficient,
     legendre_basis,
     split_response,
@@ -31,7 +31,7 @@ from gr_pnc.phy.estimation.channel import (
 from gr_pnc.phy.estimation.feedback import Feedback
 from gr_pnc.phy.estimation.prediction import STATIC_OR_MOVING_GAINS, Predictor
 from gr_pnc.phy.estimation.robust_average import RobustAverage
-from gr_pnc.phy.estimation.tracking import RelayTracker, Sighting
+from gr_pnc.phy.estimation.tracking import DownlinkEstimate, RelayTracker
 from gr_pnc.phy.ofdm import Timing
 
 _LOG_GAIN_THRESHOLD = 0.3
@@ -58,7 +58,7 @@ A larger tolerance accepts noisier measurements, but leaves larger errors of the
 """
 
 
-class Sent(NamedTuple):
+class SentBurst(NamedTuple):
     """How an uplink burst was sent. It is kept until the relay's feedback on it arrives."""
 
     position: float
@@ -85,29 +85,29 @@ class Calibration:
         self._cycle = cycle
         self._phase_rates = deque[float](maxlen=_CFO_MEASUREMENTS)
         """The latest measurements of the round-trip phase's rate, in radians per cycle."""
-        self._coefficients = np.zeros(SHAPE_TERMS, complex)
-        self._coefficient_updates = [0] * SHAPE_TERMS
+        self._coefficients = np.zeros(BASIS_COEFFICIENTS, complex)
+        self._coefficient_updates = [0] * BASIS_COEFFICIENTS
         self._front_end: Array = np.ones(used, complex)
         self._log_gain = RobustAverage(_LOG_GAIN_THRESHOLD)
         self._timing_advance = RobustAverage(_TIMING_THRESHOLD)
         self._round_trip_phase: Predictor | None = None
 
     @property
-    def ranged(self) -> bool:
+    def has_timing_advance(self) -> bool:
         """Whether ranging is complete: the relay's feedback has given the timing advance."""
         return self._timing_advance.count > 0
 
     @property
-    def phased(self) -> bool:
+    def has_round_trip_phase(self) -> bool:
         """Whether the round-trip phase has been measured, so that the uplink can be pre-rotated."""
         return self._round_trip_phase is not None
 
     @property
-    def advance(self) -> float:
+    def timing_advance(self) -> float:
         """The timing advance, in samples: how early to send, relative to the received downlink."""
         return self._timing_advance.value
 
-    def try_advance(self, samples: float) -> None:
+    def set_trial_advance(self, samples: float) -> None:
         """Set a trial timing advance, in samples, to use until the relay has measured the delay."""
         self._timing_advance.value = samples
 
@@ -119,7 +119,7 @@ class Calibration:
         self._round_trip_phase = None
         self._phase_rates.clear()
 
-    def forget_range(self) -> None:
+    def restart_ranging(self) -> None:
         """Discard the timing advance, the gain and the round-trip phase, to restart ranging."""
         self._log_gain = RobustAverage(_LOG_GAIN_THRESHOLD)
         self._timing_advance = RobustAverage(_TIMING_THRESHOLD)
@@ -153,7 +153,12 @@ class Calibration:
         return _uplink_response(downlink, self._front_end, math.exp(self._log_gain.value))
 
     def update(
-        self, sent: Sent, downlink: Sighting, cfo: float, feedback: Feedback, index: int
+        self,
+        sent: SentBurst,
+        downlink: DownlinkEstimate,
+        cfo: float,
+        feedback: Feedback,
+        index: int,
     ) -> None:
         """Update the reciprocity calibration from the relay's feedback on one uplink burst.
 

@@ -22,7 +22,7 @@ from gr_pnc.kernels.decorators import inlined, kernel
 TINY = 1e-30
 """A negligible positive number, which keeps divisions and logarithms finite."""
 
-SHAPE_TERMS = 6
+BASIS_COEFFICIENTS = 6
 """The number of basis coefficients that describe the smooth part of a frequency response.
 
 They belong to the Legendre polynomials of degree 1 to 6. More would describe finer ripple, but the
@@ -59,7 +59,7 @@ class Response(NamedTuple):
         """Return the channel with its phase and delay: complex128, of shape (used subcarriers,)."""
         return frequency_response(*self)
 
-    def gain_and_term(self, index: int) -> tuple[float, complex]:
+    def gain_and_coefficient(self, index: int) -> tuple[float, complex]:
         """Return the channel's mean amplitude gain, and one basis coefficient of its ripple.
 
         The coefficient is the projection of the derotated frequency response onto the Legendre
@@ -77,7 +77,7 @@ def legendre_basis(used: int) -> Array:
         of 0 and a mean power of 1, and is positive at the highest subcarrier.
     """
     frequencies = np.array([k for k in range(-used // 2, used // 2 + 1) if k]) / (used // 2)
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(frequencies, SHAPE_TERMS))[0].T[1:]
+    basis = np.linalg.qr(np.polynomial.legendre.legvander(frequencies, BASIS_COEFFICIENTS))[0].T[1:]
     # The signs of a QR decomposition depend on the LAPACK library, so they are fixed here.
     return np.ascontiguousarray(basis * np.sign(basis[:, -1:]) * math.sqrt(used), complex)
 

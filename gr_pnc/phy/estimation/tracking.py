@@ -40,7 +40,7 @@ The drift of a shorter burst is mostly noise. A higher limit leaves more modes w
 """
 
 
-class Sighting(NamedTuple):
+class DownlinkEstimate(NamedTuple):
     """The downlink as an end node measured it at one instant."""
 
     position: float
@@ -64,7 +64,9 @@ class _Predictors(NamedTuple):
     """For the frequency response without its phase and delay, of shape (used subcarriers,)."""
 
 
-def _measurement(position: int, timing: Timing, offset: float, response: Response) -> Sighting:
+def _measurement(
+    position: int, timing: Timing, offset: float, response: Response
+) -> DownlinkEstimate:
     """Convert a channel estimate within a downlink burst into an absolute time and carrier phase.
 
     The estimate's delay and phase are relative to the timing that the demodulator assumed, so that
@@ -81,7 +83,7 @@ def _measurement(position: int, timing: Timing, offset: float, response: Respons
     """
     elapsed = offset * (1 + timing.sfo) + response.delay
     phase = timing.phase + timing.cfo * elapsed + response.phase
-    return Sighting(position + offset, timing.start + elapsed, phase, response.derotated)
+    return DownlinkEstimate(position + offset, timing.start + elapsed, phase, response.derotated)
 
 
 class RelayTracker:
@@ -133,11 +135,11 @@ class RelayTracker:
         )
 
     @property
-    def has_seen(self) -> bool:
+    def has_measurement(self) -> bool:
         """Whether a downlink burst has been measured, so that its channel can be predicted."""
         return self._predictors is not None
 
-    def shape(self, position: float) -> Array:
+    def derotated_response(self, position: float) -> Array:
         """Predict the downlink's frequency response, without its common phase and delay.
 
         At least one burst must have been measured.
@@ -157,7 +159,7 @@ class RelayTracker:
         timing: Timing,
         head: tuple[float, Response],
         tail: tuple[float, Response],
-    ) -> Sighting:
+    ) -> DownlinkEstimate:
         """Update the tracked clock, carrier and channel with the estimates from one downlink burst.
 
         The filters take the estimate at the burst's end, which is the newest. The phase drift
@@ -186,7 +188,7 @@ class RelayTracker:
             response.update(last.position, last.derotated)
         return first
 
-    def _new_predictors(self, measured: Sighting, cfo: float) -> _Predictors:
+    def _new_predictors(self, measured: DownlinkEstimate, cfo: float) -> _Predictors:
         """Start the filters for the clock offset, the carrier's phase and the frequency response.
 
         Args:

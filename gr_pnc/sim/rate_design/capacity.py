@@ -13,9 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_pnc.arrays import Array
-from gr_pnc.lattice.demapping import observe, pair_llrs, ring
+from gr_pnc.lattice import ring
 from gr_pnc.lattice.constellation import Constellation
-from gr_pnc.lattice.demapping import Demap, TableEvidence, make_demapper
+from gr_pnc.lattice.demapping import (
+    DemapFunction,
+    LlrTable,
+    make_demapper,
+    observe,
+    pair_llrs,
+)
 from gr_pnc.roles import End
 
 _INTEGRATION_POINTS = 16384
@@ -84,10 +90,10 @@ def _select_points(constellation: Constellation, draws: Array) -> Array:
 
     The result has the shape of `draws`, and each point occurs with its own probability.
     """
-    return np.asarray(np.searchsorted(np.cumsum(constellation.shares)[:-1], draws))
+    return np.asarray(np.searchsorted(np.cumsum(constellation.probabilities)[:-1], draws))
 
 
-def _ideal_demapper(robot: Constellation, controller: Constellation, order: int) -> Demap:
+def _ideal_demapper(robot: Constellation, controller: Constellation, order: int) -> DemapFunction:
     """Return an exact demapper for the digits of x_robot + x_controller, at equal channel gains.
 
     All pairs of symbols with the same sum give the same received point. So the sum is treated as
@@ -99,15 +105,15 @@ def _ideal_demapper(robot: Constellation, controller: Constellation, order: int)
         order: How many of the sum's lowest binary digits (lattice levels) get LLRs.
     """
     points, index = np.unique(robot.points[:, None] + controller.points, return_inverse=True)
-    probabilities = np.bincount(index.ravel(), np.outer(robot.shares, controller.shares).ravel())
+    probabilities = np.bincount(
+        index.ravel(), np.outer(robot.probabilities, controller.probabilities).ravel()
+    )
     sums = Constellation(points, probabilities, robot.centre + controller.centre, controller.scale)
     classes = ring.digits_of(points)[:, None] & np.uint8(2**order - 1)
     silent_partner = np.zeros(1, np.complex64)
     prior_bits = -np.log2(probabilities).astype(np.float32)
-    return lambda observation: TableEvidence(
-        pair_llrs(
-            observation, sums.symbols, silent_partner, prior_bits, classes, order, order
-        ),
+    return lambda observation: LlrTable(
+        pair_llrs(observation, sums.symbols, silent_partner, prior_bits, classes, order, order),
         observation.shape[1],
     )
 

@@ -172,7 +172,9 @@ class Prediction:
             # When the robot sends alone, its levels must hold the check bits too. So the code of
             # slot 0 can be weaker than the code of the sum.
             robot_alone = hypercube_channel(0, lattice.robot_order, coding.demapper)
-            blocks = SyndromeCorrection(lattice).mean_bits / lattice.data.below(lattice.robot_order)
+            blocks = SyndromeCorrection(lattice).mean_bits / lattice.data.count_below(
+                lattice.robot_order
+            )
             self._block_counts[Lattice(coding.symmetric()), robot_alone] = math.ceil(blocks)
         self._block_counts[lattice, self.channel] = 1
 

@@ -7,11 +7,11 @@ from gr_pnc.node.records.symbols import UplinkSymbols
 from gr_pnc.node.relay_receiver import RelayReceiver
 from gr_pnc.phy.ofdm import Timing
 from gr_pnc.roles import ENDS, End
-from gr_pnc.survey.listening.base import Listener
-from gr_pnc.survey.listening.table import Table
+from gr_pnc.survey.readers.base import RecordingReader
+from gr_pnc.survey.readers.table import CycleTable
 
 
-class RelayListener(Listener):
+class RelayReader(RecordingReader):
     """A reader of the relay's recording.
 
     Attributes:
@@ -25,8 +25,8 @@ class RelayListener(Listener):
         """Build the relay's receiver, and start with empty tables."""
         super().__init__(schedule)
         self._receiver = RelayReceiver(schedule)
-        self.arrivals = {end: Table() for end in ENDS}
-        self.probes = {end: Table() for end in ENDS}
+        self.arrivals = {end: CycleTable() for end in ENDS}
+        self.probes = {end: CycleTable() for end in ENDS}
         self._has_link = False
 
     @property
@@ -37,7 +37,7 @@ class RelayListener(Listener):
     def _forget(self) -> None:
         """Drop the readings of the uplinks that are skipped, except the ranging probes."""
         super()._forget()
-        self.arrivals = {end: Table() for end in ENDS}
+        self.arrivals = {end: CycleTable() for end in ENDS}
 
     def _receive(self, time: int, samples: Samples) -> None:
         """Feed the receiver with samples that begin at `time`, and take each cycle's readings."""
@@ -74,7 +74,7 @@ class RelayListener(Listener):
         symbols = schedule.uplink.control_symbols
         stop = cycle * schedule.cycle + schedule.control_start + symbols * symbol_samples
         if payload:
-            symbols += schedule.uplink.lead_symbols + schedule.mode(payload.mode).payload_symbols
+            symbols += schedule.uplink.leading_symbols + schedule.mode(payload.mode).payload_symbols
         self._read_burst(cycle % CYCLE_NUMBERS, stop - symbols * symbol_samples, Timing(0), symbols)
 
 

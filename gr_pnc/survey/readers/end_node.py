@@ -10,8 +10,8 @@ from gr_pnc.node.records.receptions import DownlinkReception, UplinkPlan
 from gr_pnc.node.records.symbols import NO_SAMPLES
 from gr_pnc.phy.estimation.channel import power
 from gr_pnc.roles import ENDS, End
-from gr_pnc.survey.listening.base import Listener, in_blocks
-from gr_pnc.survey.listening.table import Table
+from gr_pnc.survey.readers.base import RecordingReader, in_groups
+from gr_pnc.survey.readers.table import CycleTable
 
 _HOLDOVER_S = 0.1
 """For so long after the last header, lost downlinks are read at their predicted timing.
@@ -20,25 +20,28 @@ A longer time would measure longer fades, at a timing that is less sure.
 """
 
 
-class EndListener(Listener):
+class EndNodeReader(RecordingReader):
     """A reader of an end node's recording.
 
     Attributes:
-        heads: A row for each downlink whose header was decoded. `_take_header` lists the columns.
-        faded: A row for each downlink whose header was lost, with its `pilots` and its `noise_row`.
-        sent: The `start`, `cfo` and `phase` that the end node's planner, replayed, chose for each
-            uplink, and whether it was a `probe` or `precoded`. It ends at the first loss of lock.
-        early: The timing `advance` of each uplink after ranging, in samples.
+        decoded_bursts: A row for each downlink whose header was decoded. `_take_header` lists the
+            columns.
+        lost_bursts: A row for each downlink whose header was lost, with its `pilots` and its
+            `noise_row`.
+        uplink_carriers: The `start`, `cfo` and `phase` that the end node's planner, replayed, chose
+            for each uplink, and whether it was a `probe` or `precoded`. It ends at the first loss
+            of lock.
+        timing_advances: The timing `advance` of each uplink after ranging, in samples.
     """
 
     def __init__(self, schedule: Schedule, end: End) -> None:
         """Build the end node's receiver, and start with empty tables."""
         super().__init__(schedule)
         self._receiver = EndReceiver(schedule, end)
-        self.heads = Table()
-        self.faded = Table()
-        self.sent = Table()
-        self.early = Table()
+        self.decoded_bursts = CycleTable()
+        self.lost_bursts = CycleTable()
+        self.uplink_carriers = CycleTable()
+        self.timing_advances = CycleTable()
         self._last: TrackedDownlink | None = None
         self._locks = 0
         self._missed_headers = 0
@@ -51,8 +54,8 @@ class EndListener(Listener):
     def _forget(self) -> None:
         """Drop the readings of the downlinks that are skipped."""
         super()._forget()
-        self.heads = Table()
-        self.faded = Table()
+        self.decoded_bursts = CycleTable()
+        self.lost_bursts = CycleTable()
 
     def _receive(self, time: int, samples: Samples) -> None:
         """Feed the receiver with samples that begin at `time`, and take each cycle's readings."""
@@ -79,9 +82,9 @@ class EndListener(Listener):
             self._take_lost_downlink(last, reception.time)
 
     def _take_plan(self, plan: UplinkPlan) -> None:
-        """Add an uplink's planned time and carrier to `sent`."""
+        """Add an uplink's planned time and carrier to `uplink_carriers`."""
         timing = plan.waveform.timing
-        self.sent.add(
+        self.uplink_carriers.add(
             cycle=plan.grant.cycle,
             start=timing.start,
             cfo=timing.cfo,
@@ -91,15 +94,17 @@ class EndListener(Listener):
         )
 
     def _take_advance(self, downlink: TrackedDownlink, plan: UplinkPlan) -> None:
-        """Add to `early` by how many samples an uplink starts before its time on the downlink."""
+        """Record by how many samples an uplink starts before its time on the downlink's clock."""
         schedule = self.schedule
         payload_symbols = schedule.mode(plan.grant.mode).payload_symbols
-        symbols = -(schedule.uplink.lead_symbols + payload_symbols) * plan.grant.has_payload
-        control_start = schedule.depth * schedule.cycle + schedule.control_start
+        symbols = -(schedule.uplink.leading_symbols + payload_symbols) * plan.grant.has_payload
+        control_start = schedule.pipeline_depth * schedule.cycle + schedule.control_start
         nominal = downlink.timing.after(
             control_start + symbols * schedule.numerology.symbol_samples
         )
-        self.early.add(cycle=plan.grant.cycle, advance=nominal.start - plan.waveform.timing.start)
+        self.timing_advances.add(
+            cycle=plan.grant.cycle, advance=nominal.start - plan.waveform.timing.start
+        )
 
     def _take_lost_downlink(self, last: TrackedDownlink, now: int) -> None:
         """Read the pilots of a downlink whose header was lost, at its predicted timing.
@@ -114,7 +119,7 @@ class EndListener(Listener):
             cycle = (last.header.cycle + self._missed_headers) % CYCLE_NUMBERS
             grid = self._read_burst(cycle, last.origin, timing, symbols)
             pilots = self._pilot_gains(grid, self._training_grid(last.header, symbols))
-            self.faded.add(cycle=cycle, pilots=pilots, noise_row=len(self.bursts) - 1)
+            self.lost_bursts.add(cycle=cycle, pilots=pilots, noise_row=len(self.noise_by_burst) - 1)
 
     def _training_grid(self, header: RelayHeader, symbols: int) -> Samples:
         """Return a downlink's resource grid as it was sent, with zeros in place of the payload."""
@@ -127,15 +132,16 @@ class EndListener(Listener):
         `grid` is the received resource grid and `sent` the one that was sent.
         """
         pilots = self.schedule.numerology.pilots
-        return np.asarray(in_blocks(grid[:, pilots] * sent[:, pilots].conj()).mean(axis=1))
+        return np.asarray(in_groups(grid[:, pilots] * sent[:, pilots].conj()).mean(axis=1))
 
     def _take_header(self, downlink: TrackedDownlink) -> None:
-        """Estimate the channel from a downlink's training and header, and add a row to `heads`.
+        """Estimate the channel from a downlink's training and header, for `decoded_bursts`.
 
         `response` is the mean least-squares estimate on each subcarrier, after each symbol's common
         phase is removed, and `residual` is the variance round it. `start`, `cfo` and `phase` are
-        the tracker's timing, `cycles_since_lock` cycles into lock number `lock_number`. `noise_row` is the row in
-        `bursts`. `feedback` is the relay's feedback: the gain, phase and delay of each end node.
+        the tracker's timing, `cycles_since_lock` cycles into lock number `lock_number`. `noise_row`
+        is the row in `noise_by_burst`. `feedback` is the relay's feedback: the gain, phase and
+        delay of each end node.
         """
         origin, cycles_since_lock, timing, header = downlink
         symbols = self.schedule.downlink_symbols(header.plan)
@@ -146,7 +152,7 @@ class EndListener(Listener):
         common_phase = np.angle(estimates @ estimates.mean(axis=0).conj())
         estimates *= np.exp(-1j * common_phase)[:, None]
         response = estimates.mean(axis=0)
-        self.heads.add(
+        self.decoded_bursts.add(
             cycle=header.cycle,
             header_hash=hash(header.pack()),
             lock_number=self._locks,
@@ -158,7 +164,7 @@ class EndListener(Listener):
             response=response.astype(np.complex64),
             residual=power(estimates - response) * len(estimates) / (len(estimates) - 1),
             pilots=self._pilot_gains(grid, sent),
-            noise_row=len(self.bursts) - 1,
+            noise_row=len(self.noise_by_burst) - 1,
             capture_number=self._stretches,
             feedback=np.array([header.feedback.get(end, (np.nan,) * 3)[:3] for end in ENDS], float),
         )

@@ -1,4 +1,4 @@
-"""What the listeners share: the replay of a recording, and the readings of its noise."""
+"""What the readers share: the replay of a recording, and the readings of its noise."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,9 +16,9 @@ from gr_pnc.phy import ofdm
 from gr_pnc.phy.buffer import SampleBuffer
 from gr_pnc.phy.estimation.channel import TINY, power
 from gr_pnc.phy.ofdm import Timing
-from gr_pnc.survey.listening.table import Table
+from gr_pnc.survey.readers.table import CycleTable
 
-BLOCK = 6
+GROUP_SYMBOLS = 6
 """The OFDM symbols that make one reading of the pilots, and of the noise.
 
 More would give less noisy readings, and blur fast fading and short interference bursts.
@@ -28,13 +28,14 @@ MAX_CYCLES = CYCLE_NUMBERS // 4
 """The cycles that are read at most, so that a cycle's number is unique in all three recordings."""
 
 
-class Listener(ABC):
+class RecordingReader(ABC):
     """A reader of one node's recording. Powers are per sample, relative to full scale.
 
     Attributes:
-        bursts: A row for each burst that was due. `empty_median_power` and `empty_mean_power` are the median and the
-            mean power of the empty subcarriers in each group of `BLOCK` OFDM symbols. `guard_power` is
-            the power in the band during the guard after the burst. `dc` is each symbol's DC bin.
+        noise_by_burst: A row for each burst that was due. `empty_median_power` and
+            `empty_mean_power` are the median and the mean power of the empty subcarriers in each
+            group of `GROUP_SYMBOLS` OFDM symbols. `guard_power` is the power in the band during the
+            guard after the burst. `dc` is each symbol's DC bin.
         warnings: How many cycles had each warning of the receiver, or None.
         seconds: The length of the recording that has been read.
     """
@@ -42,7 +43,7 @@ class Listener(ABC):
     def __init__(self, schedule: Schedule) -> None:
         """Start with empty tables."""
         self.schedule = schedule
-        self.bursts = Table()
+        self.noise_by_burst = CycleTable()
         self.warnings = Counter[str | None]()
         self.seconds = 0.0
         self._stretches = 0
@@ -52,7 +53,7 @@ class Listener(ABC):
         self._held_back = NO_SAMPLES
         """The newest samples, which the receiver has not yet been given."""
 
-    def listen(
+    def read(
         self, recording: Recording, skip: float, seconds: float, advance: Callable[[int], None]
     ) -> None:
         """Read a recording, and fill the tables.
@@ -89,7 +90,7 @@ class Listener(ABC):
 
         With that delay, the guard after a burst is in the buffer when the receiver reports it.
         """
-        guard = self.schedule.guard
+        guard = self.schedule.guard_samples
         if time != self._buffer.end or not self.seconds:
             self._stretches += 1
             self._held_back = NO_SAMPLES
@@ -105,7 +106,7 @@ class Listener(ABC):
 
     def _forget(self) -> None:
         """Drop the readings of the time that is skipped."""
-        self.bursts = Table()
+        self.noise_by_burst = CycleTable()
 
     @property
     @abstractmethod
@@ -117,7 +118,7 @@ class Listener(ABC):
         """Feed the receiver with samples that begin at `time`, and take each cycle's readings."""
 
     def _read_burst(self, cycle: int, origin: int, timing: Timing, symbols: int) -> Samples:
-        """Measure the noise in and after a burst, and add it to `bursts`.
+        """Measure the noise in and after a burst, and add it to `noise_by_burst`.
 
         Args:
             cycle: The number of the burst's cycle.
@@ -137,18 +138,18 @@ class Listener(ABC):
             timing.start + np.arange(symbols + 1) * numerology.symbol_samples * (1 + timing.sfo)
         )
         stop = int(starts[-1])
-        samples = self._buffer.window(origin + first, origin + first + stop + self.schedule.guard)[
-            0
-        ]
+        samples = self._buffer.window(
+            origin + first, origin + first + stop + self.schedule.guard_samples
+        )[0]
         at = (
             starts[:-1, None].astype(int) + np.arange(size) + (numerology.prefix - numerology.early)
         )
         bins = np.fft.fft(samples[at] * np.exp(-1j * timing.cfo * at)) / size
-        null = in_blocks(size * np.mean(np.abs(bins[:, edge + 1 : size - edge]) ** 2, axis=1))
+        null = in_groups(size * np.mean(np.abs(bins[:, edge + 1 : size - edge]) ** 2, axis=1))
         # The median keeps the edges of an interference burst from reading as a weaker one. For the
         # mean power of n empty subcarriers, it is about 1 − 1/(3n) times the mean.
         median = np.median(null, axis=1) / (1 - 1 / (3 * (size - numerology.used - 1)))
-        self.bursts.add(
+        self.noise_by_burst.add(
             cycle=cycle,
             empty_median_power=median + TINY,
             empty_mean_power=null.mean(axis=1) + TINY,
@@ -164,7 +165,7 @@ class Listener(ABC):
         it. The bins at DC are left out.
         """
         numerology = self.schedule.numerology
-        length = self.schedule.guard
+        length = self.schedule.guard_samples
         spectrum = np.fft.fft(guard[length // 4 : 3 * length // 4], norm="ortho")
         frequencies = np.abs(np.fft.fftfreq(len(spectrum), 1.0))
         band_edge = numerology.used // 2 / numerology.fft_size
@@ -176,13 +177,13 @@ def samples_in(schedule: Schedule, seconds: float) -> int:
     return math.ceil(min(seconds * schedule.sample_rate, MAX_CYCLES * schedule.cycle))
 
 
-def in_blocks(symbols: Array) -> Array:
-    """Reshape (OFDM symbols, ...) to (groups, BLOCK, ...), and drop what is left over.
+def in_groups(symbols: Array) -> Array:
+    """Reshape (OFDM symbols, ...) to (groups, GROUP_SYMBOLS, ...), and drop what is left over.
 
     The first symbol is left out, because that of a downlink has no pilots.
     """
-    count = (len(symbols) - 1) // BLOCK
-    return symbols[1 : 1 + count * BLOCK].reshape(count, BLOCK, *symbols.shape[1:])
+    count = (len(symbols) - 1) // GROUP_SYMBOLS
+    return symbols[1 : 1 + count * GROUP_SYMBOLS].reshape(count, GROUP_SYMBOLS, *symbols.shape[1:])
 
 
 def _pieces(recording: Recording, size: int) -> Iterator[tuple[int, Samples]]:

@@ -9,7 +9,7 @@ from gr_pnc.arrays import Array
 from gr_pnc.link.format.schedule import CYCLE_NUMBERS
 
 
-class Table:
+class CycleTable:
     """Rows of readings. Every row has a `cycle`, and the same columns as the others."""
 
     def __init__(self) -> None:
