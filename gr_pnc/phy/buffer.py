@@ -47,15 +47,22 @@ class SampleBuffer:
     """
 
     def __init__(self, history: int) -> None:
-        """Make an empty sample buffer that keeps up to `history` past samples."""
-        self._stored = np.zeros(2 * history, np.complex64)
+        """Make an empty buffer of received samples that keeps up to `history` past samples.
+
+        It starts at sample number 0, with a DC offset estimate of zero.
+        """
+        self._stored = np.zeros(2 * history, np.complex64)  # The spare half makes moves rare.
         self._no_samples = self._stored[:0]
         self._dc_offset = 0j
         self._dc_sample_count = 0
         self.restart(0)
 
     def restart(self, time: int) -> None:
-        """Discard all samples and continue at sample number `time`. Keep the DC estimate."""
+        """Discard all samples and continue at sample number `time`. Keep the DC estimate.
+
+        The buffer has two parts: its own copy of older samples (`_stored`), and the caller's newest
+        array, which it refers to without a copy (`_borrowed`). Both become empty.
+        """
         self._stored_start = time
         self._stored_end = time
         self._borrowed_start = time
@@ -64,10 +71,14 @@ class SampleBuffer:
         """The time just after the newest sample."""
 
     def push(self, time: int, samples: Samples) -> None:
-        """Borrow new samples without copying them. The caller must not change them before `keep`.
+        """Add received samples to the buffer, by reference and without a copy.
+
+        The caller must not change the array until it has called `keep`, which copies the part that
+        is still needed. A second `push` before `keep` replaces the first.
 
         Args:
-            time: The sample number of `samples[0]`. It must be at or after `self.end`.
+            time: The sample number of `samples[0]`. It must be at or after `self.end`, the sample
+                number just after the newest sample. This call advances `self.end`.
             samples: The received samples, complex, 1-D.
         """
         self._borrowed = _as_kernel_input(samples)
@@ -75,11 +86,15 @@ class SampleBuffer:
         self.end = time + len(samples)
 
     def keep(self, since: int) -> None:
-        """Copy the borrowed samples that are still needed, and release the caller's array.
+        """Copy the samples of the last `push` that are still needed, and release their array.
+
+        `_borrowed` is the caller's array from `push`, and `_stored` is the buffer's own array.
+        Their `_start` and `_end` attributes are sample numbers. `self.end` is the sample number
+        just after the newest sample. A gap between the two arrays is filled with zeros.
 
         Args:
-            since: The sample number of the oldest sample to keep. It must lie no more than the
-                buffer's history before `self.end`.
+            since: The sample number of the oldest sample to keep. It must lie no more than
+                `history` samples (as given to the constructor) before `self.end`.
         """
         stored = self._stored
         since = min(since, self.end)
@@ -103,12 +118,13 @@ class SampleBuffer:
     def window(self, start: int, stop: int) -> tuple[Samples, float]:
         """Return a cleaned copy of the samples from time `start` up to, but not including, `stop`.
 
-        Invalid values such as NaN become zero, and the DC offset is removed. The mean of one short
-        window contains some signal too, so each call updates a long-term average of the offset.
+        Both times are sample numbers of the received stream. Missing samples and invalid values
+        such as NaN become zero, and then the DC offset is removed. The mean of one short window
+        contains some signal too, so each call updates a long-term average of the offset.
 
         Returns:
             The samples, complex64, of shape (stop − start,); and the fraction of them that the
-            radio clipped, from 0 to 1.
+            radio clipped (I or Q above 0.98 of full scale), from 0 to 1.
         """
         size = stop - start
         self._dc_sample_count = min(self._dc_sample_count + size, max(_DC_AVERAGING_SAMPLES, size))
@@ -136,7 +152,7 @@ def _copy_valid(target: Array, source: Array) -> np.uint32:
         source: The input, in the same form, and at least as long as `target`.
 
     Returns:
-        The bit pattern of the largest magnitude that was written.
+        The largest magnitude that was written, as the uint32 bit pattern of a float32.
     """
     peak = np.uint32(0)
     for n in range(len(target)):
@@ -159,8 +175,9 @@ def _read_window(
 ) -> tuple[Samples, complex, int]:
     """Assemble a window from two arrays of samples, count the clipped ones, and remove the DC.
 
-    The DC estimate is first updated by (Σ window − size · dc_offset) / dc_sample_count. Times are
-    in samples from the window's start, and may be negative. The plain twin is
+    Gaps, NaN, and I or Q values of magnitude 16 or more become zero (full scale is 1). The DC
+    estimate is then updated by (Σ window − size · dc_offset) / dc_sample_count, and subtracted.
+    Times are in samples from the window's start, and may be negative. A plain NumPy version is
     `phy.reference.buffer.clean_window`.
 
     Args:
@@ -169,7 +186,7 @@ def _read_window(
         stored_end: The time just after the last sample in use in `stored`.
         borrowed: The newer samples, complex64, 1-D.
         borrowed_start: The time of `borrowed[0]`.
-        size: The length of the window.
+        size: The length of the window, in samples.
         dc_offset: The estimate of the DC offset so far.
         dc_sample_count: The number of samples that the estimate is averaged over.
 

@@ -50,7 +50,11 @@ class Head(NamedTuple):
 
     @property
     def snr(self) -> float:
-        """The mean SNR per resource element at the start of the burst, as a linear power ratio."""
+        """The mean SNR per resource element at the start of the burst, as a linear power ratio.
+
+        It is the mean |H|² of the channel estimate, divided by the noise power per resource
+        element.
+        """
         return power(self.response.derotated) / self.noise
 
 
@@ -87,9 +91,14 @@ class DownlinkBurst:
     def __init__(self, numerology: Numerology, with_trailer: bool) -> None:
         """Lay out the downlink burst: preamble, header, payload, trailer and final training.
 
+        It sets the lengths in OFDM symbols: `head_symbols` (preamble and header) and `overhead`
+        (all except the payload). It also builds the header's and the trailer's codes and the packet
+        detector.
+
         Args:
             numerology: The FFT size and the cyclic prefix.
-            with_trailer: Whether one OFDM symbol after the payload repeats the key header fields.
+            with_trailer: Whether to send a trailer: one OFDM symbol after the payload that repeats
+                the header fields without which the payload is useless.
         """
         self.numerology = numerology
         self._prior = delay_prior(numerology)
@@ -104,10 +113,11 @@ class DownlinkBurst:
         )
         training_symbols = 2 if numerology.used < _MIN_TRAINING_ELEMENTS else 1
         self._training = qpsk_sequence("relay training", training_symbols, numerology.used)
-        self._header_start = 1 + training_symbols
+        self._header_start = 1 + training_symbols  # OFDM symbol 0 is the short training.
         self.head_symbols = self._header_start + header_symbols
+        # The middle of the long training and the header, in OFDM symbols from the start.
         self.head_centre = (1 + self.head_symbols) / 2
-        self._tail_symbols = 1 + with_trailer
+        self._tail_symbols = 1 + with_trailer  # The final training, and the trailer if any.
         self.overhead = self.head_symbols + self._tail_symbols
         self.detector = PacketDetector(numerology, self._training, self.head_symbols)
         self._pilot_grid = lru_cache(maxsize=4)(self._make_pilot_grid)
@@ -116,8 +126,9 @@ class DownlinkBurst:
     def _make_pilot_grid(self, symbols: int) -> Samples:
         """Return the grid of a downlink burst with only its training symbols and pilots filled in.
 
-        The result is complex64, of shape (symbols, used subcarriers). Its data resource elements
-        are zero.
+        `symbols` is the length of the burst, in OFDM symbols. The short and the long training come
+        first, and one more training symbol comes last. The result is complex64, of shape
+        (symbols, used subcarriers). Its data resource elements are zero.
         """
         pilots = self.numerology.pilots
         grid = np.zeros((symbols, self.numerology.used), np.complex64)
@@ -132,6 +143,9 @@ class DownlinkBurst:
     ) -> Samples:
         """Build the resource grid of a downlink burst.
 
+        In time order it holds the preamble, the header, the payload, the optional trailer and a
+        final training symbol. The trailer is one OFDM symbol that repeats key header fields.
+
         Args:
             header: The 27 bytes of the header.
             trailer: The 1 byte of the trailer. It is ignored if the layout has no trailer.
@@ -140,7 +154,7 @@ class DownlinkBurst:
                 there are too few, the remaining data resource elements are zero, but the pilots
                 continue.
             symbols: The length of the whole burst, in OFDM symbols.
-            scale: The amplitude factor for the payload.
+            scale: The linear amplitude factor for the payload.
 
         Returns:
             The grid, complex64, of shape (symbols, used subcarriers).
@@ -151,6 +165,7 @@ class DownlinkBurst:
         capacity = (symbols - self.overhead) * len(data)
         ofdm.map_symbols(grid[self.head_symbols :], data, 0, payload[:capacity], scale)
         if self._trailer_code:
+            # The trailer is the OFDM symbol before the final training.
             ofdm.map_symbols(grid[-2:], data, 0, self._trailer_code.encode(trailer, salt), 1.0)
         return grid
 
@@ -158,9 +173,11 @@ class DownlinkBurst:
         """Search received samples (complex64, 1-D) for a downlink burst whose header decodes.
 
         Returns:
-            The burst's timing, with its start in fractional samples from `samples[0]`, its carrier
-            frequency offset and its phase; and its header with the channel estimate. None if no
-            candidate passes the header's CRC.
+            A pair, or None if no detected preamble is followed by a header with a valid CRC. The
+            `Timing` holds the burst's start (fractional samples from `samples[0]`), a sample clock
+            offset of 0, the carrier frequency offset (radians per sample) and the phase (radians).
+            The `Head` holds the 27 header bytes, the long training and header as they were sent,
+            the channel estimate from them, and the linear noise power per resource element.
         """
         for timing in self.detector.candidates(samples):
             grid, noise = ofdm.demodulate_with_noise(
@@ -177,13 +194,16 @@ class DownlinkBurst:
     ) -> bytes | None:
         """Decode a burst's header or trailer, with the channel from the training beside it.
 
+        The trailer is one OFDM symbol after the payload that repeats key header fields.
+        `self._prior` is the channel's prior covariance, for the LMMSE estimate.
+
         Args:
             code: The channel code of the header or trailer.
             salt: The starting value of its CRC.
             grid: The received burst, complex64, of shape (symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (symbols,).
-            training: The OFDM symbols of the training.
-            rows: The OFDM symbols to decode.
+            noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+            training: The rows of `grid` that hold the training.
+            rows: The rows of `grid` to decode.
 
         Returns:
             The decoded bytes, or None if the CRC fails.
@@ -200,25 +220,33 @@ class DownlinkBurst:
         return code.decode(matched, salt)
 
     def read_head(self, grid: Samples, noise: Array) -> Head | None:
-        """Decode a downlink's header, then estimate the channel again with it as further training.
+        """Decode a downlink's header, then use it as further training to estimate the channel.
+
+        `self._prior` is the channel's prior covariance, for the LMMSE estimate.
 
         Args:
             grid: The received burst, at least up to the end of its header: complex64, of shape
                 (symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (symbols,).
+            noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
 
         Returns:
-            The header, the channel estimate and the noise power; or None if the CRC fails.
+            None if the CRC fails. Otherwise `header`, its 27 bytes; `training`, the long training
+            and the header as they were sent, complex64, (their OFDM symbols, subcarriers);
+            `response`, the channel, split into a frequency response of shape (subcarriers,), a
+            phase in radians and a delay in samples; and `noise`, the linear noise power per
+            resource element.
         """
         first = self._header_start
         stop = self.head_symbols
         code = self._header_code
+        # Row 0 is the short training, and the long training follows. The CRC starts from 0.
         header = self._decode_field(code, 0, grid, noise, slice(1, first), slice(first, stop))
         if header is None:
             return None
         sent = self._pilot_grid_without_payload[1:stop].copy()
         ofdm.map_symbols(sent[first - 1 :], self.numerology.data, 0, code.encode(header), 1.0)
         response, variance, _ = estimate_channel(grid[1:stop], sent, noise[1:stop], *self._prior)
+        # `variance` is that of a mean over len(sent) OFDM symbols.
         return Head(header, sent, Response(*response), variance * len(sent))
 
     def read_trailer(self, grid: Samples, noise: Array, salt: int) -> bytes | None:
@@ -226,7 +254,7 @@ class DownlinkBurst:
 
         Args:
             grid: The whole received burst, complex64, of shape (symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (symbols,).
+            noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
             salt: The starting value of the CRC, which must be the one that the relay used.
 
         Returns:
@@ -234,22 +262,30 @@ class DownlinkBurst:
         """
         if not self._trailer_code:
             return None
+        # The last OFDM symbol is a training, and the one before it is the trailer.
         last_symbol = slice(-1, None)
         return self._decode_field(self._trailer_code, salt, grid, noise, last_symbol, slice(-2, -1))
 
     def read_body(self, grid: Samples, noise: Array, head: Head | None, scale: float) -> Body:
         """Extract a downlink's payload, estimate its channel, and whiten its noise.
 
+        Whitening scales each OFDM symbol so that all have the same noise power. Afterwards,
+        elements ≈ gains · (the payload's modulation symbols before `scale`) + noise.
+
         Args:
             grid: The whole received burst, complex64, of shape (symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (symbols,).
-            head: The decoded start of the burst, which serves as training. If it is None, only the
-                final training and the pilots are used.
-            scale: The amplitude factor that the transmitter applied to the payload.
+            noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+            head: The decoded start of the burst. Its `training` (the long training and the header
+                as they were sent) and its channel's phase are used. If it is None, only the final
+                training and the pilots are used.
+            scale: The linear amplitude factor that the transmitter applied to the payload.
 
         Returns:
-            The data resource elements and their channel gains, both 1-D, with the noise power, the
-            SNR of each quarter of the payload, and the channel at the burst's end.
+            `elements` and `gains`, each complex64, of shape (payload OFDM symbols · data
+            subcarriers,); `noise`, the linear power of noise and distortion per element; `snr`, the
+            linear SNR in each quarter of the payload, (4,); and `response`, the channel at the last
+            OFDM symbol, split into a frequency response of shape (subcarriers,), an unwrapped phase
+            in radians and a delay in samples.
         """
         symbols = len(grid)
         first = self.head_symbols
@@ -259,6 +295,7 @@ class DownlinkBurst:
         pilot_grid = self._pilot_grid(symbols)
         early_training = head.training if head else pilot_grid[:0]
         sent = early_training, pilot_grid, pilot_grid[-1:]
+        # The rows of the early training, the payload's start, its stop, and the late training.
         layout = 1, first, stop, symbols - 1
         channel = Equalised(
             *equaliser.equalise(grid, *sent, noise, layout, pilots, data, *self._prior)

@@ -72,28 +72,32 @@ def equalise(
     """Estimate one sender's channel at every data resource element of a burst.
 
     The model is H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k], with x from −1 to 1 across the
-    band. A is the LMMSE estimate from the better training. The pilots give the common gain g and
-    the tilt s. L is what these leave unexplained at the other training, and α is its Wiener
-    interpolation weight. The plain twin is `phy.reference.equaliser.equalise`.
+    band. Here m is the OFDM symbol and k is the subcarrier. A burst has an early and a late
+    training, and A is the LMMSE estimate from the one with the higher SNR. The pilots give the
+    complex common gain g and the tilt s (a slope across the band). L is the other training's
+    estimate minus the first term there, and α is its Wiener interpolation weight. α is zero if that
+    training is missing, or has at least 4 times the noise power. A plain NumPy version is
+    `phy.reference.equaliser.equalise`.
 
     Args:
         grid: The received burst, complex64, of shape (symbols, subcarriers).
         early_training: The training sent before the payload, complex64, (its symbols, subcarriers).
         pilot_grid: The transmitted pilots, in an array of the type and shape of `grid`.
         late_training: The training sent after the payload. One of the two may have no symbols.
-        noise: The noise power per resource element, of shape (symbols,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
         layout: The OFDM symbols at which the early training starts, the payload starts, the payload
             stops, and the late training starts.
         pilots: The indices of the pilot subcarriers.
         data: The indices of the data subcarriers.
-        eigenvectors: Those of the channel's prior covariance, of shape (rank, subcarriers).
-        eigenvalues: Those of the same covariance, of shape (rank,).
+        eigenvectors: The eigenvectors of the channel's prior covariance between subcarriers, of
+            shape (rank, subcarriers).
+        eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
-        The fields of `Equalised`: H, complex64, of shape (payload symbols, len(data)); the linear
-        SNR in each quarter of the payload, of shape (4,); H at the last symbol, of shape
-        (subcarriers,); the phase change from the early training to that symbol, in radians; and the
-        distortion power per resource element.
+        Five values: H, complex64, of shape (payload symbols, len(data)); the linear SNR in each
+        quarter of the payload, of shape (4,); H at the last symbol, of shape (subcarriers,); the
+        phase change from the early training to that symbol, in radians; and the distortion, which
+        is the pilots' linear error power per resource element in excess of the noise.
     """
     used = grid.shape[1]
     early_start, first, stop, late_start = layout
@@ -169,14 +173,16 @@ def _estimate_at_trainings(
         grid: The received burst, complex64, of shape (symbols, subcarriers).
         trainings: For each training, the transmitted resource elements, complex64, of shape
             (its symbols, subcarriers), and the OFDM symbol at which it starts.
-        noise: The noise power per resource element, of shape (symbols,).
-        eigenvectors: Those of the channel's prior covariance, of shape (rank, subcarriers).
-        eigenvalues: Those of the same covariance, of shape (rank,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        eigenvectors: The eigenvectors of the channel's prior covariance between subcarriers, of
+            shape (rank, subcarriers).
+        eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
         The frequency responses, complex128, of shape (2, subcarriers); and four arrays of shape
-        (2,): their mean powers, their variances before smoothing, the lowest noise power within
-        each training, and each training's middle OFDM symbol. A training with no symbols has a zero
+        (2,): each response's mean |H|², its noise variance per subcarrier before smoothing, the
+        lowest noise power within each training (all linear), and the index of each training's
+        middle OFDM symbol. Index 0 is the early training. A training with no symbols has a zero
         response, and a huge variance and noise.
     """
     used = grid.shape[1]
@@ -209,7 +215,7 @@ def _evaluate_model(
 ) -> Samples:
     """Return the channel H[m, k] = Σ_i factors[i][m] · components[i, k] at the data subcarriers.
 
-    The plain twin is the matrix product in `phy.reference.equaliser.equalise`.
+    A plain NumPy version is part of `phy.reference.equaliser.equalise`.
 
     Args:
         components: Three frequency responses, complex128, of shape (3, subcarriers).
@@ -254,17 +260,17 @@ def whiten(elements: Samples, noise: Array, distortion: float, scale: float) -> 
 
     With N[m] = noise[m] + distortion, row m is multiplied by scale · √(min(N) / N[m]). Apply it to
     the received values and to their channel gains alike. A demapper that assumes one noise power
-    then gives a symbol with interference its proper, low weight. The plain twin is
+    then gives a symbol with interference its proper, low weight. A plain NumPy version is
     `phy.reference.equaliser.whiten`.
 
     Args:
         elements: Resource elements or their gains, complex64, of shape (symbols, subcarriers).
-        noise: The noise power per resource element, of shape (symbols,).
-        distortion: A further error power per resource element, the same in all symbols.
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        distortion: A further linear error power per resource element, the same in all symbols.
         scale: A further amplitude factor for all rows.
 
     Returns:
-        min(N): the noise power per resource element after whitening with a scale of 1.
+        min(N): the linear noise power per resource element after whitening with a scale of 1.
     """
     min_noise = noise.min() + distortion
     floats = elements.view(np.float32)

@@ -35,6 +35,9 @@ class HeaderCode:
     def __init__(self, size: int, crc_size: int, length: int, elements: int) -> None:
         """Construct the polar code and the scrambling sequence for one kind of header.
 
+        A header and its CRC are polar-encoded. The codeword is then repeated or cut to 2 ·
+        `elements` bits, which are scrambled and sent as QPSK.
+
         Args:
             size: The length of a header, in bytes.
             crc_size: The length of its CRC, in bytes, at most 4.
@@ -50,7 +53,10 @@ class HeaderCode:
         self._layout = length, code.information_rows, scrambler
 
     def _crc(self, header: bytes, salt: int) -> bytes:
-        """Return the leading bytes of the header's big-endian CRC-32, with `salt` as its start."""
+        """Return the first `self._crc_size` bytes of the header's big-endian CRC-32.
+
+        `salt` is the 32-bit starting value of the CRC.
+        """
         return zlib.crc32(header, salt).to_bytes(4, "big")[: self._crc_size]
 
     def encode(self, header: bytes, salt: int = 0) -> Samples:
@@ -62,13 +68,15 @@ class HeaderCode:
                 expects the same value accepts the header.
 
         Returns:
-            QPSK symbols of unit power, complex64, of shape (resource elements,).
+            QPSK symbols of unit power, complex64, of shape (resource elements,). The constructor
+            fixes that number, and the codeword repeats to fill it.
 
         Raises:
             BadInput: If the header has the wrong length.
         """
         if len(header) != self.size:
             raise BadInput(f"a header has {self.size} bytes, not {len(header)}")
+        # `_layout` holds the code's length, its information positions and the scrambling bits.
         return _encode(header + self._crc(header, salt), *self._layout)
 
     def decode(self, matched: Samples, salt: int = 0) -> bytes | None:
@@ -80,8 +88,10 @@ class HeaderCode:
             salt: The CRC's starting value, which must be the one that the sender used.
 
         Returns:
-            The header. None if the CRC fails, or if the input is all zero or not finite.
+            The header's `self.size` bytes, without the CRC. None if the CRC fails, or if the input
+            is all zero or not finite.
         """
+        # `_layout` holds the code's length, its information positions and the scrambling bits.
         message, mean_magnitude = _decode(matched, self._decoding_steps, *self._layout)
         if not 0 < mean_magnitude < math.inf:
             return None
@@ -105,19 +115,20 @@ def matched_filter(
     """Estimate the channel H from training symbols, and apply its matched filter to a header.
 
     The output is header[m, k] · conj(H[k]) · min(header_noise) / header_noise[m]. Its real and
-    imaginary parts are proportional to the LLRs of the QPSK bits. The plain twin is
+    imaginary parts are proportional to the LLRs of the QPSK bits. A plain NumPy version is
     `phy.reference.header_code.matched_filter`.
 
     Args:
         received_training: The received training, complex64, of shape (training symbols,
             subcarriers).
         sent_training: The training as it was sent, of the same type and shape.
-        training_noise: The noise power per resource element, of shape (training symbols,).
+        training_noise: The linear noise power per resource element, of shape (training symbols,).
         header: The received header, complex64, of shape (header symbols, subcarriers).
-        header_noise: The noise power per resource element, of shape (header symbols,).
+        header_noise: The same for the header, of shape (header symbols,).
         data: The indices of the data subcarriers.
-        eigenvectors: Those of the channel's prior covariance, of shape (rank, subcarriers).
-        eigenvalues: Those of the same covariance, of shape (rank,).
+        eigenvectors: The eigenvectors of the channel's prior covariance between subcarriers, of
+            shape (rank, subcarriers).
+        eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
         The filtered data resource elements, complex64, of shape (header symbols · len(data),); and
@@ -141,7 +152,7 @@ def _encode(message: bytes, length: int, information_rows: Array, scrambler: Bit
     """Polar-encode a message, repeat and interleave the codeword, scramble it, and map it to QPSK.
 
     Transmitted bit n is codeword[37 · n mod length] XOR scrambler[n], and a 0 is sent as positive.
-    The plain twin is `phy.reference.header_code.encode`.
+    A plain NumPy version is `phy.reference.header_code.encode`.
 
     Args:
         message: The bytes to encode, most significant bit first.
@@ -154,9 +165,10 @@ def _encode(message: bytes, length: int, information_rows: Array, scrambler: Bit
     """
     codeword = np.zeros(length, np.uint8)
     for bit in range(len(information_rows)):
+        # Bit number `bit` is in byte bit // 8, at place bit % 8 from the top.
         codeword[_unsigned(information_rows[bit])] = (message[bit >> 3] >> (7 - (bit & 7))) & 1
     polar_transform_rows(codeword, length, 1)  # The polar transform; only the lowest bits count.
-    parts = np.empty(len(scrambler), np.float32)
+    parts = np.empty(len(scrambler), np.float32)  # Alternate real and imaginary parts.
     for n in range(len(scrambler)):
         sent_bit = (codeword[_unsigned((n * INTERLEAVER_STRIDE) & (length - 1))] ^ scrambler[n]) & 1
         parts[n] = -_QPSK_AMPLITUDE if sent_bit else _QPSK_AMPLITUDE
@@ -170,7 +182,7 @@ def _decode(
     """Descramble soft QPSK bits, add up their repetitions, and decode the polar codeword.
 
     Soft bit n belongs to codeword bit 37 · n mod length. The decoder is min-sum successive
-    cancellation. The plain twin is `phy.reference.header_code.decode`.
+    cancellation. A plain NumPy version is `phy.reference.header_code.decode`.
 
     Args:
         matched: The output of the matched filter, complex64, of shape (resource elements,). Its
@@ -188,7 +200,7 @@ def _decode(
     mean_magnitude = 0.0
     soft_bits = matched.view(np.float32)
     for n in range(len(scrambler)):
-        position = _unsigned((n * INTERLEAVER_STRIDE) & (length - 1))
+        position = _unsigned((n * INTERLEAVER_STRIDE) & (length - 1))  # The mask is mod length.
         combined[position] += -soft_bits[n] if scrambler[n] else soft_bits[n]
         mean_magnitude += abs(soft_bits[n]) / len(scrambler)
     llr = np.empty((1, length), np.float32)
@@ -197,5 +209,5 @@ def _decode(
         llr[0, n] = combined[n] * (_MEAN_LLR / mean_magnitude)
     bits = decode_blocks(steps, llr, information_rows)
     for bit in range(len(information_rows)):
-        message[bit >> 3] |= bits[0, bit] << (7 - (bit & 7))
+        message[bit >> 3] |= bits[0, bit] << (7 - (bit & 7))  # Pack the bits, highest first.
     return message, mean_magnitude

@@ -41,9 +41,10 @@ _unsigned = np.uint64  # With an unsigned index, Numba leaves out its check for 
 def interleaving(slots: Iterable[tuple[int, bool]]) -> Array | None:
     """Build the interleaver table for a payload that consists of consecutive slots.
 
-    Within a slot, modulation symbol n goes to resource element n · stride mod size. The stride is
-    the first integer from round(0.618 · size) on that is coprime to the size, or 1 for a slot that
-    is not interleaved.
+    A slot is a run of consecutive data resource elements that is permuted by itself. Within a slot,
+    modulation symbol n goes to resource element n · stride mod size. The stride is the first
+    integer from round(0.618 · size) on that is coprime to the size, or 1 for a slot that is not
+    interleaved.
 
     >>> table = interleaving([(2, False), (8, True)])
     >>> deinterleave(np.arange(10, dtype=np.complex64), table).real.tolist()
@@ -77,11 +78,13 @@ def interleaving(slots: Iterable[tuple[int, bool]]) -> Array | None:
 def interleave(symbols: Samples, table: Array, first: int) -> Samples:
     """Interleave modulation symbols: within each slot, symbol n goes to n · stride mod size.
 
-    The plain twin is `phy.reference.interleaver.interleave`.
+    A slot is a run of consecutive data resource elements that is permuted by itself. A plain NumPy
+    version is `phy.reference.interleaver.interleave`.
 
     Args:
         symbols: The symbols of one or more whole, consecutive slots, complex64, 1-D.
-        table: The interleaver table, of shape (slots, 4): first, size, stride, inverse stride.
+        table: One row for each slot, int64, of shape (slots, 4): the slot's first resource element
+            in the payload, its size, its stride, and the stride's inverse modulo the size.
         first: The payload's resource element at which the first of these slots begins.
 
     Returns:
@@ -96,17 +99,19 @@ def interleave(symbols: Samples, table: Array, first: int) -> Samples:
 def deinterleave(received: Samples, table: Array) -> Samples:
     """Undo the interleaver: within each slot, output n is the input at n · stride mod size.
 
-    The plain twin is `phy.reference.interleaver.deinterleave`.
+    A slot is a run of consecutive data resource elements that is permuted by itself. A plain NumPy
+    version is `phy.reference.interleaver.deinterleave`.
 
     Args:
         received: One value for each data resource element of a payload, in the order of
             transmission, complex64, 1-D. Missing values count as zero, and extra ones are ignored.
-        table: The interleaver table, of shape (slots, 4): first, size, stride, inverse stride.
+        table: One row for each slot, int64, of shape (slots, 4): the slot's first resource element
+            in the payload, its size, its stride, and the stride's inverse modulo the size.
 
     Returns:
         The values in their original order, complex64, of shape (the sum of the slots' sizes,).
     """
-    count = table.item(-1, _FIRST) + table.item(-1, _SIZE)
+    count = table.item(-1, _FIRST) + table.item(-1, _SIZE)  # The end of the last slot.
     if len(received) < count:
         received = np.pad(received, (0, count - len(received)))
     return _permute_slots(received[:count], table, 0, _STRIDE)
@@ -116,11 +121,12 @@ def deinterleave(received: Samples, table: Array) -> Samples:
 def _permute_slots(elements: Samples, table: Array, origin: int, stride_column: int) -> Samples:
     """Permute each slot (a run of elements) by itself: output[n] = input[n · stride mod size].
 
-    The plain twins are `interleave` and `deinterleave` in `phy.reference.interleaver`.
+    Plain NumPy versions are `interleave` and `deinterleave` in `phy.reference.interleaver`.
 
     Args:
         elements: The values of one or more whole, consecutive slots, complex64, 1-D.
-        table: The interleaver table, of shape (slots, 4): first, size, stride, inverse stride.
+        table: One row for each slot, int64, of shape (slots, 4): the slot's first resource element
+            in the payload, its size, its stride, and the stride's inverse modulo the size.
         origin: The position of `elements[0]` in the payload, in resource elements.
         stride_column: The table's column to use as the stride: 2 deinterleaves and 3 interleaves.
 
@@ -132,7 +138,7 @@ def _permute_slots(elements: Samples, table: Array, origin: int, stride_column: 
     """
     source = elements.view(np.uint64)  # Each complex64 is copied as one 64-bit word.
     target = np.empty(len(elements), np.uint64)
-    inverse_column = _STRIDE + _INVERSE_STRIDE - stride_column
+    inverse_column = _STRIDE + _INVERSE_STRIDE - stride_column  # The other one of 2 and 3.
     done = 0
     for row in table:
         if row[_FIRST] == origin + done and row[_SIZE] <= len(elements) - done:

@@ -74,13 +74,17 @@ class Numerology:
 
         The pilots are at the FFT bins ±7, ±21, ±34, ±48 and so on: 13.5 apart, rounded up.
         """
+        # One used subcarrier in 13 is a pilot, and half of them lie on each side of DC.
         pilots_per_side = self.used // 26
-        bins = _FIRST_PILOT + (27 * np.arange(pilots_per_side) + 1) // 2
+        bins = _FIRST_PILOT + (27 * np.arange(pilots_per_side) + 1) // 2  # 27 / 2 = 13.5.
         return np.flatnonzero(np.isin(np.abs(self.subcarriers), bins))
 
     @cached_property
     def data(self) -> Array:
-        """The indices of the data subcarriers among the used subcarriers, as rising integers."""
+        """The indices of the data subcarriers among the used subcarriers: all that are not pilots.
+
+        They are rising integers, of shape (data subcarriers,): 48 for an FFT size of 64.
+        """
         return np.setdiff1d(np.arange(self.used), self.pilots)
 
     @cached_property
@@ -95,8 +99,9 @@ class Numerology:
         This leaves room for paths that arrive before the strongest one (precursors). The rest of
         the prefix covers later echoes. It is 6 for a prefix of 16.
         """
+        # 3/8 of a short prefix. Above a prefix of 16, it grows only by 1/8 of the extra length.
         return min(3 * self.prefix // 8, 4 + self.prefix // 8)
 
     def symbols_for(self, cells: int) -> int:
         """Return the number of OFDM symbols needed to hold `cells` data resource elements."""
-        return -(-cells // self.cells)
+        return -(-cells // self.cells)  # Divide by the number in one OFDM symbol, and round up.

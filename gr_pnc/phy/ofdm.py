@@ -40,6 +40,10 @@ class Timing(NamedTuple):
     def after(self, samples: float) -> "Timing":
         """Return the timing of a burst that starts later, on the same sample clock and carrier.
 
+        One sample of the burst lasts 1 + `sfo` samples of this node. So `start` grows by shift =
+        samples · (1 + sfo), and the carrier's `phase` grows by cfo · shift radians. `sfo` and `cfo`
+        (radians per sample) stay the same.
+
         Args:
             samples: The delay, in samples of the burst's clock. It may be negative.
         """
@@ -56,13 +60,15 @@ def modulate(
 ) -> tuple[int, Samples]:
     """Turn a grid of resource elements into OFDM samples: precode, inverse FFT, add the prefix.
 
-    The burst may start between two samples. Samples above the magnitude PEAK are clipped to it.
-    The plain twin is `phy.reference.ofdm.modulate`.
+    The burst may start between two samples. Samples above the magnitude PEAK (0.7) are clipped to
+    it. A plain NumPy version is `phy.reference.ofdm.modulate`.
 
     Args:
         numerology: The FFT size and the cyclic prefix.
         grid: The resource elements, complex64, of shape (symbols, used subcarriers).
-        timing: The start time, the sample clock offset and the carrier to send with.
+        timing: How to send: `start` (in samples), `sfo` (the relative sample clock offset), `cfo`
+            (the carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in
+            radians).
         amplitude: The rms of the samples if all weighted resource elements have unit power.
             Full scale is 1.
         weights: A precoding weight for each subcarrier, complex64, of shape (used subcarriers,).
@@ -104,18 +110,20 @@ def demodulate_with_noise(
     """Turn OFDM samples into resource elements, and estimate the noise in each OFDM symbol.
 
     It removes the carrier offset and the cyclic prefix, takes the FFT, and corrects the fractional
-    timing. The noise is measured on the empty subcarriers outside the band. The plain twin is
-    `phy.reference.ofdm.demodulate_with_noise`.
+    timing. The noise is measured on the empty subcarriers outside the band. A plain NumPy version
+    is `phy.reference.ofdm.demodulate_with_noise`.
 
     Args:
         numerology: The FFT size and the cyclic prefix.
         samples: The received samples, complex64, 1-D. Samples outside the array count as zero.
-        timing: The burst's timing and carrier. `timing.start` counts from `samples[0]`.
+        timing: The burst's `start` (in samples from `samples[0]`), `sfo` (the relative sample clock
+            offset), `cfo` (the carrier offset, in radians per sample) and `phase` (the carrier's at
+            `start`, in radians).
         symbols: The number of OFDM symbols to demodulate.
 
     Returns:
         The grid of resource elements, complex64, of shape (symbols, used subcarriers); and the
-        power of noise and interference per resource element, float64, of shape (symbols,).
+        linear power of noise and interference per resource element, float64, of shape (symbols,).
     """
     start, sfo, cfo, phase = timing
     return demodulate_symbols(
@@ -134,8 +142,10 @@ def demodulate_with_noise(
 def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols: int) -> Samples:
     """Turn OFDM samples into resource elements, complex64, of shape (symbols, used subcarriers).
 
-    This is `demodulate_with_noise` without the noise estimate. `samples` is complex64 and 1-D, and
-    `timing.start` counts from `samples[0]`.
+    It removes the carrier offset and the cyclic prefix from `symbols` OFDM symbols, and takes their
+    FFT. `samples` is complex64 and 1-D, and samples outside it count as zero. `timing` holds the
+    burst's `start` (in samples from `samples[0]`), `sfo` (the relative sample clock offset), `cfo`
+    (the carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in radians).
     """
     return demodulate_with_noise(numerology, samples, timing, symbols)[0]
 
@@ -144,8 +154,8 @@ def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols
 def map_symbols(grid: Samples, data: Array, first: int, symbols: Samples, scale: float) -> None:
     """Map modulation symbols onto the data resource elements of a grid, in place.
 
-    The data resource elements are numbered across the subcarriers first, and then through time.
-    The plain twin is `phy.reference.ofdm.map_symbols`.
+    The data resource elements are numbered across the subcarriers first, and then through time. A
+    plain NumPy version is `phy.reference.ofdm.map_symbols`.
 
     Args:
         grid: The output, complex64, of shape (OFDM symbols, used subcarriers). Data resource
@@ -153,10 +163,10 @@ def map_symbols(grid: Samples, data: Array, first: int, symbols: Samples, scale:
         data: The columns of `grid` that carry data, as integers.
         first: The number of the first data resource element to write.
         symbols: The modulation symbols, complex64, 1-D.
-        scale: The amplitude factor for the symbols.
+        scale: The linear amplitude factor for the modulation symbols.
 
     Raises:
-        ValueError: If the symbols do not fit into the grid.
+        ValueError: If the modulation symbols do not fit into the grid.
     """
     if first < 0 or first + len(symbols) > len(grid) * len(data):
         raise ValueError("the symbols do not fit the burst")

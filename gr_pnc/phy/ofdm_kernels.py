@@ -46,6 +46,9 @@ _unsigned = np.uint64  # With an unsigned index, Numba leaves out its check for 
 def _symbol_start(start: float, period: float, symbol: int) -> tuple[int, float]:
     """Split an OFDM symbol's start, start + symbol · period, into whole and fractional samples.
 
+    `start` is the start of OFDM symbol 0 and `period` is the length of one OFDM symbol, both in
+    (fractional) samples. `symbol` is the index of the OFDM symbol.
+
     Returns:
         The nearest whole sample, and the remainder, from −0.5 to 0.5 samples.
     """
@@ -56,7 +59,7 @@ def _symbol_start(start: float, period: float, symbol: int) -> tuple[int, float]
 
 @inlined
 def _phasors(radians: float, count: int) -> Samples:
-    """Return exp(j · radians · n) for n = 0 … count − 1, as complex64."""
+    """Return exp(j · radians · n) for n = 0 … count − 1: complex64, of shape (count,)."""
     phasors = np.empty(count, np.complex64)
     step = cmath.exp(1j * radians)
     phasor = 1 + 0j
@@ -115,6 +118,9 @@ def _symbol_carriers(
 def _set_phase_ramp(ramps: Array, lane: int, carrier: complex, step: complex) -> None:
     """Store one OFDM symbol's phase ramp over its subcarriers k, which is carrier · step^k.
 
+    The caller processes 16 OFDM symbols at once, one in each SIMD lane (vector position). Only the
+    ramp's two parameters are stored here.
+
     Args:
         ramps: The output, a flat float32 array with two rows of 16 real and 16 imaginary parts.
             Row 0 receives `carrier` and row 1 receives `step`.
@@ -147,7 +153,8 @@ def modulate_symbols(
 
         x[t] = scale · c(t) · Σ_k weights[k] · grid[m, k] · exp(j2πk · (t − t_m − prefix) / N),
 
-    clipped to the magnitude PEAK. The plain twin is `phy.reference.ofdm.modulate`.
+    clipped to the magnitude PEAK (0.7 of full scale). Here k is the signed subcarrier number. A
+    plain NumPy version is `phy.reference.ofdm.modulate`.
 
     Args:
         grid: The resource elements, complex64, of shape (symbols, used subcarriers). The
@@ -165,10 +172,11 @@ def modulate_symbols(
         The samples, complex64, of shape (round(start + symbols · period),).
     """
     symbols, used = grid.shape
-    edge = used // 2
+    edge = used // 2  # The number of used subcarriers on each side of DC.
     max_length = (int(period) + 9) // 8 * 8  # More than any symbol's length, and a multiple of 8.
     samples = np.empty(_symbol_start(start, period, symbols)[0], np.complex64)
     cfo_phasors = _phasors(cfo, max_length)
+    # A tile is a work array. Each row holds one complex value of each of 16 OFDM symbols (lanes).
     bins = new_tile(fft_size)
     tile = new_tile(max(fft_size, max_length))
     ramps = new_tile(2)
@@ -208,7 +216,7 @@ def modulate_symbols(
             sample = load_row(bins, row_of_bin(n - prefix, fft_size))
             real, imag = multiply(sample, broadcast(cfo_phasors[n]))
             power = real * real + imag * imag
-            if sign_bits(np.float32(PEAK**2) - power):
+            if sign_bits(np.float32(PEAK**2) - power):  # Some lane is above PEAK.
                 limit = min(np.float32(1), np.float32(PEAK) / square_root(power + np.float32(TINY)))
                 real = real * limit
                 imag = imag * limit
@@ -244,8 +252,8 @@ def demodulate_symbols(
         Y[m, k] = √K / N · Σ_t samples[t] · conj(c(t)) · exp(−j2πk · (t − t_m − prefix) / N),
 
     over the N samples from round(t_m) + prefix − early on. The noise power is the mean of |Y|² over
-    the empty bins outside the band, averaged over similar neighbouring symbols. The plain twin is
-    `phy.reference.ofdm.demodulate_with_noise`.
+    the empty bins outside the band, averaged over similar neighbouring symbols. A plain NumPy
+    version is `phy.reference.ofdm.demodulate_with_noise`.
 
     Args:
         samples: The received samples, complex64, 1-D. Samples outside the array count as zero.
@@ -259,15 +267,16 @@ def demodulate_symbols(
         phase: The carrier's phase at `start`, in radians.
 
     Returns:
-        Y on the used subcarriers, complex64, of shape (symbols, K); and the noise power per
+        Y on the used subcarriers, complex64, of shape (symbols, K); and the linear noise power per
         resource element, float64, of shape (symbols,).
     """
     used = fft_size * 13 // 16
-    padded_symbols = -(-symbols // LANES) * LANES
-    edge = used // 2
+    padded_symbols = -(-symbols // LANES) * LANES  # Rounded up to a multiple of 16.
+    edge = used // 2  # The number of used subcarriers on each side of DC.
     cfo_phasors = _phasors(-cfo, fft_size)
     grid = np.empty((padded_symbols, used), np.complex64)
     empty_bin_power = np.empty(padded_symbols, np.float32)
+    # A tile is a work array. Each row holds one complex value of each of 16 OFDM symbols (lanes).
     bins = new_tile(fft_size)
     tile = new_tile(used)
     ramps = new_tile(2)
@@ -316,6 +325,7 @@ def demodulate_symbols(
         for k in range(edge + 1, fft_size - edge):
             real, imag = load_row(bins, row_of_bin(k, fft_size))
             power = power + real * real + imag * imag
+        # The square of √K / N, divided by the number of empty bins without DC.
         power_scale = np.float32(used / (fft_size * fft_size * (fft_size - used - 1)))
         store(empty_bin_power, first, power * power_scale)
     return grid[:symbols], symbol_noise(empty_bin_power[:symbols])

@@ -17,8 +17,9 @@ def scale_to_target(weights: Array, channel: Array, target: float) -> tuple[Samp
 
         headroom = |mean(weights · channel)| / rms(weights).
 
-    The burst is attenuated by target / headroom. It is sent at full power if the target is zero or
-    exceeds the headroom. The plain twin is `phy.reference.precoding.scale_to_target`.
+    The burst's amplitude is multiplied by target / headroom. It is sent at full power if the target
+    is zero or exceeds the headroom. A plain NumPy version is
+    `phy.reference.precoding.scale_to_target`.
 
     Args:
         weights: The precoding weights, complex128, of shape (subcarriers,), at any scale.

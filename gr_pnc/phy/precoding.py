@@ -32,7 +32,7 @@ class Precoder(Protocol):
     """
 
     def __init__(self, numerology: Numerology) -> None:
-        """Set up the precoder for an OFDM numerology."""
+        """Set up an uplink precoder. `numerology` gives the FFT size and the used subcarriers."""
 
     def weights(self, channel: Array) -> Array:
         """Return the precoding weight of each subcarrier, for a predicted uplink channel.
@@ -53,12 +53,14 @@ class ChannelInversion:
     """The default precoder: zero forcing, with a limited gain on subcarriers in a deep fade."""
 
     def __init__(self, numerology: Numerology) -> None:
-        """Make the precoder. It has no state, and does not depend on the numerology."""
+        """Make the zero-forcing precoder. It has no state, and ignores `numerology`."""
 
     def weights(self, channel: Array) -> Array:
         """Return the zero-forcing weights 1 / channel, with their magnitude limited in deep fades.
 
-        `channel` is a frequency response. It and the result are complex128, (used subcarriers,).
+        The magnitude is at most 1 / (0.3 · rms(channel)), and the phase is always corrected in
+        full. `channel` is a frequency response. It and the result are complex128,
+        (used subcarriers,).
         """
         return _truncated_inverse(channel)
 
@@ -68,7 +70,7 @@ def _truncated_inverse(channel: Array) -> Array:
     """Invert a frequency response H, but limit the gain on subcarriers in a deep fade.
 
     The weights are W[k] = conj(H[k]) / (|H[k]| · max(|H[k]|, 0.3 · rms(H))), so the phase is always
-    corrected in full. H and W are complex128, of shape (subcarriers,). The plain twin is
+    corrected in full. H and W are complex128, of shape (subcarriers,). A plain NumPy version is
     `phy.reference.precoding.truncated_inverse`.
     """
     magnitudes = np.abs(channel) + TINY
@@ -106,7 +108,12 @@ def checked_weights(given: Any, count: int, name: str) -> Array:
 
 
 def find_precoder(name: str) -> type[Precoder]:
-    """Return the precoder class for a value of `link.precoder`: "inversion" or "module:Class"."""
+    """Return the precoder class for a value of `link.precoder`: "inversion" or "module:Class".
+
+    A precoder chooses the uplink's weight on each subcarrier. "inversion" is the built-in
+    zero-forcing one. A user's class is imported, checked, and wrapped so that its exceptions become
+    BadInput. Call the result with a `Numerology` to make an instance.
+    """
     if name == "inversion":
         return ChannelInversion
     found: type[Precoder] = load_guarded(name, "precoder", Precoder, ["inversion"])

@@ -23,8 +23,11 @@ def sequence_bytes(name: str, count: int) -> bytes:
 
 @lru_cache(maxsize=256)
 def sequence_bits(name: str, count: int) -> Bits:
-    """Return the first bits of the pseudo-random sequence `name`: read-only uint8, (count,)."""
-    byte_count = -(-count // 8)
+    """Return the first bits of the pseudo-random sequence `name`: read-only uint8, (count,).
+
+    Each entry is 0 or 1. The bits come from a hash of the name, so every node gets the same ones.
+    """
+    byte_count = -(-count // 8)  # count / 8, rounded up.
     bits = np.unpackbits(np.frombuffer(sequence_bytes(name, byte_count), np.uint8), count=count)
     bits.flags.writeable = False
     return bits

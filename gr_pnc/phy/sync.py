@@ -65,11 +65,14 @@ class PacketDetector:
     """A detector for bursts that begin with the short training, followed by a long training."""
 
     def __init__(self, numerology: Numerology, training: Samples, symbols: int) -> None:
-        """Set up the detector for one preamble.
+        """Set up a Schmidl-Cox packet detector for one preamble: a short and a long training.
+
+        It also sets `span`, the number of samples by which consecutive searches must overlap.
 
         Args:
             numerology: The FFT size and the cyclic prefix.
-            training: The long training, complex64, of shape (training symbols, used subcarriers).
+            training: The known OFDM symbols after the short training (the long training),
+                complex64, of shape (training symbols, used subcarriers).
             symbols: The number of OFDM symbols, from the burst's start, that must lie within the
                 searched samples for the burst to be reported.
         """
@@ -81,14 +84,18 @@ class PacketDetector:
 
     @cached_property
     def _template(self) -> Samples:
-        """The samples of the long training, complex64 and 1-D, for cross-correlation."""
+        """The time-domain samples of the preamble's long training, for cross-correlation.
+
+        They are complex64, of shape (training symbols · (fft_size + prefix),), with an rms of 0.1.
+        """
         training = self._training.copy()  # The kernel is compiled for writable arrays.
         return ofdm.modulate(self._numerology, training, Timing(0), TEMPLATE_AMPLITUDE)[1]
 
     def candidates(self, samples: Samples) -> Iterator[Timing]:
         """Find possible bursts at the highest peaks of the Schmidl-Cox metric.
 
-        A candidate may be a false alarm. Only the CRC of a header can confirm it.
+        Peaks below 0.2 are ignored, and so are bursts that start too near the end of `samples`. A
+        candidate may be a false alarm. Only the CRC of a header can confirm it.
 
         Args:
             samples: The received samples to search, complex64, 1-D.
@@ -110,14 +117,16 @@ class PacketDetector:
             timing = self._estimate_timing_and_cfo(samples, peak, np.angle(correlation[peak]))
             if timing is not None:
                 yield timing
+            # Clear one OFDM symbol on each side of this peak, to find a different one next.
             metric[max(0, peak - length) : peak + length] = 0
 
     def _estimate_timing_and_cfo(self, samples: Samples, peak: int, angle: float) -> Timing | None:
         """Refine a coarse detection into a start time and a carrier frequency offset (CFO).
 
-        The coarse CFO is (angle + 2πi) / 16 for an unknown integer i. Cross-correlation with the
-        long training picks i and the start. Then the phase of the correlation between the cyclic
-        prefixes and the ends of their symbols gives the fine CFO.
+        The coarse CFO is (angle + 2πi) / 16 for i = −1, 0 or 1. Cross-correlation with the long
+        training (`self._template`), one OFDM symbol after the short one, picks i and the start.
+        Then the phase of the correlation between the cyclic prefixes and the ends of their symbols
+        gives the fine CFO.
 
         Args:
             samples: The received samples, complex64, 1-D.
@@ -126,11 +135,11 @@ class PacketDetector:
 
         Returns:
             The start, in whole samples from `samples[0]`, and the CFO, in radians per sample. None
-            if the symbols that the detector needs do not all lie within `samples`.
+            if the burst's first `self._symbols` OFDM symbols do not all lie within `samples`.
         """
         fft_size = self._numerology.fft_size
         length = self._numerology.symbol_samples
-        margin = _TIMING_MARGIN * fft_size // 64
+        margin = _TIMING_MARGIN * fft_size // 64  # The constant is for an FFT size of 64.
         begin = max(0, peak + length - margin)
         around_training = samples[begin : begin + len(self._template) + 2 * margin]
         hypotheses = []
@@ -168,7 +177,7 @@ def schmidl_cox_metric(samples: Samples, window: int) -> tuple[Array, Array]:
 
         P = Σ r[n + 16] · conj(r[n]),   R = Σ (|r[n]|² + |r[n + 16]|²) / 2.
 
-    The plain twin is `phy.reference.sync.schmidl_cox_metric`.
+    A plain NumPy version is `phy.reference.sync.schmidl_cox_metric`.
 
     Args:
         samples: The received samples r, complex64, 1-D.
@@ -203,8 +212,8 @@ def normalised_correlation_peak(
 ) -> int:
     """Find where a template starts in the samples r, by normalised cross-correlation.
 
-    It maximises |Σ r[d + n] · conj(template[n])|² / Σ |r[d + n]|² over d. The normalisation keeps
-    a strong signal nearby from hiding a weak one. The plain twin is
+    It maximises |Σ r[d + n] · conj(template[n])|² / Σ |r[d + n]|² over d. The normalisation keeps a
+    strong signal nearby from hiding a weak one. A plain NumPy version is
     `phy.reference.sync.normalised_correlation_peak`.
 
     Args:

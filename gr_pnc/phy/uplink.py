@@ -71,7 +71,12 @@ class Control(NamedTuple):
 
 
 def _header_salt(end: End, cycle: int) -> int:
-    """Return the starting value of an uplink header's CRC, which ties it to a sender and cycle."""
+    """Return the starting value of an uplink header's CRC, which ties it to a sender and cycle.
+
+    `cycle` is the cycle number, which counts the uplink-downlink exchanges. The value is 2 · cycle
+    for the robot, and 2 · cycle + 1 for the controller. It is not sent, so a header from another
+    sender or cycle fails its CRC.
+    """
     return 2 * cycle + ENDS.index(end)
 
 
@@ -90,6 +95,11 @@ class UplinkBurst:
     def __init__(self, numerology: Numerology, with_leading_training: bool) -> None:
         """Lay out the uplink burst: a shared payload, then each end node's header and training.
 
+        The two end nodes (the robot and the controller) send the payload at the same time. The
+        *control symbols* follow: the robot's header, its training, the controller's training, and
+        its header. Each training is one OFDM symbol. All lengths set here are in OFDM symbols, and
+        the `rows` slices count from the first control symbol.
+
         Args:
             numerology: The FFT size and the cyclic prefix.
             with_leading_training: Whether each end node also sends a training before the payload.
@@ -101,7 +111,7 @@ class UplinkBurst:
         self._header_code = HeaderCode(
             HEADER_BYTES, _CRC_BYTES, _HEADER_CODE_BITS, header_symbols * numerology.cells
         )
-        middle = header_symbols + 1
+        middle = header_symbols + 1  # One header and one training: the controller starts here.
         self.symbols_per_end = middle
         self.control_symbols = 2 * middle
         self.leading_symbols = len(ENDS) * with_leading_training
@@ -122,7 +132,12 @@ class UplinkBurst:
 
     @cached_property
     def _templates(self) -> dict[tuple[End, str], Samples]:
-        """The samples of each end node's "training" and "probe" symbol, for cross-correlation."""
+        """The samples of each end node's two known OFDM symbols, for cross-correlation.
+
+        The keys are (end node, "training") and (end node, "probe"). An end node sends the probe so
+        that the relay can measure its delay. Each value is complex64, of shape (fft_size +
+        prefix,), with an rms of 0.1.
+        """
         templates = {}
         for end in ENDS:
             for kind, grid in (("training", self._training[end]), ("probe", self._probes[end])):
@@ -133,8 +148,10 @@ class UplinkBurst:
     def _make_pilot_grid(self, end: End, payload_symbols: int) -> Samples:
         """Return one end node's uplink grid with only its training symbols and pilots filled in.
 
-        In the payload each end node uses every second pilot, at twice the power, and the two swap
-        pilots from symbol to symbol. The relay can so track both channels separately.
+        The burst holds an optional training for each of the two end nodes, the shared payload, and
+        then both nodes' headers and trainings. The other node's parts stay zero. In the payload
+        each end node uses every second pilot, at twice the power, and the two swap pilots from
+        symbol to symbol. So the relay can track both channels separately.
 
         Args:
             end: The end node that sends the burst.
@@ -152,6 +169,7 @@ class UplinkBurst:
             grid[ENDS.index(end)] = self._training[end][0]
         parity = (np.arange(payload_symbols)[:, None] + np.arange(len(pilots))) % 2
         is_own = parity == ENDS.index(end)
+        # The first rows of the sequence are for the header, and the later ones for the payload.
         sequence = qpsk_sequence(
             f"{end} pilots", payload_symbols + self.symbols_per_end, len(pilots)
         )
@@ -164,10 +182,14 @@ class UplinkBurst:
     def build(self, end: End, header: bytes, cycle: int, payload_symbols: int) -> Samples:
         """Build one end node's uplink grid with its training, pilots and header, but no data yet.
 
+        The payload's data resource elements stay zero, and so do the other end node's header and
+        training.
+
         Args:
             end: The end node that sends the burst.
             header: The 9 bytes of its header.
-            cycle: The cycle number, which the header's CRC covers.
+            cycle: The number of this uplink-downlink exchange (the cycle number). It is not sent,
+                but sets the starting value of the header's CRC.
             payload_symbols: The payload's length in OFDM symbols. With 0, the grid holds only the
                 control symbols (headers and final trainings).
 
@@ -184,36 +206,49 @@ class UplinkBurst:
         return grid
 
     def probe(self, end: End) -> Samples:
-        """Return an end node's ranging probe, a known OFDM symbol: complex64, (1, subcarriers)."""
+        """Return an end node's ranging probe, a known OFDM symbol: complex64, (1, subcarriers).
+
+        An end node sends it in place of a burst, so that the relay can measure its delay. The
+        result is a new array of unit-power QPSK values.
+        """
         return self._probes[end].copy()
 
     def demodulate_control(self, samples: Samples, start: int) -> tuple[Samples, Array]:
         """Demodulate an uplink's control symbols: the headers and trainings of both end nodes.
+
+        No carrier or sample clock offset is corrected. There are `self.control_symbols` such OFDM
+        symbols: 8 for an FFT size of 64.
 
         Args:
             samples: The relay's received samples, complex64, 1-D.
             start: The index in `samples` at which the control symbols begin.
 
         Returns:
-            The grid, complex64, of shape (control symbols, used subcarriers); and the noise power
-            per resource element, of shape (control symbols,).
+            The grid, complex64, of shape (control symbols, used subcarriers); and the linear noise
+            power per resource element, of shape (control symbols,).
         """
         timing = Timing(start)
         return ofdm.demodulate_with_noise(self.numerology, samples, timing, self.control_symbols)
 
     def read_control(self, end: End, cycle: int, grid: Samples, noise: Array) -> Control | None:
-        """Decode an end node's header, then estimate its channel again with it as further training.
+        """Decode an end node's header, then use it as further training to estimate the channel.
+
+        `self._prior` is the channel's prior covariance, for the LMMSE estimate.
 
         Args:
             end: The end node to read.
-            cycle: The cycle number, which the header's CRC covers.
+            cycle: The number of this uplink-downlink exchange (the cycle number). It sets the
+                starting value of the header's CRC.
             grid: The received headers and trainings of both end nodes, complex64, of shape
                 (control symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (control symbols,).
+            noise: The linear noise power per resource element, of shape (control symbols,).
 
         Returns:
-            The header, the channel estimate and the noise power. None if the training looks like
-            noise, or if the CRC fails.
+            None if the training looks like noise, or if the CRC fails. Otherwise `header`, its 9
+            bytes; `training`, the OFDM symbols that were used, as they were sent,
+            (their number, subcarriers); `response`, the channel, split into a frequency response of
+            shape (subcarriers,), a phase in radians and a delay in samples; and `noise`, the linear
+            noise power per resource element.
         """
         training = self._training_rows[end]
         rows = self._header_rows[end]
@@ -226,6 +261,7 @@ class UplinkBurst:
             self.numerology.data,
             *self._prior,
         )
+        # `coherence` is the strongest path's share of the power: about 1 / used for noise alone.
         if coherence * self.numerology.used < _DECODING_THRESHOLD:
             return None
         header = self._header_code.decode(matched, _header_salt(end, cycle))
@@ -234,10 +270,15 @@ class UplinkBurst:
         own = self.control_rows[end]
         sent = self.build(end, header, cycle, 0)[own]
         response, variance, _ = estimate_channel(grid[own], sent, noise[own], *self._prior)
+        # `variance` is that of a mean over len(sent) OFDM symbols.
         return Control(header, Response(*response), variance * len(sent), sent)
 
     def is_on_time(self, control: Control | None) -> bool:
-        """Return whether an end node's burst was received, with a timing error under 4 samples."""
+        """Return whether an end node's burst was received, with a timing error under 4 samples.
+
+        `control` is the relay's measurement of that burst, or None if it was not received. Its
+        `response.delay` is how late the burst came, in samples, and is negative if it came early.
+        """
         return control is not None and abs(control.response.delay) < _MAX_TIMING_ERROR
 
     def search(
@@ -245,17 +286,27 @@ class UplinkBurst:
     ) -> Control | None:
         """Search for an end node that is not on time: first its ranging probe, then its header.
 
+        A ranging probe is one known OFDM symbol, which an end node sends so that the relay can
+        measure its delay. If there is none, cross-correlation locates the node's training symbol,
+        and the header is decoded at that timing.
+
         Args:
             end: The end node to look for.
-            cycle: The cycle number, which a header's CRC covers.
+            cycle: The number of this uplink-downlink exchange (the cycle number). It sets the
+                starting value of a header's CRC.
             samples: The relay's received samples, complex64, 1-D.
             start: The index in `samples` at which the control symbols (the headers and trainings
                 of both end nodes) are due.
-            max_offset: The largest timing error to search for, in samples.
+            max_offset: The largest timing error to search for, in samples. A probe is sought from 8
+                samples early, and up to at least one header's length late.
 
         Returns:
-            The header (None for a probe), the channel and the noise power. The channel's delay is
-            the whole timing error, in samples. None if neither a probe nor a header is found.
+            None if neither a probe nor a header is found. Otherwise `header`, its 9 bytes or None
+            for a probe; `training`, the OFDM symbols that were used, as they were sent,
+            (their number, subcarriers); `response`, the channel, split into a frequency response of
+            shape (subcarriers,), a phase in radians and a delay in samples; and `noise`, the linear
+            noise power per resource element. The delay is the total timing error, and is positive
+            for a late burst.
         """
         found, offset = self._find_probe(end, samples, start, max_offset)
         if found is None:
@@ -285,8 +336,11 @@ class UplinkBurst:
                 least the length of a header, and starts 8 samples early.
 
         Returns:
-            The channel and the noise at the correlation peak, or None if they look like noise
-            alone; and how late that peak is, in whole samples. The channel's delay adds to that.
+            A measurement at the correlation peak, or None if it looks like noise alone; and how
+            late that peak is, in whole samples. The measurement holds no header; the probe as it
+            was sent; the channel, split into a frequency response of shape (subcarriers,), a phase
+            in radians and a further delay in samples from the peak; and the linear noise power per
+            resource element.
         """
         length = self.numerology.symbol_samples
         due = start + self.control_rows[end].start * length
@@ -296,6 +350,7 @@ class UplinkBurst:
         grid, noise = ofdm.demodulate_with_noise(self.numerology, samples, Timing(peak), 1)
         probe = self._probes[end]
         response, variance, coherence = estimate_channel(grid, probe, noise, *self._prior)
+        # `coherence` is the strongest path's share of the power: about 1 / used for noise alone.
         if coherence * self.numerology.used < _DETECTION_THRESHOLD:
             return None, peak - due
         return Control(None, Response(*response), variance, probe), peak - due
@@ -306,13 +361,16 @@ class UplinkBurst:
         Args:
             end: The end node to look for.
             grid: The whole received uplink, complex64, of shape (symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (symbols,).
+            noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
 
         Returns:
-            Whether the channel estimate there has a clear strongest path, which noise has not. It
-            is always False for a layout without leading trainings.
+            Whether the strongest path holds at least 16 / subcarriers of the channel estimate's
+            power. Noise alone gives about 1 / subcarriers. It is always False if this burst format
+            has no training before the payload.
         """
+        # The robot's training is OFDM symbol 0, and the controller's is OFDM symbol 1.
         rows = slice(ENDS.index(end), ENDS.index(end) + 1)
+        # The third result is the strongest path's share of the power.
         coherence = estimate_channel(grid[rows], self._training[end], noise[rows], *self._prior)[2]
         return (
             bool(self.leading_symbols) and coherence * self.numerology.used >= _DETECTION_THRESHOLD
@@ -324,13 +382,17 @@ class UplinkBurst:
         Args:
             end: The end node whose channel is wanted.
             grid: The whole received uplink, complex64, of shape (symbols, used subcarriers).
-            noise: The noise power per resource element, of shape (symbols,).
-            control: The end node's decoded header and final training. If it is None, the training
-                before the payload is the only one used.
+            noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+            control: The result of decoding the end node's header. Only its `training` is used: the
+                header and the training after the payload, as they were sent. If it is None, only
+                the training before the payload is used; without one, the channel is zero.
 
         Returns:
-            The channel, of shape (payload symbols, data subcarriers), with its SNR in each quarter
-            of the payload, its final response, its phase drift and the distortion power.
+            `gains`, the channel, complex64, of shape (payload OFDM symbols, data subcarriers);
+            `snr`, the linear SNR in each quarter of the payload, (4,); `final_response`, the
+            channel at the last OFDM symbol, (used subcarriers,); `drift`, the change of the common
+            phase over the burst, in radians; and `distortion`, the pilots' linear error power per
+            resource element in excess of the noise.
         """
         first = self.leading_symbols
         stop = len(grid) - self.control_symbols
@@ -339,6 +401,7 @@ class UplinkBurst:
         early_training = pilot_grid[early_start : early_start + 1] if first else pilot_grid[:0]
         late_training = control.training if control else pilot_grid[:0]
         sent = early_training, pilot_grid, late_training
+        # The rows of the early training, the payload's start, its stop, and the late training.
         layout = early_start, first, stop, stop + self.control_rows[end].start
         pilots = self.numerology.pilots
         data = self.numerology.data

@@ -42,14 +42,15 @@ def compare_ends(
     4. The ripple 1 − |Σ a · conj(b)|² / (Σ |a|² · Σ |b|²), from 0 to 1. This is the fraction of one
        channel's power that no complex multiple of the other explains.
 
-    The plain twin is `phy.reference.alignment.compare_ends`.
+    A plain NumPy version is `phy.reference.alignment.compare_ends`.
 
     Args:
         robot: The robot's channel, complex64, of shape (payload symbols, data subcarriers).
         controller: The controller's channel, of the same type and shape.
         robot_snr: The robot's linear SNR in each segment, of shape (segments,).
         controller_snr: The controller's, of the same shape.
-        spacing_ratio: The robot's lattice spacing over the controller's, at equal transmit power.
+        spacing_ratio: The robot's lattice spacing (the distance between neighbouring constellation
+            points) over the controller's, at equal transmit power.
 
     Returns:
         The rows, one after the other, float64, of shape (5 · segments,): row r of segment s is at

@@ -75,6 +75,11 @@ class Calibration:
     def __init__(self, used: int, lag: int, cycle: int) -> None:
         """Start a reciprocity calibration with a flat front-end response and no measurements.
 
+        An end node uses it to predict its uplink from the downlink. From the relay's feedback it
+        learns the timing advance, the gain ratio of the two directions, the round-trip phase
+        (uplink plus downlink), and the front-end response (the ratio of the two frequency
+        responses, which the radio hardware causes).
+
         Args:
             used: The number of used subcarriers.
             lag: The number of cycles from a burst to the first burst that its feedback can change.
@@ -85,6 +90,7 @@ class Calibration:
         self._cycle = cycle
         self._phase_rates = deque[float](maxlen=_CFO_MEASUREMENTS)
         """The latest measurements of the round-trip phase's rate, in radians per cycle."""
+        # The front-end response is exp(Σ coefficient · Legendre polynomial) over the band.
         self._coefficients = np.zeros(BASIS_COEFFICIENTS, complex)
         self._coefficient_updates = [0] * BASIS_COEFFICIENTS
         self._front_end: Array = np.ones(used, complex)
@@ -94,12 +100,19 @@ class Calibration:
 
     @property
     def has_timing_advance(self) -> bool:
-        """Whether ranging is complete: the relay's feedback has given the timing advance."""
+        """Whether ranging is complete: the relay's feedback has given the timing advance.
+
+        The timing advance is how early an end node sends, to make up for the round-trip delay.
+        """
         return self._timing_advance.count > 0
 
     @property
     def has_round_trip_phase(self) -> bool:
-        """Whether the round-trip phase has been measured, so that the uplink can be pre-rotated."""
+        """Whether the round-trip phase has been measured, so that the uplink can be pre-rotated.
+
+        The round-trip phase is the sum of the uplink's and the downlink's carrier phases. With it,
+        an end node can send so that its uplink reaches the relay with phase 0.
+        """
         return self._round_trip_phase is not None
 
     @property
@@ -108,19 +121,31 @@ class Calibration:
         return self._timing_advance.value
 
     def set_trial_advance(self, samples: float) -> None:
-        """Set a trial timing advance, in samples, to use until the relay has measured the delay."""
+        """Set a trial timing advance, in samples, to use until the relay has measured the delay.
+
+        The timing advance is how early to send, relative to the received downlink. The trial value
+        does not count as a measurement, so the first measurement replaces it.
+        """
         self._timing_advance.value = samples
 
     def forget_phase(self) -> None:
-        """Discard the round-trip phase, because a new lock on the relay restarts the phase count.
+        """Discard the tracked round-trip phase (uplink plus downlink) and its measured rates.
 
-        The timing advance, the gain and the front-end response remain valid.
+        Call this when the end node synchronises to the relay anew, because the downlink's phase
+        then has a new reference. The timing advance, the gain and the front-end response remain
+        valid.
         """
         self._round_trip_phase = None
         self._phase_rates.clear()
 
     def restart_ranging(self) -> None:
-        """Discard the timing advance, the gain and the round-trip phase, to restart ranging."""
+        """Discard the timing advance, the gain and the round-trip phase, to restart ranging.
+
+        Ranging is the relay's measurement of this end node's delay, which gives the timing advance.
+        The gain is the uplink's over the downlink's. The round-trip phase is the sum of the
+        uplink's and the downlink's carrier phases. The calibrated frequency response of the radio
+        hardware is kept.
+        """
         self._log_gain = RobustAverage(_LOG_GAIN_THRESHOLD)
         self._timing_advance = RobustAverage(_TIMING_THRESHOLD)
         self.forget_phase()
@@ -128,14 +153,20 @@ class Calibration:
     def timing(self, relay: RelayTracker, position: float, with_phase: bool) -> Timing:
         """Return when, and on what carrier, to send a sample so that it reaches the relay on time.
 
+        The end node sends when the relay's sample number (position − timing advance) arrives on the
+        downlink. The round-trip phase is the sum of the uplink's and the downlink's carrier phases.
+
         Args:
-            relay: The tracker of the downlink's clock and carrier.
+            relay: The tracker that predicts the arrival time and the carrier of each relay sample.
             position: The wanted arrival time, in the relay's samples.
-            with_phase: Whether to subtract the predicted round-trip phase, if there is one, so that
-                the sample arrives with phase 0. Otherwise the downlink's carrier is used as it is.
+            with_phase: Whether to subtract the predicted round-trip phase and its rate, if known,
+                so that the sample arrives with phase 0. Otherwise the downlink's carrier is used as
+                it is.
 
         Returns:
-            The time to send, in the end node's samples, with the clock offset and carrier to use.
+            The timing to send with, on the end node's clock: `start` (in samples), `sfo` (the
+            relative sample clock offset), `cfo` (the carrier offset, in radians per sample) and
+            `phase` (the carrier's at `start`, in radians).
         """
         downlink = relay.timing(position - self._timing_advance.value)
         round_trip = self._round_trip_phase
@@ -147,8 +178,10 @@ class Calibration:
     def channel(self, downlink: Array) -> Array:
         """Predict the uplink's frequency response by reciprocity: downlink · front end · gain.
 
-        `downlink` and the result are frequency responses without their common phase and delay,
-        complex128, of shape (used subcarriers,).
+        The front end (one factor for each subcarrier) and the gain (one linear amplitude factor)
+        are the calibrated ratio of uplink to downlink, which the radio hardware causes. `downlink`
+        and the result are frequency responses without their common phase and delay, complex128, of
+        shape (used subcarriers,).
         """
         return _uplink_response(downlink, self._front_end, math.exp(self._log_gain.value))
 
@@ -162,15 +195,24 @@ class Calibration:
     ) -> None:
         """Update the reciprocity calibration from the relay's feedback on one uplink burst.
 
-        The feedback is compared with what the downlink just after that burst implies. Using this
-        measurement, and not the earlier prediction, keeps prediction errors out of the calibration.
+        The downlink just after that burst gives the feedback to expect. The differences update the
+        gain ratio of uplink to downlink, the timing advance, the round-trip phase (uplink plus
+        downlink), and the frequency response of the radio hardware. The measured downlink is used,
+        so that prediction errors stay out of the calibration.
 
         Args:
-            sent: The timing, the carrier and the precoding weights with which the burst was sent.
-            downlink: The end node's measurement of the downlink just after that burst.
+            sent: The burst's `position` (the instant that the relay measures, in the relay's
+                samples), its `timing` (when that instant was sent, in the end node's samples, and
+                the carrier then), and its precoding `weights`, of shape (subcarriers,).
+            downlink: The downlink just after that burst: an instant as `position` (the relay's
+                samples) and as `time` (the end node's samples), its `phase` in radians, and
+                `derotated`, its frequency response without phase and delay, (subcarriers,).
             cfo: That downlink's carrier frequency offset, in radians per sample.
-            feedback: The gain, phase, delay and basis coefficient that the relay measured.
-            index: Which basis coefficient of the frequency response it is, from 0 to 5.
+            feedback: The relay's measurement: the linear `gain`, the `phase` in radians, the
+                `delay` in samples, and one `coefficient` of a Legendre polynomial fit to the
+                frequency response. With index 0 it may also hold a `cfo`, in radians per cycle
+                (exchange period, of `self._cycle` samples).
+            index: The number of that coefficient, from 0 to 5, for the degrees 1 to 6.
         """
         gain, phase, delay, coefficient = _expected_feedback(
             sent.weights, self.channel(downlink.derotated), self._basis, index
@@ -191,7 +233,9 @@ class Calibration:
     def _update_round_trip_phase(self, position: float, phase: float) -> None:
         """Feed one measurement of the round-trip phase (uplink plus downlink) to its tracker.
 
-        The tracker is restarted if the relay's frequency measurements show that its rate is wrong.
+        The tracker is a bank of alpha-beta filters for the phase and its rate. The first
+        measurement starts it, with a rate of 0. If the relay's frequency measurements show that its
+        rate is wrong, it restarts from this phase and their rate.
 
         Args:
             position: The time of the measurement, in the relay's samples.
@@ -210,13 +254,16 @@ class Calibration:
     def _corrected_phase_rate(self) -> float | None:
         """Check the round-trip phase's tracked rate against the relay's frequency measurements.
 
-        On a line-of-sight path that phase rotates at twice the Doppler shift. The tracker samples
-        it once per cycle (exchange period), so its rate may be an alias. The frequency offset that
-        the relay measures within a burst is unambiguous.
+        The round-trip phase is the sum of the uplink's and the downlink's carrier phases. On a
+        line-of-sight path it rotates at twice the Doppler shift. The tracker samples it once per
+        cycle (exchange period), so its rate may be an alias. The frequency offset that the relay
+        measures within a burst is unambiguous. `self._phase_rates` holds the last three rates from
+        those measurements, in radians per cycle, and `self._cycle` is the cycle length in samples.
 
         Returns:
-            The measured rate, in radians per sample, if the last three measurements agree with each
-            other and not with the tracker. They are then discarded. Otherwise None.
+            The mean measured rate, in radians per sample, if the three measurements agree with each
+            other (within π/2 per cycle) and not with the tracker. They are then discarded.
+            Otherwise None.
         """
         rates = self._phase_rates
         tracker = self._round_trip_phase
@@ -233,11 +280,15 @@ class Calibration:
     def _update_front_end(self, index: int, error: complex) -> None:
         """Correct one basis coefficient of the front ends' frequency response by part of its error.
 
-        The step is 1/n of the error in the coefficient's nth update, but never less than 0.3.
+        That response is the ratio of uplink to downlink that the radio hardware causes. It is
+        modelled as exp(Σ_i c_i · b_i[k]) over the subcarriers k, with Legendre polynomials b_i. The
+        nth update of c_index adds max(0.3, 1/n) · error, and limits its magnitude to 1. Then
+        `self._front_end`, of shape (subcarriers,), is recomputed.
 
         Args:
             index: The coefficient to update. It belongs to the polynomial of degree index + 1.
-            error: The coefficient that the relay measured, minus the expected one.
+            error: The coefficient that the relay measured, minus the expected one; it has no unit.
+                For index 0, only its real part is used.
         """
         if index == 0:
             error = error.real  # A phase slope is a delay, which the timing advance corrects.
@@ -250,7 +301,9 @@ class Calibration:
 def _uplink_response(downlink: Array, front_end: Array, gain: float) -> Array:
     """Return the uplink's frequency response, downlink · front_end · gain, on each subcarrier.
 
-    The arrays are complex128, of shape (subcarriers,), and `gain` is a linear amplitude.
+    `front_end` and `gain` are the calibrated ratio of uplink to downlink, which the radio hardware
+    causes. The arrays and the result are complex128, of shape (subcarriers,), and `gain` is a
+    linear amplitude.
     """
     uplink = np.empty_like(front_end)
     for k in range(len(front_end)):
@@ -264,7 +317,7 @@ def _expected_feedback(
 ) -> tuple[float, float, float, complex]:
     """Return what the relay should measure on a precoded burst that passes through a channel.
 
-    The plain twin is `phy.reference.calibration.expected_feedback`.
+    A plain NumPy version is `phy.reference.calibration.expected_feedback`.
 
     Args:
         weights: The precoding weights, complex64, of shape (subcarriers,).
@@ -275,7 +328,8 @@ def _expected_feedback(
 
     Returns:
         For weights · channel: the strongest path's linear amplitude gain, its phase in radians and
-        its delay in samples; and the basis coefficient of the remainder, relative to the gain.
+        its delay in samples; and the basis coefficient mean(conj(basis[index]) · D) / gain, where D
+        is weights · channel without that phase and delay.
     """
     for k in range(len(channel)):
         channel[k] *= weights[k]
@@ -290,7 +344,9 @@ def _step_coefficient(
 ) -> None:
     """Add a step to one basis coefficient, and recompute the front ends' frequency response.
 
-    The plain twin is `phy.reference.calibration.step_coefficient`.
+    That response is the ratio of uplink to downlink that the radio hardware causes. Its logarithm
+    is a weighted sum of basis functions of frequency, and the coefficients are the weights. A plain
+    NumPy version is `phy.reference.calibration.step_coefficient`.
 
     Args:
         coefficients: The coefficients, complex128, of shape (functions,). They are updated in

@@ -52,18 +52,27 @@ class Response(NamedTuple):
 
     @property
     def gain(self) -> float:
-        """The linear amplitude gain of the strongest path: the mean of the derotated response."""
+        """The linear amplitude gain of the strongest path: the mean of the derotated response.
+
+        The derotated response is the frequency response without that path's phase and delay. The
+        result is the real part of its mean over the subcarriers.
+        """
         return mean_gain(self.derotated)
 
     def frequency_response(self) -> Array:
-        """Return the channel with its phase and delay: complex128, of shape (used subcarriers,)."""
+        """Return the channel with its phase and delay: complex128, of shape (used subcarriers,).
+
+        It is H[k] = derotated[k] · exp(j · (phase − 2πk · delay / fft_size)), for the signed
+        subcarrier number k, a phase in radians and a delay in samples.
+        """
         return frequency_response(*self)
 
     def gain_and_coefficient(self, index: int) -> tuple[float, complex]:
         """Return the channel's mean amplitude gain, and one basis coefficient of its ripple.
 
-        The coefficient is the projection of the derotated frequency response onto the Legendre
-        basis function of degree index + 1 over the band, divided by the gain.
+        Let D be the frequency response without its phase and delay. The gain is Re mean(D), a
+        linear amplitude. The coefficient is mean(b · D) / gain, where b is the Legendre polynomial
+        of degree index + 1 over the band, with mean power 1. `index` is from 0 to 5.
         """
         return gain_and_coefficient(self.derotated, legendre_basis(len(self.derotated)), index)
 
@@ -77,6 +86,7 @@ def legendre_basis(used: int) -> Array:
         of 0 and a mean power of 1, and is positive at the highest subcarrier.
     """
     frequencies = np.array([k for k in range(-used // 2, used // 2 + 1) if k]) / (used // 2)
+    # QR makes the polynomials orthonormal on these subcarriers. [1:] drops degree 0.
     basis = np.linalg.qr(np.polynomial.legendre.legvander(frequencies, BASIS_COEFFICIENTS))[0].T[1:]
     # The signs of a QR decomposition depend on the LAPACK library, so they are fixed here.
     return np.ascontiguousarray(basis * np.sign(basis[:, -1:]) * math.sqrt(used), complex)
@@ -104,7 +114,8 @@ def split(response: Array) -> Response:
         response: The channel on each used subcarrier, complex, of shape (subcarriers,).
 
     Returns:
-        The remainder (the derotated response), the phase in radians, and the delay in samples.
+        The response without that phase and delay (`derotated`), complex128, of the same shape; the
+        phase in radians; and the delay in samples.
     """
     return Response(*split_response(np.asarray(response, np.complex128)))
 
@@ -158,7 +169,7 @@ def frequency_response(derotated: Array, phase: float, delay: float) -> Array:
     """Apply a phase and a delay to a frequency response.
 
     The result is H[k] = derotated[k] · exp(j · (phase − 2πk · delay / fft_size)), where k is the
-    signed subcarrier number. The plain twin is `phy.reference.channel.frequency_response`.
+    signed subcarrier number. A plain NumPy version is `phy.reference.channel.frequency_response`.
 
     Args:
         derotated: The response without phase and delay, complex128, of shape (used subcarriers,).
@@ -169,7 +180,7 @@ def frequency_response(derotated: Array, phase: float, delay: float) -> Array:
         H, complex128, of the same shape.
     """
     response = np.empty(len(derotated), np.complex128)
-    edge = len(derotated) // 2
+    edge = len(derotated) // 2  # The number of subcarriers below DC.
     step = cmath.exp(-1j * _subcarrier_spacing(len(derotated)) * delay)
     phasor = cmath.exp(1j * (phase + edge * _subcarrier_spacing(len(derotated)) * delay))
     for k in range(len(derotated)):
@@ -183,8 +194,8 @@ def split_response(response: Array) -> tuple[Array, float, float]:
     """Estimate the delay and phase of a channel's strongest path, and remove them from the channel.
 
     The delay τ is a peak of the power delay profile |S(τ)|², where S(τ) = Σ H[k] · exp(j2πkτ / N)
-    and N is the FFT size. Newton's method finds it, starting from the mean delay. The phase is
-    arg S(τ). The plain twin is `phy.reference.channel.split_response`.
+    and N is the FFT size. Newton's method finds it, starting from the mean delay. The phase is arg
+    S(τ). A plain NumPy version is `phy.reference.channel.split_response`.
 
     Args:
         response: The frequency response H, complex128, of shape (used subcarriers,).
@@ -195,7 +206,7 @@ def split_response(response: Array) -> tuple[Array, float, float]:
     """
     # 1. The mean delay follows from the phase step between adjacent subcarriers.
     used = len(response)
-    edge = len(response) // 2
+    edge = len(response) // 2  # The number of subcarriers below DC.
     spacing = _subcarrier_spacing(len(response))
     correlation = 0j
     for k in range(used - 1):
@@ -238,16 +249,16 @@ def split_response(response: Array) -> tuple[Array, float, float]:
 def ls_estimate(received: Samples, sent: Samples) -> tuple[Array, float]:
     """Estimate the channel by least squares from training symbols, and the noise from their spread.
 
-    The estimate is H[k] = mean over m of received[m, k] · conj(sent[m, k]). The plain twin is
-    `phy.reference.channel.ls_estimate`.
+    The estimate is H[k] = mean over m of received[m, k] · conj(sent[m, k]). A plain NumPy version
+    is `phy.reference.channel.ls_estimate`.
 
     Args:
         received: The received resource elements, complex64, of shape (symbols, subcarriers).
         sent: The transmitted ones, each of magnitude 1, of the same type and shape.
 
     Returns:
-        H, complex128, of shape (subcarriers,); and an unbiased estimate of the noise power per
-        resource element. That needs two symbols or more, and is nearly zero for one.
+        H, complex128, of shape (subcarriers,); and an unbiased estimate of the linear noise power
+        per resource element. That needs two symbols or more, and is nearly zero for one.
     """
     symbols, used = received.shape
     estimate = np.zeros(used, np.complex128)

@@ -48,20 +48,21 @@ def correlate_pilots(
     """Correlate each OFDM symbol's pilots or training with the values that are expected there.
 
     With the expected value e[m, k] = sent[m, k] · reference[k], and x[k] from −1 to 1 across the
-    band, the outputs are the sums that a least-squares fit of a gain and a tilt needs:
+    band, the outputs are the sums that a least-squares fit of a gain and a tilt (a slope across the
+    band) needs:
 
         sums[n, m] = Σ_k grid[m, k] · conj(e[m, k]) · x[k]ⁿ / noise[m],   n = 0, 1;
         weights[n, m] = Σ_k |e[m, k]|² · x[k]ⁿ / noise[m],   n = 0, 1, 2.
 
     Here k runs over all subcarriers in a training symbol, and over the pilots from the payload's
-    start to the late training. All other symbols give zeros. The plain twin is
+    start to the late training. All other symbols give zeros. A plain NumPy version is
     `phy.reference.common_phase.correlate_pilots`.
 
     Args:
         grid: The received resource elements, complex64, of shape (symbols, subcarriers).
         sent: The transmitted early training, a whole grid with the pilots, and the late training.
             Each is complex64, of shape (its symbols, subcarriers). A training may be empty.
-        noise: The noise power per resource element, of shape (symbols,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
         pilots: The indices of the pilot subcarriers.
         layout: The OFDM symbols at which the early training starts, the payload starts, the payload
             stops, and the late training starts.
@@ -106,9 +107,9 @@ def track_common_phase(
 ) -> tuple[Array, Array, Array]:
     """Estimate the channel's common gain g and tilt s in each OFDM symbol, from pilot correlations.
 
-    The model is H[m, k] = A[k] · (g[m] + s[m] · x[k]), with a reference response A and x from −1
-    to 1 across the band. The least-squares estimates g = sums[0] / weights[0] and
-    s = (sums[1] − g · weights[1]) / weights[2] are each smoothed over time. The plain twin is
+    The model is H[m, k] = A[k] · (g[m] + s[m] · x[k]), with a reference response A and x from −1 to
+    1 across the band. The least-squares estimates g = sums[0] / weights[0] and s = (sums[1] − g ·
+    weights[1]) / weights[2] are each smoothed over time. A plain NumPy version is
     `phy.reference.common_phase.track_common_phase`.
 
     Args:
@@ -135,7 +136,7 @@ def track_common_phase(
         sums[1, symbol] *= phasor.conjugate()
         phasor *= step
 
-    # 2. Smooth the gain, and then fit the tilt to what the gain leaves.
+    # 2. Smooth the gain, subtract its share of the sums, and then fit the tilt.
     gain = smooth(sums[0], weights[0], first, stop)
     for symbol in range(symbols):
         sums[1, symbol] -= gain[symbol] * weights[1, symbol]

@@ -32,7 +32,10 @@ class Feedback(NamedTuple):
     def with_cfo(self, radians_per_cycle: float | None) -> "Feedback":
         """Return a copy with a carrier frequency offset in its coefficient's imaginary part.
 
-        This is only for basis coefficient 0, whose imaginary part would repeat the delay.
+        The relay's feedback on an uplink carries one complex coefficient of a polynomial fit to the
+        frequency response. Use this only for coefficient 0, the linear term. Its imaginary part is
+        a phase slope, which would only repeat the delay. That part becomes radians_per_cycle /
+        (16π), or −0.5 for None.
 
         Args:
             radians_per_cycle: The offset, as the phase advance over one cycle (exchange period); or
@@ -45,6 +48,9 @@ class Feedback(NamedTuple):
     def cfo(self) -> float | None:
         """The burst's carrier frequency offset in radians per cycle (exchange period), or None.
 
-        It has this meaning only in feedback that carries basis coefficient 0.
+        It is the phase advance of an uplink over one cycle, as the relay measured it. The relay
+        stores it in the imaginary part of `coefficient`, in units of 16π; −0.5 or less means that
+        it was not measured. This holds only if `coefficient` is number 0, the linear term of the
+        polynomial fit to the frequency response.
         """
         return None if self.coefficient.imag <= _NO_CFO else self.coefficient.imag * _CFO_UNIT

@@ -68,8 +68,11 @@ def delay_prior(numerology: Numerology) -> DelayPrior:
     The 10 is the strong path, at delay 0. The power delay profile p sums to 1, and decays on both
     sides of that path, within about the length of the cyclic prefix.
 
+    `numerology` gives the used subcarriers, the FFT size and the prefix. Delays τ are in samples.
+
     Returns:
-        The eigenvectors, of shape (rank, used subcarriers), and the eigenvalues, of shape (rank,).
+        The covariance's eigenvectors, complex128, of shape (rank, used subcarriers), and the
+        eigenvalues, of shape (rank,). Eigenvalues below 1e-9 are dropped.
     """
     scale = max(numerology.prefix / _NOMINAL_PREFIX, _MIN_DELAY_SCALE)
     delays = np.arange(_MIN_DELAY, _MAX_DELAY * scale + 0.01, _DELAY_STEP)  # With the last delay.
@@ -89,19 +92,20 @@ def lmmse_smooth(
     """Smooth a noisy channel estimate across the subcarriers with an LMMSE (Wiener) filter.
 
     The strongest path's phase and delay are removed first. The component of the remainder along
-    each eigenvector of the prior is then scaled by λ / (λ + 1 / SNR). The SNR is that path's
-    gain² / variance, rounded to a multiple of 3 dB from 0 to 48 dB. The plain twin is
+    each eigenvector of the prior is then scaled by λ / (λ + 1 / SNR). The SNR is that path's gain²
+    / variance, rounded to a multiple of 3 dB from 0 to 48 dB. A plain NumPy version is
     `phy.reference.channel.lmmse_smooth`.
 
     Args:
         estimate: A least-squares frequency response, complex128, of shape (subcarriers,).
-        variance: The noise power in each of its values.
-        eigenvectors: Those of the channel's prior covariance, of shape (rank, subcarriers).
+        variance: The linear noise power in each of its values.
+        eigenvectors: The eigenvectors of the channel's prior covariance between subcarriers, of
+            shape (rank, subcarriers).
         eigenvalues: Their eigenvalues λ, of shape (rank,).
 
     Returns:
         The smoothed response without its phase and delay, complex128, of shape (subcarriers,); the
-        phase, in radians; and the delay, in samples. These are the fields of a `Response`.
+        phase, in radians; and the delay, in samples.
     """
     derotated, phase, delay = split_response(estimate)
     snr_db = 10 * math.log10(mean_gain(derotated) ** 2 / (variance + TINY) + TINY)
@@ -123,8 +127,8 @@ def lmmse_residual_noise(variance: float, power: float, eigenvalues: Array, used
     For an LMMSE filter this is variance / used · Σ (λ / (λ + variance / power))².
 
     Args:
-        variance: The noise power per subcarrier before smoothing.
-        power: The channel's mean power gain.
+        variance: The linear noise power per subcarrier before smoothing.
+        power: The channel's mean power gain, mean |H|², on the same scale.
         eigenvalues: The eigenvalues λ of the channel's prior covariance, of shape (rank,).
         used: The number of subcarriers.
     """
@@ -144,20 +148,22 @@ def estimate_channel(
 
         h[k] = Σ_m received[m, k] · conj(sent[m, k]) / noise[m]  /  Σ_m 1 / noise[m].
 
-    The plain twin is `phy.reference.channel.estimate_channel`.
+    A plain NumPy version is `phy.reference.channel.estimate_channel`.
 
     Args:
         received: The received resource elements, complex64, of shape (symbols, subcarriers).
         sent: The transmitted ones, each of magnitude 1, of the same type and shape.
-        noise: The noise power per resource element, of shape (symbols,).
-        eigenvectors: Those of the channel's prior covariance, of shape (rank, subcarriers).
-        eigenvalues: Those of the same covariance, of shape (rank,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        eigenvectors: The eigenvectors of the channel's prior covariance between subcarriers, of
+            shape (rank, subcarriers).
+        eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
-        Three things. First, the fields of a `Response`: the smoothed frequency response without its
-        phase and delay, of shape (subcarriers,); the phase, in radians; and the delay, in samples.
-        Second, the variance of h on each subcarrier. Third, the *coherence*: the fraction of the
-        power of h that lies in the strongest path, about 1 / subcarriers for noise alone.
+        Three things. First, a tuple of the smoothed frequency response without its phase and delay,
+        of shape (subcarriers,); the phase, in radians; and the delay, in samples. Second, the noise
+        variance of h, 1 / Σ_m (1 / noise[m]), which is one number for all subcarriers. Third, the
+        *coherence*: the fraction of the power of h that lies in the strongest path, about 1 /
+        subcarriers for noise alone.
     """
     estimate = np.zeros(received.shape[1], np.complex128)
     precision = (1 / noise).sum()

@@ -38,13 +38,15 @@ def symbol_noise(measured: Array) -> Array:
 
     The few empty subcarriers of one symbol measure its noise only to about 30%. So each measurement
     is averaged with those, up to 6 symbols away, that are within a factor of 4 of it. That keeps
-    the edges of an interference burst sharp. The plain twin is `phy.reference.noise.symbol_noise`.
+    the edges of an interference burst sharp. A plain NumPy version is
+    `phy.reference.noise.symbol_noise`.
 
     Args:
         measured: The mean power of each symbol's empty subcarriers, float32, of shape (symbols,).
 
     Returns:
-        The power of noise and interference per resource element, float64, of shape (symbols,).
+        The linear power of noise and interference per resource element, float64, of shape
+        (symbols,).
     """
     symbols = len(measured)
     padded = np.zeros(symbols + 2 * NOISE_NEIGHBOURS)  # A zero is never similar to a measurement.
@@ -79,13 +81,13 @@ def estimate_distortion(
 
     The channel in OFDM symbol m is H[m, k] = Σ_i factors[i][m] · components[i, k]. The result is a
     weighted mean of |grid − sent · H|² − noise over the pilots. The weights are 1 / noise², so the
-    symbols with the least noise count most. The plain twin is
+    symbols with the least noise count most. A plain NumPy version is
     `phy.reference.noise.estimate_distortion`.
 
     Args:
         grid: The received resource elements, complex64, of shape (symbols, subcarriers).
         sent: The transmitted pilots, of the same type and shape. Zeros are skipped.
-        noise: The noise power per resource element, of shape (symbols,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
         pilots: The indices of the pilot subcarriers.
         first: The first OFDM symbol to use.
         stop: The OFDM symbol after the last one to use.
@@ -93,7 +95,7 @@ def estimate_distortion(
         factors: The factor of each component over time: three complex128 arrays, (symbols,).
 
     Returns:
-        The distortion power per resource element. It is never negative.
+        The linear distortion power per resource element. It is never negative.
     """
     excess = 0.0
     total_weight = TINY
@@ -119,12 +121,12 @@ def segment_snrs(gains: Samples, noise: Array, distortion: float) -> Array:
 
         SNR = 1 / mean(N / (N + |gains|²)) − 1.
 
-    The plain twin is `phy.reference.noise.segment_snrs`.
+    A plain NumPy version is `phy.reference.noise.segment_snrs`.
 
     Args:
         gains: The channel, complex64, of shape (symbols, data subcarriers).
-        noise: The noise power per resource element, of shape (symbols,).
-        distortion: A further error power per resource element, the same in all symbols.
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        distortion: A further linear error power per resource element, the same in all symbols.
 
     Returns:
         The SNRs as linear power ratios, float64, of shape (4,). They are zero with no symbols.

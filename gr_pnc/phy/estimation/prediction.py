@@ -60,12 +60,17 @@ class Predictor:
     ) -> None:
         """Start every alpha-beta filter of the bank from one measurement.
 
+        Each filter tracks a value and its rate of change. The filters run side by side, and the one
+        with the smallest recent prediction error makes the predictions.
+
         Args:
-            gains: The gains (α, β) of each filter.
-            time: The time of the measurement.
+            gains: For each filter, the fractions (α, β) of an error that correct its value and its
+                rate.
+            time: The time of the measurement, in any unit. Later calls must use the same unit.
             value: The measurement: a real number, or a complex vector of shape (size,).
             rate: The initial rate of change, per unit of time.
-            lag: The number of updates by which predictions look ahead. At most 16 are used.
+            lag: The number of updates by which predictions look ahead. The filters are compared by
+                their errors that far ahead. A lag above 16 counts as 16.
         """
         self._gains = np.array(gains, float)
         self._time = time
@@ -87,15 +92,21 @@ class Predictor:
     def update(self, time: float, value: Array | float) -> None:
         """Feed a measurement to all alpha-beta filters, and select the one that predicts best.
 
+        Each filter tracks a value and its rate of change. The best one has the smallest discounted
+        sum of squared errors, for predictions made `self._lag` updates earlier. `self._states`
+        holds the current state and a ring of that many past ones. `self._scalar` and `self.rate`
+        receive the best filter's value and rate (the real part of element 0).
+
         Args:
-            time: The time of the measurement. It must be later than that of the last one.
+            time: The time of the measurement, in the unit given to the constructor. It must be
+                later than that of the last one.
             value: The measurement: a real number, or a complex128 vector of shape (size,).
         """
         if not isinstance(value, np.ndarray):
             self._measured[0] = value
             value = self._measured
         self._updates += 1
-        slot = self._updates % self._lag
+        slot = self._updates % self._lag  # The ring's oldest entry.
         age = time - self._past_times[slot]
         self._past_times[slot] = float(time)
         self._best, self._scalar, self.rate = _update_filters(
@@ -112,11 +123,21 @@ class Predictor:
         self._time = time
 
     def predict(self, time: float) -> Array:
-        """Extrapolate the tracked vector linearly to `time`; return complex128 of shape (size,)."""
+        """Extrapolate the tracked vector linearly to `time`; return complex128 of shape (size,).
+
+        The result is value + rate · (time − time of the last update), from the alpha-beta filter
+        with the smallest recent error. `time` and the result have the units of the measurements
+        given to `update`, and size is their length.
+        """
         return _extrapolate(self._states, self._best, float(time - self._time))
 
     def predict_scalar(self, time: float) -> float:
-        """Extrapolate the tracked real number linearly to `time`, with the best filter's rate."""
+        """Extrapolate the tracked real number linearly to `time`, with the best filter's rate.
+
+        The best filter is the alpha-beta filter with the smallest recent error. `_scalar` is its
+        value at `_time`, the last update. `time` and the result have the units of the measurements
+        given to `update`.
+        """
         return self._scalar + self.rate * (time - self._time)
 
 
@@ -148,20 +169,23 @@ def _update_filters(
     updates: int,
     forgetting: float,
 ) -> tuple[int, float, float]:
-    """Update a bank of alpha-beta filters with one measurement, and score their past predictions.
+    """Update a bank of alpha-beta filters with one measurement, and find the best predictor.
 
     With e = measured − (value + rate · elapsed), each filter moves its predicted value by α · e and
-    its rate by β · e / elapsed. The plain twin is `phy.reference.prediction.predict`.
+    its rate by β · e / elapsed. During the first updates, α and a non-zero β are raised. Each
+    filter also predicts this measurement from an older state, and adds the squared error to
+    `errors`. A plain NumPy version is `phy.reference.prediction.predict`.
 
     Args:
         gains: The gains (α, β), float64, of shape (filters, 2).
         states: The values ([:, 0]) and rates ([:, 1]), complex128, of shape
             (1 + lag, 2, filters, size). states[0] is the current state, and is updated in place.
-        slot: The entry of `states` that holds the past state to score. It receives the new state.
+        slot: The entry of `states` that holds that older state, from 1 to lag. It receives the new
+            state.
         errors: Each filter's discounted sum of squared prediction errors, of shape (filters,). It
             is updated in place.
         measured: The measurement, complex128, of shape (size,).
-        elapsed: The time since the last update.
+        elapsed: The time since the last update, in the unit that the rates refer to.
         age: The time since the past state in `slot`, in the same unit.
         updates: The number of updates so far, including this one.
         forgetting: The factor by which `errors` is discounted in each update, from 0 to 1.

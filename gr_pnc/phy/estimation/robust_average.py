@@ -15,7 +15,11 @@ class RobustAverage:
     """
 
     def __init__(self, threshold: float) -> None:
-        """Start an empty average, in which a difference above `threshold` marks an outlier."""
+        """Start an empty running average that ignores isolated outliers.
+
+        A measurement is an outlier if it differs from the average by more than `threshold`, which
+        is in the unit of the measurements.
+        """
         self._threshold = threshold
         self._outlier: float | None = None
         self.value = 0.0
@@ -26,8 +30,10 @@ class RobustAverage:
     def update(self, measurement: float) -> None:
         """Move the running average towards a measurement, unless that is an isolated outlier.
 
-        The nth measurement has the weight max(0.25, 1/n). A second outlier in a row that agrees
-        with the first is taken as a step, and replaces the average.
+        The nth accepted measurement has the weight max(0.25, 1/n) in the average, `self.value`. An
+        outlier differs from the average by more than the threshold, and is only remembered. A
+        second outlier in a row, within the threshold of the first, is taken as a step: it replaces
+        the average, and n restarts at 1.
         """
         previous_outlier = self._outlier
         self._outlier = None

@@ -31,9 +31,9 @@ A larger factor needs fewer stages. With a smaller one, noise is less likely to 
 def estimate_residual_cfo(series: Array) -> float:
     """Estimate the frequency of a noisy complex series, from its autocorrelation at growing lags.
 
-    At each lag L = 1, 4, 16, … up to half the length, the estimate ω is refined by
-    arg(R(L) · exp(−jωL)) / L, where R(L) = Σ series[m] · conj(series[m − L]). The short lags
-    resolve the ambiguity of the long ones. The plain twin is
+    At each lag L = 1, 4, 16, … up to half the length, the estimate ω is refined by arg(R(L) ·
+    exp(−jωL)) / L, where R(L) = Σ series[m] · conj(series[m − L]). The short lags resolve the
+    ambiguity of the long ones. A plain NumPy version is
     `phy.reference.smoothing.estimate_residual_cfo`.
 
     Args:
@@ -67,7 +67,8 @@ def _leave_one_out_sums(sums: Array, weights: Array, decay: float) -> tuple[Arra
         decay: The window's factor per step, from 0 to 1.
 
     Returns:
-        The two filtered series, of the same types and shapes. The second is always positive.
+        The two filtered series, of the same types and shapes. A tiny constant keeps the second
+        above zero, if no weight is negative.
     """
     other_sums = np.empty_like(sums)
     other_weights = np.empty_like(weights)
@@ -94,19 +95,19 @@ def smooth(sums: Array, weights: Array, first: int, stop: int) -> Array:
 
     The output at m is Σ d^|m − n| · sums[n] / Σ d^|m − n| · weights[n]. Of several decays d, it
     takes the one that best predicts each measurement from all the others. If none predicts better
-    than zero does, the output is zero. The plain twin is `phy.reference.smoothing.smooth`.
+    than zero does, the output is zero. A plain NumPy version is `phy.reference.smoothing.smooth`.
 
     Args:
         sums: Each OFDM symbol's measurement times its weight, complex128, of shape (symbols,).
         weights: The inverse of each measurement's variance, float64, of the same shape. A weight
             of zero means that there is no measurement.
-        first: The first symbol on which the predictions are scored.
-        stop: The symbol after the last one on which they are scored.
+        first: The first OFDM symbol whose prediction error counts in the choice of the window.
+        stop: The OFDM symbol after the last one that counts. The output covers all symbols.
 
     Returns:
         The smoothed measurements, complex128, of shape (symbols,).
     """
-    best_decay = -1.0
+    best_decay = -1.0  # Negative while no window predicts better than zero.
     min_error = 0.0
     for decay in _DECAYS:
         other_sums, other_weights = _leave_one_out_sums(sums, weights, decay)

@@ -74,12 +74,16 @@ def _measurement(
 
     Args:
         position: The start of the burst, in the relay's samples.
-        timing: The start (in the end node's samples) and the carrier used to demodulate the burst.
+        timing: What the demodulator assumed, on the end node's clock: `start` (in samples), `sfo`
+            (the relative sample clock offset), `cfo` (the carrier offset, in radians per sample)
+            and `phase` (the carrier's at `start`, in radians).
         offset: The instant that the estimate holds for, in the relay's samples from the start.
-        response: The channel estimate.
+        response: The channel estimate: the frequency response without phase and delay, of shape
+            (subcarriers,); the phase, in radians; and the delay, in samples.
 
     Returns:
-        That instant on both clocks, the carrier's phase then, and the rest of the channel.
+        That instant in the relay's samples; its arrival in the end node's samples; the unwrapped
+        carrier phase then, in radians; and the unchanged frequency response.
     """
     elapsed = offset * (1 + timing.sfo) + response.delay
     phase = timing.phase + timing.cfo * elapsed + response.phase
@@ -92,9 +96,13 @@ class RelayTracker:
     def __init__(self, detected: Timing, carrier_ratio: float, lag: int = 1) -> None:
         """Start tracking the relay from the burst that the packet detector found.
 
+        An end node uses the tracker to predict the downlink's timing, carrier and channel.
+
         Args:
-            detected: That burst's start, in the end node's samples, and its carrier. The relay's
-                samples are counted from that start.
+            detected: That burst's start, in the end node's samples, and its carrier's offset
+                (radians per sample) and phase (radians). Its sample clock offset is replaced by the
+                one that the carrier offset implies. The relay's samples are counted from that
+                start.
             carrier_ratio: The carrier frequency divided by the sample rate.
             lag: The number of bursts by which predictions look ahead.
         """
@@ -110,19 +118,26 @@ class RelayTracker:
         """Return the relative sampling frequency offset that a carrier frequency offset implies.
 
         One crystal drives both the carrier and the sample clock. If ours is fast, the received
-        carrier appears low and a burst appears long. `cfo` is in radians per sample.
+        carrier appears low and a burst appears long. `cfo` is in radians per sample, and
+        `self._carrier_ratio` is the carrier frequency divided by the sample rate. The result has no
+        unit: one sample of the relay lasts 1 + result samples of this node.
         """
         return -cfo / (math.tau * self._carrier_ratio)
 
     def timing(self, position: float) -> Timing:
         """Predict when, and on what carrier, one of the relay's samples arrives at this end node.
 
+        Alpha-beta filters predict the clock offset (this node's time minus the relay's) and the
+        carrier's phase. Before the first measurement, the packet detector's timing is extrapolated
+        instead.
+
         Args:
             position: That sample's number on the relay's clock, counted from the first burst.
 
         Returns:
-            Its arrival time in the end node's samples, the offsets in sampling frequency and in
-            carrier frequency, and the carrier's phase at that time.
+            Its arrival, on the end node's clock: `start` (in samples), `sfo` (the relative sample
+            clock offset), `cfo` (the carrier offset, in radians per sample) and `phase` (the
+            carrier's at `start`, in radians).
         """
         if self._predictors is None:
             return self._initial_timing.after(position)
@@ -164,16 +179,23 @@ class RelayTracker:
 
         The filters take the estimate at the burst's end, which is the newest. The phase drift
         between the two estimates measures the carrier frequency offset, to start or check them.
+        They restart if three bursts show that their frequency is an alias (wrong by whole rotations
+        from one burst to the next).
 
         Args:
             position: The start of the burst, in the relay's samples.
-            timing: The timing and carrier with which the burst was demodulated.
+            timing: What the demodulator assumed, on the end node's clock: `start` (in samples),
+                `sfo` (the relative sample clock offset), `cfo` (the carrier offset, in radians per
+                sample) and `phase` (the carrier's at `start`, in radians).
             head: An instant near the burst's start, in samples from that start, and the channel
-                estimate for it.
+                estimate for it: the frequency response without phase and delay, of shape
+                (subcarriers,); the phase, in radians; and the delay, in samples. Phase and delay
+                are relative to `timing`.
             tail: The same near the burst's end. Its phase must be unwrapped from that of `head`.
 
         Returns:
-            The absolute time, phase and frequency response that `head` showed.
+            The measurement at `head`: its instant in the relay's samples, its arrival in the end
+            node's samples, the unwrapped carrier phase in radians, and the frequency response.
         """
         first = _measurement(position, timing, *head)
         last = _measurement(position, timing, *tail)
@@ -191,14 +213,20 @@ class RelayTracker:
     def _new_predictors(self, measured: DownlinkEstimate, cfo: float) -> _Predictors:
         """Start the filters for the clock offset, the carrier's phase and the frequency response.
 
+        It returns three banks of alpha-beta filters, whose time axis is in the relay's samples.
+        They track the end node's time minus the relay's (samples), the phase (radians), and the
+        response. `self._lag` is the number of bursts by which they look ahead.
+
         Args:
-            measured: The downlink measurement that gives their initial values.
+            measured: Their initial values: one instant as `position` (the relay's samples) and as
+                `time` (the end node's samples), the carrier's `phase`, and `derotated`, the
+                frequency response without phase and delay, of shape (subcarriers,).
             cfo: The carrier frequency offset, in radians per sample, which gives the initial rates
                 of the first two.
         """
         position = measured.position
         lag = self._lag
-        # Short cycles give more updates within one lead time, so each moves the rate less.
+        # A longer look-ahead spans more updates, so each update moves the rate less.
         clock_gains = [(alpha, beta / lag) for alpha, beta in DRIFT_GAINS]
         phase_gains = [(alpha, beta / lag) for alpha, beta in RANDOM_WALK_GAINS]
         sfo = self._sfo_from_cfo(cfo)
@@ -213,7 +241,9 @@ class RelayTracker:
 
         Phase is sampled once per cycle (exchange period T), so the tracked CFO is ambiguous by
         multiples of 1/T, and an interference burst can push it to a wrong one. The phase drift
-        within a burst has no such ambiguity. It is noisy, so three bursts must agree.
+        within a burst has no such ambiguity. It is noisy, so three bursts must agree. If `span` is
+        under 1/8 of the time since the last burst, the error is not recorded and the result is
+        False.
 
         Args:
             position: The start of this burst, in the relay's samples.
@@ -221,9 +251,10 @@ class RelayTracker:
             cfo_error: The CFO from that drift minus the tracked CFO, in radians per sample.
 
         Returns:
-            Whether the recent bursts agree on an error of more than π radians per cycle.
+            Whether the last three errors agree within π/2 radians per cycle, and the newest exceeds
+            π radians per cycle in magnitude. If so, the recorded errors are cleared.
         """
-        cycle = position - self._last_position
+        cycle = position - self._last_position  # Samples since the last measured burst.
         self._last_position = position
         if span < _MIN_BURST_FRACTION * cycle:
             return False

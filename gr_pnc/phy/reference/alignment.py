@@ -11,17 +11,22 @@ def compare_ends(
 ) -> tuple[Array, float]:
     """Compare two channels in the middle OFDM symbol of each segment (part in time) of a payload.
 
+    The robot and the controller are the two end nodes, which send to the relay at the same time.
+    Below, a and b are their channels, and sums and means run over the subcarriers.
+
     Args:
         robot: The robot's channel, of shape (symbols, subcarriers).
         controller: The controller's channel, of the same shape.
         robot_snr: The robot's linear SNR, of shape (segments,).
         controller_snr: The controller's, of the same shape.
-        spacing_ratio: The robot's lattice spacing over the controller's, at equal transmit power.
+        spacing_ratio: The robot's lattice spacing (the distance between neighbouring constellation
+            points) over the controller's, at equal transmit power.
 
     Returns:
-        Five rows of shape (segments,), flattened: each channel's amplitude gain after inversion,
-        the noise power, the phase between them in radians, and the fraction of power in which they
-        differ. Also the relative rms mismatch between the two received lattice spacings.
+        Five rows, flattened to shape (5 · segments,): the linear gain 1 / √mean(1 / |a|²); the same
+        for b; the linear noise power gain² / SNR of the node with the higher SNR; the phase of a
+        relative to b, in radians; and 1 − |normalised correlation of a and b|². Also the mismatch
+        ‖spacing_ratio · a − b‖ / ‖b‖ over all segments.
     """
     middles = ((np.arange(len(robot_snr)) + 0.5) * len(robot) / len(robot_snr)).astype(int)
     a = robot[middles]

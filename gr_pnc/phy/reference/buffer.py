@@ -10,13 +10,17 @@ def clean_window(
 ) -> tuple[Array, complex, int]:
     """Zero invalid values in received samples, count the clipped ones, and remove the DC offset.
 
+    An I or Q value is invalid if it is NaN or has a magnitude of 16 or more. A sample is clipped if
+    its I or Q magnitude is above 0.98. The DC estimate is updated before it is subtracted.
+
     Args:
         samples: The window, complex, 1-D, where full scale is 1.
         dc_offset: The running estimate of the DC offset.
         dc_sample_count: The number of samples that the estimate is averaged over.
 
     Returns:
-        The cleaned samples, the updated DC offset, and the number of clipped samples.
+        The cleaned samples, of the same shape; the updated DC offset; and the number of clipped
+        samples.
     """
     parts = np.stack([samples.real, samples.imag]).astype(float)
     parts = np.where(np.abs(parts) < 16, parts, 0)

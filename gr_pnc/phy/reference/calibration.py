@@ -10,8 +10,10 @@ from gr_pnc.phy.reference.channel import split_response
 def expected_feedback(weights: Array, channel: Array, basis_function: Array) -> Feedback:
     """Return the gain, phase, delay and one basis coefficient of a precoded channel.
 
-    All three arrays have the shape (subcarriers,). The phase is in radians, the delay is in
-    samples, and the coefficient is relative to the linear amplitude gain.
+    This is what the relay should measure for the frequency response weights · channel. The phase
+    (radians) and the delay (samples) are those of its strongest path. With D the response without
+    them, the linear amplitude gain is Re mean(D), and the coefficient is mean(conj(basis_function)
+    · D) / gain. All three arrays have the shape (subcarriers,).
     """
     derotated, phase, delay = split_response(weights * channel)
     gain = float(derotated.mean().real)
@@ -23,9 +25,14 @@ def step_coefficient(
 ) -> tuple[Array, Array]:
     """Add a step to one basis coefficient, and limit its magnitude to 1.
 
+    The complex coefficients weight basis functions of frequency. Their sum is the logarithm of the
+    front ends' response: the ratio of uplink to downlink that the radio hardware causes. `step` is
+    added to a copy, at `index`.
+
     Returns:
-        The new coefficients, of shape (functions,); and the front ends' frequency response
-        exp(coefficients @ basis), for a basis of shape (functions, subcarriers).
+        The new coefficients, of shape (functions,); and the front ends' frequency response exp(new
+        coefficients @ basis), of shape (subcarriers,), for a basis of shape
+        (functions, subcarriers).
     """
     updated = coefficients.copy()
     updated[index] += step

@@ -17,7 +17,11 @@ def subcarrier_frequencies(used: int) -> Array:
 
 
 def frequency_response(derotated: Array, phase: float, delay: float) -> Array:
-    """Apply a phase, in radians, and a delay, in samples, to a response of shape (subcarriers,)."""
+    """Apply a phase, in radians, and a delay, in samples, to a response of shape (subcarriers,).
+
+    The result has the same shape: derotated · exp(j · (phase − ω · delay)), where ω is each
+    subcarrier's frequency in radians per sample.
+    """
     frequencies = subcarrier_frequencies(len(derotated))
     return np.asarray(derotated * np.exp(1j * (phase - frequencies * delay)))
 
@@ -29,14 +33,17 @@ def split_response(response: Array) -> Response:
     samples, find it from the mean delay.
 
     Returns:
-        The remaining response, the phase in radians, and the delay in samples.
+        The response without that delay and phase, of the same shape; the phase in radians; and the
+        delay in samples.
     """
     omega = subcarrier_frequencies(len(response))
+    # The mean delay follows from the phase step between neighbours on each side of DC.
     lower, upper = response.reshape(2, -1)
     neighbours = np.vdot(lower[1:], lower[:-1]) + np.vdot(upper[1:], upper[:-1])
     delay = np.angle(neighbours) / (omega[1] - omega[0])
     for _ in range(6):
         terms = response * np.exp(1j * omega * delay)
+        # The sum Σ H(ω) · exp(jωτ), and its first and second derivatives by τ.
         value, first, second = (np.sum((1j * omega) ** order * terms) for order in range(3))
         slope = (first * value.conjugate()).real
         curvature = (second * value.conjugate()).real + abs(first) ** 2
@@ -58,13 +65,18 @@ def ls_estimate(received: Array, sent: Array) -> tuple[Array, float]:
 def lmmse_smooth(estimate: Array, variance: float, prior: DelayPrior) -> Response:
     """Smooth a channel estimate h with the LMMSE filter R · (R + I / SNR)⁻¹.
 
+    The strongest path's phase and delay are removed first. The SNR is that path's gain² / variance,
+    rounded to a multiple of 3 dB from 0 to 48 dB.
+
     Args:
         estimate: The least-squares estimate h, of shape (subcarriers,).
-        variance: The noise power in each of its values.
-        prior: The eigendecomposition of the channel's covariance R between subcarriers.
+        variance: The linear noise power in each of its values.
+        prior: The channel's prior covariance R between subcarriers, as `eigenvectors`,
+            (rank, subcarriers), and `eigenvalues`, (rank,).
 
     Returns:
-        The smoothed response without its phase and delay, which are removed first; and those two.
+        The smoothed response without its phase and delay, of shape (subcarriers,); the phase, in
+        radians; and the delay, in samples.
     """
     derotated, phase, delay = split_response(estimate)
     snr_db = 10 * np.log10(derotated.mean().real ** 2 / variance)
@@ -82,12 +94,15 @@ def estimate_channel(
     Args:
         received: The received resource elements, of shape (symbols, subcarriers).
         sent: The transmitted ones, each of magnitude 1, of the same shape.
-        noise: The noise power per resource element, of shape (symbols,).
-        prior: The eigendecomposition of the channel's covariance between subcarriers.
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        prior: The channel's prior covariance between subcarriers, as `eigenvectors`,
+            (rank, subcarriers), and `eigenvalues`, (rank,).
 
     Returns:
-        The smoothed estimate; the variance before smoothing; and the fraction of the unsmoothed
-        estimate's power that lies in the strongest path.
+        Three things. First, the smoothed estimate: the frequency response without phase and delay,
+        of shape (subcarriers,); the phase, in radians; and the delay, in samples. Second, the noise
+        variance per subcarrier before smoothing. Third, the fraction of the unsmoothed estimate's
+        power that lies in the strongest path.
     """
     estimate = np.average(received / sent, axis=0, weights=1 / noise)
     variance = 1 / np.sum(1 / noise)

@@ -16,10 +16,12 @@ def correlate_pilots(
 ) -> tuple[Array, Array]:
     """Return the sums for a weighted least-squares fit of a gain and a tilt in each OFDM symbol.
 
+    The model is grid ≈ expected · (gain + tilt · x), where expected = sent · reference.
+
     Args:
         grid: The received resource elements, of shape (symbols, subcarriers).
         sent: The transmitted pilots and training symbols, of the same shape, with zeros elsewhere.
-        noise: The noise power per resource element, of shape (symbols,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
         reference: The reference frequency response, of shape (subcarriers,).
 
     Returns:
@@ -39,15 +41,19 @@ def track_common_phase(
 ) -> tuple[Array, Array, Array]:
     """Return the channel's smoothed common gain, its tilt over the band, and its unwrapped phase.
 
+    In OFDM symbol m, the model is received ≈ expected · (g[m] + s[m] · x), with x from −1 to 1
+    across the band. The gain g and the tilt s are least-squares fits, smoothed over time. The
+    carrier frequency offset and the smoothing window are estimated from the payload alone.
+
     Args:
-        sums: The pilots' correlations for the gain and the tilt, of shape (2, symbols).
-        weights: The pilots' weighted powers times xⁿ, with x the place in the band, for n = 0, 1,
-            2: of shape (3, symbols).
+        sums: Row n is Σ received · conj(expected) · xⁿ / noise over the pilots, of shape
+            (2, symbols).
+        weights: Row n is Σ |expected|² · xⁿ / noise, of shape (3, symbols).
         first: The payload's first OFDM symbol.
         stop: The OFDM symbol after the payload.
 
     Returns:
-        Three arrays of shape (symbols,). The phase is in radians.
+        The complex g, the complex s, and the phase of g in radians, each of shape (symbols,).
     """
     ramp = estimate_residual_cfo(sums[0, first:stop]) * np.arange(sums.shape[1])
     carrier = np.exp(1j * ramp)

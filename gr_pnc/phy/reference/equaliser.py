@@ -32,7 +32,12 @@ def _measure(grid: Array, sent: Array, noise: Array, rows: slice, prior: DelayPr
     """Make an LMMSE channel estimate from the training in some rows of a burst, with its quality.
 
     `grid` (received) and `sent` have the shape (symbols, subcarriers), and `noise`, the noise power
-    per resource element, has the shape (symbols,). `prior` is the channel's prior covariance.
+    per resource element, has the shape (symbols,). `prior` is the channel's prior covariance, as
+    eigenvectors and eigenvalues. `rows` selects the training's OFDM symbols.
+
+    The result holds the smoothed frequency response, (subcarriers,); its linear SNR before
+    smoothing; the noise power per subcarrier that remains after smoothing; the lowest value of
+    `noise` in `rows`; and the index of the middle OFDM symbol.
     """
     estimate, variance, _ = estimate_channel(grid[rows], sent[rows], noise[rows], prior)
     response = frequency_response(*estimate)
@@ -52,20 +57,25 @@ def equalise(
 ) -> Equalised:
     """Estimate the channel over a burst: H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k].
 
-    A is the response at the better training, and x runs from −1 to 1 across the band. The pilots
-    give g and s. L is what these leave at the other training, and α is its Wiener weight.
+    Here m is the OFDM symbol, k is the subcarrier, and x runs from −1 to 1 across the band. A is
+    the LMMSE estimate from the training with the higher SNR. The pilots give the complex common
+    gain g and the tilt s. L is the other training's estimate minus the first term there, and α is
+    its Wiener interpolation weight. α is zero if that training is missing, or has at least 4 times
+    the noise power.
 
     Args:
         numerology: The pilot and data subcarriers.
         grid: The received burst, of shape (symbols, subcarriers).
         sent: The transmitted pilots and training symbols, of the same shape, with zeros elsewhere.
-        noise: The noise power per resource element, of shape (symbols,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
         trainings: The OFDM symbols of each training, in order. There are one or two.
         payload: The OFDM symbols of the payload.
 
     Returns:
-        H at the payload's data subcarriers, the SNR in each quarter of the payload, H at the last
-        symbol, the phase change in radians since the first training, and the distortion power.
+        H, of shape (payload symbols, data subcarriers); the linear SNR in each quarter of the
+        payload, (4,); H at the last symbol, (subcarriers,); the phase change from the first
+        training to that symbol, in radians; and the distortion, which is the pilots' linear error
+        power per resource element in excess of the noise.
     """
     measured = [_measure(grid, sent, noise, rows, delay_prior(numerology)) for rows in trainings]
     best, *others = sorted(measured, key=lambda training: -training.snr)
@@ -78,6 +88,7 @@ def equalise(
         residual = other.response - channel[other.time]
         best_error = best.error * abs(gain[other.time]) ** 2
         error = best_error + other.error
+        # The part of the power of L that is a true change of the channel, and not noise.
         change = max(0, float(np.mean(np.abs(residual) ** 2)) - CHANGE_MARGIN * error)
         progress = np.clip((np.arange(len(grid)) - best.time) / (other.time - best.time), 0, 1)
         rotation = np.exp(1j * np.angle(gain / gain[other.time]))
@@ -96,12 +107,13 @@ def whiten(elements: Array, noise: Array, distortion: float, scale: float) -> tu
 
     Args:
         elements: Resource elements or their gains, of shape (symbols, subcarriers).
-        noise: The noise power per resource element, of shape (symbols,).
-        distortion: A further error power per resource element.
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        distortion: A further linear error power per resource element.
         scale: A further amplitude factor.
 
     Returns:
-        The scaled elements, and the common noise power for a scale of 1.
+        The scaled elements, of the same shape; and min(noise + distortion), which is their linear
+        noise power for a scale of 1.
     """
     total = noise + distortion
     return scale * elements * np.sqrt(total.min() / total)[:, None], float(total.min())

@@ -19,10 +19,13 @@ def pilot_gains(received: Array, expected: Array) -> Array:
 def track_common_phase(measured: Array, half_width: int) -> tuple[Array, Array]:
     """Smooth complex gains, (symbols,), with a triangular window, around their mean frequency.
 
-    The window covers `half_width` OFDM symbols on each side.
+    `measured` holds one channel gain for each OFDM symbol. Its mean phase ramp is removed before
+    the smoothing, and added back afterwards. The window covers `half_width` OFDM symbols on each
+    side.
 
     Returns:
-        The magnitudes, and the unwrapped phases in radians, each of shape (symbols,).
+        The smoothed gains' linear magnitudes, and their unwrapped phases in radians, each of shape
+        (symbols,).
     """
     symbols = np.arange(len(measured))
     ramp = estimate_residual_cfo(measured) * symbols
@@ -40,10 +43,11 @@ def estimate_channel_and_cfo(grid: Array, sent: Array, coarse: Array) -> tuple[A
         coarse: A first estimate of the frequency response, of shape (subcarriers,).
 
     Returns:
-        The least-squares response in the middle of the symbols, of shape (subcarriers,); the noise
-        power per resource element; and the CFO, in radians per OFDM symbol.
+        The least-squares response in the middle of the symbols, of shape (subcarriers,); the linear
+        noise power per resource element; and the CFO, in radians per OFDM symbol.
     """
     gains = np.sum(grid * (sent * coarse).conj(), axis=1)
+    # The CFO is the phase advance from the first half of the symbols to the second.
     half = len(grid) // 2
     cfo = float(np.angle(np.vdot(gains[:half], gains[half : 2 * half]))) / half
     carrier = np.exp(1j * cfo * (np.arange(len(grid)) - (len(grid) - 1) / 2))

@@ -20,7 +20,9 @@ def matched_filter(header: Array, noise: Array, channel: Array) -> Array:
 def encode(message: bytes, code: PolarCode, scrambler: Bits) -> Array:
     """Polar-encode bytes, then repeat, interleave and scramble the bits, and map them to QPSK.
 
-    `scrambler` has one bit for each transmitted bit. The result has half as many symbols.
+    `code` is a binary polar code for 8 · len(message) bits. Transmitted bit n is codeword[37 · n
+    mod length] XOR scrambler[n]. The result is complex64 with unit power, of shape (len(scrambler)
+    / 2,).
     """
     codeword = code.encode(np.unpackbits(np.frombuffer(message, np.uint8))[None])[0]
     positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % len(codeword)
@@ -31,7 +33,9 @@ def decode(matched: Array, code: PolarCode, scrambler: Bits) -> bytes:
     """Descramble soft QPSK bits, add up their repetitions, and decode the polar codeword to bytes.
 
     `matched` is the complex 1-D output of the matched filter. `scrambler` has two bits for each of
-    its values.
+    its values. The real and imaginary parts are the soft bits, and positive stands for 0. Soft bit
+    n belongs to codeword bit 37 · n mod length. The result holds the information bits of `code`,
+    highest bit first. No CRC is checked.
     """
     soft_bits = np.column_stack([matched.real, matched.imag]).ravel() * (1 - 2.0 * scrambler)
     positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % code.length

@@ -9,19 +9,30 @@ def positions(table: Array) -> Array:
     """Return the resource element that each modulation symbol of a payload is sent on.
 
     Each row of `table` describes one slot (a run of elements): first, size, stride, inverse stride.
-    The slot's symbol n goes to first + (n · stride mod size). The result is 1-D.
+    The slot's symbol n goes to first + (n · stride mod size). The result holds integer indices, of
+    shape (the sum of the sizes,).
     """
     slots = [first + np.arange(size) * stride % size for first, size, stride, _ in table]
     return np.concatenate(slots)
 
 
 def interleave(symbols: Array, table: Array) -> Array:
-    """Put a 1-D payload into the order of transmission that an interleaver table gives."""
+    """Put a 1-D payload into the order of transmission that an interleaver table gives.
+
+    Each row of `table` describes one run of resource elements: first, size, stride, inverse stride.
+    The run's modulation symbol n goes to first + (n · stride mod size). The result has the shape of
+    `symbols`.
+    """
     interleaved = np.empty_like(symbols)
     interleaved[positions(table)] = symbols
     return interleaved
 
 
 def deinterleave(received: Array, table: Array) -> Array:
-    """Restore the original order of a 1-D payload that was interleaved with this table."""
+    """Restore the original order of a 1-D payload that was interleaved with this table.
+
+    Each row of `table` describes one run of resource elements: first, size, stride, inverse stride.
+    Output first + n is the input at first + (n · stride mod size). The result has the shape
+    (the sum of the sizes,).
+    """
     return np.asarray(received[positions(table)])

@@ -14,7 +14,8 @@ from gr_pnc.phy.estimation.noise import (
 def symbol_noise(measured: Array) -> Array:
     """Average each OFDM symbol's measured noise power with the similar ones near it in time.
 
-    The input and the result are linear powers, of shape (symbols,).
+    Near means at most 6 OFDM symbols away, and similar means within a factor of 4. The input and
+    the result are linear powers, of shape (symbols,).
     """
     symbols = np.arange(len(measured))
     near = np.abs(symbols[:, None] - symbols) <= NOISE_NEIGHBOURS
@@ -25,11 +26,14 @@ def symbol_noise(measured: Array) -> Array:
 def estimate_distortion(received: Array, sent: Array, channel: Array, noise: Array) -> float:
     """Return the pilots' mean error power in excess of the noise, weighted by 1 / noise².
 
+    The error is received − sent · channel. The result is a linear power per resource element, and
+    is never negative.
+
     Args:
         received: The received pilots, of shape (symbols, pilot subcarriers).
         sent: The transmitted ones, of the same shape. Zeros are skipped.
         channel: The estimated channel at them, of the same shape.
-        noise: The noise power per resource element, of shape (symbols,).
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
     """
     excess = np.abs(received - sent * channel) ** 2 - noise[:, None]
     return max(0.0, float(np.average(excess, weights=(sent != 0) / noise[:, None] ** 2)))
@@ -38,10 +42,13 @@ def estimate_distortion(received: Array, sent: Array, channel: Array, noise: Arr
 def segment_snrs(gains: Array, noise: Array, distortion: float) -> Array:
     """Return the linear SNR 1 / MSE − 1 of an MMSE equaliser in each quarter of a payload: (4,).
 
+    The MSE is the mean of N / (N + |gains|²), with N = noise + distortion, over all subcarriers of
+    every second OFDM symbol in that quarter.
+
     Args:
         gains: The channel, of shape (symbols, subcarriers), with four symbols or more.
-        noise: The noise power per resource element, of shape (symbols,).
-        distortion: A further error power per resource element.
+        noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
+        distortion: A further linear error power per resource element.
     """
     errors = 1 / (1 + np.abs(gains) ** 2 / (noise[:, None] + distortion))
     segments = np.split(errors, np.arange(1, SEGMENTS) * len(gains) // SEGMENTS)

@@ -16,12 +16,15 @@ def modulate(
     Args:
         numerology: The FFT size and the cyclic prefix.
         grid: The resource elements, complex, of shape (symbols, subcarriers).
-        timing: The start in samples, the sample clock offset, and the carrier.
+        timing: How to send: `start` (in samples), `sfo` (the relative sample clock offset), `cfo`
+            (the carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in
+            radians).
         amplitude: The rms of the samples for resource elements of unit power.
         weights: The precoding weights, complex, of shape (subcarriers,).
 
     Returns:
-        The samples from the time round(timing.start) on, complex and 1-D, clipped to PEAK.
+        The samples from the time round(timing.start) on, complex, about symbols · (fft_size +
+        prefix) of them. Their magnitude is clipped to PEAK, 0.7 of full scale.
     """
     period = numerology.symbol_samples * (1 + timing.sfo)
     frequencies = numerology.subcarriers / numerology.fft_size
@@ -44,12 +47,14 @@ def demodulate_with_noise(
     Args:
         numerology: The FFT size and the cyclic prefix.
         samples: The received samples, complex, 1-D. They must cover every FFT window.
-        timing: The start in samples from `samples[0]`, the sample clock offset, and the carrier.
+        timing: The burst's `start` (in samples from `samples[0]`), `sfo` (the relative sample clock
+            offset), `cfo` (the carrier offset, in radians per sample) and `phase` (the carrier's at
+            `start`, in radians).
         symbols: The number of OFDM symbols.
 
     Returns:
-        The resource elements, of shape (symbols, subcarriers); and the noise power per resource
-        element, of shape (symbols,).
+        The resource elements, of shape (symbols, subcarriers); and the linear noise power per
+        resource element, of shape (symbols,).
     """
     size = numerology.fft_size
     starts = timing.start + np.arange(symbols) * numerology.symbol_samples * (1 + timing.sfo)
@@ -57,6 +62,7 @@ def demodulate_with_noise(
     times = windows[:, None] + np.arange(size)
     carrier = np.exp(1j * (timing.phase + timing.cfo * (times - timing.start)))
     bins = np.fft.fft(samples[times] / carrier) * np.sqrt(numerology.used) / size
+    # Each FFT window opens this many samples before its prefix ends. `ramps` corrects that.
     early_by = starts + numerology.prefix - windows
     ramps = np.exp(2j * np.pi * np.outer(early_by, numerology.subcarriers) / size)
     empty_bins = bins[:, numerology.used // 2 + 1 : size - numerology.used // 2]
@@ -67,8 +73,9 @@ def demodulate_with_noise(
 def map_symbols(grid: Array, data: Array, first: int, symbols: Array, scale: float) -> None:
     """Write scale · symbols into a grid's data resource elements, from the one numbered `first` on.
 
-    `grid` has the shape (OFDM symbols, subcarriers), and `data` lists its data columns. The
-    elements are numbered across the subcarriers first.
+    `grid` has the shape (OFDM symbols, subcarriers), and `data` lists its data columns. `symbols`
+    holds complex modulation symbols, 1-D. The elements are numbered across the subcarriers first.
+    `grid` is changed in place.
     """
     rows, columns = np.divmod(first + np.arange(len(symbols)), len(data))
     grid[rows, data[columns]] = scale * symbols

@@ -24,8 +24,8 @@ def scale_to_target(weights: Array, channel: Array, target: float) -> tuple[Arra
         target: The wanted linear amplitude gain, or 0 for full power.
 
     Returns:
-        The scaled weights; the gain that full power (an rms weight of 1) would give; and the
-        amplitude back-off from full power, from 0 to 1.
+        The scaled weights, of the same shape; the linear amplitude gain that full power (an rms
+        weight of 1) would give; and the amplitude back-off from full power, from 0 to 1.
     """
     full_power = weights / np.sqrt(np.mean(np.abs(weights) ** 2))
     headroom = float(abs(np.mean(full_power * channel)))

@@ -9,11 +9,15 @@ from gr_pnc.phy.estimation.prediction import FORGETTING_FACTOR, FilterGains
 def predict(gains: FilterGains, times: Array, measured: Array, lag: int, time: float) -> Array:
     """Run several alpha-beta filters over a series, and extrapolate with the best of them.
 
+    Each filter tracks a value and its rate. It corrects the value by α · error, and the rate by β ·
+    error / elapsed time.
+
     Args:
         gains: The gains (α, β) of each filter.
         times: The rising times of the measurements, of shape (measurements,), in any unit.
         measured: The measurements, complex, of shape (measurements, size).
-        lag: Each filter is scored by its discounted squared error this many measurements ahead.
+        lag: The best filter is the one with the smallest discounted sum of squared errors, when it
+            predicts this many measurements ahead.
         time: The time to predict for.
 
     Returns:

@@ -9,7 +9,9 @@ from gr_pnc.phy.estimation.smoothing import LAG_FACTOR, TIME_CONSTANTS
 def estimate_residual_cfo(series: Array) -> float:
     """Return the frequency of a complex 1-D series, in radians per step, from its autocorrelation.
 
-    Each of the lags 1, 4, 16, … measures what the shorter lags have left.
+    One step is one OFDM symbol. At each lag 1, 4, 16, … up to half the length, the estimate so far
+    is removed from the series. The phase of the autocorrelation, divided by the lag, is then added
+    to the estimate.
     """
     cfo = 0.0
     lag = 1
@@ -23,11 +25,14 @@ def estimate_residual_cfo(series: Array) -> float:
 def smooth(sums: Array, weights: Array, first: int, stop: int) -> Array:
     """Smooth sums / weights with the exponential window that wins leave-one-out cross-validation.
 
+    The output at m is Σ w · sums[n] / Σ w · weights[n], with w = exp(−|m − n| / T). Of several time
+    constants T, it takes the one that best predicts each measurement from all the others.
+
     Args:
         sums: Each OFDM symbol's measurement times its weight, complex, of shape (symbols,).
         weights: The inverse of each measurement's variance, of the same shape.
-        first: The first symbol on which the predictions are scored.
-        stop: The symbol after the last one on which they are scored.
+        first: The first OFDM symbol whose prediction error counts in the choice of the window.
+        stop: The OFDM symbol after the last one that counts. The output covers all symbols.
 
     Returns:
         The smoothed measurements, of the same shape; or zeros if zero predicts best.
