@@ -31,15 +31,20 @@ def white_noise(rng: np.random.Generator, count: int, deviation: float) -> Sampl
 
 
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
-    """Return all samples of `aligned_cycles` in one array, of shape (cycles × cycle length,)."""
+    """Return what the relay would receive from two perfectly aligned end nodes with random data.
+
+    The result covers `cycles` cycles (one downlink and one uplink each) from time zero, and holds
+    the uplinks and a little noise. It is complex64, of shape (cycles × cycle length in samples,).
+    """
     return np.concatenate([*aligned_cycles(schedule, cycles)])
 
 
 def aligned_cycles(schedule: Schedule, cycles: int) -> Iterator[Samples]:
-    """Yield what the relay would receive from two perfectly aligned end nodes, cycle by cycle.
+    """Yield what the relay would receive from two perfectly aligned end nodes with random data.
 
-    Each item is complex64, of shape (samples in a cycle,). It holds both end nodes' bursts with
-    random data in the schedule's first mode, and a little noise.
+    There are `cycles` items, one for each cycle (one downlink and one uplink) from time zero. Each
+    is complex64, of shape (cycle length in samples,). It holds the sum of both uplink bursts, in
+    the schedule's first mode (relaying scheme and rates), and a little noise. The seed is fixed.
     """
     rng = np.random.default_rng(1)
     for cycle in range(cycles):
@@ -51,9 +56,19 @@ def aligned_cycles(schedule: Schedule, cycles: int) -> Iterator[Samples]:
 
 
 def _random_burst(schedule: Schedule, end: End, cycle: int, rng: np.random.Generator) -> Burst:
-    """Return an end node's uplink burst with random data, timed from the start of its cycle.
+    """Build an end node's uplink burst with random data, as the relay should receive it.
 
-    Its amplitude is set so that both end nodes' symbols have the same lattice step.
+    Its amplitude gives both end nodes' constellations the same spacing between lattice points.
+
+    Args:
+        schedule: The link's timing. The burst uses its first mode (relaying scheme and rates).
+        end: The end node that sends.
+        cycle: The cycle number, which enters only the header's CRC.
+        rng: The source of the data.
+
+    Returns:
+        The start in samples from the start of the cycle (one downlink and one uplink), and the
+        samples, complex64, 1-D.
     """
     number = schedule.first_mode
     mode = schedule.modes[number]
@@ -66,15 +81,18 @@ def _random_burst(schedule: Schedule, end: End, cycle: int, rng: np.random.Gener
     amplitude = (mode.codec.power[end] / max(mode.codec.power.values())) ** 0.5
     weights = np.full(schedule.numerology.used, amplitude, np.complex64)
     waveform = Waveform(Timing(float(start)), weights=weights)
+    # The header announces a payload, a gain of 1 at full power, and a good downlink.
     header = EndHeader(number, True, 1, snr_db=30, lost=0).pack()
     return transmit_uplink(schedule, end, cycle, header, symbols.values, waveform)
 
 
 def relay_cycles(schedule: Schedule, samples: Samples) -> Iterator[int]:
-    """Run the relay's whole chain on received samples, which start at time zero.
+    """Run the relay's whole processing on received samples, and discard the bursts that it builds.
+
+    `samples` is complex64, 1-D, and starts at time zero. This serves to time the relay.
 
     Yields:
-        The number of code blocks in each downlink that forwards any.
+        The number of code blocks of each uplink that the relay forwards.
     """
     relay = RelayChain(schedule, QuietObserver())
     for reception in relay.receiver.feed(0, samples):

@@ -29,18 +29,27 @@ class RelayChain:
     """The relay: receiver, PNC decoder, link, modulator and burst transmitter."""
 
     def __init__(self, schedule: Schedule, observer: Observer) -> None:
-        """Build the stages. Counters and warnings go to `observer`."""
+        """Build the relay's receiver and its link layer.
+
+        `observer` gets the counters and the warnings for the user.
+        """
         self._schedule = schedule
         self.observer = observer
         self.receiver = RelayReceiver(schedule)
         self.link = RelayLinkStage(schedule, observer)
 
     def feed(self, time: int, samples: Samples) -> Iterator[Transmission]:
-        """Take received samples, and yield a burst or silence for each cycle that they complete.
+        """Run the whole relay on received samples: decode each uplink, and build its downlink.
 
         Args:
             time: The time of the first sample, in samples of the node's clock.
-            samples: Any number of samples, complex64, of shape (samples,).
+            samples: Any number of samples, complex64, of shape (samples,). Full scale is 1.
+
+        Yields:
+            One result for each cycle (one downlink and one uplink) that the samples complete, and
+            one with no burst at each start or restart of the receiver. It holds the burst (start
+            time in samples, and complex64 samples) or None; the time in samples before which no
+            further burst will start; and the SNRs in dB for the radio's gain control.
         """
         for reception in self.receiver.feed(time, samples):
             if answer := self.answer(reception):
@@ -49,7 +58,17 @@ class RelayChain:
                 yield Transmission(None, reception.horizon)
 
     def answer(self, reception: UplinkReception) -> RelayAnswer | None:
-        """Decode an uplink and plan its downlink. Return None before the first whole cycle."""
+        """Decode an uplink, plan the downlink that forwards it, and update the link adaptation.
+
+        Args:
+            reception: The receiver's output for one uplink: the end nodes' headers and channels,
+                and the payload's symbols with their channel gains, if there is a payload.
+
+        Returns:
+            The downlink's payload bytes, header bytes and start time in samples, and the SNRs in dB
+            for the radio's gain control. It is None if the receiver has only just started, and has
+            measured nothing.
+        """
         if reception.measurement is None:
             return None
         payload = reception.payload
@@ -57,7 +76,16 @@ class RelayChain:
         return self.link.answer(reception.measurement, decoded)
 
     def transmit(self, answer: RelayAnswer) -> Burst:
-        """Encode the bytes of a planned downlink, and modulate them into an OFDM burst."""
+        """Encode the bytes of a planned downlink, and modulate them into an OFDM burst.
+
+        Args:
+            answer: The downlink's payload bytes with their rates, its header bytes, and its start
+                time.
+
+        Returns:
+            The start time in samples of the node's clock, and the samples, complex64, 1-D, with
+            full scale 1.
+        """
         symbols = coding.modulate(self._schedule, "relay", answer.payload)
         return transmit_downlink(self._schedule, answer.header, symbols.values, answer.waveform)
 
@@ -66,10 +94,19 @@ class TrafficSource(Protocol):
     """The source and the sink of an end node's data."""
 
     def deliver(self, delivery: Delivery) -> None:
-        """Take data that has arrived from the other end node, or the news of its restart."""
+        """Take the other end node's datagram, a piece of its stream, or a notice of its restart."""
 
     def answer(self, request: TrafficRequest) -> tuple[list[Datagram], TrafficReply]:
-        """Return the datagrams that wait to be sent, and the next piece of the stream."""
+        """Give the link the user's data for the next uplink.
+
+        Args:
+            request: How many bytes of the user's stream the link can take, the seconds since the
+                link started, and whether the end nodes' handshake is complete.
+
+        Returns:
+            The datagrams that wait to be sent. Then the next bytes of the stream, with flags that
+            say whether the stream ends, the other end node should pause, or the node may stop.
+        """
 
 
 class EndChain:
@@ -78,7 +115,11 @@ class EndChain:
     def __init__(
         self, schedule: Schedule, end: End, observer: Observer, traffic: TrafficSource
     ) -> None:
-        """Build the stages. Counters and warnings go to `observer`."""
+        """Build the receiver, the decoder and the link layer of end node `end`.
+
+        `observer` gets the counters and the warnings for the user. `traffic` supplies the user's
+        data to send, and takes the data that arrives.
+        """
         self._schedule = schedule
         self._end = end
         self._traffic = traffic
@@ -88,11 +129,21 @@ class EndChain:
         self.link = EndLinkStage(schedule, end, observer)
 
     def feed(self, time: int, samples: Samples) -> Iterator[Transmission]:
-        """Take received samples, and yield a burst or silence for each cycle that they complete.
+        """Run the whole end node on received samples: decode each downlink, and build an uplink.
+
+        It also exchanges the user's data with the traffic source. After the result that is marked
+        as the last, it yields nothing more.
 
         Args:
             time: The time of the first sample, in samples of the node's clock.
-            samples: Any number of samples, complex64, of shape (samples,).
+            samples: Any number of samples, complex64, of shape (samples,). Full scale is 1.
+
+        Yields:
+            One result for each cycle (one downlink and one uplink) that the samples complete, and
+            one with no burst at each start or restart of the receiver. It holds the burst (start
+            time in samples, and complex64 samples) or None; the time in samples before which no
+            further burst will start; the SNRs and the power back-off in dB, for the radio's gain
+            control; and whether it is the last.
         """
         for reception in self.receiver.feed(time, samples):
             if self.link.has_finished:
@@ -110,7 +161,19 @@ class EndChain:
             yield Transmission(burst, reception.horizon, levels, self.link.has_finished)
 
     def _decode(self, reception: DownlinkReception) -> DecodedDownlink:
-        """Decode the other end node's bytes from a reception, to make the link stage's input."""
+        """Decode the other end node's bytes from one downlink, to make the link layer's input.
+
+        Args:
+            reception: The receiver's output. Its payload symbols, its measurement and its plan for
+                the next uplink may each be None.
+
+        Returns:
+            The bytes, with the number of their mode (relaying scheme and rates) and the cycle
+            number of their uplink. With no payload these are empty bytes, the first mode and 0. The
+            other fields are copied: the time in samples, the warning, the SNR in dB, the dB by
+            which the burst's worst quarter lay below it, and the permission to send the next uplink
+            (`grant`).
+        """
         payload = reception.payload
         measurement = reception.measurement
         return DecodedDownlink(
@@ -125,7 +188,12 @@ class EndChain:
         )
 
     def _exchange_traffic(self, downlink: DecodedDownlink) -> None:
-        """Deliver a downlink's data to the traffic source, and queue its new data in the link."""
+        """Give the user's traffic source the data that has arrived, and queue its new data to send.
+
+        `downlink` holds the other end node's decoded frames, and the rates of the next uplink,
+        which limit how many bytes of the user's stream are taken. The link also decides here
+        whether the transfer has finished, and raises RunFailed if it has timed out.
+        """
         for delivery in self.link.receive(downlink):
             self._traffic.deliver(delivery)
         datagrams, reply = self._traffic.answer(self.link.request_traffic(downlink))
@@ -136,7 +204,17 @@ class EndChain:
     def _transmit(self, answer: EndAnswer, waveform: Waveform) -> Burst:
         """Encode the bytes of an uplink, and modulate them into an OFDM burst.
 
-        The decoder keeps the lattice symbols, to subtract them from the relay's broadcast later.
+        The decoder stores the lattice symbols, to subtract them from the relay's broadcast later.
+        The robot also prepends the side information that the relay needs to decode the sum.
+
+        Args:
+            answer: The uplink's payload bytes with their rates, its header bytes, and its cycle
+                number.
+            waveform: The burst's start time in samples, its carrier, and its precoding weights.
+
+        Returns:
+            The start time in samples of the node's clock, and the samples, complex64, 1-D, with
+            full scale 1.
         """
         schedule = self._schedule
         symbols = coding.modulate(schedule, self._end, answer.payload)

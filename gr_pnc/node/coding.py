@@ -34,9 +34,18 @@ More would tolerate a longer queue before the decoder, and take more memory.
 def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
     """Encode a node's bytes as lattice symbols, after padding them with zeros to whole blocks.
 
+    A block is a fixed number of bits, which the mode (relaying scheme and rates) sets for each
+    role.
+
+    Args:
+        schedule: The link's timing and its table of modes.
+        role: The node that sends. The relay uses the downlink's code, and an end node the uplink's.
+        payload: The bytes, the mode's number, and the number of blocks (None for as many as
+            needed).
+
     Returns:
-        The symbols of all code blocks at lattice spacing 1, complex64, of shape (symbols,). An
-        empty payload gives no symbols.
+        The lattice symbols, complex64, 1-D, with neighbouring points 1 apart; the mode's number;
+        and the number of blocks. Empty bytes give no symbols.
     """
     if not payload.data:
         return Symbols(NO_SAMPLES, payload.mode, payload.blocks)
@@ -48,20 +57,29 @@ def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
 
 
 def add_correction(schedule: CycleLayout, symbols: Symbols) -> Symbols:
-    """Put the symbols of the correction slot in front of the robot's symbols.
+    """Put the robot's side information (the correction) in front of its lattice symbols.
 
-    The correction is side information that the robot sends alone. The relay subtracts it, so that
-    the sum is a codeword also on the lattice levels that only the controller uses. Many rates need
-    none, and the symbols then come back unchanged.
+    The robot sends the correction alone, and the relay subtracts it. The sum of both end nodes'
+    symbols is then a codeword also in the upper binary digits of the symbols, where only the
+    controller has data.
+
+    Args:
+        schedule: The link's timing and its table of modes (relaying schemes with their rates).
+        symbols: The robot's lattice symbols, complex64, 1-D, with their mode's number and their
+            number of code blocks, which may be None.
+
+    Returns:
+        The same record with the correction's symbols in front, and their number in
+        `correction_symbols`. It is unchanged if it is empty, or if the mode needs no correction.
 
     Raises:
-        BadInput: The symbols are not a whole number of code blocks.
+        BadInput: The number of code blocks is None, and the symbols are not whole code blocks.
     """
     if not len(symbols.values):
         return symbols
     codec = schedule.mode(symbols.mode).codec
     if symbols.blocks is None:
-        codec.count_blocks(
+        codec.count_blocks(  # This only checks the length.
             len(symbols.values), lambda blocks: codec.slots(blocks).elements_of("robot")
         )
     correction = codec.correction(symbols.values)
@@ -74,8 +92,23 @@ def add_correction(schedule: CycleLayout, symbols: Symbols) -> Symbols:
 def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUplink:
     """Decode the symbols of an uplink into the bytes that the relay broadcasts.
 
-    With PNC the relay decodes the lattice sum of both end nodes' codewords (compute-and-forward).
-    With time division it decodes each end node's codewords separately.
+    With physical-layer network coding (PNC) the relay decodes the lattice sum of both end nodes'
+    codewords. With time division it decodes each end node's codewords separately.
+
+    Args:
+        schedule: The link's timing and its table of modes (relaying schemes with their rates).
+        received: The symbols y = Σ gain · x + noise, complex64, 1-D; each sender's gain, as one
+            number or one for each symbol; the noise variance in one real dimension; the mode's
+            number; and the number of blocks, or None to infer it. A block is a fixed number of bits
+            from each end node.
+
+    Returns:
+        The decoded bits of all blocks, packed into bytes; the mode's number; the senders (1 for the
+        robot, plus 2 for the controller); the robot's rotation in the sum, in steps of 90°; and
+        whether each block passed its checks, bool, of shape (blocks,).
+
+    Raises:
+        BadInput: The number of symbols does not match whole blocks.
     """
     codec = schedule.mode(received.mode).codec
     blocks = codec.count_blocks(
@@ -89,24 +122,31 @@ def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUpli
 def decode_downlink(
     schedule: CycleLayout, end: End, received: DownlinkSymbols, own: Symbols | None
 ) -> bytes:
-    """Decode the relay's broadcast, and remove this end node's part from it.
+    """Decode the relay's broadcast, and remove this end node's own data from it.
 
     Args:
-        schedule: The cycle and its modes.
+        schedule: The link's timing and its table of modes (relaying schemes with their rates).
         end: This end node.
-        received: The downlink's symbols and their channel.
-        own: The symbols that this end node sent in the forwarded uplink, without the correction.
-            It is None if only the other end node sent.
+        received: The symbols y = gain · x + noise, complex64, 1-D; the gain, as one number or one
+            for each symbol; the noise variance in one real dimension; the mode's number; the
+            robot's rotation in the sum, in steps of 90°; and whether the relay forwarded each
+            block, of shape (blocks,). A block is a fixed number of bits from each end node.
+        own: The lattice symbols of this end node's data in the forwarded uplink, complex64, 1-D,
+            without the robot's side information. It is None if only the other end node sent.
 
     Returns:
-        The other end node's bits, packed into bytes. A block that was not forwarded gives zeros.
+        The other end node's bits of all blocks, packed into bytes. A block that was not forwarded
+        gives zeros.
+
+    Raises:
+        BadInput: The length of `own` does not match the number of blocks.
     """
     codec = schedule.mode(received.mode).codec
     forwarded = received.forwarded.astype(bool)
     blocks = len(forwarded)
     if own and len(own.values) != codec.slots(blocks).elements_of(end):
         raise BadInput(f"`own` has {len(own.values)} symbols, which are not {blocks} blocks")
-    forwarded_blocks = forwarded.tobytes().count(1)
+    forwarded_blocks = forwarded.tobytes().count(1)  # A fast count of the True values.
     if not forwarded_blocks:
         return to_bytes(np.zeros((blocks, codec.bits[peer_of(end)]), np.uint8))
     noise_var = max(received.noise_var, _MIN_NOISE_VAR)
@@ -119,13 +159,17 @@ class DownlinkDecoderStage:
     """An end node's decoder, which keeps the symbols that it sent until their downlink arrives."""
 
     def __init__(self, schedule: CycleLayout, end: End) -> None:
-        """Start with no symbols remembered."""
+        """Start the downlink decoder of end node `end`, with no sent symbols stored."""
         self._schedule = schedule
         self._end = end
         self._own: dict[int | None, Symbols] = {}
 
     def remember(self, cycle: int, own: Symbols) -> None:
-        """Keep the symbols that this end node sends in uplink number `cycle`."""
+        """Store the lattice symbols that this end node sends in the uplink of cycle number `cycle`.
+
+        The decoder subtracts them later from the relay's broadcast. An empty `own` is ignored. If
+        too many uplinks are stored, the oldest is dropped.
+        """
         if not len(own.values):
             return
         self._own[cycle] = own
@@ -134,11 +178,24 @@ class DownlinkDecoderStage:
             del self._own[oldest]
 
     def remembers(self, cycle: int | None) -> bool:
-        """Return whether this end node's symbols of uplink number `cycle` are kept."""
+        """Return whether the symbols that this end node sent in cycle number `cycle` are stored."""
         return cycle in self._own
 
     def decode(self, received: DownlinkSymbols) -> bytes:
-        """Return the other end node's bytes from a downlink, or none if it has none for us."""
+        """Decode the other end node's bytes from the relay's broadcast.
+
+        If both end nodes sent, this subtracts the symbols that this end node stored for that
+        uplink. The stored symbols are dropped in every case.
+
+        Args:
+            received: The downlink's symbols and channel gains, complex64; the end nodes whose data
+                it carries (1 for the robot, plus 2 for the controller); and the cycle number and
+                the mode (relaying scheme and rates) of the uplink that it forwards.
+
+        Returns:
+            The bytes. They are empty if the other end node did not send, or if the stored symbols
+            are needed but are missing or in another mode.
+        """
         senders = senders_in(received.senders)
         own = self._own.pop(received.cycle, None)
         if peer_of(self._end) not in senders:

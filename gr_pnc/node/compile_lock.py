@@ -25,12 +25,12 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
     """A listener to Numba's events that tells the user once that kernels are being compiled."""
 
     def __init__(self, say: Callable[[str], None]) -> None:
-        """Prepare to show the message through `say`."""
+        """Store `say`, which will show the user one line of text when Numba first compiles."""
         self._say = say
         self._said = False
 
     def on_start(self, _: object) -> None:
-        """Show the message when the first compilation starts."""
+        """Tell the user that Numba is compiling kernels, but only at the first compilation."""
         if not self._said:
             self._said = True
             self._say(COMPILING)
@@ -41,9 +41,10 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
 
 @contextmanager
 def compile_lock(say: Callable[[str], None]) -> Iterator[None]:
-    """Hold the host's compile lock, and tell the user through `say` if anything is compiled.
+    """Hold a file lock, so that only one process on this host compiles Numba kernels at a time.
 
-    If the lock is not free within the timeout, the work goes ahead without it.
+    `say` shows the user one line of text if anything is compiled. If the lock is not free within
+    600 s, the work goes ahead without it.
     """
     with open(cache_dir() / "compile.lock", "w") as lock:
         deadline = time.monotonic() + COMPILE_TIMEOUT_S
@@ -57,11 +58,13 @@ def compile_lock(say: Callable[[str], None]) -> Iterator[None]:
 
 
 def another_compiles(waiting_since: float) -> bool:
-    """Return whether another process on this host is compiling, so that a peer may be late.
+    """Return whether a process on this host holds the file lock for compiling Numba kernels.
+
+    The node or channel emulator that the caller waits for may then start late.
 
     Args:
-        waiting_since: The reading of `time.monotonic` when the wait for the peer began. After the
-            compile timeout the answer is always False, so that the wait is bounded.
+        waiting_since: The reading of `time.monotonic`, in seconds, when the wait began. From 600 s
+            after it the result is always False, so that the wait is bounded.
     """
     if time.monotonic() - waiting_since < COMPILE_TIMEOUT_S:
         with suppress(OSError), open(cache_dir() / "compile.lock") as lock:

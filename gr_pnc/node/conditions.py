@@ -57,7 +57,10 @@ def absent(who: str) -> str:
 
 
 def too_weak(frame_loss: float, snr_db: float) -> str:
-    """Return the warning that a share `frame_loss` of the frames, 0 to 1, is lost at this SNR."""
+    """Return the warning text that the link is too weak for its rates.
+
+    `frame_loss` is the share of lost frames, 0 to 1, and `snr_db` is the downlink's SNR in dB.
+    """
     return (
         f"{_TOO_WEAK}: {frame_loss:.0%} of frames are lost, and the downlink's SNR is "
         f"{snr_db:.0f} dB; raise the gains, lower coding.rates or set link.adaptive"
@@ -77,7 +80,7 @@ class RecurringFault:
     """A detector that tells a fault which keeps recurring from one that happened once.
 
     Attributes:
-        count: The total number of faults at the last call of `often`.
+        count: The total number of faults at the last call of `is_recurring`.
     """
 
     def __init__(self, sample_rate: float) -> None:
@@ -87,10 +90,10 @@ class RecurringFault:
         self.count = 0
 
     def is_recurring(self, count: int, now: int) -> bool:
-        """Return whether three faults have happened in the last two seconds.
+        """Record any new faults, and return whether three have happened in the last two seconds.
 
         Args:
-            count: The total number of faults so far.
+            count: The total number of faults so far. Those since the last call get the time `now`.
             now: The present time, in samples.
         """
         self._times.extend([now] * min(count - self.count, _REPEATS))

@@ -48,7 +48,10 @@ class EndLinkStage:
     """
 
     def __init__(self, schedule: Schedule, end: End, observer: Observer) -> None:
-        """Start a new session. Counters and warnings go to `observer`."""
+        """Start the framing and the ARQ of end node `end`, not yet connected to the other one.
+
+        `observer` gets the counters and the warnings for the user.
+        """
         self._schedule = schedule
         self._observer = observer
         self.session = EndSession(schedule, end)
@@ -66,15 +69,27 @@ class EndLinkStage:
     def receive(self, downlink: DecodedDownlink) -> list[Delivery]:
         """Parse the frames of one downlink, and return the data that is now complete and in order.
 
-        A restart of the other end node comes first, then the stream, and then the datagrams.
+        Call it once per cycle (one downlink and one uplink). It also advances this stage's clock,
+        updates the link's warning, and records the deliveries for the statistics.
+
+        Args:
+            downlink: The other end node's decoded bytes, which may be empty, with the cycle number
+                and the mode (relaying scheme and rates) of their uplink. Also the radio's time in
+                samples, the downlink's SNR in dB, and the receiver's warning.
+
+        Returns:
+            In this order, and each only if there is one: a notice that the other end node has
+            restarted, the next piece of its byte stream, and its datagrams.
         """
         session = self.session
         earlier_restarts = session.restarts
         self._advance_clock(downlink.time)
         records = session.receive(downlink.data, self._schedule.mode(downlink.mode), downlink.cycle)
         self._health.update(downlink.warning, downlink.snr_db)
+        # A record is a datagram or a piece of the stream. The stream's empty end is not counted.
         self._delivered = [channel for channel, data in records if data or channel is not _STREAM]
-        if session.deadline_delivered:  # Datagrams with a deadline are scored by their numbers.
+        # The statistics follow datagrams with a deadline separately, by their sequence numbers.
+        if session.deadline_delivered:
             self._delivered = [
                 each for each in self._delivered if each is not LogicalChannel.LOW_LATENCY
             ]
@@ -91,24 +106,49 @@ class EndLinkStage:
         return deliveries
 
     def request_traffic(self, downlink: DecodedDownlink) -> TrafficRequest:
-        """Return the request for the data of the uplink that answers this downlink."""
+        """Return the request that asks the traffic source for the data of the next uplink.
+
+        Args:
+            downlink: The latest downlink. Only its `grant` is read: whether the next uplink may
+                carry data, and at which rates.
+
+        Returns:
+            The number of bytes of the user's stream that the link can take, which is 0 if the
+            uplink carries no data; the seconds since this stage started; and whether the end nodes'
+            handshake is complete.
+        """
         room = 0
         if downlink.grant and downlink.grant.has_payload:
             room = self.session.stream_room(self._schedule.mode(downlink.grant.mode))
         return TrafficRequest(room, self._now_s, self.session.established)
 
     def take_datagram(self, datagram: Datagram) -> None:
-        """Queue a datagram for the other end node."""
+        """Queue a datagram for the other end node, unless it is too long or the queue is full.
+
+        Any deadline counts from `datagram.created_s`, in seconds since this stage started. None
+        means now. The time is also recorded for the latency statistics, if those are collected.
+        """
         created_s = self._now_s if datagram.created_s is None else datagram.created_s
         channel = self.session.offer_datagram(datagram.data, created_s)
         if channel is not None and self._observer.listener:
             self._offered.append((channel, self._to_radio_time(created_s)))
 
     def take_reply(self, downlink: DecodedDownlink, reply: TrafficReply) -> None:
-        """Queue the next piece of the stream, and decide whether the node has finished.
+        """Queue the next piece of the user's byte stream, and set `has_finished`.
+
+        The node has finished when both end nodes' streams are complete and the source is not
+        `busy`.
+
+        Args:
+            downlink: The latest downlink. Only its time, in samples, is read, for the statistics.
+            reply: The traffic source's next bytes, and whether they end the stream. Its flags say
+                whether to ask the other end node to pause (`hold`), to keep running (`busy`), or to
+                wait without limit (`never_times_out`), and whether the user's run time is over
+                (`expired`).
 
         Raises:
-            RunFailed: The end nodes did not connect in the time given, or the transfer timed out.
+            RunFailed: The end nodes did not connect in the run time, or no data has moved for
+                `link.timeout_s` seconds.
         """
         session = self.session
         if reply.stream.data:
@@ -125,9 +165,20 @@ class EndLinkStage:
         self.has_finished = session.finished and not reply.busy
 
     def transmit(self, downlink: DecodedDownlink) -> EndAnswer | None:
-        """Return the payload and the header of the uplink that answers this downlink.
+        """Take queued data, and build the payload and the header of this end node's next uplink.
 
-        It is None if the receiver has planned no uplink, so that the end node stays silent.
+        It also drops the datagrams that would miss their deadline, and reports the counters.
+
+        Args:
+            downlink: The latest downlink, with its time in samples and its SNR in dB. Its `grant`
+                gives the next uplink's cycle number, its mode (relaying scheme and rates), its
+                power, and whether it may carry data.
+
+        Returns:
+            The payload's bytes with their mode and their number of blocks (fixed-size groups of
+            bits); the 9 bytes of the header; and the cycle number. The payload is empty if the
+            uplink may not carry data. The result is None if there is no grant, so that the end node
+            stays silent.
         """
         self.session.expire(self._now_s)
         answer = None
@@ -142,7 +193,15 @@ class EndLinkStage:
         return answer
 
     def _header(self, grant: UplinkGrant, downlink: DecodedDownlink) -> EndHeader:
-        """Return the uplink's header, which reports the power, the SNR, the loss and the load."""
+        """Return the uplink's header, which reports this end node's state to the relay.
+
+        From `grant` it takes the number of the uplink's mode (relaying scheme and rates), whether
+        there is a payload, the linear amplitude gain at the relay that full power gives, the power
+        back-off in dB, and the flags for precoding and receiver clipping. From `downlink` it takes
+        the SNR, and how far the burst's worst quarter lay below it, both in dB. It adds the share
+        of the last downlink's frames that were lost (0 to 1, or None), whether data is queued, and
+        the bytes per uplink that datagrams with a deadline need.
+        """
         return EndHeader(
             grant.mode,
             grant.has_payload,
@@ -158,10 +217,12 @@ class EndLinkStage:
         )
 
     def _advance_clock(self, time: int) -> None:
-        """Move the elapsed time on to the radio's `time`, in samples.
+        """Add the samples since the previous call to the elapsed time, and store `time`.
 
-        A step of the radio's clock counts as one cycle. Queued datagrams with a deadline are then
-        dropped, because their age is no longer known.
+        `time` is the radio's clock, in samples. If it has gone back, or forward by more than one
+        second plus one cycle (one downlink and one uplink), the radio's clock was set. The elapsed
+        time then grows by one cycle length. Queued datagrams with a deadline are dropped, because
+        their age is not known.
         """
         schedule = self._schedule
         gap = 0 if self._time is None else time - self._time
@@ -173,15 +234,25 @@ class EndLinkStage:
 
     @property
     def _now_s(self) -> float:
-        """The time since the first cycle, in seconds, without the steps of the radio's clock."""
+        """The seconds since this stage's first input, not counting jumps of the radio's clock."""
         return self._elapsed_samples / self._schedule.sample_rate
 
     def _to_radio_time(self, seconds: float) -> int:
-        """Convert a time in seconds since the first cycle to the radio's clock, in samples."""
+        """Convert seconds since this stage's first input to the radio's clock, in samples."""
         return (self._time or 0) - round((self._now_s - seconds) * self._schedule.sample_rate)
 
     def _update_observer(self, time: int, answer: EndAnswer | None) -> None:
-        """Give the observer the counters and the warning of the cycle at `time`, in samples."""
+        """Report the link's warning and counters to the node's supervisor, once per uplink period.
+
+        The counters are the elapsed seconds, the totals of retransmissions and of dropped
+        datagrams, the mean share of lost frames (0 to 1), and the last downlink's SNR in dB. A
+        listener, if there is one, gets a description of this period. The lists of queued data and
+        of datagrams with a deadline are then emptied.
+
+        Args:
+            time: The radio's time, in samples.
+            answer: The uplink that is sent (payload, header and cycle number), or None for silence.
+        """
         observer = self._observer
         session = self.session
         observer.set_warning("link", self._health.warning)
@@ -200,10 +271,21 @@ class EndLinkStage:
         session.deadline_delivered = []
 
     def _scoring_event(self, time: int, answer: EndAnswer | None) -> dict[str, Any]:
-        """Describe what was sent, offered and delivered in the cycle at `time`, in samples.
+        """Describe one cycle (one downlink and one uplink), for a simulation's statistics.
 
-        `gr_pnc.air.scoring.audit` reads these events, and documents their keys. They may cross to
-        another process, so they hold only plain values.
+        Args:
+            time: The radio's time, in samples.
+            answer: The uplink that is sent (payload, header and cycle number), or None for silence.
+
+        Returns:
+            A dictionary of plain values, which may be sent to another process. `time` is as given.
+            `sent` is (cycle number, number of the mode (relaying scheme and rates), payload bytes),
+            or None with no payload. `received` is the total of bytes received. `offered` lists
+            (logical channel, time in samples) for each datagram or piece of the stream that was
+            queued in this cycle. `delivered` lists the logical channel of each one delivered.
+            Datagrams with a deadline are only in `timed`, which is absent if there are none:
+            (sequence number, creation time in samples) of those queued, and the sequence numbers of
+            those delivered.
         """
         session = self.session
         sent = None

@@ -92,7 +92,7 @@ class EndReceiver(Receiver[DownlinkReception]):
     """
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        """Start without a lock."""
+        """Start the downlink receiver of end node `end`, not yet synchronised to the relay."""
         super().__init__(schedule, overlap=schedule.downlink.detector.span)
         self._schedule = schedule
         self._planner = UplinkPlanner(schedule, end)
@@ -113,17 +113,39 @@ class EndReceiver(Receiver[DownlinkReception]):
 
     @property
     def _holdover_is_over(self) -> bool:
-        """Whether so many headers in a row were lost that the predictions are not safe to use."""
+        """Whether too many downlink headers in a row were lost to trust the predicted timing.
+
+        The limit is the number of downlinks in 40 ms, and at least 2.
+        """
         return self._missed_headers > self._holdover_cycles
 
     def _restart(self, time: int) -> DownlinkReception:
-        """Drop the lock, and set the first search one cycle after `time`, in samples."""
+        """Drop the synchronisation to the relay, and schedule a new search for its preamble.
+
+        The search comes one cycle (one downlink and one uplink) after `time`, which is in samples
+        of the node's clock.
+
+        Returns:
+            A result with no downlink. It holds only `time`, the time before which the node will
+            start no further burst, in samples, and any warning.
+        """
         self._lock = None
         self._schedule_next_step(time)
         return DownlinkReception(time, self._promised_horizon, self.warning)
 
     def _receive_cycle(self, now: int) -> DownlinkReception:
-        """Receive the downlink that ends just before time `now`, in samples, or search for one."""
+        """Receive the downlink that ends just before `now`, in samples of the node's clock.
+
+        If the receiver is synchronised to the relay (`_lock`), it demodulates the downlink and
+        plans an uplink. If it is not, or if too many headers were lost, it searches for the relay's
+        preamble. It then schedules its next call.
+
+        Returns:
+            `now`; the time before which the node will start no further burst, in samples; a warning
+            text; the measurement (SNR in dB, CFO in Hz, and the relay's feedback); the payload's
+            symbols with their channel gains, complex64, 1-D; and the next uplink's timing,
+            precoding and power. Each of the last four is None if there is none.
+        """
         measurement = payload = plan = None
         if lock := self._lock:
             header, body, timing = self._receive_downlink(lock, now)
@@ -140,7 +162,13 @@ class EndReceiver(Receiver[DownlinkReception]):
         )
 
     def _schedule_next_step(self, now: int) -> None:
-        """Set the next step at the predicted end of the next downlink, or one cycle after `now`."""
+        """Set the time at which the receiver next processes its input, in samples.
+
+        If it is synchronised to the relay (`_lock`), that is just after the predicted end of the
+        next downlink, but not before `now`. Otherwise it is one cycle (one downlink and one uplink)
+        after `now`. This also updates `_promised_horizon`, the time before which the node will
+        start no further burst.
+        """
         schedule = self._schedule
         if lock := self._lock:
             symbols = schedule.downlink_symbols(lock.expected.plan)
@@ -152,7 +180,14 @@ class EndReceiver(Receiver[DownlinkReception]):
         self._promised_horizon = self._horizon
 
     def _search(self, now: int) -> None:
-        """Look for the relay's preamble in the cycle before time `now`, and lock on to it."""
+        """Search for the relay's preamble, and synchronise to the relay if its header is valid.
+
+        The search covers the cycle (one downlink and one uplink) before `now`, which is in samples
+        of the node's clock. On success it starts a new tracker of the relay's clock and carrier,
+        clears the warning, and resets the counters and the uplink planner. A header from a relay
+        with another config only sets a warning. If no burst is found, the synchronisation stays as
+        it was.
+        """
         schedule = self._schedule
         start = now - schedule.cycle - schedule.downlink.detector.span
         found = schedule.downlink.find(self._window(start, now))
@@ -164,7 +199,7 @@ class EndReceiver(Receiver[DownlinkReception]):
             self._warning = conditions.CONFIGS_DIFFER
             return
         self._warning = None
-        self._origin = origin_for(start)
+        self._origin = origin_for(start)  # The tracker counts its samples from this time.
         timing = timing._replace(start=timing.start + (start - self._origin))
         radio = schedule.config.radio
         tracker = RelayTracker(
@@ -176,7 +211,12 @@ class EndReceiver(Receiver[DownlinkReception]):
         self._planner.relock()
 
     def _accepted_header(self, head: Head) -> RelayHeader | None:
-        """Unpack a header. Return None if it is from a relay with another config or address."""
+        """Parse the decoded header bytes in `head`, which is the start of a downlink burst.
+
+        Returns:
+            The header's fields. It is None if its checksum of the config or its address is not
+            ours, or if it names a mode (relaying scheme and rates) that this node does not know.
+        """
         schedule = self._schedule
         header = RelayHeader.unpack(head.header)
         if header.digest != schedule.digest or header.address != ADDRESS:
@@ -188,13 +228,20 @@ class EndReceiver(Receiver[DownlinkReception]):
     def _receive_downlink(self, lock: _Lock, now: int) -> tuple[RelayHeader, Body | None, Timing]:
         """Demodulate the downlink at its predicted timing, and read its header and its payload.
 
+        A valid header with the expected cycle number clears the warning and the count of lost
+        headers, and updates `last_downlink`, the tracker and the uplink calibration. Otherwise a
+        loss is counted. The payload is then read only if the trailer decodes: a byte at the burst's
+        end that repeats the header fields which cannot be predicted.
+
         Args:
-            lock: The tracker, and the header that is expected.
-            now: The end of the samples to use.
+            lock: The tracker of the relay's clock and carrier, and the predicted header.
+            now: The end of the samples to use, in samples of the node's clock.
 
         Returns:
-            The header, which is the expected one if the real one was lost. Then the payload with
-            its channel, or None if it cannot be read. Then the timing that was used.
+            The header, which is the predicted one if the real one was lost. Then the payload's
+            resource elements and channel gains, complex64, 1-D, with their noise power and SNR, or
+            None if it cannot be read. Then the timing that was used: the start in samples from
+            `_origin`, and the clock and carrier offsets.
         """
         burst = self._schedule.downlink
         timing = lock.tracker.timing(self._cycles_since_lock * self._schedule.cycle)
@@ -223,11 +270,17 @@ class EndReceiver(Receiver[DownlinkReception]):
         return header, self._read_body(header, grid, noise, None), timing
 
     def _demodulate(self, timing: Timing, expected: RelayHeader, now: int) -> tuple[Samples, Array]:
-        """Demodulate a downlink of the expected length from the buffered samples before `now`.
+        """Demodulate one downlink from the buffered samples.
+
+        Args:
+            timing: The burst's start, in samples from the time `_origin`; its relative sample clock
+                offset; its CFO in radians per sample; and its carrier phase in radians.
+            expected: The predicted header, which gives the number of OFDM symbols.
+            now: The end of the samples to use, in samples of the node's clock.
 
         Returns:
-            The resource grid, complex64, of shape (OFDM symbols, used subcarriers), and the noise
-            power in a resource element of each OFDM symbol, of shape (OFDM symbols,).
+            The resource grid, complex64, of shape (OFDM symbols, used subcarriers), and the linear
+            noise power in a resource element of each OFDM symbol, of shape (OFDM symbols,).
         """
         start = math.floor(timing.start) - _WINDOW_MARGIN
         return ofdm.demodulate_with_noise(
@@ -243,14 +296,17 @@ class EndReceiver(Receiver[DownlinkReception]):
         """Extract a downlink's payload symbols, and estimate the channel gain at each.
 
         Args:
-            header: The burst's header, which gives its length and its mode.
+            header: The burst's header, which gives its length and its mode (relaying scheme and
+                rates).
             grid: The resource grid, complex64, of shape (OFDM symbols, used subcarriers).
-            noise: The noise power in each OFDM symbol, of shape (OFDM symbols,).
-            head: The decoded header symbols, which serve as training, or None if they were lost.
+            noise: The linear noise power in a resource element, of shape (OFDM symbols,).
+            head: The preamble and the decoded header, which serve as training, or None if lost.
 
         Returns:
-            The payload, or None if the burst is longer than the grid. That happens when the end
-            node has missed the announcement of a change of mode.
+            The data resource elements, and their gains for lattice points that are 1 apart, both
+            complex64, 1-D; their linear noise power; the linear SNR of each quarter of the payload;
+            and the channel at the burst's end. It is None if the burst is longer than the grid,
+            which happens when the end node has missed the announcement of a new mode.
         """
         schedule = self._schedule
         symbols = schedule.downlink_symbols(header.plan)
@@ -264,11 +320,18 @@ class EndReceiver(Receiver[DownlinkReception]):
     ) -> None:
         """Give the tracker the channel estimates from the start and the end of a downlink.
 
-        The planner gets the first of them, for the reciprocity calibration. `timing` is the one
-        with which the burst was demodulated.
+        The uplink planner also gets the estimate from the start, for its reciprocity calibration.
+
+        Args:
+            tracker: The tracker of the relay's clock, carrier and channel. It is updated in place.
+            timing: The start in samples, and the clock and carrier offsets, used to demodulate.
+            header: The burst's header, which gives its length in OFDM symbols.
+            head: The preamble and the header symbols, with the frequency response measured there.
+            body: The payload, with the frequency response at the burst's last OFDM symbol.
         """
         schedule = self._schedule
         symbol_samples = schedule.numerology.symbol_samples
+        # The middles of the head and of the last OFDM symbol, in samples from the burst's start.
         head_offset = schedule.downlink.head_centre * symbol_samples
         last_offset = (schedule.downlink_symbols(header.plan) - 0.5) * symbol_samples
         measured = tracker.update(
@@ -280,7 +343,17 @@ class EndReceiver(Receiver[DownlinkReception]):
         self._planner.take_downlink(self._cycles_since_lock, measured, timing.cfo)
 
     def _measure(self, header: RelayHeader, body: Body, timing: Timing) -> DownlinkMeasurement:
-        """Summarise a downlink: the median and the dip of its quarters' SNRs in dB, and its CFO."""
+        """Summarise the quality of one downlink.
+
+        Args:
+            header: The burst's header, with the relay's feedback on each end node's uplink.
+            body: The payload, with the linear SNR of each quarter of it, of shape (4,).
+            timing: The timing that was used to demodulate, with the CFO in radians per sample.
+
+        Returns:
+            The median of the four SNRs in dB, each limited to at least −10 dB; how many dB the
+            worst lies below that median; the CFO in Hz; and the header's feedback, unchanged.
+        """
         snrs_db = sorted([10 * math.log10(max(snr, _MIN_SNR)) for snr in body.snr.tolist()])
         worst_db, lower_db, upper_db, _ = snrs_db
         median_db = (lower_db + upper_db) / 2
@@ -288,7 +361,16 @@ class EndReceiver(Receiver[DownlinkReception]):
         return DownlinkMeasurement(median_db, median_db - worst_db, cfo_hz, header.feedback)
 
     def _to_symbols(self, header: RelayHeader, body: Body) -> DownlinkSymbols:
-        """Return a downlink's deinterleaved symbols and gains, with what the decoder must know."""
+        """Build the decoder's input from a downlink's header and its received payload `body`.
+
+        Returns:
+            The deinterleaved symbols and their channel gains, both complex64, of shape (payload
+            elements,); and the noise variance in one real dimension, which is half the noise power.
+            From the header come the number of the mode (relaying scheme and rates), the bit mask of
+            the end nodes whose data it carries, the robot's rotation in steps of 90°, and the cycle
+            number of the uplink that it forwards. `forwarded` has a flag for each block (fixed-size
+            group of bits): all are 1 if any end node sent, else 0.
+        """
         mode = self._schedule.mode(header.plan.mode)
         return DownlinkSymbols(
             values=_deinterleaved(body.elements, mode.downlink_elements, mode.downlink_interleaver),
@@ -302,7 +384,17 @@ class EndReceiver(Receiver[DownlinkReception]):
         )
 
     def _plan_uplink(self, tracker: RelayTracker, header: RelayHeader) -> UplinkPlan | None:
-        """Plan the uplink that answers this downlink. Return None if it is not safe to send."""
+        """Plan this end node's next uplink: its start time, carrier, precoding weights and power.
+
+        Args:
+            tracker: The tracker that predicts the relay's clock, carrier and channel.
+            header: The latest downlink's header, which gives the uplink's rates and target gain.
+
+        Returns:
+            The plan. It is None if too many headers in a row were lost, if no channel has been
+            measured yet, or if the burst would start before `_promised_horizon`, the time in
+            samples before which the node has promised to send nothing.
+        """
         if self._holdover_is_over or not tracker.has_measurement:
             return None
         return self._planner.plan(
@@ -315,7 +407,13 @@ class EndReceiver(Receiver[DownlinkReception]):
         )
 
     def _expect_next_downlink(self, tracker: RelayTracker, header: RelayHeader) -> None:
-        """Predict the next header from this one, or drop the lock if it has timed out."""
+        """Move on by one cycle (one downlink and one uplink), and predict the next header.
+
+        The prediction is `header` with the next cycle number and no feedback, and with any
+        announced change of rates one cycle nearer. It is stored with `tracker` in `_lock`, the
+        state of the synchronisation to the relay. After more than 0.5 s without a header, `_lock`
+        becomes None instead.
+        """
         self._cycles_since_lock += 1
         silent_s = self._missed_headers * self._schedule.cycle_seconds
         if self._holdover_is_over and silent_s > _LOCK_TIMEOUT_S:
@@ -327,13 +425,15 @@ class EndReceiver(Receiver[DownlinkReception]):
 
 
 def _deinterleaved(on_air: Samples, count: int, order: Array | None) -> Samples:
-    """Put a value for each data element of a downlink into the order of the code blocks.
+    """Deinterleave a downlink's symbols or channel gains into the order of the code blocks.
 
     Args:
-        on_air: Symbols or gains, complex64, of shape (received elements,). During a change of
-            mode the relay may cut the burst short, so there may be fewer than `count`.
+        on_air: One value for each data resource element, in the order of transmission, complex64,
+            1-D. While the rates change, the relay may cut the burst short, so there may be fewer
+            than `count`. Padding beyond `count` is dropped.
         count: The number of resource elements of a whole payload.
-        order: The mode's interleaver, or None if the mode does not interleave.
+        order: The interleaver table, of shape (parts of the payload, 4), in which a row holds a
+            part's first index, size, stride and inverse stride. None means no interleaving.
 
     Returns:
         The values, complex64, of shape (count,). Missing ones are 0, which marks an erasure.

@@ -23,7 +23,11 @@ class LinkHealth:
     """
 
     def __init__(self, schedule: Schedule, end: End, session: EndSession) -> None:
-        """Start with no measurements."""
+        """Start the diagnosis of end node `end`'s link, with no measurements.
+
+        `session` is its framing and ARQ layer, which tells the frame loss and whether it is
+        connected.
+        """
         self._session = session
         self._peer_is_absent = conditions.absent(peer_of(end))
         self._timeout_cycles = schedule.cycles_in(1) + 2 * schedule.one_way_cycles
@@ -36,10 +40,15 @@ class LinkHealth:
         self.warning: str | None = None
 
     def update(self, receiver_warning: str | None, snr_db: float | None) -> None:
-        """Update the averages and the warning. Call it once per cycle, after the session's input.
+        """Update the mean frame loss (0 to 1), the latest SNR in dB, and the warning for the user.
+
+        Call it once per cycle (one downlink and one uplink), after the ARQ layer (`_session`) has
+        parsed the downlink. The warning is the first of these that applies: the receiver's warning;
+        no payload from the other end node for about a second; more than 60% of the frames lost.
+        Otherwise it is None.
 
         Args:
-            receiver_warning: What the receiver found wrong in this cycle, or None.
+            receiver_warning: What the receiver found wrong in this cycle, in words, or None.
             snr_db: The downlink's SNR, or None if no downlink was received.
         """
         if snr_db is not None:
@@ -48,6 +57,7 @@ class LinkHealth:
         lost = self._session.frame_loss
         if lost is not None:
             self._cycles_without_payload = 0
+            # A running mean, whose memory grows to about a quarter of a second.
             self._averaged_cycles = min(self._averaged_cycles + 1, self._timeout_cycles // 4 + 1)
             self.frame_loss += (lost - self.frame_loss) / self._averaged_cycles
         if receiver_warning:
@@ -62,7 +72,12 @@ class LinkHealth:
 
     @property
     def reason(self) -> str:
-        """The most likely reason why no data moves, in words, for an error message."""
+        """The most likely reason why no data moves, in words, for an error message.
+
+        It is the present warning, if there is one. If the end nodes are connected, it is that the
+        other one does not acknowledge. If nothing was ever received, it is the latest warning.
+        Otherwise it is that they have not yet connected.
+        """
         if self.warning:
             return self.warning
         if self._session.connected:

@@ -26,7 +26,11 @@ class QuietObserver:
     """An observer that keeps the counters and the warnings, and prints nothing."""
 
     def __init__(self, listener: Callable[[dict[str, Any]], None] | None = None) -> None:
-        """Start with no counters. `listener`, if given, gets the link's event of each cycle."""
+        """Start with no counters and no warnings, and discard all messages for the user.
+
+        `listener`, if given, is called once per cycle (one downlink and one uplink) with a
+        dictionary that describes what the link did.
+        """
         self.counters: dict[str, Any] = {}
         self.say: Callable[[str], None] = lambda _: None
         self.listener = listener

@@ -54,11 +54,12 @@ class Receiver(ABC, Generic[Reception]):
     """
 
     def __init__(self, layout: CycleLayout, overlap: int) -> None:
-        """Size the sample buffer.
+        """Size the sample buffer for one cycle (one downlink and one uplink) and a margin.
 
         Args:
-            layout: The cycle's length and the lead time.
-            overlap: The samples by which a search looks back beyond one cycle.
+            layout: It gives the cycle length and the lead time, in samples. The lead time is how
+                long before its start a burst must be handed to the radio.
+            overlap: The samples by which a search for a burst looks back beyond one cycle.
         """
         self._lead_samples = layout.lead_samples
         self._max_gap = _MAX_GAP_CYCLES * layout.cycle + overlap
@@ -70,16 +71,28 @@ class Receiver(ABC, Generic[Reception]):
 
     @property
     def _horizon(self) -> int:
-        """The earliest time, in samples, at which a burst of a later cycle can start."""
+        """The time, in samples of the node's clock, before which no further burst will start.
+
+        It is the time of the receiver's next processing step, plus the time that the radio needs to
+        prepare a burst.
+        """
         assert self._next_step is not None
         return self._next_step + self._lead_samples
 
     def feed(self, time: int, samples: Samples) -> Iterator[Reception]:
-        """Take samples from the radio, and yield a reception for each cycle that they complete.
+        """Buffer samples from the radio, and process each cycle (one downlink and one uplink).
+
+        The receiver restarts at the first call, and if the time goes back or skips more than about
+        three cycles. A shorter gap is filled with zeros.
 
         Args:
             time: The time of the first sample, in samples of the node's clock.
             samples: Any number of samples, complex64, of shape (samples,). Full scale is 1.
+
+        Yields:
+            One result for each cycle that the samples complete, even if no burst arrived. It holds
+            the time in samples, and any measurements and payload symbols. A restart first yields
+            one more result, with no measurements and no symbols.
         """
         buffer = self._buffer
         if self._next_step is None or not 0 <= time - buffer.end <= self._max_gap:
@@ -94,15 +107,26 @@ class Receiver(ABC, Generic[Reception]):
             buffer.keep(max(self._next_step, buffer.end) - self._history)
 
     def _window(self, start: int, stop: int) -> Samples:
-        """Return the buffered samples from time `start` up to `stop`, and update `clipping`."""
+        """Return a copy of the buffered samples from `start` up to `stop`, without their DC offset.
+
+        The times are in samples of the node's clock. The result is complex64, of shape (stop −
+        start,). This also sets `clipping` to whether more than 0.1% of them are at full scale.
+        """
         samples, clipped_share = self._buffer.window(start, stop)
         self.clipping = clipped_share > _CLIPPING_SHARE
         return samples
 
     @abstractmethod
     def _restart(self, time: int) -> Reception:
-        """Start again at `time`, in samples: set `_next_step`, and return an empty reception."""
+        """Start again at `time`, in samples of the node's clock, and return a result with no burst.
+
+        A subclass must set `_next_step`, the time in samples up to which it needs input next.
+        """
 
     @abstractmethod
     def _receive_cycle(self, now: int) -> Reception:
-        """Process the samples before time `now`, and move `_next_step` on by about one cycle."""
+        """Receive the burst that ends before `now`, and return its measurements and symbols.
+
+        `now` is in samples of the node's clock. A subclass must move `_next_step`, the time of the
+        next call, on by about one cycle (one downlink and one uplink).
+        """

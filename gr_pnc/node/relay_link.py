@@ -32,7 +32,10 @@ class RelayLinkStage:
     """The stage that turns a decoded uplink into the header and the payload of a downlink."""
 
     def __init__(self, schedule: Schedule, observer: Observer) -> None:
-        """Start the relay's control. Counters and warnings go to `observer`."""
+        """Start the relay's control of the rates and of the uplink power.
+
+        `observer` gets the counters and the warnings for the user.
+        """
         self._schedule = schedule
         self._observer = observer
         self._control = RelayControl(schedule)
@@ -41,15 +44,22 @@ class RelayLinkStage:
         self._forwarded_blocks = 0
 
     def answer(self, measurement: UplinkMeasurement, decoded: DecodedUplink | None) -> RelayAnswer:
-        """Plan the downlink that answers one uplink.
+        """Plan the downlink that forwards one uplink. Call it for every uplink, even an empty one.
+
+        It also updates the rate control, the uplink power control, the counters and the warning.
 
         Args:
-            measurement: What the receiver measured in this cycle.
-            decoded: What the decoder found, or None if no end node sent a payload.
+            measurement: The uplink's cycle number, each received end node's header, channel and
+                linear SNR, and the alignment between the two.
+            decoded: The decoded bytes with their mode (relaying scheme and rates) and their
+                senders, or None if no end node sent a payload.
 
         Returns:
-            The header, the bytes to forward and the time of the burst. The bytes are dropped if
-            the uplink was not in the mode that the relay expected.
+            The bytes to forward, with their mode and their number of blocks (fixed-size groups of
+            bits); the 27 bytes of the header; the burst's start in samples, `pipeline_depth` + 1
+            cycles after the start of the uplink's cycle; and the lowest uplink and downlink SNRs in
+            dB, for the radio's gain control. No bytes are forwarded if the uplink was not in the
+            mode that the relay expected.
         """
         schedule = self._schedule
         header = self._control.answer(_to_report(measurement, decoded))
@@ -68,7 +78,17 @@ class RelayLinkStage:
     def _update_observer(
         self, measurement: UplinkMeasurement, decoded: DecodedUplink | None
     ) -> None:
-        """Give the observer this cycle's counters and warning, and its listener the bytes."""
+        """Count one cycle (one downlink and one uplink), and report to the node's supervisor.
+
+        The counters are the elapsed seconds and the total of forwarded code blocks. The warning is
+        the receiver's, or else names the end nodes that have been silent for over a second. A
+        listener, which collects a simulation's statistics, gets the cycle number and `decoded`.
+
+        Args:
+            measurement: The receiver's result. Only its cycle number and its warning are read.
+            decoded: The decoded bytes, with the number of their mode (relaying scheme and rates),
+                their senders, and the robot's rotation in steps of 90°. It is None with no payload.
+        """
         observer = self._observer
         self._cycles += 1
         observer.counters["air_seconds"] = self._cycles * self._schedule.cycle_seconds
@@ -86,7 +106,20 @@ class RelayLinkStage:
 
 
 def _to_report(measurement: UplinkMeasurement, decoded: DecodedUplink | None) -> UplinkReport:
-    """Combine the receiver's and the decoder's outputs into the input of `RelayControl`."""
+    """Combine what the relay measured and decoded of one uplink, for its rate and power control.
+
+    Args:
+        measurement: The cycle number; each received end node's header and channel; its linear SNR
+            in each quarter of the payload, of shape (4,); the receiver's warning; and the
+            alignment, which compares the two end nodes' channels in each quarter, or None.
+        decoded: The number of the mode (relaying scheme and rates), the bit mask of the senders,
+            and the robot's rotation in steps of 90°. None, for no payload, gives None, 0 and 0.
+
+    Returns:
+        The same values in one record, with two changes. The warning becomes a flag for clipping.
+        The ripple (the share of power in which the two frequency responses differ, 0 to 1) is
+        averaged over the quarters.
+    """
     alignment = None
     if measured := measurement.alignment:
         mean_ripple = sum(measured.ripple.tolist()) / len(measured.ripple)
@@ -106,9 +139,16 @@ def _to_report(measurement: UplinkMeasurement, decoded: DecodedUplink | None) ->
 
 
 def _worst_levels(arrivals: dict[End, Arrival]) -> SignalLevels:
-    """Return the lowest uplink and downlink SNRs of the end nodes, in dB, for the gain control.
+    """Return the lowest uplink and downlink SNRs of the end nodes, for the radio's gain control.
 
-    The uplink SNR is gain² / noise at the relay. The downlink SNR is what the headers report.
+    Args:
+        arrivals: For each received end node, its header, its linear amplitude gain at the relay,
+            and the linear noise power in a resource element.
+
+    Returns:
+        `snr_db`, the lowest uplink SNR gain² / noise, in dB; `far_snr_db`, the lowest downlink SNR
+        in dB that a header reports; and `far_clipping`, whether any end node's receiver clips. An
+        SNR is None if there is none. The relay's power back-off is always 0 dB.
     """
     uplink_snrs_db = []
     downlink_snrs_db = []

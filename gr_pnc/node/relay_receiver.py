@@ -71,7 +71,7 @@ class RelayReceiver(Receiver[UplinkReception]):
     """The stage that turns the relay's samples into an `UplinkReception` for each cycle."""
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start in the schedule's first mode, with no end node known."""
+        """Start the relay's uplink receiver in the first mode (relaying scheme and rates)."""
         super().__init__(schedule, overlap=0)
         self._schedule = schedule
         self._mode = schedule.first_mode
@@ -79,13 +79,34 @@ class RelayReceiver(Receiver[UplinkReception]):
         self._last_payload_cycle: dict[End, int] = {}
 
     def _restart(self, time: int) -> UplinkReception:
-        """Set the first step at the end of the first whole cycle after `time`, in samples."""
+        """Start again at `time`, in samples of the relay's clock.
+
+        The next processing step is set in the final guard time of the next cycle (one downlink and
+        one uplink), which is the first that will be received whole.
+
+        Returns:
+            A result with no uplink. It holds only `time`, and the time in samples before which the
+            relay will start no further burst.
+        """
         schedule = self._schedule
+        # The start of the cycle after the next, less half of the guard time.
         self._next_step = (time // schedule.cycle + 2) * schedule.cycle - schedule.slack_samples
         return UplinkReception(time, self._horizon)
 
     def _receive_cycle(self, now: int) -> UplinkReception:
-        """Receive the uplink that ends just before time `now`, in samples."""
+        """Receive the uplink that ends just before `now`, in samples of the relay's clock.
+
+        It decodes both end nodes' headers, demodulates the payload, and estimates each sender's
+        channel. It sets the next call one cycle (one downlink and one uplink) later.
+
+        Returns:
+            `now`; the time in samples before which no further downlink will start; the measurement;
+            and the payload's symbols with each sender's channel gains, complex64, 1-D. The
+            measurement has the cycle number, each received end node's header and channel, each
+            sender's linear SNR in each quarter of the payload, a comparison of the two channels,
+            and any warning. The payload is None if nobody sent one, or if the two headers name
+            different rates.
+        """
         self._next_step = now + self._schedule.cycle
         cycle = now // self._schedule.cycle
         control = self._read_control_symbols(cycle, now)
@@ -110,18 +131,30 @@ class RelayReceiver(Receiver[UplinkReception]):
         return UplinkReception(now, self._horizon, measurement, payload)
 
     def _control_start(self, cycle: int) -> int:
-        """Return the time, in samples, at which the control symbols of a cycle should start."""
+        """Return when the uplink's control symbols should start in cycle number `cycle`.
+
+        They hold the end nodes' headers and training. The time is in samples of the relay's clock.
+        """
         return cycle * self._schedule.cycle + self._schedule.control_start
 
     def _read_control_symbols(self, cycle: int, now: int) -> _ControlSymbols:
         """Decode both end nodes' headers, and decide which of them may have sent a payload.
 
-        An end node that is not on time is searched for, so that the feedback can correct its
-        timing advance. Its payload is not used, because it is not aligned with the FFT window.
+        The control symbols end an uplink, and hold each end node's header and training. An end node
+        that is not on time is searched for, so that the feedback can correct its timing advance.
+        Its payload is not used, because it is not aligned with the FFT window. For each usable
+        payload, the cycle number is stored in `_last_payload_cycle`.
 
         Args:
-            cycle: The number of the cycle, counted from time zero.
-            now: The end of the window to search, in samples.
+            cycle: The number of the cycle (one downlink and one uplink), counted from time zero.
+            now: The end of the window to search, in samples of the relay's clock.
+
+        Returns:
+            `grid`: the control symbols, complex64, of shape (OFDM symbols, used subcarriers), and
+            their noise power. `arrivals`: the header and the channel of each end node found.
+            `senders`: the decoded control symbols of each end node with a usable payload. A recent
+            sender whose header was lost is included with None, if the burst has training symbols
+            before the payload.
         """
         schedule = self._schedule
         burst = schedule.uplink
@@ -152,11 +185,18 @@ class RelayReceiver(Receiver[UplinkReception]):
         return found
 
     def _sent_recently(self, end: End, cycle: int) -> bool:
-        """Return whether an end node announced a payload in one of the few cycles before this."""
+        """Return whether `end` announced a payload in the 3 uplinks before cycle number `cycle`."""
         return 0 < cycle - self._last_payload_cycle.get(end, cycle) <= _MAX_CYCLES_WITHOUT_HEADER
 
     def _adopt_mode(self, control: _ControlSymbols) -> bool:
-        """Take over the mode that the senders' headers name. Return False if they disagree."""
+        """Set `_mode` to the mode (relaying scheme and rates) that the senders' headers name.
+
+        `control` holds the end nodes that may have sent a payload, and their decoded headers. The
+        mode stays as it is if all their headers were lost, or if the headers disagree.
+
+        Returns:
+            False if the headers disagree, and True otherwise.
+        """
         modes = {control.arrivals[end].header.mode for end, each in control.senders.items() if each}
         if len(modes) > 1:
             return False
@@ -165,9 +205,17 @@ class RelayReceiver(Receiver[UplinkReception]):
         return True
 
     def _demodulate_burst(self, cycle: int, control: _ResourceGrid) -> _ResourceGrid:
-        """Return a cycle's whole resource grid: leading training, payload and control symbols.
+        """Demodulate a whole uplink: any leading training, the payload, and the control symbols.
 
-        The control symbols have been demodulated already, so they are copied from `control`.
+        Args:
+            cycle: The number of the cycle (one downlink and one uplink), counted from time zero.
+            control: The control symbols (the end nodes' headers and training), which are
+                demodulated already. They are copied into the last rows.
+
+        Returns:
+            The resource elements, complex64, of shape (OFDM symbols, used subcarriers), and the
+            linear noise power in a resource element, of shape (OFDM symbols,). The current rates
+            (`_mode`) set the payload's length.
         """
         schedule = self._schedule
         numerology = schedule.numerology
@@ -184,9 +232,20 @@ class RelayReceiver(Receiver[UplinkReception]):
     def _estimate_channels(
         self, grid: _ResourceGrid, senders: dict[End, Control | None]
     ) -> dict[End, Equalised]:
-        """Estimate each sender's gain at every resource element, from its training and pilots.
+        """Estimate each sender's channel over an uplink's payload, from its training and pilots.
 
-        A sender whose header was lost counts only if its leading training symbol is there.
+        Args:
+            grid: The whole uplink. The resource elements, complex64, of shape (OFDM symbols, used
+                subcarriers), and the linear noise power in a resource element, of shape (OFDM
+                symbols,).
+            senders: Each possible sender's decoded header and training symbols, or None if those
+                were lost. Such a sender is left out unless its training before the payload is
+                detected.
+
+        Returns:
+            For each sender: its gains, complex64, of shape (payload OFDM symbols, data
+            subcarriers); its linear SNR in each quarter of the payload; its final frequency
+            response; its phase drift in radians; and its linear distortion power.
         """
         burst = self._schedule.uplink
         return {
@@ -202,7 +261,20 @@ class RelayReceiver(Receiver[UplinkReception]):
 
         Each OFDM symbol m and its gains are scaled by √(min(N) / N[m]), where N is the power of
         noise and distortion. So the demapper trusts a symbol under an interference burst less.
-        The gains in `channels` are scaled in place, also from unit power to lattice spacing 1.
+
+        Args:
+            grid: The whole uplink. The resource elements, complex64, of shape (OFDM symbols, used
+                subcarriers), and the linear noise power in a resource element, of shape (OFDM
+                symbols,).
+            channels: Each sender's distortion power, and its gains for symbols of unit power,
+                complex64, of shape (payload OFDM symbols, data subcarriers). The gains are scaled
+                in place, also so that they apply to lattice points that are 1 apart.
+
+        Returns:
+            The deinterleaved symbols and each sender's gains, all complex64, of shape (payload
+            elements,); the noise variance min(N) / 2 in one real dimension; the number of the mode
+            (relaying scheme and rates); and the number of blocks (fixed-size groups of bits) from
+            each end node.
         """
         numerology = self._schedule.numerology
         mode = self._schedule.mode(self._mode)
@@ -223,11 +295,21 @@ class RelayReceiver(Receiver[UplinkReception]):
     def _with_cfo_feedback(
         self, cycle: int, arrivals: dict[End, Arrival], channels: dict[End, Equalised]
     ) -> dict[End, Arrival]:
-        """Return the arrivals with each end node's residual CFO added to its feedback.
+        """Add each end node's residual carrier frequency offset (CFO) to the relay's feedback.
 
-        The CFO, in radians per cycle, is the phase drift across the burst scaled to a whole cycle.
-        Only a burst with a leading training symbol shows it. The feedback has room for it only
-        in the cycles that report basis coefficient 0 of the frequency response.
+        The feedback reports one coefficient of a basis expansion of the frequency response in each
+        cycle (one downlink and one uplink). The CFO replaces the imaginary part of coefficient 0,
+        which comes in every sixth cycle. In other cycles the input is returned unchanged.
+
+        Args:
+            cycle: The cycle number, counted from time zero.
+            arrivals: The header and the channel feedback of each received end node.
+            channels: For each end node that sent a payload, the phase drift across it, in radians.
+
+        Returns:
+            A copy of `arrivals` with the CFO in radians per cycle: the drift times cycle length /
+            burst length. It is marked as not measured if the end node sent no payload, or if the
+            burst has no training symbol before the payload.
         """
         if cycle % CYCLE_NUMBERS % BASIS_COEFFICIENTS:
             return arrivals
@@ -243,11 +325,11 @@ class RelayReceiver(Receiver[UplinkReception]):
 
 
 def _deinterleaved(mode: Mode, on_air: Samples) -> Samples:
-    """Put a value for each data element of an uplink into the order of the code blocks.
+    """Deinterleave an uplink's symbols or channel gains into the order of the code blocks.
 
     Args:
-        mode: The uplink's mode.
-        on_air: Symbols or gains, complex64, of shape (OFDM symbols, data subcarriers).
+        mode: The uplink's scheme and rates, which give the payload's length and any interleaver.
+        on_air: The values as they were sent, complex64, of shape (OFDM symbols, data subcarriers).
 
     Returns:
         The values without the padding at the end, complex64, of shape (payload elements,).
@@ -259,13 +341,18 @@ def _deinterleaved(mode: Mode, on_air: Samples) -> Samples:
 
 
 def _to_arrival(control: Control, cycle: int) -> Arrival | None:
-    """Turn an end node's control symbols into its header and the feedback on its channel.
+    """Parse an end node's header, and build the relay's feedback on its uplink channel.
 
-    The feedback has the gain, the phase, the delay, and one basis coefficient of the frequency
-    response. The cycle number selects which coefficient.
+    Args:
+        control: The end node's decoded header bytes, or None for a ranging probe; its estimated
+            frequency response; and the linear noise power in a resource element.
+        cycle: The cycle number. The frequency response is expanded in 6 basis functions, and this
+            number modulo 6 selects the coefficient to feed back.
 
     Returns:
-        The arrival, or None if the header is addressed to another pair of end nodes.
+        The header, the feedback and the noise power. The feedback has the linear amplitude gain,
+        the phase in radians, the delay in samples, and that complex coefficient relative to the
+        gain. The result is None if the header has the address of another pair of end nodes.
     """
     response = control.response
     gain, coefficient = response.gain_and_coefficient(cycle % BASIS_COEFFICIENTS)
@@ -278,23 +365,36 @@ def _to_arrival(control: Control, cycle: int) -> Arrival | None:
 
 
 def _mean_distortion(channels: Collection[Equalised]) -> float:
-    """Return the distortion power in a resource element, averaged over both end nodes.
+    """Return the linear distortion power in a resource element, averaged over both end nodes.
 
-    An end node that did not send counts as zero.
+    `channels` has the channel estimate of each sender. Its distortion is the error power that
+    neither the channel nor the noise explains. An end node that did not send counts as zero.
     """
     return sum(channel.distortion for channel in channels) / len(ENDS)
 
 
 def _measure_alignment(mode: Mode, channels: dict[End, Equalised]) -> UplinkAlignment | None:
-    """Compare the two end nodes' channel gains in each quarter of the payload.
+    """Compare the two end nodes' uplink channels in each quarter of the payload.
+
+    Args:
+        mode: The uplink's scheme and rates, which give the mean power of each end node's
+            constellation when neighbouring lattice points are 1 apart.
+        channels: Each sender's gains for symbols of unit power, complex64, of shape (OFDM symbols,
+            data subcarriers), and its linear SNR in each quarter, of shape (4,).
 
     Returns:
-        Their amplitudes and their phase difference, or None unless both end nodes sent.
+        None unless both end nodes sent. `gains` has their linear amplitudes, of shape (2, 4), the
+        robot's first. Of shape (4,) are `noise`, the linear power in a resource element; `phase`,
+        the robot's minus the controller's, in radians; and `ripple`, the share of power in which
+        the two frequency responses differ, 0 to 1. The scalars are `distortion`, the linear error
+        power beyond the noise, and `mismatch`, the relative rms difference between the two received
+        lattice spacings.
     """
     if len(channels) < len(ENDS):
         return None
     robot = channels["robot"]
     controller = channels["controller"]
+    # The robot's lattice spacing over the controller's, at equal transmit power.
     step_ratio = math.sqrt(mode.codec.power["controller"] / mode.codec.power["robot"])
     table, mismatch = compare_ends(
         robot.gains, controller.gains, robot.snr, controller.snr, step_ratio

@@ -16,13 +16,18 @@ from gr_pnc.roles import End
 def transmit_downlink(
     schedule: Schedule, header: bytes, symbols: Samples, waveform: Waveform
 ) -> Burst:
-    """Build the relay's OFDM burst.
+    """Build the relay's OFDM burst, from its header and its interleaved payload at unit power.
 
     Args:
-        schedule: The cycle and its modes.
-        header: The packed `RelayHeader`.
-        symbols: The payload at lattice spacing 1, complex64, of shape (symbols,). It may be empty.
-        waveform: When to send the burst.
+        schedule: The link's timing, OFDM numerology and modes (relaying schemes with their rates).
+        header: The 27 bytes of the downlink header, which names the mode.
+        symbols: The payload's lattice symbols, complex64, 1-D, with neighbouring points 1 apart.
+            There may be none. Those that do not fit into the burst are dropped.
+        waveform: The burst's start, in samples from `waveform.origin`, and its carrier.
+
+    Returns:
+        The start time in samples of the node's clock, and the samples, complex64, 1-D, with full
+        scale 1.
     """
     fields = RelayHeader.unpack(header, with_feedback=False)
     mode = schedule.mode(fields.plan.mode)
@@ -40,15 +45,24 @@ def transmit_downlink(
 def transmit_uplink(
     schedule: Schedule, end: End, cycle: int, header: bytes, symbols: Samples, waveform: Waveform
 ) -> Burst:
-    """Build an end node's OFDM burst, or its ranging probe if the waveform asks for one.
+    """Build an end node's OFDM burst, from its header and its interleaved payload at unit power.
+
+    If `waveform.is_probe` is set, the burst is only a ranging probe: one OFDM symbol, without
+    precoding. `cycle`, `header` and `symbols` are then ignored.
 
     Args:
-        schedule: The cycle and its modes.
+        schedule: The link's timing, OFDM numerology and modes (relaying schemes with their rates).
         end: The end node that sends.
-        cycle: The number of the uplink, which enters the header's CRC.
-        header: The packed `EndHeader`.
-        symbols: The payload at lattice spacing 1, complex64, of shape (symbols,). It may be empty.
-        waveform: When, on what carrier and with what precoding to send the burst.
+        cycle: The uplink's cycle number, which enters the header's CRC.
+        header: The 9 bytes of the uplink header, which names the mode.
+        symbols: The payload's lattice symbols, complex64, 1-D, with neighbouring points 1 apart.
+            They are ignored if the header announces no payload.
+        waveform: The burst's start, in samples from `waveform.origin`; its clock and carrier
+            offsets; and its precoding weights, complex64, of shape (used subcarriers,).
+
+    Returns:
+        The start time in samples of the node's clock, and the samples, complex64, 1-D, with full
+        scale 1.
     """
     burst = schedule.uplink
     if waveform.is_probe:
@@ -67,7 +81,18 @@ def transmit_uplink(
 
 
 def _modulate(schedule: Schedule, grid: Samples, waveform: Waveform) -> Burst:
-    """Modulate a resource grid, of shape (OFDM symbols, used subcarriers), into timed samples."""
+    """Precode a resource grid, and modulate it into the samples of an OFDM burst.
+
+    Args:
+        schedule: It gives the OFDM numerology, and the rms amplitude for a grid of unit power.
+        grid: The resource elements, complex64, of shape (OFDM symbols, used subcarriers).
+        waveform: The burst's start, in samples from `waveform.origin`; its clock and carrier
+            offsets; and a precoding weight for each used subcarrier, or None for all ones.
+
+    Returns:
+        The start time in samples of the node's clock, and the samples, complex64, 1-D, with full
+        scale 1.
+    """
     amplitude = schedule.config.radio.amplitude
     start, samples = ofdm.modulate(
         schedule.numerology, grid, waveform.timing, amplitude, waveform.weights
@@ -76,11 +101,15 @@ def _modulate(schedule: Schedule, grid: Samples, waveform: Waveform) -> Burst:
 
 
 def _interleaved(symbols: Samples, first: int, order: Array | None) -> Samples:
-    """Return payload symbols in the order in which they go on the air.
+    """Interleave a payload's lattice symbols into the order in which they are sent.
 
     Args:
-        symbols: The symbols in the order of their code blocks, complex64, of shape (symbols,).
+        symbols: The lattice symbols in the order of their code blocks, complex64, 1-D.
         first: The index of the first symbol among the payload's resource elements.
-        order: The mode's interleaver, or None if the mode does not interleave.
+        order: The interleaver table, of shape (parts of the payload, 4), in which a row holds a
+            part's first index, size, stride and inverse stride. None means no interleaving.
+
+    Returns:
+        The permuted symbols, of the same shape, or the input itself if `order` is None.
     """
     return symbols if order is None else interleave(symbols, order, first)

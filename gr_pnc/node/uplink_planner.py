@@ -49,7 +49,7 @@ class UplinkPlanner:
     """The part of an end node's receiver that calibrates and plans its uplinks."""
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        """Build the config's precoder, and start with no calibration."""
+        """Build the precoder that the config names, and start with no uplink calibration."""
         numerology = schedule.numerology
         self._schedule = schedule
         self._end = end
@@ -64,7 +64,11 @@ class UplinkPlanner:
         self.relock()
 
     def relock(self) -> None:
-        """Forget all that was counted from the previous lock. The timing advance stays."""
+        """Reset the planner after the receiver has synchronised to the relay anew.
+
+        This forgets the stored uplinks and downlinks, the count of uplinks without feedback, the
+        relay's noise power and the calibrated phase. The timing advance and the gain stay.
+        """
         self._sent: dict[int, SentBurst] = {}
         self._downlinks: dict[int, tuple[DownlinkEstimate, float]] = {}
         """For each uplink's count, the downlink just after it, and that downlink's CFO."""
@@ -74,17 +78,20 @@ class UplinkPlanner:
 
     @property
     def warning(self) -> str | None:
-        """The warning that the relay does not receive this node, or None if feedback arrives."""
+        """A warning text if too many uplinks in a row got no feedback from the relay, else None."""
         return conditions.NOT_RECEIVED if self._unanswered >= self._timeout_cycles else None
 
     def take_downlink(self, count: int, measured: DownlinkEstimate, cfo: float) -> None:
-        """Keep a downlink measurement until the feedback on the uplink before it arrives.
+        """Store a downlink's channel estimate, for the reciprocity calibration.
 
-        The two are close in time, so they met nearly the same channel.
+        It is paired with the uplink of the previous cycle (one downlink and one uplink), which met
+        nearly the same channel. It is used when the relay's feedback on that uplink arrives.
 
         Args:
-            count: The downlink's cycle, counted from the lock.
-            measured: The time, phase and frequency response at the downlink's header.
+            count: The number of cycles from the synchronisation with the relay to this downlink.
+            measured: The estimate at the downlink's header: its arrival time in samples, its
+                carrier phase in radians, and the frequency response, complex, of shape (used
+                subcarriers,).
             cfo: The downlink's carrier frequency offset, in radians per sample.
         """
         self._downlinks[count - 1] = measured, cfo
@@ -92,10 +99,20 @@ class UplinkPlanner:
     def take_feedback(self, count: int, header: RelayHeader) -> None:
         """Update the reciprocity calibration from the relay's feedback on an earlier uplink.
 
+        The stored data of that uplink and of older ones is dropped. Nothing more happens if this
+        end node did not send that uplink. If it did, but the header has no feedback for it, a miss
+        is counted; too many in a row restart the search for the timing advance. Feedback is ignored
+        if the downlink just after that uplink was not measured.
+
         Args:
-            count: The cycle of the downlink that brought the feedback, counted from the lock.
-            header: That downlink's header.
+            count: The number of cycles (one downlink and one uplink each) from the synchronisation
+                with the relay to the downlink that brought the feedback.
+            header: That downlink's header. Its feedback is the uplink's linear gain, phase in
+                radians, delay in samples, and one coefficient of a basis expansion of its frequency
+                response. Every second header also gives the relay's noise power for this end node,
+                in dB, which is stored.
         """
+        # The feedback is on the uplink that was sent `age` cycles earlier, at count `measured`.
         age = 1 + self._schedule.pipeline_depth
         measured = count - age
         sent = self._sent.get(measured)
@@ -113,6 +130,7 @@ class UplinkPlanner:
             self._unanswered = 0
             if noise_report_end(header.cycle) == self._end:
                 self._relay_noise_db = header.noise_db
+            # The uplink's cycle number selects which coefficient the relay has reported.
             coefficient_index = (header.cycle - age) % CYCLE_NUMBERS % BASIS_COEFFICIENTS
             self._calibration.update(sent, *downlink, feedback, coefficient_index)
 
@@ -126,18 +144,29 @@ class UplinkPlanner:
         horizon: int,
         clipping: bool,
     ) -> UplinkPlan | None:
-        """Plan the time, carrier, precoding and power of the uplink that answers a downlink.
+        """Plan the time, carrier, precoding and power of the uplink that follows from a downlink.
+
+        The uplink is `pipeline_depth` cycles (one downlink and one uplink each) after that
+        downlink. It is only a ranging probe until the timing advance is known. If both end nodes
+        send at once, it carries no data until the phase is calibrated too. The plan is stored until
+        the relay's feedback on it arrives.
 
         Args:
-            relay: The tracker of the relay's clock, carrier and channel.
-            count: The downlink's cycle, counted from the lock.
-            header: The downlink's header, which gives the mode and the gain to arrive with.
-            origin: The time, in samples, from which the tracker counts.
+            relay: The tracker that predicts the relay's clock, carrier and channel.
+            count: The number of cycles from the synchronisation with the relay to the downlink.
+            header: The downlink's header. It gives the uplink's mode (relaying scheme and rates),
+                and the linear amplitude with which one lattice step should arrive at the relay.
+            origin: The time on the node's clock, in samples, from which the tracker counts.
             horizon: The time, in samples, before which the node has promised to send nothing.
             clipping: Whether this end node's receiver clips.
 
         Returns:
-            The plan, or None if the burst would start before the horizon.
+            None if the burst would start before `horizon`. Otherwise four parts. The grant has the
+            cycle number, the mode's number, whether data may be sent, the linear gain at the relay
+            at full power, and the back-off in dB. The waveform has the start in samples from
+            `origin`, the carrier, and the weights, complex64, of shape (used subcarriers,). Then
+            come the SNR in dB that full power gives at the relay, or None, and whether the relay's
+            receiver clips.
         """
         schedule = self._schedule
         calibration = self._calibration
@@ -154,12 +183,14 @@ class UplinkPlanner:
 
         first, centre = self._burst_offsets(mode, has_payload)
         uplink_count = count + schedule.pipeline_depth
+        # The instant at which the relay measures the burst, in its samples since synchronisation.
         position = uplink_count * schedule.cycle + schedule.control_start + centre * symbol_samples
         centre_timing = calibration.timing(relay, position, schedule.config.link.precoding)
         timing = centre_timing.after((first - centre) * symbol_samples)
         if round(timing.start) < horizon - origin:
             return None
 
+        # Convert the gain of one lattice step to the gain of a symbol of unit power.
         target_gain = header.target_gain * mode.codec.power[self._end] ** 0.5
         precoded = bool(
             schedule.config.link.precoding and target_gain and calibration.has_timing_advance
@@ -180,8 +211,17 @@ class UplinkPlanner:
     def _burst_offsets(self, mode: Mode, has_payload: bool) -> tuple[int, float]:
         """Return where this end node's burst starts, and where the relay measures its channel.
 
-        Both are in OFDM symbols from the start of the uplink's control symbols. A payload comes
-        before those, so its start is negative.
+        An uplink has training symbols, a payload, and then each end node's control symbols (header
+        and training). The relay measures at the middle of this end node's control symbols. Until
+        the timing advance is known, the burst is only a ranging probe in the first of them.
+
+        Args:
+            mode: The uplink's scheme and rates, which set the payload's length in OFDM symbols.
+            has_payload: Whether the burst carries data.
+
+        Returns:
+            Both positions in OFDM symbols from the uplink's first control symbol. The start is
+            negative if there is a payload.
         """
         burst = self._schedule.uplink
         own_start = burst.control_rows[self._end].start
@@ -195,16 +235,19 @@ class UplinkPlanner:
     ) -> tuple[Samples, float, float]:
         """Compute the weight of each subcarrier, so that the burst arrives with a given gain.
 
+        The uplink channel is derived from the downlink's, by reciprocity and the calibration. The
+        burst goes at full power if the target is 0 or is out of reach.
+
         Args:
             downlink_response: The predicted frequency response of the downlink at the time of the
                 uplink, complex, of shape (used subcarriers,).
-            target_gain: The amplitude gain at the relay to aim for.
-            precoded: Whether to apply the weights. If not, the burst goes flat at full power.
+            target_gain: The linear amplitude gain at the relay to aim for.
+            precoded: Whether to apply the weights. If not, all weights are 1, which is full power.
 
         Returns:
             The weights as shares of full amplitude, complex64, of shape (used subcarriers,). Then
-            the power headroom, as the gain at the relay that full power would give. Then the
-            burst's rms amplitude as a share of full amplitude, 0 to 1.
+            the power headroom, as the linear amplitude gain at the relay that full power would
+            give. Then the burst's rms amplitude as a share of full amplitude, 0 to 1.
         """
         channel = self._calibration.channel(downlink_response)
         if self._schedule.config.link.precoding:
@@ -215,9 +258,10 @@ class UplinkPlanner:
         return (weights, headroom, scale) if precoded else (self._flat_weights, headroom, 1.0)
 
     def _precoder_weights(self, channel: Array) -> Array:
-        """Return the precoder's weights for a frequency response. Both are complex, (used,).
+        """Return the precoder's weights for the uplink's frequency response `channel`.
 
-        A user's precoder gets a copy of the response, and its result is checked.
+        Both are complex, of shape (used subcarriers,). The weights may have any scale. A user's own
+        precoder gets a copy of the response, and its result is checked.
         """
         if type(self._precoder) is ChannelInversion:
             return self._precoder.weights(channel)
@@ -225,30 +269,36 @@ class UplinkPlanner:
         return checked_weights(self._precoder.weights(channel.copy()), len(channel), name)
 
     def _snr_at_relay_db(self, headroom: float) -> float | None:
-        """Return the SNR in dB that full power gives at the relay, or None without fresh feedback.
+        """Return the SNR in dB that this end node's full power gives at the relay, or None.
 
-        It is 20·log10(headroom) minus the noise power that the relay reported, where `headroom`
-        is the amplitude gain at full power.
+        It is 20·log10(headroom) minus the noise power in dB that the relay reported. `headroom` is
+        the linear amplitude gain at the relay at full power. The result is None if the timing
+        advance or the noise is not known, or if two or more uplinks in a row got no feedback.
         """
         is_fresh = (
             self._calibration.has_timing_advance and self._unanswered <= _MAX_UNANSWERED_FOR_SNR
         )
         if not is_fresh or self._relay_noise_db is None:
             return None
-        return 20 * math.log10(headroom + 1e-9) - self._relay_noise_db
+        return 20 * math.log10(headroom + 1e-9) - self._relay_noise_db  # 1e-9 avoids log(0).
 
     def _probe_advance(self) -> float:
         """Return the timing advance, in samples, to try for the robot's next ranging probe.
 
-        The probe is lost if it arrives so late that the controller's control symbols cover it. So
-        it aims at the middle of the robot's own control symbols. If that brings no feedback, every
-        second probe tries the next range of the round-trip times that the guard allows. The
-        controller needs no such search, because the guard follows its control symbols.
+        The probe is one OFDM symbol, sent in the first of the robot's control (header and training)
+        symbols. The controller's control symbols follow, and would cover a very late probe. So the
+        advance is normally the expected round-trip time minus half of the tolerated delay, and at
+        least 0. After a timeout without feedback, every second probe searches instead: it steps
+        from 0 through the round-trip times that the guard time allows, by half of the tolerated
+        delay.
         """
         schedule = self._schedule
+        # The tolerated delay, in samples: a probe this late still ends in the robot's symbols.
         window = (schedule.uplink.symbols_per_end - 1) * schedule.numerology.symbol_samples
+        # `_unanswered` counts the uplinks in a row that got no feedback.
         attempt, is_searching = divmod(self._unanswered - self._timeout_cycles, 2)
         if attempt < 0 or not is_searching:
             return max(0.0, self._round_trip - window / 2)
+        # The number of steps that cover the longest round-trip time, `slack_samples`.
         ranges = 1 + max(0, math.ceil((schedule.slack_samples - window) / (window / 2)))
         return attempt % ranges * window / 2

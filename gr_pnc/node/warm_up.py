@@ -51,20 +51,25 @@ _CHILD_PROGRAM = (
 
 
 def warm_up(schedule: Schedule, say: Callable[[str], None]) -> None:
-    """Load every kernel that a node needs. If any must be compiled, tell the user through `say`."""
+    """Load or compile every Numba kernel that a node needs, by running it on synthetic data.
+
+    Only one process on the host does this at a time. Kernels that are not in the disk cache are
+    compiled in a child process, and `say` then shows the user a line of text.
+    """
     with compile_lock(say), at_first_miss(lambda: compile_in_child(schedule.config, say)):
         warm_up_codecs(schedule)
         warm_up_phy(schedule)
 
 
 def compile_in_child(config: Config, say: Callable[[str], None]) -> bool:
-    """Compile a config's kernels into the disk cache, in a child process.
+    """Compile the Numba kernels that a config needs into the disk cache, in a child process.
 
-    In the node's own process, the compiler would keep about 200 MB of memory for good.
+    In the node's own process, the compiler would keep about 200 MB of memory permanently. `say`
+    shows the user a line of text first.
 
     Returns:
-        Whether the child succeeded. If not, the node compiles the rest itself, which also shows
-        the error.
+        Whether the child succeeded within 600 s. If not, the node compiles the rest itself, which
+        also shows the error.
     """
     say(COMPILING)
     with suppress(OSError, subprocess.TimeoutExpired):
@@ -86,7 +91,10 @@ def compile_in_child(config: Config, say: Callable[[str], None]) -> bool:
 
 
 def _fill_cache() -> None:
-    """Be the child of `compile_in_child`: read a config from stdin, and compile its kernels."""
+    """Read a pickled config from stdin, and compile its Numba kernels into the disk cache.
+
+    This runs in a child process, which ends at once if its parent closes stdin.
+    """
     schedule = schedule_for(pickle.load(sys.stdin.buffer))
     threading.Thread(target=_end_with_parent, daemon=True).start()
     warm_up_codecs(schedule)
@@ -94,21 +102,23 @@ def _fill_cache() -> None:
 
 
 def _end_with_parent() -> None:
-    """Wait until the parent closes our stdin, and then end this process, even in the compiler."""
+    """Wait until the parent process closes our stdin, and then kill this process at once."""
     os.read(0, 1)
     signal.raise_signal(signal.SIGKILL)
 
 
 def warm_up_codecs(schedule: Schedule) -> None:
-    """Load the kernels of the encoders and decoders, for every mode in the schedule's table."""
+    """Load or compile the Numba kernels of the codec of each fixed scheme and set of rates."""
     for mode in schedule.modes:
         _warm_up_codec(mode.codec, np.random.default_rng(0))
 
 
 def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
-    """Load one codec's kernels, by running every step of an exchange on two code blocks.
+    """Load or compile one codec's Numba kernels, by running it on two code blocks of random data.
 
-    The decoders get pure noise. That fails every check, so the list decoder runs too.
+    It runs the end nodes' encoders, the relay's decoder and encoder, and the end nodes' decoders,
+    and discards the results. The decoders get pure noise. That fails every check, so the list
+    decoder runs too.
     """
     blocks = 2
     own = {
@@ -119,7 +129,8 @@ def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
     received = white_noise(rng, sum(codec.slots(blocks)), 1)
     groups: tuple[tuple[End, ...], ...] = (("robot",), ("controller",), ENDS)
     for senders in groups:
-        # The gains are a quarter turn apart, so that the relay rotates the robot's block.
+        # The gains are 90° apart, so that the relay rotates the robot's symbols. The noise
+        # variance of 0.1, here and below, is arbitrary.
         gains = {end: np.full_like(received, 1j if end == "robot" else 1) for end in senders}
         forward = codec.relay(Uplink(received, dict(gains), 0.1), blocks, rotate=True)
     received = white_noise(rng, len(codec.broadcast(forward.bits)), 1)
@@ -129,14 +140,19 @@ def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
 
 
 def warm_up_phy(schedule: Schedule) -> None:
-    """Load the kernels of both receivers, the transmitter, the calibration and the rate control."""
+    """Load or compile the physical layer's Numba kernels, by running them on synthetic data.
+
+    It runs both receivers, the transmitter, the reciprocity calibration, the interleaver and, on an
+    adaptive link, the rate control. The results are discarded.
+    """
     rng = np.random.default_rng(0)
     receiver = EndReceiver(schedule, "robot")
     for start, samples in _synthetic_downlinks(schedule, rng):
-        deque(receiver.feed(start, samples), maxlen=0)
+        deque(receiver.feed(start, samples), maxlen=0)  # This runs the generator to its end.
     # Noise alone makes the relay search for the end nodes.
     list(RelayReceiver(schedule).feed(0, white_noise(rng, 2 * schedule.cycle, _NOISE_DEVIATION)))
 
+    # Only the types of the following arguments matter. `flat` is 1 on every used subcarrier.
     flat = schedule.numerology.flat
     sent = SentBurst(0.0, Timing(0.0), flat)
     downlink = DownlinkEstimate(0.0, 0.0, 0.0, flat.astype(complex))
@@ -149,10 +165,11 @@ def warm_up_phy(schedule: Schedule) -> None:
 def _synthetic_downlinks(
     schedule: Schedule, rng: np.random.Generator
 ) -> Iterator[tuple[int, Samples]]:
-    """Yield the relay's answers to synthetic uplinks, as an end node would receive them.
+    """Yield the downlinks with which a relay forwards 8 synthetic uplinks, with a little noise.
 
-    Each item is a time in samples, and one cycle of samples from then on, complex64. At 20 MS/s,
-    all cycles at once would be the node's peak of memory.
+    Each item is a time in samples, and the samples from then on, complex64, for the length of one
+    cycle (one downlink and one uplink). The burst begins one guard time into them. They come one at
+    a time to save memory.
     """
     relay = RelayChain(schedule, QuietObserver())
     for cycle, uplink in enumerate(aligned_cycles(schedule, _CYCLES)):
@@ -164,7 +181,11 @@ def _synthetic_downlinks(
 
 
 def _warm_up_rate_control(schedule: Schedule) -> None:
-    """Load the kernels of the outer loop and the mode search, by calling each on dummy values."""
+    """Load or compile the rate control's Numba kernels, by calling each on dummy values.
+
+    They are those of the outer-loop link adaptation, and of the search for the best scheme and
+    rates. The values have no meaning, and the results are discarded.
+    """
     OuterLoop().learn(np.zeros((1, 1)), 0.0)
     schedule.space.build(ModeSpec(schedule.space.schemes[-1]))
     rows = np.zeros(4, np.int64)
