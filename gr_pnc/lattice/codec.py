@@ -61,8 +61,8 @@ class Decoded(NamedTuple):
 def _as_blocks(values: Any, width: int, dtype: type, name: str) -> Array:
     """Return `values` as a contiguous, writeable `dtype` array of shape (blocks, width).
 
-    The kernels are compiled for that form only. Any other shape raises BadInput, whose message
-    calls the argument `name`.
+    Each row is one code block. The kernels are compiled for that form only. Any other shape raises
+    BadInput, whose message calls the argument `name`.
     """
     array: Array = np.ascontiguousarray(values, dtype)
     if array.ndim != 2 or array.shape[1] != width:
@@ -83,7 +83,7 @@ def _as_gains(gain: Gain, received: Samples) -> Samples:
 
 
 def _clip_noise_var(noise_var: float) -> float:
-    """Clip a noise variance to a range that is safe in float32. A NaN counts as the maximum."""
+    """Clip a linear noise variance to 1e-36..1e36, as float32 needs. A NaN counts as 1e36."""
     if math.isnan(noise_var):
         return _MAX_NOISE_VAR
     return min(max(float(noise_var), _MIN_NOISE_VAR), _MAX_NOISE_VAR)
@@ -111,7 +111,16 @@ class PncCodec:
     """
 
     def __init__(self, coding: Coding) -> None:
-        """Build the lattice, both constellations and the robot's correction for `coding`."""
+        """Build the PNC uplink's lattice, constellations, demappers, encoder and decoder.
+
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        `coding` gives the block length, each level's code rate and the decoder's settings. The
+        controller uses all levels, and the robot only the lowest.
+
+        If one of the other levels has redundancy, the robot's code block must be made a codeword
+        there too. `coding.correction` chooses how: the robot picks suitable digits (shaping), or it
+        sends the relay side information (polar or syndrome).
+        """
         _keep_freed_memory()
         lattice = Lattice(coding)
         self.coding = coding
@@ -150,13 +159,19 @@ class PncCodec:
 
     @property
     def mean_correction_bits(self) -> float:
-        """Return the mean bits per block of the side information (correction) for the relay."""
+        """Return the mean length of the robot's correction, in bits per code block.
+
+        The correction is side information that the relay needs to decode the sum of the two end
+        nodes' code blocks. The length is 0 if none is needed.
+        """
         return self._correction.mean_bits
 
     def correction_capacity(self, blocks: int) -> int:
-        """Return the bits to reserve for the robot's side information (correction) on `blocks`.
+        """Return the total bits to reserve for the robot's correction of `blocks` code blocks.
 
-        A `polar` correction varies in length, and in rare cases exceeds this number.
+        The correction is side information that the relay needs to decode the sum of the two end
+        nodes' code blocks. The result is 0 if none is needed. A compressed (`polar`) correction
+        varies in length, and in rare cases exceeds this number.
         """
         return self._correction.capacity(blocks)
 
@@ -165,10 +180,11 @@ class PncCodec:
 
         Args:
             end: The end node that sends, "robot" or "controller".
-            bits: Of shape (blocks, self.bits[end]).
+            bits: The information bits, of shape (code blocks, self.bits[end]).
 
         Returns:
-            The symbols, complex64, of shape (blocks, block_length), at lattice spacing 1.
+            The lattice symbols, complex64, of shape (code blocks, block_length). They have zero
+            mean and the mean power `self.power[end]`.
         """
         bits = _as_blocks(bits, self.bits[end], np.uint8, f"the {end}'s bits")
         return self._backend.modulate(end, bits)
@@ -178,10 +194,10 @@ class PncCodec:
 
         Args:
             end: The end node that sent the symbols.
-            symbols: complex64, of shape (blocks, block_length).
+            symbols: Its lattice symbols, complex64, of shape (code blocks, block_length).
 
         Returns:
-            The bits, of shape (blocks, self.bits[end]).
+            The bits, of shape (code blocks, self.bits[end]).
         """
         symbols = _as_blocks(symbols, self.block_length, np.complex64, "symbols")
         return self._backend.demodulate(end, symbols, self.bits[end])
@@ -189,16 +205,20 @@ class PncCodec:
     def correction(self, robot_symbols: Samples) -> Bits:
         """Return the side information that the relay needs to decode a sum with these symbols.
 
-        The robot uses fewer levels of the lattice than the controller, and its block is seldom a
-        codeword at the other levels. The correction tells the relay what to subtract there.
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        The robot uses fewer levels than the controller, and its code block is seldom a codeword at
+        the other levels. This side information (correction) tells the relay what to subtract there.
 
         Args:
-            robot_symbols: The robot's output of `modulate`, of shape (blocks, block_length).
+            robot_symbols: The lattice symbols that the robot sends, complex64, of shape
+                (blocks, block_length).
 
         Returns:
-            One flat array of bits for all the blocks. It is empty if the coding needs none.
+            One flat array of bits for all the code blocks, about `mean_correction_bits` for each.
+            It is empty if the coding needs none.
         """
         symbols = _as_blocks(robot_symbols, self.block_length, np.complex64, "symbols")
+        # The base class Correction stands for "no side information".
         if not len(symbols) or type(self._correction) is Correction:
             return np.zeros(0, np.uint8)
         return self._backend.correction(symbols)
@@ -214,25 +234,29 @@ class PncCodec:
         rotation: int = 0,
         fast: bool = False,
     ) -> Decoded:
-        """Decode the sum j^rotation·x_robot + x_controller of two blocks that were sent at once.
+        """Decode the sum j^rotation·x_robot + x_controller of code blocks that were sent at once.
 
         Args:
             received: robot_gain·x_robot + controller_gain·x_controller + noise, of shape
                 (blocks, block_length).
-            noise_var: The variance of the noise in each real dimension.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                received symbols squared.
             robot_gain: The robot's channel gain: one complex number, or one for each symbol.
             controller_gain: The controller's channel gain, in the same form.
-            correction: The robot's side information for these blocks, from `correction`. Bits
-                after its end are ignored. If it is damaged or missing, blocks come out wrong.
+            correction: The robot's side information, as flat bits from the method `correction`. It
+                gives an offset that must be subtracted to make the sum a codeword. Bits after its
+                end are ignored. If it is needed but is damaged or None, code blocks come out wrong.
             rotation: The phase rotation of the robot's block, in steps of 90°. The best choice
                 makes j^rotation nearest to robot_gain / controller_gain.
-            fast: Whether the `joint` demapper may approximate its LLRs, to save time. It then
-                computes likelihoods along the I and Q axes separately, and an LLR may be off by
-                0.12. The error rate stays the same, but a block that is close to failing may
-                decode differently. This has no effect on any other demapper.
+            fast: Whether the default (`joint`) demapper may approximate its LLRs, to save time. It
+                then computes likelihoods along the I and Q axes separately, and an LLR may be off
+                by 0.12. The error rate stays the same, but a code block that is close to failing
+                may decode differently. This has no effect on any other demapper.
 
         Returns:
-            The bits that describe the sum, (blocks, sum_bits), and which blocks pass their checks.
+            `bits`, the information bits of the sum, of shape (blocks, sum_bits), and `ok`, bool, of
+            shape (blocks,), which says whether each code block passes its parity checks. Without
+            checks, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         rotation = int(rotation) % 4
@@ -251,20 +275,25 @@ class PncCodec:
     def decode_alone(
         self, end: End, received: Samples, noise_var: float, *, gain: Gain = 1, fast: bool = False
     ) -> Decoded:
-        """Decode blocks that one end node sent while the other was silent. No correction is needed.
+        """Demap and decode code blocks that one end node sent while the other was silent.
+
+        Unlike a sum of two code blocks, these need no side information (correction) from the robot.
 
         Args:
             end: The end node that sent them.
             received: gain·symbols + noise, of shape (blocks, block_length).
-            noise_var: The variance of the noise in each real dimension.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                received symbols squared.
             gain: The channel gain: one complex number, or one for each symbol.
-            fast: Whether the `joint` demapper may approximate its LLRs, to save time. It then
-                computes likelihoods along the I and Q axes separately, and an LLR may be off by
-                0.12. The error rate stays the same, but a block that is close to failing may
-                decode differently. This has no effect on any other demapper.
+            fast: Whether the default (`joint`) demapper may approximate its LLRs, to save time. It
+                then computes likelihoods along the I and Q axes separately, and an LLR may be off
+                by 0.12. The error rate stays the same, but a code block that is close to failing
+                may decode differently. This has no effect on any other demapper.
 
         Returns:
-            The information bits, (blocks, self.bits[end]), and which blocks pass their checks.
+            `bits`, the information bits, of shape (blocks, self.bits[end]), and `ok`, bool, of
+            shape (blocks,), which says whether each code block passes its parity checks. Without
+            checks, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         demapper = self._demappers.for_one_transmitter(end, approximate=fast)
@@ -277,13 +306,15 @@ class PncCodec:
         return Decoded(bits, ok)
 
     def recover(self, end: End, sum_bits: Bits, own_symbols: Samples, *, rotation: int = 0) -> Bits:
-        """Return the other end node's bits, by subtracting this one's block from the decoded sum.
+        """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
         Args:
             end: The end node that recovers the bits.
-            sum_bits: The bits that the relay decoded, of shape (blocks, self.sum_bits).
-            own_symbols: The symbols that `end` sent into that sum, (blocks, block_length).
-            rotation: The rotation, in steps of 90°, that the relay passed to `decode`.
+            sum_bits: The information bits of the sum that the relay decoded, of shape
+                (blocks, self.sum_bits).
+            own_symbols: The lattice symbols that `end` sent into that sum, of shape
+                (blocks, block_length).
+            rotation: The relay decoded j^rotation·x_robot + x_controller.
 
         Returns:
             The other end node's information bits, of shape (blocks, its bits in a block).
@@ -300,5 +331,9 @@ class PncCodec:
 
 @lru_cache(maxsize=128)
 def pnc_codec(coding: Coding) -> PncCodec:
-    """Return the PNC uplink's codec for `coding`. It is cached, and one call affects no other."""
+    """Return the cached PNC uplink codec: the end nodes' encoders and the relay's decoder.
+
+    `coding` gives the lattice code and the decoder's settings. Callers can share the codec, because
+    no call of its methods affects the result of another.
+    """
     return PncCodec(coding)

@@ -31,16 +31,28 @@ so weaken it.
 
 
 def _level_bits(length: int, rates: tuple[float, ...]) -> tuple[int, ...]:
-    """Return the information bits of each level's binary code: floor(block length × rate)."""
+    """Return the information bits in one code block at each level: floor(length × rate).
+
+    Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+    `rates` holds those codes' rates, and `length` is the block length in lattice symbols.
+    """
     return tuple(math.floor(length * rate) for rate in rates)
 
 
 def _room_for_checks(length: int, bits: tuple[int, ...]) -> list[int]:
     """Return how many check bits each level can add while its code stays inside the next one.
 
+    Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code. The
+    codes are nested, so a level's information and check bits together may not exceed the next
+    level's information bits.
+
     Args:
-        length: The block length, which bounds the top level.
-        bits: The information bits of each level. A level that has none takes no checks.
+        length: The block length in lattice symbols, which bounds the top level.
+        bits: The information bits in a code block at each level, from the lowest. A level that has
+            none takes no checks.
+
+    Returns:
+        The number of check bits for each level, in the same order.
     """
     return [above - own if own else 0 for own, above in pairwise((*bits, length))]
 
@@ -77,7 +89,11 @@ class Coding(Section):
     @field_validator("code")
     @classmethod
     def _validate_code(cls, name: str) -> str:
-        """Return the code's name in normal form, if it is a known name or a class that loads."""
+        """Validate the name of the binary code family, and return it without outer spaces.
+
+        A known name, such as polar, is returned in lower case. Any other must be a `module:Class`
+        that can be imported, or `find_code` raises an error.
+        """
         name = name.strip()
         if name.lower() in code_names():
             return name.lower()
@@ -87,7 +103,11 @@ class Coding(Section):
     @field_validator("demapper")
     @classmethod
     def _validate_demapper(cls, name: str) -> str:
-        """Return the demapper's name in normal form, if it is built in or a class that loads."""
+        """Validate the name of the soft demapper, and return it without outer spaces.
+
+        A built-in name (joint or modulo) is returned in lower case. Any other must be a
+        `module:Class` that can be imported, or `find_demapper` raises an error.
+        """
         name = name.strip()
         if name.lower() in BUILT_IN_DEMAPPERS:
             return name.lower()
@@ -97,7 +117,7 @@ class Coding(Section):
     @field_validator("block_length")
     @classmethod
     def _validate_block_length(cls, length: int) -> int:
-        """Return the block length in symbols, or raise ValueError if it is not a supported one."""
+        """Return the code block length in lattice symbols; raise ValueError if unsupported."""
         if length not in BLOCK_LENGTHS:
             choices = ", ".join(map(str, BLOCK_LENGTHS))
             raise ValueError(f"{length} is not a supported block length; use {choices}")
@@ -106,7 +126,11 @@ class Coding(Section):
     @field_validator("rates")
     @classmethod
     def _validate_rates(cls, rates: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
-        """Return the levels' code rates, if they lie in 0..1, never fall, and carry some bits."""
+        """Return the levels' code rates, if they lie in 0..1, never fall, and carry some bits.
+
+        Otherwise raise ValueError. Level l is binary digit l of the lattice points in base 1 + j,
+        and has its own binary code. `info.data` holds the fields that are already validated.
+        """
         if not 1 <= len(rates) <= MAX_LEVELS:
             raise ValueError(
                 f"there are {len(rates)} rates; give 1 to {MAX_LEVELS}, one for each level"
@@ -128,7 +152,12 @@ class Coding(Section):
     @field_validator("robot_order")
     @classmethod
     def _validate_robot_order(cls, order: int, info: ValidationInfo) -> int:
-        """Return the robot's number of levels, if that many exist and they carry some bits."""
+        """Return the robot's number of levels, if that many exist and they carry some bits.
+
+        Otherwise raise ValueError. Level l is binary digit l of the lattice points in base 1 + j,
+        and has its own binary code. The robot uses the lowest `order` levels. Nothing is checked if
+        `block_length` or `rates` was invalid, and so is missing from `info.data`.
+        """
         if not {"block_length", "rates"} <= info.data.keys():
             return order
         bits = _level_bits(info.data["block_length"], info.data["rates"])
@@ -156,7 +185,12 @@ class Coding(Section):
     @field_validator("check_bits")
     @classmethod
     def _validate_check_bits(cls, count: int | None, info: ValidationInfo) -> int | None:
-        """Return the number of parity checks, if they fit the code rates and suit the list size."""
+        """Return the number of parity checks in a code block, or raise ValueError if it is wrong.
+
+        The checks must fit between the rates of the lattice's nested binary codes, and a list
+        decoder needs at least one if there is room. None (the default) is returned unchecked. So is
+        any count if `block_length` or `rates` was invalid, and so is missing from `info.data`.
+        """
         if count is None or not {"block_length", "rates"} <= info.data.keys():
             return count
         length = info.data["block_length"]
@@ -173,26 +207,36 @@ class Coding(Section):
 
     @property
     def demaps_jointly(self) -> bool:
-        """Return whether the demapper uses each end node's own gain, as all but `modulo` do."""
+        """Return whether the relay's soft demapper uses each end node's own channel gain.
+
+        Only the `modulo` demapper does not: it equalises the sum of both signals by one gain.
+        """
         return self.demapper != "modulo"
 
     @property
     def level_bits(self) -> tuple[int, ...]:
-        """Return the information bits that each level carries in one block."""
+        """Return the information bits that each level carries in one code block, lowest first.
+
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        """
         return _level_bits(self.block_length, self.rates)
 
     @property
     def wanted_checks(self) -> int:
-        """Return the requested number of parity checks in a block: `check_bits`, or its default."""
+        """Return the requested parity checks in a code block: `check_bits`, or its default.
+
+        The default is 10 with a list decoder, and 0 without one.
+        """
         default = _DEFAULT_CHECK_BITS if self.list_size > 1 else 0
         return default if self.check_bits is None else self.check_bits
 
     @property
     def level_checks(self) -> tuple[int, ...]:
-        """Return the parity-check bits at each level, from the lowest level up.
+        """Return the number of parity-check bits in a code block at each level, lowest first.
 
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
         A check covers its own level and all below, so the checks go to the highest levels that have
-        room for them.
+        room for them. Requested checks for which there is no room are dropped.
         """
         remaining = self.wanted_checks
         checks: list[int] = []
@@ -204,18 +248,21 @@ class Coding(Section):
     def throughput(self, correction_bits: float | None = None) -> float:
         """Return the controller's throughput under asymmetric PNC (ALEM), if no block is lost.
 
-        An exchange takes one block in which both end nodes send, plus the robot's correction and
-        the relay's broadcast of the sum. Those two are sent at the robot's rate.
+        An exchange takes three time slots: one code block in which both end nodes send at once, the
+        robot's side information (correction) for the relay, and the relay's broadcast of the sum.
+        The last two are sent at the robot's rate. Each binary digit of the lattice points (a level)
+        has its own code, and the robot uses only the lowest `robot_order` levels.
 
         >>> round(Coding().throughput(), 3)
         0.721
 
         Args:
-            correction_bits: The length of the robot's side information for one block. The default
-                is that of a syndrome: the bits that the levels above the robot's leave unused.
+            correction_bits: The bits of side information for one code block. The default is the
+                number of redundant bits in the codes of the levels that the robot does not use.
 
         Returns:
-            The controller's information bits per symbol, counting the symbols of all three slots.
+            The controller's information bits per lattice symbol, counting the symbols of all three
+            slots.
         """
         robot = sum(self.level_bits[: self.robot_order])
         controller = sum(self.level_bits)
@@ -226,5 +273,10 @@ class Coding(Section):
         return controller * robot / (robot + controller + correction_bits) / self.block_length
 
     def symmetric(self) -> "Coding":
-        """Return a copy that has only the robot's levels, so both end nodes have the same rate."""
+        """Return a copy that has only the robot's levels, so both end nodes have the same rate.
+
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        The robot uses the lowest `robot_order` levels and the controller uses all, so the copy
+        drops the rates of the others.
+        """
         return self.model_copy(update={"rates": self.rates[: self.robot_order]})

@@ -29,7 +29,11 @@ _MAX_LAST_BATCH = 1.5
 
 
 def _batches(blocks: int, length: int) -> Iterator[slice]:
-    """Yield slices that divide `blocks` blocks of `length` symbols into cache-sized batches."""
+    """Yield slices that divide `blocks` code blocks of `length` symbols into batches.
+
+    A batch has 16384 symbols, to fit the CPU's cache, or 16 code blocks if that is more. The last
+    batch takes all that remain, which is less than 1.5 times the usual size.
+    """
     size = max(_MIN_BATCH_BLOCKS, _BATCH_SYMBOLS // length)
     start = 0
     while start < blocks:
@@ -49,14 +53,18 @@ class ColumnCodec:
         shaper: Shaper | None,
         list_size: int,
     ) -> None:
-        """Keep the parts of the codec.
+        """Keep the parts of the general lattice encoder and decoder of the PNC uplink.
 
         Args:
-            lattice: The multilevel code.
+            lattice: The multilevel code: one binary code for each binary digit of the lattice
+                points.
             constellations: The symbols that each end node sends.
-            correction: Encodes and decodes the side information that the robot sends to the relay.
-            shaper: Chooses the robot's upper digits in place of side information, if it is given.
-            list_size: The number of paths with which a block that fails its checks is retried.
+            correction: Encodes and decodes the side information with which the relay makes the
+                robot's code blocks codewords.
+            shaper: If it is given, it makes them codewords at the robot instead, by choosing the
+                digits that carry none of the robot's data.
+            list_size: The number of list-decoder paths with which a code block that fails its
+                parity checks is decoded again.
         """
         self._lattice = lattice
         self._constellations = constellations
@@ -65,33 +73,47 @@ class ColumnCodec:
         self._list_size = list_size
 
     def modulate(self, end: End, bits: Bits) -> Samples:
-        """Encode an end node's bits (blocks, count) as lattice symbols (blocks, block length)."""
+        """Encode an end node's information bits as lattice symbols.
+
+        The bits have shape (code blocks, information bits in each). The symbols are complex64, of
+        shape (code blocks, block length), with zero mean and without power normalisation.
+        """
         lattice = self._lattice
         symbols = np.empty((len(bits), lattice.length), np.complex64)
         for batch in _batches(*symbols.shape):
             coefficients = lattice.bits_to_coefficients(bits[batch], lattice.orders[end])
             points = lattice.coefficients_to_points(coefficients)
             if end == "robot" and self._shaper:
+                # Choose the digits that carry no data, so that the relay needs no side information.
                 points = self._shaper.shape(points)
             symbols[batch] = self._constellations[end].modulate(points)
         return symbols
 
     def demodulate(self, end: End, symbols: Samples, width: int) -> Bits:
-        """Return the bits (blocks, width) of an end node's noiseless symbols (blocks, length)."""
+        """Return the information bits of an end node's noiseless lattice symbols.
+
+        The symbols are complex64, of shape (code blocks, block length). The bits have shape
+        (code blocks, width), where `width` is that end node's information bits in a code block.
+        """
         points = self._constellations[end].digits_of(symbols)
         return self._lattice.data.gather(self._lattice.points_to_coefficients(points), width)
 
     def correction(self, robot_symbols: Samples) -> Bits:
-        """Return the side information on the robot's symbols (blocks, length), as flat bits.
+        """Return the robot's side information (correction) for the relay, as flat bits.
 
-        It tells the relay what to subtract so that each block is a codeword at every level.
+        It tells the relay what to subtract so that each of the robot's code blocks is a codeword of
+        the controller's larger lattice code. `robot_symbols` is complex64, of shape
+        (blocks, block length). The result has about `self._correction.mean_bits` bits for each code
+        block.
         """
         return self._correction.encode(self._constellations["robot"].digits_of(robot_symbols))
 
     def offset(self, stream: Bits, blocks: int) -> Array:
         """Decode the robot's flat side information into the offset that the relay subtracts.
 
-        The offset is Gaussian integers, as uint8 digits in base 1 + j, (block length, blocks).
+        `stream` holds the bits for `blocks` code blocks. The robot's code block minus the offset is
+        a codeword. The offset has shape (block length, blocks). Each uint8 holds one Gaussian
+        integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
         """
         return self._correction.offset(stream, blocks)
 
@@ -104,20 +126,27 @@ class ColumnCodec:
         offset: Array | None,
         width: int,
     ) -> tuple[Bits, Array]:
-        """Demap and decode received lattice blocks, in batches that fit the CPU's cache.
+        """Demap and decode received code blocks, in batches that fit the CPU's cache.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. The controller uses all levels, and the robot only the lowest.
 
         Args:
             levels_of: The end node whose levels are decoded. For a sum, it is the controller.
-            demapper: The soft demapper.
+            demapper: The soft demapper. It turns noise-scaled symbols and gains into each level's
+                LLRs.
             signals: The received symbols, the robot's gain and the controller's gain, complex64,
                 each of shape (blocks, block length). A gain may also have shape (1, 1).
-            noise_var: The variance of the noise in each real dimension.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                received symbols squared.
             offset: The known offset to subtract from the lattice points, as uint8 digits in base
                 1 + j, of shape (block length, blocks). None means zero.
-            width: The information bits in a block.
+            width: The information bits in a code block.
 
         Returns:
-            The bits, of shape (blocks, width), and whether each block passes its parity checks.
+            The bits, of shape (blocks, width), and a boolean for each code block that says whether
+            it passes its parity checks. Without checks, all are True. With checks, a code block
+            whose gains are all 0 is False.
         """
         lattice = self._lattice
         order = lattice.orders[levels_of]
@@ -136,22 +165,24 @@ class ColumnCodec:
             if lattice.checks_below[order]:
                 # If all gains are 0, or all symbols are erased, the decoder finds the zero block.
                 # That block passes any linear check, so it must be rejected here.
+                # Rows 2 to 5 of the observation are the parts of the two gains.
                 scaled_gains = observation[2:].reshape(-1, known.shape[1])
                 ok[batch] &= scaled_gains.any(axis=0)
             bits[batch] = lattice.data.gather(coefficients, width)
         return bits, ok
 
     def recover(self, end: End, sums: Bits, symbols: Samples, rotation: int, width: int) -> Bits:
-        """Return the other end node's bits, by subtracting this one's block from the decoded sum.
+        """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
-        The relay has decoded the lattice coefficients j^rotation·u_robot + u_controller.
+        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. The
+        relay has decoded j^rotation·u_robot + u_controller.
 
         Args:
             end: The end node that recovers the bits.
-            sums: The bits that the relay decoded, of shape (blocks, bits of the sum).
+            sums: The information bits of that sum, of shape (blocks, bits of the sum).
             symbols: The symbols that `end` sent, complex64, of shape (blocks, block length).
             rotation: The relay's phase rotation of the robot's block, in steps of 90°.
-            width: The other end node's information bits in a block.
+            width: The other end node's information bits in a code block.
 
         Returns:
             Its bits, of shape (blocks, width).
@@ -162,6 +193,7 @@ class ColumnCodec:
             total = lattice.bits_to_coefficients(sums[batch], lattice.order)
             points = self._constellations[end].digits_of(symbols[batch])
             if end == "robot":
+                # The relay has subtracted the offset that the robot reported, so do the same.
                 own = self._correction.corrected_coefficients(points)
                 other = ring.subtract(total, own, rotation)
             else:

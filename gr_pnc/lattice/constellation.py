@@ -21,6 +21,9 @@ _SEARCH_RADIUS = 17
 def nearest_points(order: int, centre: complex) -> Array:
     """Return the Gaussian integer nearest to `centre` in each class (coset) modulo (1 + j)^order.
 
+    A class is the set of Gaussian integers (a + jb with whole a and b) that have the same lowest
+    `order` binary digits in base 1 + j.
+
     Args:
         order: The number of base-(1 + j) digits that define a class, from 0 to 8.
         centre: The point of the complex plane from which distance is measured.
@@ -48,7 +51,12 @@ def nearest_points(order: int, centre: complex) -> Array:
 
 @kernel
 def _look_up_transposed(table: Samples, digits: Array) -> Samples:
-    """Map uint8 indices (block length, blocks) to symbols (blocks, block length) by a table."""
+    """Map bytes to constellation symbols by a table, and transpose the result.
+
+    `digits` is uint8, of shape (block length, code blocks), and `table` is complex64, of shape
+    (256,). The result is complex64, of shape (code blocks, block length), with result[k, i] =
+    table[digits[i, k]].
+    """
     length, blocks = digits.shape
     symbols = np.empty((blocks, length), np.complex64)
     for block in range(blocks):
@@ -79,6 +87,10 @@ class Constellation:
     def hypercube(cls, order: int, scale: complex = 1) -> "Constellation":
         """Return the zero-mean constellation of 2^order equally likely points at spacing |scale|.
 
+        `order` is the number of bits that label a point. The record holds the Gaussian-integer
+        points (2^order,), their probabilities, their mean `centre` and `scale`; the transmitter
+        sends scale·(point − centre).
+
         An even order gives a square QAM. An odd order gives every second point of the next larger
         square QAM, divided by 1 + j. Order 0 is a silent transmitter.
 
@@ -88,32 +100,40 @@ class Constellation:
         if order == 0:
             centre = 0j
         elif order % 2:
-            centre = 0.5 + 0j
+            centre = 0.5 + 0j  # The middle of an edge of the integer grid.
         else:
-            centre = 0.5 + 0.5j
+            centre = 0.5 + 0.5j  # The middle of a square of the integer grid.
         return cls(nearest_points(order, centre), np.full(2**order, 2.0**-order), centre, scale)
 
     @cached_property
     def symbols(self) -> Samples:
-        """Return the symbol that is sent for each point, complex64, of shape (points,)."""
+        """Return the symbol that is sent for each constellation point, complex64, (points,).
+
+        The symbols have zero mean, and their power is not normalised.
+        """
         symbols: Samples = (self.scale * (self.points - self.centre)).astype(np.complex64)
         return symbols
 
     @cached_property
     def power(self) -> float:
-        """Return the mean of |symbol|², with each symbol weighted by its probability."""
+        """Return the constellation's mean |symbol|² (linear), weighted by the probabilities."""
         return float(np.sum(self.probabilities * (self.symbols.real**2 + self.symbols.imag**2)))
 
     @cached_property
     def _symbols_by_digits(self) -> Samples:
-        """Return the symbols repeated to 256 entries, so that an index's high bits are ignored."""
+        """Return the constellation's 2^m symbols, repeated to a complex64 table of shape (256,).
+
+        The index is a lattice point's byte of binary digits in base 1 + j. Because of the
+        repetition, only its low m bits choose the symbol.
+        """
         return np.resize(self.symbols, 256)
 
     @cached_property
     def symbols_by_parts(self) -> Samples:
-        """Return a table (256,) of the symbol that is sent for any lattice point a + jb.
+        """Return a complex64 table (256,) of the symbol that is sent for any lattice point a + jb.
 
-        The index is 16·(a modulo 16) + (b modulo 16).
+        The index is 16·(a modulo 16) + (b modulo 16). `ring.DIGITS` converts that index to the
+        point's byte of digits in base 1 + j, which indexes `_symbols_by_digits`.
         """
         symbols: Samples = self._symbols_by_digits[ring.DIGITS]
         return symbols
@@ -121,12 +141,15 @@ class Constellation:
     def modulate(self, digits: Array) -> Samples:
         """Map lattice points to constellation symbols.
 
+        Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit
+        of (1 + j)^l.
+
         Args:
-            digits: The points, as uint8 digits in base 1 + j, of shape (block length, blocks).
+            digits: The points, as uint8 digits in base 1 + j, of shape (block length, code blocks).
                 With 2^m symbols in the constellation, the low m bits choose the symbol.
 
         Returns:
-            The symbols, complex64, transposed to shape (blocks, block length).
+            The symbols, complex64, transposed to shape (code blocks, block length).
         """
         return _look_up_transposed(self._symbols_by_digits, digits)
 
@@ -134,10 +157,11 @@ class Constellation:
         """Return the lattice points round(symbol / scale + centre) of noiseless symbols.
 
         Args:
-            symbols: complex64, of shape (blocks, block length).
+            symbols: complex64, of shape (code blocks, block length).
 
         Returns:
-            All eight digits of each point in base 1 + j, as uint8, transposed to shape
-            (block length, blocks). They include the high digits that shaping has chosen.
+            The points modulo 16, uint8, with the binary digit of (1 + j)^l in bit l. The shape is
+            transposed: (block length, code blocks). All eight digits are returned, also those above
+            the digits that label a constellation symbol.
         """
         return ring.nearest_digits(symbols, complex(1 / self.scale), complex(self.centre))

@@ -34,9 +34,11 @@ _FLIP_COST = 2
 
 
 def constrained_levels(lattice: Lattice) -> list[int]:
-    """Return the levels above the robot's whose code has a rate below 1 or has parity checks.
+    """Return the numbers of the upper levels whose code has a rate below 1 or parity checks.
 
-    Not every binary word is valid at such a level, so the robot's block needs a correction there.
+    Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code. The
+    upper levels are those on which the controller sends data and the robot does not. Not every
+    binary word is valid at a returned level, so the robot's code block must be corrected there.
     """
     return [
         level
@@ -48,14 +50,18 @@ def constrained_levels(lattice: Lattice) -> list[int]:
 def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Array) -> Bits:
     """Choose the symbols whose digit at one level must flip to make that level a codeword.
 
-    The result d is binary, has a small Σ costs·d, and makes x ± φ^level·d a codeword at `level`,
-    where φ = 1 + j. The level's decoder finds it, as a quantiser. Parity checks are ignored.
+    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+    code. The result d is binary, has a small Σ costs·d, and makes x ± φ^level·d a codeword at
+    `level`, where φ = 1 + j. The level's decoder finds it, as a quantiser. Parity checks are
+    ignored. If the level's code has rate 1, every word is a codeword, and d is 1 just where the
+    cost is negative.
 
     Args:
-        lattice: The multilevel code, with basis G.
-        coefficients: x·G⁻¹ for the blocks x, uint8, (block length, blocks), with level l in bit l.
-        level: The level to fit. The levels below it must fit already.
-        costs: The cost of flipping each symbol's digit, float32, of the same shape.
+        lattice: The multilevel code, with generator matrix G.
+        coefficients: x·G⁻¹ for the code blocks x of lattice points, uint8, of shape
+            (block length, blocks).
+        level: The level to make a codeword. The levels below it must be codewords already.
+        costs: The cost of flipping each symbol's digit, float32, in the shape of `coefficients`.
 
     Returns:
         The flips d, 0 or 1, of shape (block length, blocks).
@@ -64,6 +70,7 @@ def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Arr
     word = lattice.encode_over_integers((coefficients >> np.uint8(level)) & one) & one
     if not lattice.is_coded(level):
         return (costs < 0).view(np.uint8)
+    # The costs act as LLRs that favour the present word: positive for a 0, negative for a 1.
     nearest = lattice.code.quantise(level, costs * (1 - 2 * word.astype(np.float32)))
     # Encoding again gives a true codeword, even if the quantiser has failed.
     codeword = lattice.encode_over_integers(lattice.codewords_to_bits(nearest, level)) & one
@@ -72,15 +79,18 @@ def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Arr
 
 
 def sample_robot_blocks(lattice: Lattice, batches: int) -> list[Array]:
-    """Encode pseudo-random bits as the robot would, to measure statistics of its blocks.
+    """Encode pseudo-random bits as the robot would, to measure statistics of its code blocks.
+
+    Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
+    (1 + j)^l.
 
     Args:
-        lattice: The multilevel code.
+        lattice: The multilevel code. The robot's data lies in its lowest `robot_order` digits.
         batches: The number of arrays to return. They are the same on every host.
 
     Returns:
-        Lattice points as uint8 digits in base 1 + j, each array of shape (block length, blocks).
-        The digits above the robot's levels are 0.
+        The lattice points, each array of shape (block length, blocks). The higher digits are 0. An
+        array has 16384 points, or 8 code blocks if that is more.
     """
     rng = np.random.RandomState(0)
     order = lattice.robot_order
@@ -109,31 +119,48 @@ class Correction:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        """Keep the multilevel code that the robot's blocks must fit."""
+        """Keep the lattice code, of which the robot's corrected code blocks must be codewords."""
         self.lattice = lattice
 
     @property
     def mean_bits(self) -> float:
-        """Return the mean length of one block's correction message in bits, which is 0 here."""
+        """Return the mean length of the correction in bits per code block, which is 0 here.
+
+        The correction is the robot's side information for the relay. This base class sends none.
+        """
         return 0.0
 
     def capacity(self, blocks: int) -> int:
-        """Return the number of bits to reserve for the correction message of this many blocks."""
+        """Return the total bits to reserve for the correction of `blocks` code blocks.
+
+        The correction is the robot's side information for the relay, `mean_bits` for each code
+        block.
+        """
         return round(blocks * self.mean_bits)
 
     def encode(self, points: Array) -> Bits:
-        """Return the flat correction message for the robot's lattice points; here it is empty."""
+        """Return the robot's side information (correction) for the relay, as flat bits.
+
+        This base class sends none. It ignores the robot's lattice `points`, uint8, of shape
+        (block length, code blocks), and returns an empty array.
+        """
         return np.zeros(0, np.uint8)
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Return the offset that the relay subtracts: here uint8 zeros, (block length, blocks)."""
+        """Return the offset that the relay subtracts from the received lattice points: here 0.
+
+        This base class ignores `stream`, the bits of the robot's side information. The result is
+        uint8 zeros, of shape (block length, blocks), with a column for each code block.
+        """
         return np.zeros((self.lattice.length, blocks), np.uint8)
 
     def corrected_coefficients(self, points: Array) -> Array:
-        """Return (x − e)·G⁻¹, the robot's share of the coefficients that the relay decodes.
+        """Return the coefficients x·G⁻¹ of the robot's code blocks x, which need no correction.
 
-        Here the offset e is 0. G is the lattice's basis. The robot's points x and the result are
-        uint8 digits in base 1 + j, of shape (block length, blocks).
+        G is the lattice's generator matrix. The relay decodes the sum of this result and the
+        controller's coefficients. `points` holds x, and both it and the result have shape
+        (block length, blocks). Each uint8 holds one Gaussian integer (a + jb with whole a and b):
+        bit l is its binary digit of (1 + j)^l.
         """
         return self.lattice.points_to_coefficients(points)
 
@@ -146,25 +173,40 @@ class SyndromeCorrection(Correction):
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        """Look up which digits of the lattice coefficients make up the syndrome."""
+        """Look up which digits of the lattice coefficients make up the syndrome.
+
+        The syndrome is the robot's side information for the relay. `_positions` holds its bit
+        positions in the coefficients u = x·G⁻¹ of a code block x, where G is the generator matrix.
+        `_frozen_digits`, uint8, of shape (block length, 1), masks the bits of each coefficient that
+        are 0 in every codeword.
+        """
         super().__init__(lattice)
         self._positions = lattice.syndrome
         self._frozen_digits = lattice.frozen_digits[:, None]
 
     @property
     def mean_bits(self) -> float:
-        """Return the length of one block's syndrome in bits, which is the same for all blocks."""
+        """Return the length of the syndrome in bits per code block, which is constant.
+
+        The syndrome is the robot's side information for the relay. It has one bit for each
+        redundant bit of the binary codes that only the controller uses.
+        """
         return float(self._positions.size)
 
     def _violations(self, coefficients: Array) -> Array:
-        """Return the digits of lattice coefficients that keep a block from being a codeword.
+        """Return the digits of lattice coefficients that keep a code block from being a codeword.
+
+        Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit
+        of (1 + j)^l.
 
         Args:
-            coefficients: x·G⁻¹, uint8, (block length, blocks), with the digit of level l in bit l.
+            coefficients: x·G⁻¹, for lattice points x and the generator matrix G. It is uint8, of
+                shape (block length, blocks).
 
         Returns:
-            An array of the same form. It has a 1 at each frozen digit that is not 0, and at the
-            check bit of each parity check that fails.
+            An array of the same form and shape. It has a 1 at each frozen digit
+            (one that is 0 in every codeword) that is not 0, and at the check bit of each parity
+            check that fails.
         """
         violations: Array = coefficients & self._frozen_digits
         if self.lattice.checks.size:
@@ -173,13 +215,19 @@ class SyndromeCorrection(Correction):
         return violations
 
     def encode(self, points: Array) -> Bits:
-        """Return the syndromes of the robot's blocks at the levels above its own.
+        """Return the syndromes of the robot's code blocks, as side information for the relay.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. The upper levels are those on which the controller sends data and the robot does not.
+        The syndrome is the digits of x·G⁻¹ that should be 0 at the upper levels, and one bit for
+        each parity check there, where x is the robot's code block and G is the generator matrix.
 
         Args:
-            points: The points that it sends, as uint8 digits in base 1 + j, (block length, blocks).
+            points: The lattice points x that the robot sends, uint8, of shape
+                (block length, blocks).
 
         Returns:
-            A flat array of bits, with `mean_bits` for each block in sequence.
+            A flat array of bits, with `mean_bits` for each code block in sequence.
         """
         violations = self._violations(self.lattice.points_to_coefficients(points))
         return self._positions.gather(violations).ravel()
@@ -187,21 +235,29 @@ class SyndromeCorrection(Correction):
     def offset(self, stream: Bits, blocks: int) -> Array:
         """Rebuild from the robot's syndromes s the offset e = s·G that the relay subtracts.
 
+        G is the lattice's generator matrix. The syndrome s holds the digits of x·G⁻¹ that keep the
+        robot's code block x from being a codeword, so x − e is a codeword.
+
         Args:
-            stream: The flat syndrome bits, block after block. Missing bits count as 0.
-            blocks: The number of blocks.
+            stream: The flat syndrome bits, `mean_bits` for each code block. Missing bits count as
+                0, and extra bits are ignored.
+            blocks: The number of code blocks.
 
         Returns:
-            Gaussian integers, as uint8 digits in base 1 + j, of shape (block length, blocks).
+            The offset, of shape (block length, blocks). Each uint8 holds one Gaussian integer
+            (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
         """
         bits = split_into_blocks(stream, blocks, self._positions.size)
         return self.lattice.coefficients_to_points(self._positions.scatter(bits))
 
     def corrected_coefficients(self, points: Array) -> Array:
-        """Return x·G⁻¹ minus its syndrome: the robot's share of what the relay decodes.
+        """Return the coefficients x·G⁻¹ of the robot's code blocks x, minus their syndrome.
 
-        G is the lattice's basis. The robot's points x and the result are uint8 digits in base
-        1 + j, of shape (block length, blocks).
+        G is the lattice's generator matrix, and the syndrome is the digits that keep x from being a
+        codeword. The relay decodes the sum of this result and the controller's coefficients.
+        `points` holds x, and both it and the result have shape (block length, blocks). Each uint8
+        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
+        (1 + j)^l.
         """
         coefficients = self.lattice.points_to_coefficients(points)
         return ring.subtract(coefficients, self._violations(coefficients))
@@ -215,10 +271,15 @@ class PolarCorrection(Correction):
     """
 
     def __init__(self, lattice: Lattice, robot: Constellation) -> None:
-        """Build a lossless polar source code for each coded level above the robot's.
+        """Build a lossless polar source code for each upper level whose code rate is below 1.
+
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        The upper levels are those on which the controller sends data and the robot does not. The
+        source code compresses the bit flips that make the robot's code block a codeword there.
+        `_checks` receives the positions of the upper levels' check bits.
 
         Args:
-            lattice: The multilevel code that the robot's blocks must fit.
+            lattice: The multilevel code that the robot's code blocks must fit.
             robot: The robot's constellation, which decides the upper digits of its symbols.
         """
         super().__init__(lattice)
@@ -233,15 +294,21 @@ class PolarCorrection(Correction):
         self._checks = lattice.checks.from_level(lattice.robot_order)
 
     def _quantise(self, points: Array) -> tuple[list[Bits], Array, Array]:
-        """Move the robot's blocks x to nearby lattice points x − e, one upper level at a time.
+        """Move the robot's code blocks x to nearby codewords x − e, one upper level at a time.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. The upper levels are those on which the controller sends data and the robot does not.
 
         Args:
-            points: x, as uint8 digits in base 1 + j, of shape (block length, blocks).
+            points: The lattice points x that the robot sends, uint8, of shape
+                (block length, blocks).
 
         Returns:
-            Three results, whose arrays have that shape too: a list with the binary flips of each
-            coded upper level; coefficients with a 1 at each check bit that then fails; and the
-            coefficients (x − e)·G⁻¹ of the lattice point, where G is the basis.
+            Three results, whose arrays are uint8 and have that shape too. The first is a list with
+            the bit flips (0 or 1) of each upper level whose code rate is below 1. The second is
+            coefficients with a 1 at the check bit of each parity check that still fails after the
+            flips. The third is the codeword's coefficients (x − e)·G⁻¹, where G is the generator
+            matrix.
         """
         lattice = self.lattice
         coefficients = lattice.points_to_coefficients(points)
@@ -257,9 +324,14 @@ class PolarCorrection(Correction):
 
     @cached_property
     def _sample_lengths(self) -> list[int]:
-        """Return the length in bits of the compressed correction of many pseudo-random blocks."""
+        """Return the correction's length in bits for each of many pseudo-random code blocks.
+
+        The correction is the robot's side information for the relay: the compressed bit flips that
+        make its code block a codeword, and `_checks.size` results of parity checks.
+        """
         lengths = []
         for batch in sample_robot_blocks(self.lattice, _LENGTH_SAMPLE_BATCHES):
+            # Modulation keeps the low digits of each point, and sets the higher ones.
             sent_points = self._robot.digits_of(self._robot.modulate(batch))
             flips_by_level, _, _ = self._quantise(sent_points)
             levels = list(zip(self._source_codes.values(), flips_by_level, strict=True))
@@ -270,7 +342,11 @@ class PolarCorrection(Correction):
 
     @cached_property
     def _length_deviation(self) -> float:
-        """Return the standard deviation of the length of one block's correction, in bits."""
+        """Return the standard deviation of the length of one code block's correction, in bits.
+
+        The correction is the robot's compressed side information for the relay. `_sample_lengths`
+        holds its length for many pseudo-random code blocks.
+        """
         lengths = self._sample_lengths
         # Integer arithmetic gives the same slot size on every host.
         scaled_variance = len(lengths) * sum(n * n for n in lengths) - sum(lengths) ** 2
@@ -278,32 +354,44 @@ class PolarCorrection(Correction):
 
     @property
     def mean_bits(self) -> float:
-        """Return the mean length of one block's correction in bits, measured on random blocks."""
+        """Return the mean length of the correction, in bits per code block.
+
+        The correction is the robot's compressed side information for the relay. `_sample_lengths`
+        holds its length for many pseudo-random code blocks.
+        """
         return sum(self._sample_lengths) / len(self._sample_lengths)
 
     def capacity(self, blocks: int) -> int:
-        """Return the number of bits to reserve for the compressed correction of this many blocks.
+        """Return the total bits to reserve for the correction of `blocks` code blocks.
 
-        The length varies with the data. So the result is the mean, plus four standard deviations
-        (which include the uncertainty of the measured mean), plus an allowance for the long tail.
+        The correction is the robot's compressed side information for the relay. Its length varies
+        with the data. So the result is the mean, plus four standard deviations (which include the
+        uncertainty of the measured mean), plus an allowance for the long tail.
         """
         if not blocks:
             return 0
+        # The total's standard deviation, in units of that of one code block.
         spread = math.sqrt(blocks + blocks * blocks / len(self._sample_lengths))
         margin = _CAPACITY_DEVIATIONS * self._length_deviation * spread
-        # At each level, this is room for the source code to name two more wrongly guessed rows.
+        # Each source code lists the indices of the bits that its decoder would guess wrongly.
+        # This is room for two more such indices in each.
         tail = 2 * self.lattice.length.bit_length() * len(self._source_codes)
         return math.ceil(blocks * self.mean_bits + margin) + tail
 
     def encode(self, points: Array) -> Bits:
-        """Return the message that tells the relay how to move the robot's blocks onto the lattice.
+        """Return the side information with which the relay makes the robot's blocks codewords.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. The upper levels are those on which the controller sends data and the robot does not.
 
         Args:
-            points: The points that it sends, as uint8 digits in base 1 + j, (block length, blocks).
+            points: The lattice points that the robot sends, uint8, of shape
+                (block length, code blocks).
 
         Returns:
-            A flat array of bits, of variable length: the failed parity checks, and then each upper
-            level's flips to the nearest codeword, compressed by a polar source code.
+            A flat array of bits, of variable length. First comes one bit for each upper-level
+            parity check of each code block, which is 1 if it fails. Then come each upper level's
+            bit flips to a nearby codeword, compressed by a polar source code.
         """
         flips_by_level, failed, _ = self._quantise(points)
         levels = zip(self._source_codes.values(), flips_by_level, strict=True)
@@ -311,14 +399,20 @@ class PolarCorrection(Correction):
         return np.concatenate([self._checks.gather(failed).ravel(), *compressed])
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Decompress the robot's correction message into the offset that the relay subtracts.
+        """Decompress the robot's side information into the offset that the relay subtracts.
+
+        The robot's code block minus this offset is a codeword. Level l is binary digit l of the
+        lattice points in base 1 + j, and has its own binary code. The upper levels are those on
+        which the controller sends data and the robot does not.
 
         Args:
-            stream: Flat bits: the failed parity checks, then each upper level's compressed flips.
-            blocks: The number of blocks.
+            stream: Flat bits: one for each upper-level parity check of each code block
+                (1 if it fails), and then each upper level's compressed bit flips.
+            blocks: The number of code blocks.
 
         Returns:
-            Gaussian integers, as uint8 digits in base 1 + j, of shape (block length, blocks).
+            Gaussian integers, uint8, with the digit of level l in bit l, of shape
+            (block length, blocks).
         """
         failed = split_into_blocks(stream, blocks, self._checks.size)
         position = failed.size
@@ -333,10 +427,12 @@ class PolarCorrection(Correction):
         return offset
 
     def corrected_coefficients(self, points: Array) -> Array:
-        """Return (x − e)·G⁻¹, the robot's share of the coefficients that the relay decodes.
+        """Return the coefficients (x − e)·G⁻¹ of the robot's corrected code blocks.
 
-        The offset e moves the robot's points x to a nearby lattice point, and G is the basis. Both
-        x and the result are uint8 digits in base 1 + j, of shape (block length, blocks).
+        The offset e moves the robot's lattice points x to a nearby codeword, and G is the generator
+        matrix. The relay decodes the sum of this result and the controller's coefficients. `points`
+        holds x, and both it and the result have shape (block length, blocks). Each uint8 holds one
+        Gaussian integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
         """
         _, _, coefficients = self._quantise(points)
         return coefficients

@@ -32,14 +32,18 @@ def _set_digit(coefficients: Array, bits: Bits, level: int) -> None:
 
 
 def decode_multistage(lattice: Lattice, level_llrs: LevelLlrs, order: int, offset: Array) -> Array:
-    """Decode lattice blocks by multistage decoding: one binary code after another, with one path.
+    """Decode code blocks by multistage decoding: one binary code after another, with one path.
+
+    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+    code.
 
     Args:
-        lattice: The multilevel code, with basis G.
-        level_llrs: Gives a level's LLRs for the received blocks, once the lower levels are known.
-        order: The number of levels to decode.
-        offset: The known part of the received points, which are offset + u·G. It holds Gaussian
-            integers as uint8 digits in base 1 + j, and has shape (block length, blocks).
+        lattice: The multilevel code, with generator matrix G.
+        level_llrs: A function of a level and of the known part of the points. It gives that level's
+            LLRs for the received symbols, positive for a 0.
+        order: The number of levels to decode, from level 0.
+        offset: The part of the received lattice points that is known in advance; the points are
+            offset + u·G. It holds Gaussian integers, uint8, of shape (block length, blocks).
 
     Returns:
         The coefficients u, in the same form and shape. Bit l holds the decoded bits of level l.
@@ -60,19 +64,21 @@ def decode_multistage(lattice: Lattice, level_llrs: LevelLlrs, order: int, offse
 def decode_list(
     lattice: Lattice, level_llrs: LevelLlrs, order: int, offset: Array, blocks: Array, paths: int
 ) -> tuple[Array, Array]:
-    """Decode some lattice blocks by multistage list decoding, and pick the best valid path.
+    """Decode some code blocks by multistage list decoding, and pick the best valid path.
 
-    One list runs through all levels, so a later level can settle a doubtful choice at an earlier
-    one. The cost of a path is −ln of its probability, given what was received. A path that fails a
-    parity check is dropped.
+    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+    code. One list runs through all levels, so a later level can settle a doubtful choice at an
+    earlier one. The cost of a path is −ln of its probability, given what was received. A path that
+    fails a parity check is dropped.
 
     Args:
-        lattice: The multilevel code, with basis G.
-        level_llrs: Gives a level's LLRs for the received blocks, once the lower levels are known.
-        order: The number of levels to decode.
-        offset: The known part of the received points, which are offset + u·G. It holds Gaussian
-            integers as uint8 digits in base 1 + j, and has shape (block length, all blocks).
-        blocks: The indices of the blocks to decode.
+        lattice: The multilevel code, with generator matrix G.
+        level_llrs: A function of a level and of the known part of the points. It gives that level's
+            LLRs for the received symbols, positive for a 0.
+        order: The number of levels to decode, from level 0.
+        offset: The part of the received lattice points that is known in advance; the points are
+            offset + u·G. It holds Gaussian integers, uint8, of shape (block length, all blocks).
+        blocks: The indices of the code blocks (columns of `offset`) to decode.
         paths: The list size.
 
     Returns:
@@ -83,7 +89,7 @@ def decode_list(
     known = offset.take(block_of_path, axis=1)
     coefficients = np.zeros_like(known)
     costs = np.full((len(blocks), paths), NO_PATH, np.float32)
-    costs[:, 0] = 0
+    costs[:, 0] = 0  # Each list starts with one path. The huge cost NO_PATH marks an empty place.
     for level in range(order):
         llr = level_llrs(level, known, block_of_path)
         # The code's list decoder adds only the cost of the bits that go against their LLRs.
@@ -102,6 +108,7 @@ def decode_list(
             costs[failed != 0] = NO_PATH
         if level + 1 < order:
             known = ring.add_at_level(known, lattice.encode_over_integers(bits), level)
+    # The paths of a code block are adjacent columns.
     best = paths * np.arange(len(blocks)) + costs.argmin(axis=1)
     return coefficients[:, best], costs.min(axis=1) < NO_PATH / 2
 
@@ -109,14 +116,18 @@ def decode_list(
 def decode_checked(
     lattice: Lattice, level_llrs: LevelLlrs, order: int, offset: Array, list_size: int
 ) -> tuple[Array, Array]:
-    """Decode lattice blocks with one path, then again with a list where the parity checks fail.
+    """Decode code blocks with one path, then again with a list where the parity checks fail.
+
+    The decoder takes the levels of the lattice one after another. Level l is binary digit l in base
+    1 + j, stored in bit l of a uint8, and has its own binary code.
 
     Args:
-        lattice: The multilevel code, with basis G.
-        level_llrs: Gives a level's LLRs for the received blocks, once the lower levels are known.
-        order: The number of levels to decode.
-        offset: The known part of the received points, which are offset + u·G. It holds Gaussian
-            integers as uint8 digits in base 1 + j, and has shape (block length, blocks).
+        lattice: The multilevel code, with generator matrix G.
+        level_llrs: A function of a level and of the known part of the points. It gives that level's
+            LLRs for the received symbols, positive for a 0.
+        order: The number of levels to decode, from level 0.
+        offset: The part of the received lattice points that is known in advance; the points are
+            offset + u·G. It holds Gaussian integers, uint8, of shape (block length, blocks).
         list_size: The number of paths in the second attempt. With 1 there is no second attempt.
 
     Returns:

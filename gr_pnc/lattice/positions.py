@@ -15,7 +15,7 @@ from gr_pnc.kernels.decorators import kernel
 
 @kernel
 def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
-    """Write each block's bits into chosen bit positions of a column of bytes.
+    """Write each code block's bits into chosen bit positions of a column of bytes.
 
     The bits fill bit 0 of the rows `ranking[spans[0, 0]:spans[0, 1]]`, then bit 1 of the rows that
     `spans[1]` selects, and so on until they run out. All other positions are 0.
@@ -46,7 +46,7 @@ def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
 
 @kernel
 def _gather(digits: Array, ranking: Array, spans: Array, count: int) -> Bits:
-    """Read `count` bits for each block from chosen bit positions of a column of bytes.
+    """Read `count` bits for each code block from chosen bit positions of a column of bytes.
 
     It reads bit 0 of the rows `ranking[spans[0, 0]:spans[0, 1]]`, then bit 1 of the rows that
     `spans[1]` selects, and so on. This is the inverse of `_scatter`.
@@ -88,11 +88,14 @@ class DigitPositions:
     """
 
     def __init__(self, ranking: Array, spans: Sequence[tuple[int, int]]) -> None:
-        """Select the rows `ranking[start:stop]` at each level.
+        """Define an ordered set of bit positions: the rows `ranking[start:stop]` at each level.
+
+        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
+        which is a bit number within that row's byte.
 
         Args:
             ranking: The row numbers from the most to the least reliable, of shape (block length,).
-            spans: The (start, stop) of each level, from level 0 up.
+            spans: The (start, stop) within `ranking` for each level, from level 0 up.
         """
         self._ranking = ranking.astype(np.uint16)
         self._spans = np.array(spans, np.int64)
@@ -101,30 +104,48 @@ class DigitPositions:
         self.tables = (self._ranking, self._spans)
 
     def count_below(self, order: int) -> int:
-        """Return how many of these bit positions lie in the lowest `order` levels."""
+        """Return how many of this set's bit positions lie in levels 0 to `order` − 1.
+
+        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
+        which is a bit number within that row's byte. The count is for one code block. `_spans[l]`
+        is the (start, stop) of the ranked rows that the set holds at level l.
+        """
         return int(np.diff(self._spans[:order]).sum())
 
     def from_level(self, level: int) -> "DigitPositions":
-        """Return the subset of these bit positions that lie at `level` or above."""
+        """Return a new set of those bit positions of this set that lie at `level` or above.
+
+        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
+        which is a bit number within that row's byte. `_spans[l]` is the (start, stop) of the rows
+        in `_ranking` that the set holds at level l, so (0, 0) empties a level.
+        """
         return DigitPositions(self._ranking, [(0, 0)] * level + self._spans[level:].tolist())
 
     def scatter(self, bits: Bits) -> Array:
-        """Write each block's bits into these positions, in order, and leave all others at 0.
+        """Write each code block's bits into this set's bit positions, and leave all others at 0.
+
+        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
+        which is a bit number within that row's byte. The positions are filled from level 0 up.
 
         Args:
-            bits: Of shape (blocks, count), where the count is at most `size`.
+            bits: Of shape (blocks, count), where the count is at most `size`, the number of
+                positions.
 
         Returns:
-            Lattice coefficients, uint8, of shape (block length, blocks), with level l in bit l.
+            The lattice coefficients, uint8, of shape (block length, blocks).
         """
         return _scatter(bits, self._ranking, self._spans)
 
     def gather(self, digits: Array, count: int | None = None) -> Bits:
-        """Read each block's bits from the first `count` of these positions.
+        """Read each code block's bits from the first `count` of this set's bit positions.
+
+        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
+        which is a bit number within that row's byte. The positions are read from level 0 up.
 
         Args:
-            digits: Lattice coefficients, uint8, (block length, blocks), with level l in bit l.
-            count: The number of bits to read from each block. The default is `size`.
+            digits: The lattice coefficients, uint8, of shape (block length, blocks).
+            count: The number of bits to read from each code block. By default all positions are
+                read.
 
         Returns:
             The bits, of shape (blocks, count).

@@ -1,7 +1,8 @@
 """The mathematics of the demappers' compiled kernels, in plain NumPy.
 
-Each function here is the *twin* of one or more kernels in `gr_pnc.lattice.demapping`, and the tests
-compare them. The twins use exact exponentials and logarithms, and are slow. No node imports them.
+Each function here is the NumPy version of one or more kernels in `gr_pnc.lattice.demapping`, and
+the tests compare them. These versions use exact exponentials and logarithms, and are slow. No node
+imports them.
 
 The channel is  y = a·x_robot + b·x_controller + noise,  with complex gains a and b. The relay wants
 the digits, in base φ = 1 + j, of the Gaussian integer s = j^rotation·p_robot + p_controller, where
@@ -22,31 +23,43 @@ _MAX_COORDINATE = 12
 
 
 def is_divisible(values: Array, order: int) -> Array:
-    """Return where complex `values` are (1 + j)^order times a number with whole parts."""
+    """Return whether each complex value is (1 + j)^order times a number with whole parts.
+
+    The result is bool, in the shape of `values`.
+    """
     quotients = values / PHI**order
     return np.asarray(np.isclose(quotients, np.round(quotients)))
 
 
 def box_plus(first: Array, second: Array) -> Array:
-    """Return the LLR of the XOR of two independent bits: ln((1 + e^(a+b)) / (e^a + e^b))."""
+    """Return the LLR of the XOR of two independent bits: ln((1 + e^(a+b)) / (e^a + e^b)).
+
+    The inputs a (`first`) and b (`second`) are the bits' LLRs, ln(P(0) / P(1)). The operation is
+    element by element.
+    """
     return np.asarray(np.logaddexp(0, first + second) - np.logaddexp(first, second))
 
 
 def hard_decision_costs(llr: Array) -> Array:
-    """Return −ln P(all hard decisions are right) for each column of LLRs (bits, columns)."""
+    """Return −ln P(all hard decisions are right) for each column of LLRs (bits, columns).
+
+    The result is in nats, of shape (columns,).
+    """
     return np.asarray(np.logaddexp(0, -abs(llr)).sum(axis=0))
 
 
 def observe(received: Array, robot_gain: Array, controller_gain: Array, noise_var: float) -> Array:
     """Scale symbols and gains so that a likelihood is 2^−|y − a·x_robot − b·x_controller|².
 
-    This is the twin of `observe_rows`, without its limits on very large values.
+    The channel is y = a·x_robot + b·x_controller + noise. This is the NumPy version of the compiled
+    kernel `observe_rows`, without its limits on very large values.
 
     Args:
         received: The symbols y, complex, of shape (symbols,).
         robot_gain: The gains a, of the same shape.
         controller_gain: The gains b, of the same shape.
-        noise_var: The variance of the noise in each real dimension.
+        noise_var: The variance of the noise in each real dimension, linear, in the units of the
+            received symbols squared.
 
     Returns:
         The real and imaginary parts of y, of a and of b after scaling, of shape (6, symbols).
@@ -58,13 +71,14 @@ def observe(received: Array, robot_gain: Array, controller_gain: Array, noise_va
 def digit_llr(log_likelihoods: Array, candidates: Array, known: Array, level: int) -> Array:
     """Return the LLR of digit `level`, in base 1 + j, of s − known, given that those below are 0.
 
-    This is the twin of `fold_classes` followed by `pick_llr`.
+    A Gaussian integer s (whole real and imaginary parts) is Σ d_l·(1 + j)^l, with binary digits
+    d_l. This is the NumPy version of the compiled kernels `fold_classes` and `pick_llr` together.
 
     Args:
         log_likelihoods: ln P(y, s) for each received symbol y and each candidate for the Gaussian
             integer s, of shape (symbols, candidates).
         candidates: The candidates for s, complex, of shape (candidates,).
-        known: The part of s that the lower levels have given, complex, of shape (symbols,).
+        known: The part of s that is already decoded, complex, of shape (symbols,).
         level: The digit's number, from 0.
 
     Returns:
@@ -89,17 +103,19 @@ def joint_llr(
 ) -> Array:
     """Return the exact LLR of one digit of the sum of two lattice points, over all symbol pairs.
 
-    This is the twin of `pair_llrs` and `grid_llrs`. With a silent robot, it is also the twin of
-    `_axis_llrs` followed by `_combine_axes`.
+    This is the NumPy version of the compiled kernels `pair_llrs` and `grid_llrs`. With a silent
+    robot, it also equals `_axis_llrs` followed by `_combine_axes`.
 
     Args:
         signals: y, a and b in y = a·x_robot + b·x_controller + noise, each of shape (symbols,).
-        noise_var: The variance of the noise in each real dimension.
+        noise_var: The variance of the noise in each real dimension, linear, in the units of the
+            received symbols squared.
         robot: The robot's symbols x_robot, with their lattice points and probabilities.
         controller: The same for the controller, whose symbols are equally likely.
         rotation: The sum is s = j^rotation·(robot's point) + (controller's point).
-        known: The part of s that the lower levels have given, complex, of shape (symbols,).
-        level: The number of the digit of s − known, in base 1 + j.
+        known: The part of s that is already decoded, complex, of shape (symbols,).
+        level: The number of the binary digit of s − known, in base 1 + j. The digits below it are
+            taken as 0.
 
     Returns:
         ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
@@ -116,7 +132,8 @@ def equalise(
 ) -> Array:
     """Divide each symbol y by the gain h = robot_weight·a + controller_weight·b, and add `shift`.
 
-    This is the twin of the kernel `equalise`.
+    This is the NumPy version of the compiled kernel `equalise`, a one-tap zero-forcing equaliser.
+    The channel is y = a·x_robot + b·x_controller + noise.
 
     Args:
         observation: The real and imaginary parts of y and of the gains a and b, (6, symbols).
@@ -139,7 +156,10 @@ def misalignment(
     """Return the interference that unequal gains cause, as a linear ratio to the noise power.
 
     It is power·|robot_gain − unit·controller_gain|² / (2·noise_var), in the shape of the gains.
-    This is the twin of the kernel `misalignment`, whose arguments `unit` and `power` are the same.
+    `unit` is the ratio of the two complex channel gains at perfect alignment: 1, j, −1 or −j.
+    `power` is the variance of the robot's symbol once the sum of both symbols is known, and
+    `noise_var` is the noise variance in each real dimension. This is the NumPy version of the
+    compiled kernel `misalignment`.
     """
     return np.asarray(power * abs(robot_gain - unit * controller_gain) ** 2 / (2 * noise_var))
 
@@ -147,13 +167,15 @@ def misalignment(
 def modulo_llr(equalised: Array, noise_var: float, known: Array, level: int) -> Array:
     """Return the LLR of one digit of a Gaussian integer s in noise, where any s is equally likely.
 
-    This is the twin of the kernel `modulo_llr`. It cuts the plane off at ±12 on each axis.
+    This is the NumPy version of the compiled kernel `modulo_llr`. It cuts the plane off at ±12 on
+    each axis.
 
     Args:
         equalised: s + noise, complex, of shape (symbols,).
         noise_var: The variance of that noise in each real dimension.
-        known: The part of s that the lower levels have given, complex, of shape (symbols,).
-        level: The number of the digit of s − known, in base 1 + j.
+        known: The part of s that is already decoded, complex, of shape (symbols,).
+        level: The number of the binary digit of s − known, in base 1 + j. The digits below it are
+            taken as 0.
 
     Returns:
         ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).

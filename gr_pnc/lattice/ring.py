@@ -45,6 +45,7 @@ def digits_of(values: Array) -> Array:
     """
     real = np.rint(values.real).astype(int)
     imaginary = np.rint(values.imag).astype(int)
+    # The table maps the two parts, each modulo 16 (`& 15`), to the byte of digits.
     digits: Array = DIGITS[16 * (real & 15) + (imaginary & 15)]
     return digits
 
@@ -85,11 +86,11 @@ def from_parts(real: np.int8, imaginary: np.int8) -> np.uint8:
 @inlined
 def rotate_parts(real: np.int8, imaginary: np.int8, rotation: int) -> tuple[np.int8, np.int8]:
     """Return the real and imaginary parts of j^rotation·(real + j·imaginary)."""
-    if rotation & 1:
+    if rotation & 1:  # Multiply by j.
         old_real = real
         real = np.int8(-imaginary)
         imaginary = old_real
-    if rotation & 2:
+    if rotation & 2:  # Multiply by −1.
         real = np.int8(-real)
         imaginary = np.int8(-imaginary)
     return real, imaginary
@@ -142,7 +143,7 @@ def subtract(left: Array, right: Array, rotation: int = 0) -> Array:
     All three are uint8 matrices of one shape. Each byte is a Gaussian integer, with the digit of
     (1 + j)^l in bit l.
     """
-    return _add_rotated(left, right, (rotation + 2) % 4)
+    return _add_rotated(left, right, (rotation + 2) % 4)  # j² = −1
 
 
 @kernel
@@ -165,9 +166,11 @@ def add_at_level(digits: Array, integers: Array, level: int) -> Array:
 
 
 def rotate(digits: Array, rotation: int) -> Array:
-    """Return j^rotation·x for Gaussian integers x, stored as uint8 digits in base 1 + j.
+    """Return j^rotation·x modulo 16, element by element: a rotation in steps of 90°.
 
-    If the rotation is a multiple of 4, the result is `digits` itself and not a copy.
+    `digits` holds x, and the result has the same form and shape. Each uint8 holds one Gaussian
+    integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l. If the rotation is
+    a multiple of 4, the result is `digits` itself and not a copy.
     """
     return add(np.zeros(digits.shape, np.uint8), digits, rotation) if rotation % 4 else digits
 
@@ -209,12 +212,13 @@ def _merge_parts(parts: Array) -> Array:
 
 
 def apply_linear_map(linear_map: Callable[[Array], Array], digits: Array) -> Array:
-    """Apply a real integer matrix, such as a code's basis, to columns of Gaussian integers.
+    """Multiply columns of Gaussian integers by a real integer matrix, modulo 16.
 
     Args:
         linear_map: Multiplies each uint8 column of its argument by the matrix, modulo 16. It is
             applied to the real and to the imaginary parts.
-        digits: uint8, of shape (block length, blocks), with the digit of (1 + j)^l in bit l.
+        digits: The Gaussian integers, uint8, of shape (block length, code blocks), with the digit
+            of (1 + j)^l in bit l.
 
     Returns:
         The products modulo 16, in the same form and shape as `digits`.
@@ -257,13 +261,14 @@ def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
     """Round symbols·factor + shift to the nearest Gaussian integers (a hard decision).
 
     Args:
-        symbols: complex64, of shape (blocks, block length).
+        symbols: Lattice symbols, complex64, of shape (code blocks, block length). A real or
+            imaginary part that is a NaN, or has a magnitude of 2^23 or more, counts as 0.
         factor: The complex factor that brings the symbols to a spacing of 1.
         shift: The offset that then brings them onto whole real and imaginary parts.
 
     Returns:
         The Gaussian integers modulo 16, uint8, with the digit of (1 + j)^l in bit l. The shape is
-        transposed: (block length, blocks).
+        transposed: (block length, code blocks).
     """
     blocks, length = symbols.shape
     float_bits = symbols.reshape(-1).view(np.uint32)
@@ -273,6 +278,7 @@ def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
         row = float_bits[2 * length * block :]
         for i in range(length):
             real, imaginary = nearest_parts(row[2 * i], row[2 * i + 1], factor, shift)
+            # DIGITS maps the two parts, each modulo 16 (`& 15`), to the byte of digits.
             table_indices[i] = 16 * (real & 15) + (imaginary & 15)
         for i in range(length):
             digits[i, block] = DIGITS[table_indices[i]]

@@ -41,17 +41,22 @@ class PolarRowCodec:
 
     @staticmethod
     def supports(lattice: Lattice, correction: Correction, shaper: Shaper | None) -> bool:
-        """Return whether this class can run a codec with these parts.
+        """Return whether this fast lattice codec, which keeps code blocks in rows, can be used.
 
-        The code must be the built-in polar code, without parity checks. The robot must send either
-        no side information (correction) or the syndrome, and must not use a shaper.
+        The lattice's binary codes must be the built-in polar codes, without parity checks. The
+        robot's side information for the relay (`correction`) must be empty or a plain syndrome, and
+        not the compressed kind. There must be no `shaper`, which would alter the robot's symbols in
+        place of side information.
         """
         if shaper or isinstance(correction, PolarCorrection):
             return False
         return type(lattice.code) is NestedPolar and not lattice.checks.size
 
     def __init__(self, lattice: Lattice, constellations: dict[End, Constellation]) -> None:
-        """Prepare the tables that the compiled kernels need.
+        """Prepare the tables that the compiled encoding and decoding kernels need.
+
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        A code block of lattice points is x = u·G, with coefficients u and generator matrix G.
 
         Args:
             lattice: A multilevel polar code without parity checks.
@@ -60,6 +65,8 @@ class PolarRowCodec:
         assert isinstance(lattice.code, NestedPolar)
         self._length = lattice.length
         self._orders = lattice.orders
+        # A symbol takes 6 floats of demapper input and 2^order LLRs. A batch is a multiple of
+        # LANES (16) code blocks.
         floats_per_block = (OBSERVATION_ROWS + 2**lattice.order) * lattice.length
         self._batch_blocks = LANES * max(1, _BATCH_FLOATS // floats_per_block // LANES)
 
@@ -71,6 +78,7 @@ class PolarRowCodec:
         self._all_steps = np.concatenate(self._steps)
         self._step_starts = np.cumsum([0, *map(len, self._steps)])
 
+        # Where in u the information bits lie, and the robot's side information (syndrome).
         self._data_positions = lattice.data.tables
         self._syndrome_positions = lattice.syndrome.tables
         self._syndrome_bits = lattice.syndrome.size
@@ -81,6 +89,7 @@ class PolarRowCodec:
             for end, own in constellations.items()
         }
         # The relay subtracts the syndrome, so the robot's frozen digits are not part of the sum.
+        # These are bit masks for each coefficient, in which 255 keeps all eight digits.
         all_digits = np.full(self._length, 255, np.uint8)
         self._digits_in_sum: dict[End, Array] = {
             "robot": ~lattice.frozen_digits if self._syndrome_bits else all_digits,
@@ -88,19 +97,31 @@ class PolarRowCodec:
         }
 
     def modulate(self, end: End, bits: Bits) -> Samples:
-        """Encode an end node's bits (blocks, count) as lattice symbols (blocks, block length)."""
+        """Encode an end node's information bits as lattice symbols.
+
+        The bits have shape (code blocks, information bits in each). The symbols are complex64, of
+        shape (code blocks, block length), with zero mean and without power normalisation.
+        """
         return row_kernels.modulate(bits, *self._data_positions, self._symbol_tables[end])
 
     def demodulate(self, end: End, symbols: Samples, width: int) -> Bits:
-        """Return the bits (blocks, width) of an end node's noiseless symbols (blocks, length)."""
+        """Return the information bits of an end node's noiseless lattice symbols.
+
+        The symbols are complex64, of shape (code blocks, block length). The bits have shape
+        (code blocks, width), where `width` is that end node's information bits in a code block.
+        """
         coefficients = row_kernels.symbols_to_coefficients(symbols, *self._factor_and_shift[end])
         return row_kernels.gather(coefficients, *self._data_positions, width)
 
     def correction(self, robot_symbols: Samples) -> Bits:
-        """Return the syndromes of the robot's symbols (blocks, block length), as flat bits.
+        """Return the syndromes of the robot's code blocks, as side information for the relay.
 
-        A block's syndrome is the values at the frozen positions of the polar codes of the levels
-        above the robot's. The relay needs it to decode those levels of the sum.
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        A syndrome is the values at the frozen positions of the polar codes of the levels that only
+        the controller uses. The relay needs it to decode those levels of the sum.
+
+        `robot_symbols` is complex64, of shape (blocks, block length). The result is flat, with
+        `_syndrome_bits` bits for each code block.
         """
         factor, shift = self._factor_and_shift["robot"]
         coefficients = row_kernels.symbols_to_coefficients(robot_symbols, factor, shift)
@@ -110,8 +131,12 @@ class PolarRowCodec:
     def offset(self, stream: Bits, blocks: int) -> Array:
         """Rebuild from the robot's flat syndrome bits the offset that the relay subtracts.
 
-        The offset is Gaussian integers, as uint8 digits in base 1 + j, (blocks, block length).
-        Bits that are missing from `stream` count as 0.
+        The syndrome holds the values of the robot's code block at frozen polar-code positions. That
+        code block minus the offset is a codeword. `stream` has `_syndrome_bits` bits for each of
+        `blocks` code blocks, and missing bits count as 0.
+
+        The offset has shape (blocks, block length). Each uint8 holds one Gaussian integer
+        (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
         """
         syndromes = split_into_blocks(stream, blocks, self._syndrome_bits)
         offset = row_kernels.bits_to_points(syndromes, *self._syndrome_positions)
@@ -126,20 +151,26 @@ class PolarRowCodec:
         offset: Array | None,
         width: int,
     ) -> tuple[Bits, Array]:
-        """Demap and decode received lattice blocks, in batches that fit the CPU's cache.
+        """Demap and decode received code blocks, in batches that fit the CPU's cache.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. The controller uses all levels, and the robot only the lowest.
 
         Args:
             levels_of: The end node whose levels are decoded. For a sum, it is the controller.
-            demapper: The soft demapper.
+            demapper: The soft demapper. It turns noise-scaled symbols and gains into each level's
+                LLRs.
             signals: The received symbols, the robot's gain and the controller's gain, complex64,
                 each of shape (blocks, block length). A gain may also have shape (1, 1).
-            noise_var: The variance of the noise in each real dimension.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                received symbols squared.
             offset: The known offset to subtract from the lattice points, as uint8 digits in base
                 1 + j, of shape (blocks, block length). It is overwritten. None means zero.
-            width: The information bits in a block.
+            width: The information bits in a code block.
 
         Returns:
-            The bits, of shape (blocks, width), and True for each block, as no check can fail.
+            The bits, of shape (blocks, width), and True for each code block, because this codec has
+            no parity checks.
         """
         order = self._orders[levels_of]
         known = np.zeros(signals[0].shape, np.uint8) if offset is None else offset
@@ -166,17 +197,22 @@ class PolarRowCodec:
         known: Array,
         width: int,
     ) -> Bits:
-        """Demap one batch of lattice blocks, and decode its levels from the lowest up.
+        """Demap one batch of code blocks, and decode its levels from the lowest up.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code.
 
         Args:
-            demapper: The soft demapper.
+            demapper: The soft demapper. It turns noise-scaled symbols and gains into each level's
+                LLRs.
             signals: The received symbols, the robot's gain and the controller's gain, complex64,
                 each of shape (blocks, block length). A gain may also have shape (1, 1).
-            noise_var: The variance of the noise in each real dimension.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                received symbols squared.
             order: The number of levels (binary codes) to decode.
             known: The known offset of the lattice points, as uint8 digits in base 1 + j, of shape
                 (blocks, block length). Each decoded level but the last is added to it in place.
-            width: The information bits in a block.
+            width: The information bits in a code block.
 
         Returns:
             The decoded bits, of shape (blocks, width).
@@ -186,6 +222,7 @@ class PolarRowCodec:
         received, robot_gain, controller_gain = signals
         level_llrs = demapper(observe_rows(received, robot_gain, controller_gain, noise_var))
         if type(level_llrs) is LlrTable:
+            # All LLRs are tabulated, so one compiled call decodes every level.
             coefficients = row_kernels.decode_levels(
                 level_llrs.table, self._all_steps, self._step_starts, order, known
             )
@@ -197,21 +234,23 @@ class PolarRowCodec:
         return row_kernels.gather(coefficients, *self._data_positions, width)
 
     def recover(self, end: End, sums: Bits, symbols: Samples, rotation: int, width: int) -> Bits:
-        """Return the other end node's bits, by subtracting this one's block from the decoded sum.
+        """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
-        The relay has decoded the lattice coefficients j^rotation·u_robot + u_controller.
+        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. The
+        relay has decoded j^rotation·u_robot + u_controller.
 
         Args:
             end: The end node that recovers the bits.
-            sums: The bits that the relay decoded, of shape (blocks, bits of the sum).
+            sums: The information bits of that sum, of shape (blocks, bits of the sum).
             symbols: The symbols that `end` sent, complex64, of shape (blocks, block length).
             rotation: The relay's phase rotation of the robot's block, in steps of 90°.
-            width: The other end node's information bits in a block.
+            width: The other end node's information bits in a code block.
 
         Returns:
             Its bits, of shape (blocks, width).
         """
         own = row_kernels.symbols_to_coefficients(symbols, *self._factor_and_shift[end])
+        # The robot rotates its own part. The controller undoes the rotation after subtracting.
         own_rotation = rotation if end == "robot" else 0
         final_rotation = 0 if end == "robot" else -rotation
         other = row_kernels.subtract_own(

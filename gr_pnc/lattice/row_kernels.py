@@ -22,7 +22,7 @@ from gr_pnc.lattice.demapping.llr_table import pick_llr
 
 @inlined
 def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
-    """Write each block's bits into chosen bit positions of a row of bytes.
+    """Write each code block's bits into chosen bit positions of a row of bytes.
 
     The bits fill bit 0 of the bytes `ranking[spans[0, 0]:spans[0, 1]]`, then bit 1 of the bytes
     that `spans[1]` selects, and so on until they run out. All other positions are 0.
@@ -58,7 +58,7 @@ def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
 
 @kernel
 def gather(digits: Array, ranking: Array, spans: Array, width: int) -> Bits:
-    """Read `width` bits for each block from chosen bit positions of a row of bytes.
+    """Read `width` bits for each code block from chosen bit positions of a row of bytes.
 
     It reads bit 0 of the bytes `ranking[spans[0, 0]:spans[0, 1]]`, then bit 1 of the bytes that
     `spans[1]` selects, and so on. This is the inverse of `_scatter`.
@@ -94,6 +94,9 @@ def gather(digits: Array, ranking: Array, spans: Array, width: int) -> Bits:
 def _transform_to_parts(coefficients: Array, length: int) -> Array:
     """Return x = u·G, the polar transform over the integers, as real and imaginary parts.
 
+    Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
+    (1 + j)^l.
+
     Args:
         coefficients: The Gaussian integers u, as flat uint8 digits in base 1 + j, of shape (n,).
         length: The block length. Each run of this many coefficients is transformed on its own.
@@ -105,13 +108,17 @@ def _transform_to_parts(coefficients: Array, length: int) -> Array:
     parts = np.empty(2 * count, np.uint8)
     for i in range(count):
         parts[i], parts[uint64(count + i)] = ring.to_parts(coefficients[i])
-    polar_transform_rows(parts, length, 1)
+    polar_transform_rows(parts, length, 1)  # The sign 1 selects the forward transform.
     return parts
 
 
 @inlined
 def _parts_to_digits(parts: Array) -> Array:
-    """Convert n real parts and then n imaginary parts (uint8) to n bytes of base-(1 + j) digits."""
+    """Convert n Gaussian integers from real and imaginary parts to digits in base 1 + j.
+
+    `parts` is uint8, of shape (2n,): all real parts and then all imaginary parts. The result is
+    uint8, of shape (n,), modulo 16, with the binary digit of (1 + j)^l in bit l.
+    """
     digits = np.empty(len(parts) // 2, np.uint8)
     for i in range(len(digits)):
         digits[i] = ring.from_parts(np.int8(parts[i]), np.int8(parts[uint64(len(digits) + i)]))
@@ -122,14 +129,17 @@ def _parts_to_digits(parts: Array) -> Array:
 def modulate(bits: Bits, ranking: Array, spans: Array, table: Samples) -> Samples:
     """Encode bits as points x = u·G of a polar lattice, and map the points to symbols.
 
+    Level l is binary digit l of the coefficients u in base 1 + j, and has its own polar code. G is
+    the polar transform over the integers.
+
     Args:
-        bits: The information bits, of shape (blocks, width). They become the digits of u.
+        bits: The information bits, of shape (code blocks, width). They become the digits of u.
         ranking: The polar code's indices from the most to the least reliable, (block length,).
         spans: The start and stop within `ranking` of each level's information bits, (levels, 2).
         table: The symbol for each point a + jb, at index 16·(a mod 16) + (b mod 16), (256,).
 
     Returns:
-        The symbols, complex64, of shape (blocks, block length).
+        The symbols, complex64, of shape (code blocks, block length).
     """
     parts = _transform_to_parts(_scatter(bits, ranking, spans), len(ranking))
     count = len(parts) // 2
@@ -149,13 +159,18 @@ def modulate(bits: Bits, ranking: Array, spans: Array, table: Samples) -> Sample
 def bits_to_points(bits: Bits, ranking: Array, spans: Array) -> Array:
     """Place bits in the digits of lattice coefficients u, and return the polar transform u·G.
 
+    Level l is binary digit l of the coefficients u in base 1 + j, and has its own polar code. G is
+    the polar transform over the integers. The bits fill level 0 first, and all other digits of u
+    are 0.
+
     Args:
-        bits: Of shape (blocks, width).
+        bits: Of shape (code blocks, width).
         ranking: The polar code's indices from the most to the least reliable, (block length,).
         spans: The start and stop within `ranking` of the bits at each level, (levels, 2).
 
     Returns:
-        Gaussian integers, as uint8 digits in base 1 + j, of shape (blocks·block length,).
+        The Gaussian integers u·G modulo 16, uint8, with the digit of (1 + j)^l in bit l, of shape
+        (code blocks·block length,).
     """
     return _parts_to_digits(_transform_to_parts(_scatter(bits, ranking, spans), len(ranking)))
 
@@ -164,13 +179,16 @@ def bits_to_points(bits: Bits, ranking: Array, spans: Array) -> Array:
 def symbols_to_coefficients(symbols: Samples, factor: complex, shift: complex) -> Array:
     """Round noiseless symbols to lattice points x, and return the inverse polar transform x·G⁻¹.
 
+    Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
+    (1 + j)^l.
+
     Args:
-        symbols: complex64, of shape (blocks, block length).
+        symbols: complex64, of shape (code blocks, block length).
         factor: The factor in x = round(symbol·factor + shift).
         shift: The shift in that formula.
 
     Returns:
-        Gaussian integers, as uint8 digits in base 1 + j, of shape (blocks·block length,).
+        The coefficients x·G⁻¹ modulo 16, uint8, of shape (code blocks·block length,).
     """
     float_bits = symbols.ravel().view(np.uint32)
     count = symbols.size
@@ -179,7 +197,7 @@ def symbols_to_coefficients(symbols: Samples, factor: complex, shift: complex) -
         real, imag = ring.nearest_parts(float_bits[2 * i], float_bits[2 * i + 1], factor, shift)
         parts[i] = real
         parts[uint64(count + i)] = imag
-    polar_transform_rows(parts, symbols.shape[1], -1)
+    polar_transform_rows(parts, symbols.shape[1], -1)  # The sign −1 selects the inverse.
     return _parts_to_digits(parts)
 
 
@@ -195,16 +213,20 @@ def subtract_own(
 ) -> Array:
     """Subtract an end node's own lattice coefficients from those of the decoded sum.
 
-    The result is j^final_rotation·(u_sum − j^own_rotation·u_own), modulo 16.
+    The result is j^final_rotation·(u_sum − j^own_rotation·u_own), modulo 16. The coefficients u are
+    the input of the polar transform. Level l is binary digit l in base 1 + j, stored in bit l of a
+    uint8, and has its own polar code.
 
     Args:
-        sums: The information bits of u_sum, of shape (blocks, width).
-        own: u_own, as uint8 digits in base 1 + j, (blocks·block length,). It is masked in place.
-        digit_masks: The digits of u_own that are part of the sum, uint8, of shape (block length,).
+        sums: The information bits of u_sum, of shape (code blocks, width).
+        own: u_own, as uint8 digits in base 1 + j, (code blocks·block length,). It is masked in
+            place.
+        digit_masks: A bit mask of the digits of u_own that are part of the sum, uint8, of shape
+            (block length,).
         ranking: The polar code's indices from the most to the least reliable, (block length,).
         spans: The start and stop within `ranking` of each level's information bits, (levels, 2).
-        own_rotation: A phase rotation, in steps of 90°.
-        final_rotation: A phase rotation, in steps of 90°.
+        own_rotation: The rotation with which u_own entered the sum, in steps of 90°.
+        final_rotation: The rotation that undoes that of the other end node, in steps of 90°.
 
     Returns:
         The other end node's coefficients, in the same form and shape as `own`.
@@ -246,18 +268,21 @@ def decode_level(
 ) -> None:
     """Run one stage of multistage decoding: decode a level's polar code, and record its bits b.
 
+    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own polar code.
+
     Args:
-        llr: The level's LLRs, float32, of shape (blocks, block length), positive for a 0.
+        llr: The level's LLRs, float32, of shape (code blocks, block length), positive for a 0.
         steps: The steps of its successive-cancellation decoder. It is empty for a rate-1 code.
         level: Which digit of the lattice points, in base φ = 1 + j, this code protects.
-        coefficients: uint8, of shape (blocks·block length,). Its bit `level` receives b.
-        known: The part of the lattice points that is known so far, as uint8 digits, (blocks, block
-            length). φ^level·b·G is added to it in place, where G is the polar transform.
+        coefficients: uint8, of shape (code blocks·block length,). Its bit `level` receives b.
+        known: The part of the lattice points that is known so far, as uint8 digits, of shape
+            (code blocks, block length). φ^level·b·G is added to it in place, where G is the polar
+            transform.
         is_last: Whether no level follows. If so, `known` is left as it is.
     """
     if not len(steps):
         bits = _decode_uncoded(llr)
-    elif len(llr) <= MAX_BLOCKS_ONE_AT_A_TIME:
+    elif len(llr) <= MAX_BLOCKS_ONE_AT_A_TIME:  # Both decoders agree; only their speeds differ.
         bits = decode_blocks(steps, llr, np.arange(llr.shape[1]))
     else:
         bits = decode_rows(steps, llr, np.arange(llr.shape[1]))
@@ -275,11 +300,13 @@ def decode_level(
 
 @kernel
 def decode_levels(table: Array, steps: Array, starts: Array, order: int, known: Array) -> Array:
-    """Decode blocks of a polar lattice by multistage decoding, from a table of LLRs.
+    """Decode code blocks of a polar lattice by multistage decoding, from a table of LLRs.
+
+    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own polar code.
 
     Args:
-        table: Each level's LLR for every value of the lower digits, float32, of shape
-            (symbols / 16, 2^order, 16), as `pair_llrs` returns it.
+        table: float32, of shape (symbols / 16, 2^order, 16). Row 2^l + v of a group of 16 symbols
+            is the LLR of digit l, given that the digits below it have the value v.
         steps: The steps of all the levels' successive-cancellation decoders, one after another.
         starts: Level l has `steps[starts[l]:starts[l + 1]]`.
         order: The number of levels (binary polar codes) to decode.

@@ -43,8 +43,15 @@ class _LevelShaper:
     def __init__(self, lattice: Lattice, level: int, centre: complex) -> None:
         """Tabulate the extra power of a digit 1 at `level`, for each value of the lower digits.
 
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        The robot sends no data at this level, so it chooses the digits to form a codeword of low
+        power. `_extra_power`, float32, of shape (2^level,), receives |point − centre|² with a digit
+        1 minus that with a digit 0. If the level has parity checks and few constraints,
+        `_parity_columns`, of shape (block length,), receives a mask of the constraints that each
+        symbol's digit toggles.
+
         Args:
-            lattice: The multilevel code that the block must fit.
+            lattice: The multilevel code that the code block must fit.
             level: The digit, in base 1 + j, that this object chooses.
             centre: The centre of the robot's constellation, from which power is measured.
         """
@@ -64,15 +71,19 @@ class _LevelShaper:
             self._parity_columns = self._syndromes(lattice.points_to_coefficients(single_flips))
 
     def _syndromes(self, coefficients: Array) -> Array:
-        """Return a mask of the constraints of this level's code that each block violates.
+        """Return a mask of the constraints of this level's code that each code block violates.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. This object handles level `_level`. Its constraints are `_check_count` parity checks,
+        and the `_frozen_rows` of u, whose digit must be 0.
 
         Args:
-            coefficients: The lattice coefficients u = x·G⁻¹, uint8, (block length, blocks), with
-                the digit of level l in bit l.
+            coefficients: u = x·G⁻¹, for lattice points x and the generator matrix G. It is uint8,
+                of shape (block length, blocks).
 
         Returns:
-            int64, of shape (blocks,). The low bits mark this level's failed parity checks. The
-            bits above them mark its frozen rows whose digit is 1 and should be 0.
+            int64, of shape (blocks,). The low bits mark this level's failed parity checks. The bits
+            above them mark its frozen rows whose digit is 1 and should be 0.
         """
         lattice = self._lattice
         level = self._level
@@ -86,8 +97,12 @@ class _LevelShaper:
     def choose_digits(self, points: Array) -> Bits:
         """Choose this level's digit of each symbol, to satisfy its code at a low added power.
 
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. This object handles level `_level`, on which the robot sends no data. `_extra_power`
+        holds the power that a digit 1 adds, for each value of the lower digits.
+
         Args:
-            points: Gaussian integers as uint8 digits in base 1 + j, (block length, blocks). The
+            points: The robot's lattice points, uint8, of shape (block length, code blocks). The
                 digits below this level are already chosen, and the others are 0.
 
         Returns:
@@ -98,6 +113,7 @@ class _LevelShaper:
         coefficients = lattice.points_to_coefficients(points)
         costs = self._extra_power.take(points)
         if self._parity_columns is not None:
+            # The constraints are few, so search over all of them, parity checks included.
             return cheapest_in_coset(self._parity_columns, self._syndromes(coefficients), costs)
         digits = cheapest_flips(lattice, coefficients, level, costs)
         if self._check_count:
@@ -119,26 +135,37 @@ class Shaper:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        """Prepare each level above the robot's, and measure the constellation on random blocks."""
+        """Prepare the shaping of the robot's code blocks, and measure the resulting constellation.
+
+        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        The upper levels are those on which the controller sends data and the robot does not.
+        Shaping chooses the robot's digits there so that they form codewords of low power.
+        `constellation` receives the points that are then sent, with their probabilities and mean,
+        measured on pseudo-random code blocks.
+        """
         self._robot_order = lattice.robot_order
         centre = Constellation.hypercube(lattice.robot_order).centre
         self._levels = [
             _LevelShaper(lattice, level, centre) for level in constrained_levels(lattice)
         ]
-        points = self._levels[-1].points
+        points = self._levels[-1].points  # One point for each value of all the chosen digits.
         batches = sample_robot_blocks(lattice, _SAMPLE_BATCHES)
         shaped = np.concatenate([self.shape(batch).ravel() for batch in batches])
         counts = np.bincount(shaped, minlength=len(points)) + _PSEUDO_COUNT
         probabilities = counts / counts.sum()
+        # Round the mean to a multiple of 1 / _CENTRE_STEPS.
         mean = complex(np.round(_CENTRE_STEPS * np.sum(probabilities * points)) / _CENTRE_STEPS)
         self.constellation = Constellation(points, probabilities, mean, lattice.scale)
 
     def shape(self, points: Array) -> Array:
-        """Replace the digits above the robot's levels by low-power codewords of those levels.
+        """Replace the digits that carry none of the robot's data by codewords of low power.
+
+        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
+        code. The robot's data lies in the lowest `_robot_order` levels, and only the controller has
+        data above them.
 
         Args:
-            points: The robot's lattice points, as uint8 digits in base 1 + j with level l in
-                bit l, of shape (block length, blocks).
+            points: The robot's lattice points, uint8, of shape (block length, code blocks).
 
         Returns:
             Points in the same form. They equal `points` in the levels that carry the robot's bits,

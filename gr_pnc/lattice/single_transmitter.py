@@ -18,41 +18,60 @@ class PointToPoint:
     """
 
     def __init__(self, coding: Coding) -> None:
-        """Build a link that uses all the levels in `coding.rates`, whatever `robot_order` is."""
+        """Build the lattice encoder and decoder of a link with one transmitter.
+
+        `coding.rates` has one code rate for each binary digit (level) of the lattice points. The
+        link uses all the levels, whatever `robot_order` is. It runs the controller's side of a PNC
+        codec, and takes from it the information bits in a code block and the mean |symbol|².
+        """
         self._codec = pnc_codec(coding.model_copy(update={"robot_order": len(coding.rates)}))
         self.block_length = coding.block_length
         self.bits = self._codec.bits["controller"]
         self.power = self._codec.power["controller"]
 
     def modulate(self, bits: Bits) -> Samples:
-        """Encode bits (blocks, self.bits) into complex64 lattice symbols (blocks, block_length)."""
+        """Encode bits (code blocks, self.bits) into lattice symbols (code blocks, block_length).
+
+        The symbols are complex64, with zero mean and the mean power `self.power`.
+        """
         return self._codec.modulate("controller", bits)
 
     def demodulate(self, symbols: Samples) -> Bits:
-        """Return the bits (blocks, self.bits) of noiseless symbols (blocks, block_length)."""
+        """Return the information bits of noiseless lattice symbols, as the inverse of `modulate`.
+
+        The symbols have shape (code blocks, block_length), and the bits have shape
+        (code blocks, self.bits).
+        """
         return self._codec.demodulate("controller", symbols)
 
     def decode(
         self, received: Samples, noise_var: float, *, gain: Gain = 1, fast: bool = False
     ) -> Decoded:
-        """Demap and decode noisy lattice blocks from one transmitter.
+        """Demap and decode noisy code blocks of lattice symbols from one transmitter.
 
         Args:
             received: gain·symbols + noise, of shape (blocks, block_length).
-            noise_var: The variance of the noise in each real dimension.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                received symbols squared.
             gain: The channel gain: one complex number, or one for each symbol.
-            fast: Whether the `joint` demapper may approximate its LLRs, to save time. It then
-                computes likelihoods along the I and Q axes separately, and an LLR may be off by
-                0.12. The error rate stays the same, but a block that is close to failing may
-                decode differently. This has no effect on any other demapper.
+            fast: Whether the default (`joint`) demapper may approximate its LLRs, to save time. It
+                then computes likelihoods along the I and Q axes separately, and an LLR may be off
+                by 0.12. The error rate stays the same, but a code block that is close to failing
+                may decode differently. This has no effect on any other demapper.
 
         Returns:
-            The information bits, of shape (blocks, self.bits), and which blocks pass their checks.
+            `bits`, the information bits, of shape (blocks, self.bits), and `ok`, bool, of shape
+            (blocks,), which says whether each code block passes its parity checks. Without checks,
+            all are True.
         """
         return self._codec.decode_alone("controller", received, noise_var, gain=gain, fast=fast)
 
 
 @lru_cache(maxsize=128)
 def point_to_point(coding: Coding, end: End) -> PointToPoint:
-    """Return a cached single-transmitter codec with the levels, and so the rate, of `end`."""
+    """Return a cached lattice encoder and decoder for one transmitter, at the rate of `end`.
+
+    `coding.rates` has one code rate for each binary digit (level) of the lattice points. The robot
+    uses the lowest `coding.robot_order` levels, and the controller uses all.
+    """
     return PointToPoint(coding.symmetric() if end == "robot" else coding)

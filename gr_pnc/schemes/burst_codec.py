@@ -65,13 +65,18 @@ class BurstCodec(BurstLayout):
     def modulate(self, end: End, bits: Bits) -> Samples:
         """Encode and modulate an end node's uplink data.
 
+        A data block is the bits that one end node sends in one exchange. The PNC slot is the part
+        of the uplink burst in which both end nodes send at once.
+
         Args:
             end: The end node that sends.
-            bits: Its information bits, of shape (blocks, self.bits[end]).
+            bits: Its information bits, of shape (data blocks, self.bits[end]).
 
         Returns:
-            Flat complex64 symbols: those of the PNC slot, and then those that it sends alone. The
-            robot's side information (correction) is not included.
+            Flat complex64 lattice symbols, without power normalisation: one code block for each
+            data block in the PNC slot, if the scheme has one, and then the code blocks that the end
+            node sends alone. The robot's side information (correction) for the relay is not
+            included.
         """
         slots = []
         codec = self._pnc_codec
@@ -84,11 +89,17 @@ class BurstCodec(BurstLayout):
     def correction(self, robot_symbols: Samples) -> Samples:
         """Modulate the side information (correction) that the relay needs to decode the PNC slot.
 
+        The PNC slot is the part of the uplink burst in which both end nodes send at once. The side
+        information tells the relay what to subtract to make the sum a codeword.
+
         Args:
-            robot_symbols: The robot's flat symbols, from `modulate`.
+            robot_symbols: The flat lattice symbols that the robot sends in that slot, from
+                `modulate`.
 
         Returns:
-            The flat complex64 symbols of the correction slot. There are none if it is not needed.
+            Flat complex64 lattice symbols, in whole code blocks of the robot's own uplink code. The
+            bits are padded or cut to fill the space that is reserved for them. There are no symbols
+            if no side information is needed.
         """
         codec = self._pnc_codec
         if codec:
@@ -102,16 +113,23 @@ class BurstCodec(BurstLayout):
     def relay(self, uplink: Uplink, blocks: int, rotate: bool = False) -> Forward:
         """Decode every slot of an uplink into the bits that the relay broadcasts.
 
+        A data block is the bits that one end node sends in one exchange. A slot is a run of
+        resource elements. In the PNC slot both end nodes send at once, and in the others one sends
+        alone.
+
         Args:
-            uplink: The received resource elements, with each sender's gains and the noise variance.
-            blocks: The number of blocks that each end node has sent.
+            uplink: The received burst: `elements` (flat complex64 resource elements), `gains` (for
+                each end node that sent, one complex gain or one for each element), and `noise_var`
+                (linear, in each real dimension).
+            blocks: The number of data blocks that each end node has sent.
             rotate: Whether to decode the PNC slot with the robot's block rotated by the multiple of
                 90° that is nearest to the phase offset between the end nodes.
 
         Returns:
-            The bits (blocks, forward_bits), which blocks to forward, and the rotation. With PNC, a
-            block is forwarded if all its parts pass their parity checks. With time division, it is
-            forwarded if either end node's part does.
+            `bits`, of shape (blocks, forward_bits); `ok`, bool, of shape (blocks,), which marks the
+            rows to forward; and the `rotation` in steps of 90°. With PNC, a row is forwarded if all
+            its parts pass their parity checks. With time division, it is forwarded if either end
+            node's part does.
         """
         slots = self.slots(blocks)
         forward = np.zeros((blocks, self.forward_bits), np.uint8)
@@ -120,6 +138,7 @@ class BurstCodec(BurstLayout):
         if self._pnc_codec:
             sums, ok, rotation = self._decode_pnc_slot(self._pnc_codec, uplink, blocks, rotate)
             forward[:, : sums.shape[1]] = sums
+        # Decode what each end node sent alone, into its columns of `forward`.
         for end, (_, columns) in self._solo_parts.items():
             if end not in uplink.gains:
                 continue
@@ -128,7 +147,7 @@ class BurstCodec(BurstLayout):
             part_ok = self._uplinks[end].receive(
                 uplink.elements, uplink.gains[end], uplink.noise_var, start, forward, columns
             )
-            if part_ok is not None:
+            if part_ok is not None:  # None means that no code block failed.
                 ok = ok & part_ok if self.uses_pnc else ok | part_ok
             elif not self.uses_pnc:
                 ok.fill(True)
@@ -137,18 +156,24 @@ class BurstCodec(BurstLayout):
     def _decode_pnc_slot(
         self, codec: PncCodec, uplink: Uplink, blocks: int, rotate: bool
     ) -> Forward:
-        """Decode the sum of the two end nodes' lattice blocks, from the slot that they share.
+        """Decode the sum of the two end nodes' code blocks, from the resource elements they share.
 
-        If only one end node has sent, its own bits are decoded instead.
+        That part of the burst is the PNC slot. It follows the robot's side information
+        (correction), which is decoded too. If only one end node has sent, its own bits are decoded
+        instead, with rotation 0.
 
         Args:
             codec: The lattice codec of that slot.
-            uplink: The received resource elements, with each sender's gains and the noise variance.
+            uplink: The received burst: `elements` (flat complex64 resource elements), `gains` (for
+                each end node that sent, one complex gain or one for each element), and `noise_var`
+                (linear, in each real dimension).
             blocks: The number of code blocks in the slot.
             rotate: Whether to rotate the robot's block by the multiple of 90° that fits best.
 
         Returns:
-            The bits (blocks, bits in a block), which blocks pass their checks, and the rotation.
+            `bits`, of shape (blocks, information bits in a code block); `ok`, bool, of shape
+            (blocks,), which says whether each passes its parity checks; and the `rotation` in steps
+            of 90°.
         """
         elements, burst_gains, noise_var = uplink
         slots = self.slots(blocks)
@@ -173,9 +198,14 @@ class BurstCodec(BurstLayout):
         return Forward(*decoded, rotation)
 
     def _decode_correction(self, uplink: Uplink, capacity: int) -> Bits | None:
-        """Decode the robot's side information (correction) from the first slot of an uplink.
+        """Decode the robot's side information (correction) from the start of an uplink burst.
 
-        The result is bits of shape (1, capacity), or None if the capacity is 0.
+        The relay needs it to decode the sum of the two end nodes' code blocks. `uplink` holds the
+        flat resource elements, each end node's channel gains and the noise variance. `capacity` is
+        the number of bits that are reserved for the side information.
+
+        The result is bits of shape (1, capacity), even if a parity check fails. It is None if the
+        capacity is 0.
         """
         if not capacity:
             return None
@@ -186,17 +216,25 @@ class BurstCodec(BurstLayout):
         return bits
 
     def _downlink_scale(self, link: SingleUserLink) -> float:
-        """Return the amplitude factor that gives a slot's symbols the broadcast's common power."""
+        """Return the linear amplitude factor that scales a link's symbols to the broadcast's power.
+
+        `link.power` is the mean |symbol|² of one downlink constellation, and `downlink_power` is
+        the mean |symbol|² that every part of the relay's broadcast must have.
+        """
         return math.sqrt(self.downlink_power / link.power)
 
     def broadcast(self, forward: Bits) -> Samples:
         """Encode and modulate the relay's downlink.
 
+        The broadcast has one slot (run of resource elements) at the robot's downlink rate. With
+        routing, a second slot follows at the controller's rate.
+
         Args:
-            forward: The bits to forward, of shape (blocks, forward_bits).
+            forward: The bits to forward, of shape (exchanges, forward_bits).
 
         Returns:
-            The flat complex64 symbols of all the slots, each with the mean power `downlink_power`.
+            The flat complex64 lattice symbols of all the slots, in whole code blocks. Their mean
+            |symbol|² is `downlink_power`.
         """
         slots = []
         for link, columns, _ in self.downlink_slots(len(forward)):
@@ -212,12 +250,16 @@ class BurstCodec(BurstLayout):
     ) -> Bits:
         """Decode the slot of the relay's broadcast that one end node needs.
 
+        A slot is a run of resource elements. With routing there is one for each end node; otherwise
+        both decode the same slot. Failed parity checks are ignored.
+
         Args:
             end: The end node that receives. The robot's slot is first, the controller's last.
             elements: The received resource elements, as a flat complex64 array.
-            gain: The channel gain of each element, or one for all.
-            noise_var: The variance of the noise in each real dimension.
-            blocks: The number of blocks that the relay has forwarded.
+            gain: The complex channel gain of each element, or one for all.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                elements squared.
+            blocks: The number of rows of bits that the relay has forwarded, one for each exchange.
 
         Returns:
             The forwarded bits, of shape (blocks, forward_bits). Those of any other slot are 0.
@@ -235,16 +277,20 @@ class BurstCodec(BurstLayout):
     def peer_bits(self, end: End, forward: Forward, own_symbols: Samples | None) -> Bits:
         """Recover the other end node's bits, by removing this one's from what the relay forwarded.
 
+        A data block is the bits that one end node sends in one exchange. The PNC slot is the part
+        of the uplink burst in which both end nodes send at once.
+
         Args:
             end: The end node that recovers the bits.
-            forward: The decoded broadcast. Its `ok` has an element for each block of the uplink,
-                and its `bits` has a row only for each block where `ok` is True.
+            forward: The decoded broadcast. Its `ok` has a boolean for each data block of the
+                uplink, its `bits` has a row only for each one where `ok` is True, and its
+                `rotation` is the relay's rotation of the robot's symbols, in steps of 90°.
             own_symbols: The flat symbols from `modulate` that `end` sent in that uplink, or None if
                 it sent nothing.
 
         Returns:
-            The other end node's bits, of shape (blocks of the uplink, its bits in a block). The
-            rows of blocks that were not forwarded are 0.
+            The other end node's bits, of shape (data blocks of the uplink, its bits in a data
+            block). The rows that were not forwarded are 0.
         """
         peer = peer_of(end)
         forwarded = forward.bits
@@ -281,13 +327,16 @@ class BurstCodec(BurstLayout):
 
 @lru_cache(maxsize=256)
 def burst_codec(coding: Coding, scheme: str, after_format_1: bool) -> BurstCodec:
-    """Return the cached burst codec of a scheme in which every hop has the rates of one coding.
+    """Return the cached encoder and decoder of a relaying scheme's uplink and downlink bursts.
 
     Args:
-        coding: The lattice. Each end node sends and receives on its own levels of it.
-        scheme: "alem" or "slem" (asymmetric or symmetric PNC), "xor" or "routing".
-        after_format_1: Whether the air format is 2 or later, whose receivers save time with
-            approximate LLRs. If False, bursts decode exactly as they did in air format 1.
+        coding: The lattice code, which sets one rate for the robot and one for the controller. Each
+            end node's uplink and downlink use its rate.
+        scheme: "alem" (PNC of the whole code blocks), "slem" (PNC of equally long parts, with the
+            controller's other bits sent alone), or "xor" or "routing" (time division).
+        after_format_1: Whether the version of the over-the-air format is 2 or later, whose
+            receivers save time with approximate LLRs. If False, bursts decode exactly as they did
+            in version 1.
 
     Raises:
         BadInput: If the scheme is "stem", which only the simulator has.

@@ -40,7 +40,11 @@ class Slots(NamedTuple):
     controller: int = 0
 
     def elements_of(self, end: End) -> int:
-        """Return the resource elements that an end node's data fills: the PNC slot and its own."""
+        """Return the number of uplink resource elements that an end node's data fills.
+
+        They are those in which both end nodes send at once (`shared`), plus those in which `end`
+        sends alone. The robot's side information for the relay is not counted.
+        """
         return self.shared + (self.robot if end == "robot" else self.controller)
 
 
@@ -75,7 +79,12 @@ class Hops(NamedTuple):
 
     @classmethod
     def from_coding(cls, coding: Coding) -> "Hops":
-        """Return the paper's choice: each end node sends and receives at its rate in `coding`."""
+        """Return the paper's choice: each end node sends and receives at its rate in `coding`.
+
+        The result has a lattice code for each hop (one-way link), in the order robot to relay,
+        controller to relay, relay to robot, and relay to controller. `coding.symmetric()` is the
+        code at the robot's rate, and `coding` itself has the controller's.
+        """
         return cls(coding.symmetric(), coding, coding.symmetric(), coding)
 
 
@@ -115,15 +124,22 @@ class BurstLayout:
         bits: tuple[int, int],
         after_format_1: bool = True,
     ) -> None:
-        """Build the codec of each slot, and lay out the scheme's messages.
+        """Build the codecs of a relaying scheme, and lay out its uplink and downlink bursts.
+
+        A data block is the bits that one end node sends in one exchange. A slot is a run of
+        resource elements in a burst. A message is bits that the relay broadcasts, made from one or
+        both data blocks.
 
         Args:
-            scheme: "alem" or "slem" (asymmetric or symmetric PNC), "xor" or "routing".
+            scheme: "alem" (PNC of the whole data blocks), "slem" (PNC of equally long parts, with
+                the controller's other bits sent alone), or "xor" or "routing" (time division).
             coding: The lattice of the slot in which both end nodes send at once.
-            hops: The coding of each hop on which one node sends alone.
-            bits: The information bits in the robot's block and in the controller's.
-            after_format_1: Whether the air format is 2 or later, whose receivers save time with
-                approximate LLRs. If False, bursts decode exactly as they did in air format 1.
+            hops: The lattice codes of the four links on which one node sends alone: robot to relay,
+                controller to relay, relay to robot, and relay to controller.
+            bits: The information bits in the robot's data block and in the controller's.
+            after_format_1: Whether the version of the over-the-air format is 2 or later, whose
+                receivers save time with approximate LLRs. If False, bursts decode exactly as they
+                did in version 1.
         """
         self._approximate_llrs = after_format_1
         links = [single_user_link(hop, self._approximate_llrs) for hop in hops]
@@ -150,8 +166,14 @@ class BurstLayout:
     def _add_message(self, message: Message) -> None:
         """Append a message to the bits that the relay forwards, and record how it is sent.
 
-        This gives it the next columns of the forwarded bits, and puts them in the broadcast slot of
-        its weakest receiver. In the uplink it takes the PNC slot, or a slot for each sender.
+        A message is `message.bits` bits for each exchange. `message.parts` gives the range of each
+        end node's bits from which the relay makes it. The message gets the next columns of the
+        forwarded bits, and `_downlink_columns` assigns them to the downlink of its weakest
+        receiver.
+
+        If both end nodes send it at once (PNC), this sets `_pnc_codec`. Otherwise `_solo_parts`
+        records each sender's columns in its own bits and in the forwarded bits. In both cases,
+        `power` receives each sender's mean |symbol|².
         """
         start = self.forward_bits
         self.forward_bits += message.bits
@@ -168,7 +190,13 @@ class BurstLayout:
             self.power[end] = self._uplinks[end].power
 
     def _compute_slots(self, blocks: int) -> Slots:
-        """Return the resource elements in each uplink slot, for `blocks` from each end node."""
+        """Return the number of resource elements in each of the four slots of an uplink burst.
+
+        The slots are the robot's side information (correction), the robot alone, both end nodes at
+        once (PNC), and the controller alone. An unused slot has 0. Each end node sends `blocks`
+        data blocks, one for each exchange. A data block takes one code block of the PNC slot, and
+        `_solo_parts` gives the range of its bits that are sent alone.
+        """
         alone = dict.fromkeys(ENDS, 0)
         for end, (own, _) in self._solo_parts.items():
             alone[end] = self._uplinks[end].elements_for(blocks * (own.stop - own.start))
@@ -181,17 +209,28 @@ class BurstLayout:
     def uplink_elements(self, blocks: Array) -> Array:
         """Return the total resource elements of the uplink, for each count in the array `blocks`.
 
-        This is a vectorised `sum(self.slots(n))`. It holds only if the robot's side information
-        (correction) has the same length for every block.
+        `blocks` counts the data blocks (one for each exchange) that each end node sends, and the
+        result has its shape. A data block takes one code block in which both end nodes send at
+        once, if the scheme uses PNC. The bits that a node sends alone, and the robot's side
+        information (correction), are each rounded up to whole code blocks.
+
+        This is a vectorised `sum(self.slots(n))`. It holds only if the side information has the
+        same length for every data block.
         """
         solo_bits = [(end, own.stop - own.start) for end, (own, _) in self._solo_parts.items()]
         if self._pnc_codec:
             solo_bits.append(("robot", self._pnc_codec.correction_capacity(1)))
+        # -(-a // b) is a / b rounded up. `_uplinks[end].bits` is the bits in one code block.
         solo_blocks = sum(-(-blocks * bits // self._uplinks[end].bits) for end, bits in solo_bits)
         return np.asarray((blocks * self.uses_pnc + solo_blocks) * self.coding.block_length)
 
     def _compute_downlink_slots(self, blocks: int) -> list[DownlinkSlot]:
-        """Return the codec, bits and size of each slot in which the relay broadcasts `blocks`."""
+        """Return the slots (runs of resource elements) of the relay's broadcast, in order.
+
+        The relay forwards `blocks` rows of bits, one for each exchange. Each slot has its encoder
+        and decoder (`link`), the `columns` of those rows that it carries, and its number of
+        resource `elements`, in whole code blocks.
+        """
         slots = []
         for end, columns in self._downlink_columns.items():
             link = self._downlinks[end]
@@ -200,18 +239,25 @@ class BurstLayout:
         return slots
 
     def downlink_elements(self, blocks: int) -> int:
-        """Return the number of resource elements in which the relay broadcasts this many blocks."""
+        """Return the total number of resource elements in the relay's broadcast.
+
+        The relay forwards `blocks` rows of bits, one for each exchange between the end nodes.
+        """
         return sum(slot.elements for slot in self.downlink_slots(blocks))
 
     def count_blocks(
         self, elements: int, elements_for: Callable[[int], int], claimed: int | None = None
     ) -> int:
-        """Return the number of blocks whose symbols fill exactly this many resource elements.
+        """Return the number of data blocks whose symbols fill exactly this many resource elements.
+
+        A data block is the bits that one end node sends in one exchange.
 
         Args:
             elements: The number of resource elements.
-            elements_for: Gives the number of elements that a number of blocks takes.
-            claimed: A number of blocks to verify. Without it, the largest that fits is taken.
+            elements_for: Gives the number of elements that a number of data blocks takes.
+            claimed: A number of data blocks to verify; a negative one counts as 0. Without it, the
+                largest number that fits is taken, but at most one for each code block in
+                `elements`.
 
         Raises:
             BadInput: If that number of blocks does not take exactly `elements`.

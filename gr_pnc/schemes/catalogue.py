@@ -39,20 +39,28 @@ class Message(NamedTuple):
 
     @property
     def bits(self) -> int:
-        """Return the length of the broadcast message in bits, which is that of its longest part."""
+        """Return the length of the broadcast message in bits, which is that of its longest part.
+
+        `parts` holds the range of bits that each end node contributes. The relay combines the parts
+        into one message by a lattice sum or by XOR.
+        """
         return max(map(len, self.parts.values()))
 
     @property
     def weakest_receiver(self) -> End:
         """Return the end node whose downlink sets the rate of this broadcast message.
 
-        It is the robot, which has the weaker link, whenever the message has bits for it.
+        `parts` is keyed by the end nodes whose bits are in the message. The controller's bits go to
+        the robot, which has the weaker link, so the result is the robot whenever the controller
+        contributes.
         """
         return "robot" if "controller" in self.parts else "controller"
 
 
 def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Message, ...]:
-    """Return the messages that the relay broadcasts to exchange one block from each end node.
+    """Return the messages that the relay broadcasts for one data block from each end node.
+
+    A data block is the bits that one end node sends in one exchange.
 
     >>> [message.bits for message in messages_of("slem", 281, 537)]
     [281, 256]
@@ -60,11 +68,13 @@ def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Mes
     Args:
         scheme: "alem" (PNC of the whole blocks), "slem" or "stem" (PNC of equally long parts, with
             the controller's other bits sent alone), "xor" or "routing" (time division).
-        robot_bits: The information bits in the robot's block.
-        controller_bits: The information bits in the controller's block.
+        robot_bits: The information bits in the robot's data block.
+        controller_bits: The information bits in the controller's data block.
 
     Returns:
-        The messages in the order of the broadcast, without any that would be empty.
+        The messages in the order of the broadcast, without any that would be empty. Each has
+        `parts`, the range of bits that each end node contributes, and `is_pnc`, which says whether
+        the end nodes send them at once.
     """
     robot = range(robot_bits)
     controller = range(controller_bits)
@@ -83,9 +93,10 @@ def messages_of(scheme: str, robot_bits: int, controller_bits: int) -> tuple[Mes
 
 
 def pnc_slot_coding(scheme: str, coding: Coding) -> Coding:
-    """Return the coding of the slot in which both end nodes send at once.
+    """Return the lattice code for the part of the uplink in which both end nodes send at once.
 
-    The asymmetric scheme (ALEM) uses all of `coding`. The symmetric ones use the robot's rate.
+    The asymmetric scheme ("alem") uses `coding` as it is, in which the controller may have a higher
+    rate than the robot. Any other scheme gets a copy in which both have the robot's rate.
     """
     return coding if scheme == "alem" else coding.symmetric()
 
@@ -93,9 +104,12 @@ def pnc_slot_coding(scheme: str, coding: Coding) -> Coding:
 def dlem_choice(coding: Coding) -> Literal["alem", "slem"]:
     """Choose asymmetric PNC (ALEM) or symmetric PNC (SLEM), as the dynamic scheme (DLEM) does.
 
-    Each has one extra uplink slot. In ALEM the robot sends side information (the correction). In
-    SLEM the controller sends alone the bits by which its block is longer (the paper's slot 3). SLEM
-    is chosen if ALEM needs a correction, and SLEM's extra slot is no longer than ALEM's.
+    In both, the end nodes send one code block at once, and there is one extra uplink transmission.
+    In ALEM they send at their own rates, and the robot then sends side information (the correction)
+    that the relay needs to decode the sum. In SLEM both send at the robot's rate, and the
+    controller sends its remaining bits alone. SLEM is chosen if ALEM needs a correction, and SLEM's
+    extra transmission takes no more code blocks than ALEM's. `coding` is the lattice code, which
+    sets both rates.
     """
     codec = pnc_codec(coding)
     if codec.mean_correction_bits == 0:

@@ -46,8 +46,10 @@ def to_blocks(data: bytes, width: int, blocks: int | None = None) -> Bits:
         The bits, uint8, of shape (blocks, width).
 
     Raises:
-        BadInput: If the rows would leave out a whole byte, or would need excessive padding.
+        BadInput: If the rows would leave out a whole byte, or would need more than 2^24 bits of
+            padding.
     """
+    # -(-a // b) is a / b rounded up. Up to 7 bits of the last byte may be left out.
     rows = -(-8 * len(data) // width) if blocks is None else blocks
     if not 8 * len(data) - 7 <= rows * width <= 8 * len(data) + _MAX_PADDING_BITS:
         raise BadInput(

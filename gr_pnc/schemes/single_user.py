@@ -18,7 +18,11 @@ Gain = Samples | complex
 
 
 def slot_gain(gain: Gain, slot: slice, block_length: int) -> Gain:
-    """Return a slot's channel gains as (blocks, block_length), or a scalar gain as it is."""
+    """Select a slot's complex channel gains, and reshape them to (code blocks, block_length).
+
+    `gain` has one value for each resource element of a burst, and `slot` is a range of those
+    elements. A scalar gain is returned as it is.
+    """
     return gain[slot].reshape(-1, block_length) if isinstance(gain, np.ndarray) else gain
 
 
@@ -32,10 +36,12 @@ class SingleUserLink:
     """
 
     def __init__(self, coding: Coding, approximate_llrs: bool) -> None:
-        """Build the single-transmitter codec.
+        """Build the lattice encoder and decoder of a link with one transmitter.
+
+        `bits` receives the information bits in a code block, and `power` the mean |symbol|².
 
         Args:
-            coding: The lattice code.
+            coding: The lattice code. The link uses its full rate, which is the controller's.
             approximate_llrs: Whether the demapper may save time with LLRs that are slightly off.
         """
         self._approximate_llrs = approximate_llrs
@@ -46,22 +52,24 @@ class SingleUserLink:
 
     def elements_for(self, bits: int) -> int:
         """Return the number of resource elements that carry `bits` bits, in whole code blocks."""
+        # `self.bits` is the information bits in a code block, and -(-a // b) is a / b rounded up.
         return -(-bits // self.bits) * self._codec.block_length
 
     def transmit(self, bits: Bits, columns: slice, capacity: int = 0) -> Samples:
-        """Whiten, encode and modulate `bits[:, columns]`, read row after row.
+        """Whiten (scramble), encode and modulate `bits[:, columns]`, read row after row.
 
         Args:
             bits: Of shape (rows, width).
             columns: The columns to send.
-            capacity: If it is not 0, the slot has as many code blocks as this many bits need, and
-                the bits are cut or padded to fill them.
+            capacity: A number of bits. If it is not 0, the output has as many code blocks as this
+                many bits need, and the bits are cut or padded to fill them.
 
         Returns:
-            The symbols of whole code blocks, as a flat complex64 array.
+            The lattice symbols of whole code blocks, as a flat complex64 array. Their mean
+            |symbol|² is `self.power`.
         """
         count = capacity or len(bits) * (columns.stop - columns.start)
-        blocks = -(-count // self.bits)
+        blocks = -(-count // self.bits)  # Round up to whole code blocks of `self.bits` bits.
         sequence = _whitening_sequence(blocks * self.bits)
         bits = np.ascontiguousarray(bits, np.uint8)
         whitened = _whiten(bits, columns.start, columns.stop, sequence, blocks, self.bits)
@@ -72,10 +80,14 @@ class SingleUserLink:
     ) -> Array | None:
         """Decode one transmitter's slot, remove the whitening, and XOR the bits onto `out`.
 
+        The slot is a run of resource elements: as many whole code blocks as `out[:, columns]`
+        needs. Whitening is the transmitter's scrambling of the bits.
+
         Args:
             elements: The received resource elements of the whole burst, flat.
-            gain: The channel gain of each element, or one for all.
-            noise_var: The variance of the noise in each real dimension.
+            gain: The complex channel gain of each element, or one for all.
+            noise_var: The variance of the noise in each real dimension, linear, in the units of the
+                elements squared.
             start: The index of the slot's first element.
             out: Bits of shape (rows, width). The decoded bits are XORed onto `out[:, columns]`.
             columns: The columns that the slot carries, row after row.
@@ -103,7 +115,8 @@ class SingleUserLink:
     def demodulate(self, symbols: Samples, shape: tuple[int, int]) -> Bits:
         """Return the bits, of shape (rows, width), from which `transmit` made these flat symbols.
 
-        The symbols must be free of noise. Any beyond the code blocks of those bits are ignored.
+        This inverts the lattice encoding and the scrambling. `shape` is (rows, width). The symbols
+        must be free of noise. Any beyond the code blocks of those bits are ignored.
         """
         rows, width = shape
         blocks = symbols[: self.elements_for(rows * width)].reshape(-1, self._codec.block_length)
@@ -116,7 +129,8 @@ class SingleUserLink:
 def _whitening_sequence(min_length: int) -> Bits:
     """Return the first bits of the fixed pseudo-random scrambling sequence, at least `min_length`.
 
-    The length is rounded up to a power of two, so that few different lengths are ever cached.
+    The length is the smallest power of two above `min_length`, so that few different lengths are
+    ever cached.
     """
     return sequence_bits("whitening", 1 << int(min_length).bit_length())
 

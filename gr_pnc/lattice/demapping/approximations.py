@@ -46,6 +46,7 @@ def likelihood_of(distance: Any) -> Any:
     do not underflow and still keep their order, down to a minimum of 2^−110.
     """
     octaves = min(min(distance, TAIL_OFFSET + distance * TAIL_SLOPE), MAX_OCTAVES)
+    # Build the float32's bit pattern: its biased exponent times 2^23, corrected by a parabola.
     exponent = _EXPONENT_BIAS - octaves
     fraction = exponent - floor(exponent)
     return float_from_bits((exponent - _CURVATURE * fraction * (float32(1) - fraction)) * OCTAVE)
@@ -78,7 +79,8 @@ def log_ratio(numerator: Any, denominator: Any) -> Any:
 def hard_decision_costs(llr: Array) -> Array:
     """Return −ln of the probability that all hard decisions in a column are right.
 
-    This is Σ ln(1 + e^−|LLR|) down each column. The plain twin is `reference.hard_decision_costs`.
+    This is Σ ln(1 + e^−|LLR|) down each column. The NumPy version of this compiled kernel is
+    `reference.hard_decision_costs`.
 
     Args:
         llr: Log-likelihood ratios, float32, of shape (block length, columns).
@@ -89,7 +91,7 @@ def hard_decision_costs(llr: Array) -> Array:
     costs = np.zeros(llr.shape[1], np.float32)
     for row in range(len(llr)):
         for column in range(len(costs)):
-            error_odds = likelihood_of(abs(llr[row, column]) / LN2)
+            error_odds = likelihood_of(abs(llr[row, column]) / LN2)  # About e^−|LLR|.
             costs[column] += LN2 * approximate_log2(float32(1) + error_odds)
     return costs
 
@@ -98,10 +100,10 @@ def hard_decision_costs(llr: Array) -> Array:
 def box_plus(first: float32, second: float32) -> float32:
     """Return the LLR of the XOR of two independent bits, from their LLRs a and b (box-plus).
 
-    Its sign is sign(a)·sign(b), and its magnitude is
-    min(|a|, |b|) + ln((1 + e^−(|a| + |b|)) / (1 + e^−||a| − |b||)).
-    The plain twin is `reference.box_plus`.
+    Its sign is sign(a)·sign(b), and its magnitude is min(|a|, |b|) + ln((1 + e^−(|a| + |b|)) /
+    (1 + e^−||a| − |b||)). The NumPy version of this compiled kernel is `reference.box_plus`.
     """
+    # Work in base 2: `likelihood_of(d)` is about 2^−d.
     x = abs(first) / LN2
     y = abs(second) / LN2
     ratio = (float32(1) + likelihood_of(x + y)) / (float32(1) + likelihood_of(abs(x - y)))

@@ -52,12 +52,16 @@ def make_grid(controller: Samples, classes: Array, order: int) -> Grid | None:
 
     Args:
         controller: The controller's constellation symbols, complex64, of shape (C,).
-        classes: The low digits of the sum of each pair of lattice points, (robot's points, C).
+        classes: The class of each pair of lattice points, which is the low binary digits of their
+            sum in base 1 + j. The shape is (R, C), for R points of the robot.
         order: The number of those digits, so there are 2^order classes.
 
     Returns:
-        The grid. It is None if it would save no time, or if the controller does not have exactly
-        one symbol in each class.
+        The grid. `lines` holds the distinct I values and then the distinct Q values, and `columns`
+        is the number of I values. `weight_indices`, of shape (classes, R, 2), locates the I and Q
+        values of the controller's symbol that gives each class with each robot's symbol, as flat
+        indices into an array (R, lines, 16). The result is None if a grid would save no time, or if
+        the controller does not have exactly one symbol in each class.
     """
     if classes.size < _MIN_PAIRS or order < _MIN_ORDER or len(controller) != 1 << order:
         return None
@@ -87,23 +91,26 @@ def grid_llrs(
 
     Once a robot's symbol is subtracted, the likelihood of a controller's symbol is a weight for its
     I value (column) times a weight for its Q value (row). These products are summed by class, which
-    is the value of the low digits of the pair's sum. The result is that of `pair_llrs` within 0.12.
-    The plain twin is `reference.joint_llr`.
+    is the value of the low binary digits of the pair's sum in base 1 + j. Each LLR is within 0.12
+    of that from the sum over all pairs (`pair_llrs`). The NumPy version of this compiled kernel is
+    `reference.joint_llr`.
 
     Args:
         observation: The real and imaginary parts of the received symbols y, of the robot's gain a
-            and of the controller's gain, scaled by the noise. It is float32, (6, a multiple of 16).
+            and of the controller's gain, each divided by sqrt(2·ln 2·noise variance). It is
+            float32, (6, a multiple of 16).
         robot: The robot's constellation symbols, complex64, of shape (R,).
         penalties: −log2 of the probability of each of them, float32, of shape (R,).
         lines: The distinct I values of the controller's symbols, and then their Q values.
         columns: How many of the lines are I values.
         weight_indices: For each class and each robot's symbol, the flat indices of the column and
-            the row of its partner among the weights (R, lines, 16). The shape is (classes, R, 2).
+            the row of the controller's symbol that gives that class, among the weights
+            (R, lines, 16). The shape is (classes, R, 2).
         soft_levels: From this digit up, only the signs of the LLRs are right.
 
     Returns:
-        float32, of shape (groups of 16 symbols, classes, 16). Row 2^l + v of a group is the LLR of
-        digit l, given that the digits below it have the value v.
+        float32, of shape (groups of 16 symbols, classes, 16). Row 2^l + v of a group is ln(P(0) /
+        P(1)) for digit l, given that the digits below it have the value v.
     """
     class_count = len(weight_indices)
     stride = len(lines) * LANES
@@ -114,6 +121,8 @@ def grid_llrs(
     received_lines = new_vector_array(len(lines))
     column_values = lines[:columns]
     row_values = lines[columns:]
+    # `load_derotated` scales squared distances by OCTAVE (2^23), so the penalties are scaled alike.
+    # `line_weight(PEAK_BITS - d)` is then proportional to 2^−(d / OCTAVE).
     for group in range(len(table)):
         # Step 1: load 16 symbols, and scale the grid by the magnitude of the controller's gain.
         y_re, y_im, a_re, a_im, gain = load_derotated(observation, group * LANES)

@@ -17,12 +17,12 @@ class LevelLlrs(Protocol):
         Here s is the lattice point in each received symbol: the sum of the transmitters' points.
 
         Args:
-            level: The number of the digit, in base 1 + j.
-            known: The part of s that is known from the lower levels, as uint8 digits with level l
-                in bit l. Its shape is (block length, columns). Without `blocks`, it may have any
-                shape whose elements are in the same order as the received symbols.
-            blocks: The received block that each column belongs to, of shape (columns,). A list
-                decoder has several columns for a block. By default, column c is block c.
+            level: The number of the binary digit, in base 1 + j.
+            known: The part of s that is already decoded, uint8, with the digit of (1 + j)^l in bit
+                l. Its shape is (block length, columns). Without `blocks`, it may have any shape
+                whose elements are in the same order as the received symbols.
+            blocks: The received code block that each column belongs to, of shape (columns,). A list
+                decoder has several columns for a code block. By default, column c is code block c.
             soft: If False, only the signs of the LLRs need be right.
 
         Returns:

@@ -41,13 +41,14 @@ def pair_classes(
     """Return the class of each pair of lattice points: the low digits of the pair's sum.
 
     Args:
-        robot: The robot's constellation.
-        controller: The controller's constellation.
+        robot: The robot's constellation, whose `points` are Gaussian integers.
+        controller: The same for the controller.
         rotation: The sum is j^rotation·(robot's point) + (controller's point).
-        order: The number of digits, in base 1 + j, that make up the class.
+        order: The number of binary digits, in base 1 + j, that make up the class.
 
     Returns:
-        uint8 values below 2^order, of shape (robot's points, controller's points).
+        uint8 values below 2^order, of shape (robot's points, controller's points). Bit l is the
+        digit of (1 + j)^l.
     """
     sums = ring.UNITS[rotation] * robot.points[:, None] + controller.points
     return ring.digits_of(sums) & np.uint8(2**order - 1)
@@ -66,25 +67,27 @@ def pair_llrs(
     """Tabulate the LLR of each digit of the sum of two lattice points, over all pairs of symbols.
 
     A pair has the likelihood 2^−(|y − a·x_robot − b·x_controller|² + penalty). These are summed by
-    class, which is the value of the low digits of the pair's sum. The plain twin is
-    `reference.joint_llr`.
+    class, which is the value of the low digits of the pair's sum. The NumPy version of this
+    compiled kernel is `reference.joint_llr`.
 
     Args:
         observation: The real and imaginary parts of the received symbols y, of the robot's gain a
-            and of the controller's gain b, scaled by the noise. It is float32, (6, symbols).
+            and of the controller's gain b, each divided by sqrt(2·ln 2·noise variance). It is
+            float32, (6, symbols).
         robot: The robot's constellation symbols, complex64, of shape (R,).
         controller: The controller's constellation symbols, complex64, of shape (C,).
         penalties: −log2 of the probability of each of the robot's symbols, float32, (R,).
         classes: The class of each pair, uint8, of shape (R, C).
-        order: The number of digits (levels) in a class.
-        soft_levels: From this level up, only the signs of the LLRs are right.
+        order: The number of binary digits, in base 1 + j, in a class.
+        soft_levels: From this digit up, only the signs of the LLRs are right.
 
     Returns:
-        float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group is the LLR of
-        digit l, given that the digits below it have the value v.
+        float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group is ln(P(0) /
+        P(1)) for digit l, given that the digits below it have the value v.
     """
     symbols = observation.shape[1]
     class_count = 1 << order
+    # -(-a // b) is a / b rounded up, and LANES is 16.
     table = np.empty((-(-symbols // LANES), class_count, LANES), np.float32)
     distances = np.empty(classes.size * LANES, np.float32)
     sums = np.empty(class_count * LANES, np.float32)
@@ -138,6 +141,7 @@ def pair_llrs(
             excess = load(distances, pair * LANES) - min_distance
             store(sums, at, load(sums, at) + likelihood_of(excess))
 
+        # Step 4: turn those sums into this group's LLRs.
         fold_classes(table, group * len(sums), sums, class_count, soft_levels)
     return table
 
@@ -146,8 +150,8 @@ def pair_llrs(
 def misalignment(observation: Array, unit: complex, power: float) -> Array:
     """Return the interference that unequal gains cause, as a linear ratio to the noise power.
 
-    It is power·|a − unit·b|² / (2·noise_var) for each symbol. The plain twin is
-    `reference.misalignment`.
+    It is power·|a − unit·b|² / (2·noise_var) for each symbol. The NumPy version of this compiled
+    kernel is `reference.misalignment`.
 
     Args:
         observation: float32, of shape (6, symbols). Rows 2 to 5 are the real and imaginary parts of
@@ -161,7 +165,7 @@ def misalignment(observation: Array, unit: complex, power: float) -> Array:
     result = np.empty(observation.shape[1], np.float32)
     unit_re = float32(unit.real)
     unit_im = float32(unit.imag)
-    scale = LN2 * float32(power)
+    scale = LN2 * float32(power)  # This cancels the ln 2 in the scaling of the gains.
     for i in range(len(result)):
         real = observation[2, i] - unit_re * observation[4, i] + unit_im * observation[5, i]
         imaginary = observation[3, i] - unit_re * observation[5, i] - unit_im * observation[4, i]
@@ -187,11 +191,15 @@ class JointDemapper:
     ) -> None:
         """Prepare to demap the sum j^rotation·x_robot + x_controller over all pairs of symbols.
 
+        This tabulates each pair's class (the lowest `order` digits of the sum of its lattice
+        points), and a penalty of −log2(probability) for each of the robot's symbols.
+
         Args:
-            robot: The robot's constellation.
-            controller: The controller's constellation.
+            robot: The robot's constellation: its symbols, their lattice points and their
+                probabilities.
+            controller: The same for the controller.
             rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
-            order: The number of digits (levels) of the sum, in base 1 + j, that are decoded.
+            order: The number of binary digits (levels) of the sum, in base 1 + j, that are decoded.
             approximate: Whether to save time with LLRs that may be off by 0.12. The number of
                 received symbols must then be a multiple of 16.
             soft_levels: With `approximate`, the LLRs from this level up have only the right sign.
@@ -203,29 +211,38 @@ class JointDemapper:
         self._unit = complex(ring.UNITS[rotation])
         self._classes = pair_classes(robot, controller, rotation, order)
         self._penalties = -np.log2(robot.probabilities).astype(np.float32)
-        self._grid = None
+        self._grid = None  # The I and Q values of the controller's symbols, for approximate LLRs.
         if approximate and self._classes.size <= _MAX_PAIRS_IF_MISALIGNED:
             self._grid = make_grid(controller.symbols, self._classes, order)
+        # With too many pairs, a fallback equalises by the power-weighted mean of the two gains.
         robot_share = robot.power / (robot.power + controller.power)
         self._modulo = ModuloDemapper(robot, controller, rotation, robot_share)
         self._robot_variance_given_sum = robot_share * controller.power
 
     def __call__(self, observation: Array) -> LevelLlrs:
-        """Demap received symbols, and return a function that gives each level's LLRs.
+        """Demap the received sum of two end nodes' symbols, and return a function for its LLRs.
 
-        It sums over all pairs of the two end nodes' symbols if they are few enough, and otherwise
-        uses the modulo demapper. The limit is higher when the two gains are badly misaligned.
+        It sums likelihoods over all pairs of the two end nodes' symbols if there are at most 256
+        pairs. The limit is 1024 if the mean interference from unequal gains is at least the noise
+        power. With more pairs, it equalises by one gain and counts that interference as noise
+        (the modulo demapper).
 
         Args:
-            observation: The real and imaginary parts of the received symbols and of the two gains,
-                scaled by the noise. It is float32, of shape (6, symbols).
+            observation: The real and imaginary parts of the received lattice symbols, of the
+                robot's channel gain and of the controller's, each divided by
+                sqrt(2·ln 2·noise variance). It is float32, of shape (6, symbols).
+
+        Returns:
+            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
+            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
+            float32, in the shape of `known`.
         """
         pairs = self._classes.size
         if pairs > _MAX_PAIRS_IF_ALIGNED:
             interference = misalignment(observation, self._unit, self._robot_variance_given_sum)
             if pairs > _MAX_PAIRS_IF_MISALIGNED or interference.mean() < 1:
                 return self._modulo(observation, interference)
-        if self._grid:
+        if self._grid:  # Approximate the likelihoods along the I and Q axes separately.
             table = grid_llrs(
                 observation, self._robot_symbols, self._penalties, *self._grid, self._soft_levels
             )

@@ -42,6 +42,9 @@ def line_weight(bits: Any) -> Any:
     Args:
         bits: PEAK_BITS − 2^23·d² for a squared distance d², as a SIMD vector of float32 values.
             PEAK_BITS is the bit pattern of the result for d = 0, which is 2^50.
+
+    Returns:
+        The likelihoods, as a SIMD vector of float32 values, each about 2^(50 − d²).
     """
     return float_from_bits(max(max(bits, bits * TAIL_SLOPE + _TAIL_BITS), _MIN_BITS))
 
@@ -50,9 +53,13 @@ def line_weight(bits: Any) -> Any:
 def load_derotated(observation: Array, start: int) -> tuple[Any, Any, Any, Any, Any]:
     """Load 16 received symbols, and rotate them so that the controller's gain is real.
 
+    The factor 2^11.5 multiplies squared distances by 2^23, which is the step in a float32's bit
+    pattern when its value doubles. The parts of y are first clipped to ±1500.
+
     Args:
         observation: The real and imaginary parts of the received symbols y, of the robot's gain a
-            and of the controller's gain b, scaled by the noise. It is float32, (6, symbols).
+            and of the controller's gain b, each divided by sqrt(2·ln 2·noise variance). It is
+            float32, (6, symbols).
         start: The index of the first symbol.
 
     Returns:
@@ -89,6 +96,7 @@ def distance_to_nearest_line(value: Any, gain: Any, inverse_gain: Any, lines: Ar
         lines: At least two evenly spaced amplitudes in rising order, float32.
     """
     spacing = lines[1] - lines[0]
+    # Round to the index of the nearest amplitude; the next line clips to the outermost ones.
     nearest = floor((value * inverse_gain - lines[0]) * (float32(1) / spacing) + float32(0.5))
     error = value - gain * min(max(nearest * spacing + lines[0], lines[0]), lines[-1])
     return error * error

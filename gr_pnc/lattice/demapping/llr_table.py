@@ -37,7 +37,7 @@ def fold_classes(table: Array, start: int, sums: Array, classes: int, soft_level
 
     A class is one value of a lattice point's digits, read as a binary number. From the top bit
     down, the LLR is ln(P(bit is 0) / P(bit is 1)), and adding the two halves then removes that bit.
-    Together with `pick_llr`, this has the plain twin `reference.digit_llr`.
+    Together with `pick_llr`, it computes the same as the NumPy function `reference.digit_llr`.
 
     Args:
         table: float32. From flat index `start` on it receives (classes, 16) values. Row 2^l + v is
@@ -47,7 +47,7 @@ def fold_classes(table: Array, start: int, sums: Array, classes: int, soft_level
         classes: The number of classes, a power of two.
         soft_levels: From this bit up, P(0) − P(1) is stored instead, which has the right sign.
     """
-    half = classes // 2 * LANES
+    half = classes // 2 * LANES  # The flat offset of row 2^l, for the present bit l. LANES is 16.
     while half >= LANES:
         for at in range(0, half, LANES):
             zero = load(sums, at)
@@ -64,7 +64,8 @@ def fold_classes(table: Array, start: int, sums: Array, classes: int, soft_level
 def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> Array:
     """Look up each symbol's LLR at one level, given the digits that are known below that level.
 
-    Together with `fold_classes`, this has the plain twin `reference.digit_llr`.
+    Level l is binary digit l of a lattice point in base 1 + j. Together with `fold_classes`, it
+    computes the same as the NumPy function `reference.digit_llr`.
 
     Args:
         table: float32, of shape (groups of 16 symbols, 2^levels, 16). Row 2^l + v of a group is the
@@ -101,6 +102,7 @@ def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> A
         symbol = uint64(i) if symbols is None else uint64(symbols[i])
         row = symbol // uint64(LANES) * rows + level_mask + (digits[i] & (level_mask - uint64(1)))
         llr[i] = flat_table[row * uint64(LANES) + symbol % uint64(LANES)]
+    # Flip the float's sign bit where the known digit is 1.
     llr_bits = llr.view(np.uint32)
     for i in range(len(digits)):
         llr_bits[i] ^= _SIGN_BIT if np.uint8(digits[i] & level_mask) else np.uint32(0)
@@ -132,10 +134,11 @@ class LlrTable:
     """
 
     def __init__(self, table: Array, symbol_count: int) -> None:
-        """Keep a table of each level's LLR for every value of the lower digits.
+        """Keep a table of the LLR of each binary digit (level) of the received lattice points.
 
         Args:
-            table: float32, of shape (groups of 16 symbols, 2^levels, 16).
+            table: float32, of shape (groups of 16 symbols, 2^levels, 16). Row 2^l + v of a group is
+                the LLR of digit l, given that the digits below it have the value v.
             symbol_count: The number of received symbols, without the last group's padding.
         """
         self.table = table
@@ -148,8 +151,10 @@ class LlrTable:
 
         Args:
             level: The number of the digit, in base 1 + j.
-            known: The part of each point that is decoded, as uint8 digits, (block length, columns).
-            blocks: The received block of each column. By default, column c is block c.
+            known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l. Its
+                shape is (block length, columns).
+            blocks: The index of the received code block for each column, of shape (columns,). By
+                default, column c is code block c.
             soft: Ignored, because the table has been computed already.
 
         Returns:

@@ -43,11 +43,13 @@ def equalise(
 ) -> Array:
     """Divide each symbol y by the gain h = robot_weight·a + controller_weight·b, and add `shift`.
 
-    This is a one-tap zero-forcing equaliser. The plain twin is `reference.equalise`.
+    This is a one-tap zero-forcing equaliser. The NumPy version of this compiled kernel is
+    `reference.equalise`.
 
     Args:
         observation: The real and imaginary parts of y, of the robot's gain a and of the
-            controller's gain b, scaled by the noise. It is float32, of shape (6, symbols).
+            controller's gain b, each divided by sqrt(2·ln 2·noise variance). It is float32, of
+            shape (6, symbols).
         robot_weight: The weight of a.
         controller_weight: The weight of b.
         shift: The offset that moves the result onto the Gaussian integers.
@@ -82,12 +84,14 @@ def equalise(
 def _wrong_parity_odds(offset: float32, snr: float32) -> float32:
     """Return the odds that a noisy integer has the opposite parity to the integer nearest to it.
 
-    The four nearest integers are counted: two of each parity.
+    The four nearest integers are counted: two of each parity. The result is P(opposite parity) /
+    P(same parity), as a linear ratio.
 
     Args:
         offset: The noisy value minus its nearest integer, from −0.5 to 0.5.
         snr: The scaled SNR, such that an integer at distance d has the likelihood 2^−(snr·d²).
     """
+    # Each exponent is snr·((k ± |offset|)² − offset²), for an integer k = 1 or 2 steps away.
     cross_term = float32(2) * abs(offset) * snr
     opposite_parity = likelihood_of(snr - cross_term) + likelihood_of(snr + cross_term)
     same_parity = float32(1) + likelihood_of(float32(4) * snr - float32(2) * cross_term)
@@ -100,13 +104,15 @@ def modulo_llr(equalised: Array, known: Array, level: int, inverse: complex, sof
 
     The digit is the parity of p + q, where p + jq = (z − known) / φ^level without the noise. With
     odds P and Q that p and q are rounded to the wrong parity, the LLR is ±ln((1 + P·Q) / (P + Q)).
-    The plain twin is `reference.modulo_llr`.
+    At a very low SNR it is scaled towards 0. The NumPy version of this compiled kernel is
+    `reference.modulo_llr`.
 
     Args:
         equalised: float32, of shape (3, symbols): the real and imaginary parts of z, and a scaled
             SNR such that a point at distance d has the likelihood 2^−(SNR·d²).
         known: The decoded part of each point, as uint8 digits in base φ, one for each symbol.
-        level: The number of the digit.
+        level: The number of the binary digit, in base φ. The digits of z − known below it are taken
+            as 0.
         inverse: φ^−level.
         soft: If False, only the signs of the LLRs are right.
 
@@ -147,6 +153,7 @@ def modulo_llr(equalised: Array, known: Array, level: int, inverse: complex, sof
             offsets_im[i] = q - nearest_q
             level_snrs[i] = max(snrs[i] * snr_gain, _MIN_SNR)
             fade = (snrs[i] * snr_gain / level_snrs[i]) ** 2  # It is 1 unless the SNR is low.
+            # The sign is +1 if the rounded p + q is even. LN2 turns step 3's log2 into ln.
             sign = float32(np.int32(1 - 2 * (np.int32(nearest_p + nearest_q) & 1)))
             chunk_llr[i] = sign * LN2 * fade * fade
 
@@ -176,9 +183,12 @@ class ModuloDemapper:
     ) -> None:
         """Set up the one-tap equaliser for the sum j^rotation·x_robot + x_controller.
 
+        The equaliser divides each received symbol by robot_weight·a + controller_weight·b, for the
+        end nodes' channel gains a and b. Adding `_centre` then gives a Gaussian integer plus noise.
+
         Args:
-            robot: The robot's constellation.
-            controller: The controller's constellation.
+            robot: The robot's constellation. A symbol is scale·(Gaussian integer − centre).
+            controller: The controller's constellation, which has the same scale.
             rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
             robot_share: The weight of the robot's gain in the mean of the two gains, from 0 to 1.
         """
@@ -188,16 +198,25 @@ class ModuloDemapper:
         self._centre = complex(unit * robot.centre + controller.centre)
 
     def __call__(self, observation: Array, extra_noise: Array | None = None) -> LevelLlrs:
-        """Equalise the received symbols, and return a function that gives each level's LLRs.
+        """Equalise the received symbols by one gain, and return a function that gives their LLRs.
+
+        That gain is a weighted mean of the two end nodes' gains. The LLRs treat each equalised
+        symbol as any Gaussian integer plus noise.
 
         Args:
-            observation: The real and imaginary parts of the received symbols and of the two gains,
-                scaled by the noise. It is float32, of shape (6, symbols).
+            observation: The real and imaginary parts of the received lattice symbols, of the
+                robot's channel gain and of the controller's, each divided by
+                sqrt(2·ln 2·noise variance). It is float32, of shape (6, symbols).
             extra_noise: Each symbol's interference, as a linear ratio to the noise, (symbols,).
+
+        Returns:
+            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
+            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
+            float32, in the shape of `known`.
         """
         equalised = equalise(observation, self._robot_weight, self._controller_weight, self._centre)
         if extra_noise is not None:
-            equalised[2] /= 1 + extra_noise
+            equalised[2] /= 1 + extra_noise  # Row 2 is each symbol's scaled SNR.
 
         def level_llrs(
             level: int, known: Array, blocks: Array | None = None, soft: bool = True
@@ -206,14 +225,16 @@ class ModuloDemapper:
 
             Args:
                 level: The number of the digit, in base 1 + j. The digits below it are taken as 0.
-                known: The decoded part of each point, as uint8 digits, (block length, columns).
-                blocks: The received block of each column. By default, column c is block c.
+                known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l.
+                    Its shape is (block length, columns).
+                blocks: The index of the received code block for each column, of shape (columns,).
+                    By default, column c is code block c.
                 soft: If False, only the signs of the LLRs need be right.
 
             Returns:
                 The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
             """
-            selected = equalised
+            selected = equalised  # (3, symbols): real part, imaginary part and scaled SNR.
             if blocks is not None:
                 selected = equalised.reshape(3, len(known), -1).take(blocks, axis=2).reshape(3, -1)
             return modulo_llr(selected, known, level, _INVERSE_PHI_POWERS[level], soft)

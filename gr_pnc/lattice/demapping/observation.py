@@ -39,11 +39,12 @@ _SYMBOLS_PER_CACHE_LINE = 8
 
 @kernel
 def _transpose_and_pad(symbols: Samples) -> Samples:
-    """Transpose symbols (blocks, length) into one flat row, zero-padded to a multiple of 16.
+    """Transpose symbols (code blocks, length) into one row, zero-padded to a multiple of 16.
 
     The result is complex64, of shape (1, n). Symbol i of block k is at index i·blocks + k.
     """
     blocks, length = symbols.shape
+    # -(-a // b) is a / b rounded up, and LANES is 16.
     row = np.zeros((1, -(-symbols.size // LANES) * LANES), np.complex64)
     for start in range(0, length, _SYMBOLS_PER_CACHE_LINE):
         for block in range(blocks):
@@ -69,7 +70,8 @@ def _store_scaled(observation: Array, start: int, parts: tuple[Any, ...], noise:
     """Divide 16 received symbols and their gains by sqrt(noise), and store them.
 
     A symbol is erased (all six values become 0) if any of its values is a NaN or is huge. The noise
-    is raised where necessary to cap the SNR, and the results are clipped.
+    is raised where necessary to 0.001·(|a|² + |b|²), which caps the SNR near 30 dB. The results are
+    clipped to ±10000.
 
     Args:
         observation: float32, of shape (6, symbols). Columns `start` to `start + 15` receive them.
@@ -98,13 +100,17 @@ def observe_rows(
 ) -> Array:
     """Scale symbols and gains so that a likelihood is 2^−|y − a·x_robot − b·x_controller|².
 
-    A symbol with a NaN in any of its values is erased. The plain twin is `reference.observe`.
+    The channel is y = a·x_robot + b·x_controller + noise. A symbol is erased
+    (its six values become 0) if it or a gain is a NaN or is huge. The noise is raised where
+    necessary to cap the SNR near 30 dB. The NumPy version of this compiled kernel is
+    `reference.observe`.
 
     Args:
-        received: The symbols y, complex64, (blocks, block length), a multiple of 16 in all.
+        received: The symbols y, complex64, (code blocks, block length), a multiple of 16 in all.
         robot_gain: The gains a, of the same shape, or (1, 1) for one gain.
         controller_gain: The gains b, likewise.
-        noise_var: The variance of the noise in each real dimension.
+        noise_var: The variance of the noise in each real dimension, linear, in the units of the
+            received symbols squared.
 
     Returns:
         The real and imaginary parts of y, of a and of b, each divided by sqrt(2·ln 2·noise_var).
@@ -125,21 +131,25 @@ def observe_rows(
 def observe(
     received: Samples, robot_gain: Samples, controller_gain: Samples, noise_var: float
 ) -> Array:
-    """Scale symbols and gains by the noise, and transpose them so that each block is a column.
+    """Scale symbols and gains by the noise, and transpose them: each code block is a column.
 
-    After scaling, the likelihood of a pair of symbols is 2^−|y − a·x_robot − b·x_controller|². A
-    symbol with a NaN in any of its values is erased.
+    The channel is y = a·x_robot + b·x_controller + noise. After scaling, the likelihood of a pair
+    of symbols is 2^−|y − a·x_robot − b·x_controller|². A symbol is erased (its six values become 0)
+    if it or a gain is a NaN or is huge. The noise is raised where necessary to cap the SNR near 30
+    dB.
 
     Args:
         received: The symbols y, complex64, of any shape (blocks, block length).
         robot_gain: The gains a, of the same shape, or (1, 1) for one gain.
         controller_gain: The gains b, likewise.
-        noise_var: The variance of the noise in each real dimension.
+        noise_var: The variance of the noise in each real dimension, linear, in the units of the
+            received symbols squared.
 
     Returns:
         The real and imaginary parts of y, of a and of b, each divided by sqrt(2·ln 2·noise_var).
         They are float32, of shape (6, symbols). Symbol i of block k is at index i·blocks + k.
     """
+    # A single gain for all symbols stays as it is.
     transposed = [
         each if each.size == 1 < received.size else _transpose_and_pad(each)
         for each in (received, robot_gain, controller_gain)

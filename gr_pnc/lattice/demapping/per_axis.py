@@ -35,11 +35,12 @@ def _axis_llrs(observation: Array, scale: complex, pam: Array, soft_bits: int) -
     """Tabulate the LLRs of the bits of a square QAM's I and Q values, each as a PAM.
 
     A PAM amplitude is labelled by the integer (amplitude + 1/2) modulo the number of amplitudes.
-    Together with `_combine_axes`, this has the plain twin `reference.joint_llr`.
+    Together with `_combine_axes`, it computes the same as the NumPy function `reference.joint_llr`.
 
     Args:
-        observation: float32, of shape (6, a multiple of 16), scaled by the noise. Rows 0 and 1 are
-            the real and imaginary parts of the received symbols, and rows 4 and 5 of their gains.
+        observation: float32, of shape (6, a multiple of 16), divided by
+            sqrt(2·ln 2·noise variance). Rows 0 and 1 are the real and imaginary parts of the
+            received symbols, and rows 4 and 5 of their gains.
         scale: The complex factor by which the transmitter multiplies the QAM.
         pam: The M amplitudes of one axis, float32, at spacing 1 and centred on 0.
         soft_bits: From this bit of the label up, only the signs of the LLRs are right.
@@ -75,7 +76,8 @@ def _axis_coordinates(known: Array, odd_order: int) -> Array:
     """Return the I and Q coordinates of Gaussian integers, as uint8 values modulo 256.
 
     Args:
-        known: The integers, as uint8 digits in base 1 + j, of shape (rows, columns).
+        known: The integers, uint8, with the binary digit of (1 + j)^l in bit l, of shape
+            (rows, columns).
         odd_order: If it is 1, they are first multiplied by 1 + j.
 
     Returns:
@@ -100,11 +102,15 @@ def _combine_axes(
 
     Digit 2m of (point − known) is the XOR of bit m of its I and Q coordinates, so the two LLRs are
     combined by box-plus. For digit 2m + 1 both of those bits equal the digit, so the LLRs are
-    added. Together with `_axis_llrs`, this has the plain twin `reference.joint_llr`.
+    added. Together with `_axis_llrs`, it computes the same as the NumPy function
+    `reference.joint_llr`.
 
     Args:
-        table: The LLRs of each axis's bits, for every value of the bits below, from `_axis_llrs`.
-        known: The decoded part of each point, as uint8 digits, of shape (block length, columns).
+        table: float32, of shape (2·groups of 16 symbols, PAM amplitudes, 16), first for I and then
+            for Q. Row 2^l + v of a group is the LLR of bit l of that coordinate, given that the
+            bits below have the value v.
+        known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l. Its
+            shape is (block length, columns).
         level: The number of the digit.
         odd_order: 1 if the constellation is half of a square QAM, whose digit is then level + 1.
         symbols: The index in the table of each I value and then each Q value. None means in order.
@@ -138,22 +144,30 @@ class AxisDemapper:
         """Find the square QAM that contains the constellation, and the PAM of its axes.
 
         Args:
-            constellation: The transmitter's 2^order equally likely points.
+            constellation: The transmitter's 2^order equally likely points. With an odd order, they
+                are every second point of a square QAM, divided by 1 + j.
             soft_levels: From this level (digit in base 1 + j) up, LLRs have only the right sign.
         """
         order = len(constellation.points).bit_length() - 1
-        side = 1 << (order + 1) // 2
+        side = 1 << (order + 1) // 2  # The number of PAM amplitudes on each axis.
         self._odd_order = order % 2
         self._scale = complex(constellation.scale / ring.PHI_POWERS[self._odd_order])
         self._pam = np.arange(side, dtype=np.float32) - float32((side - 1) / 2)
+        # Two levels make one bit of each PAM. This many PAM bits need LLR magnitudes.
         self._soft_bits = (soft_levels + self._odd_order + 1) // 2
 
     def __call__(self, observation: Array) -> LevelLlrs:
-        """Demap the I and Q axes, and return a function that gives each level's LLRs.
+        """Demap one transmitter's I and Q axes as two PAMs, and return a function for the LLRs.
 
         Args:
-            observation: float32, of shape (6, a multiple of 16), scaled by the noise. Rows 0 and 1
-                are the real and imaginary parts of the symbols, and rows 4 and 5 of their gains.
+            observation: float32, of shape (6, a multiple of 16), divided by
+                sqrt(2·ln 2·noise variance). Rows 0 and 1 are the real and imaginary parts of the
+                symbols, and rows 4 and 5 of their gains.
+
+        Returns:
+            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
+            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
+            float32, in the shape of `known`.
         """
         table = _axis_llrs(observation, self._scale, self._pam, self._soft_bits)
 
@@ -164,13 +178,16 @@ class AxisDemapper:
 
             Args:
                 level: The number of the digit, in base 1 + j. The digits below it are taken as 0.
-                known: The decoded part of each point, as uint8 digits, (block length, columns).
-                blocks: The received block of each column. By default, column c is block c.
+                known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l.
+                    Its shape is (block length, columns).
+                blocks: The index of the received code block for each column, of shape (columns,).
+                    By default, column c is code block c.
                 soft: If False, only the signs of the LLRs need be right.
 
             Returns:
                 The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
             """
+            # `table` holds the LLRs of all I values and then of all Q values, hence the factors 2.
             symbols = symbol_indices(blocks, 2 * len(known), 2 * observation.shape[1])
             return _combine_axes(table, known, level, self._odd_order, symbols, soft)
 

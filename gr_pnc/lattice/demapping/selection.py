@@ -25,18 +25,22 @@ def make_demapper(
     """Build a soft demapper for the sum j^rotation·x_robot + x_controller of two lattice points.
 
     Args:
-        name: "modulo", "joint", or a user's class as `module:Class`.
-        robot: The robot's constellation.
-        controller: The controller's constellation.
+        name: "joint" (sums likelihoods over all pairs of symbols), "modulo" (equalises by one gain
+            and treats the lattice as infinite), or a user's class as `module:Class`.
+        robot: The robot's constellation: its symbols, their lattice points and their probabilities.
+        controller: The same for the controller.
         rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
-        order: The number of digits (levels) of the sum, in base 1 + j, that are decoded.
+        order: The number of binary digits (levels) of the sum, in base 1 + j, that are decoded.
         approximate: Whether the joint demapper may save time with LLRs that are off by up to 0.12.
         soft_levels: With `approximate`, the LLRs from this level up need only the right sign.
 
     Returns:
-        A function of the noise-scaled symbols and gains, whose result gives each level's LLRs.
+        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
+        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
+        points.
     """
     if name == "modulo":
+        # Equalise by the mean of the two gains, or by the controller's if the robot is silent.
         robot_share = 0.5 if robot.power else 0.0
         return ModuloDemapper(robot, controller, rotation, robot_share)
     if name == "joint":
@@ -59,9 +63,11 @@ class DemapperCache:
         """Keep the settings from which the soft demappers will be built.
 
         Args:
-            name: "modulo", "joint", or a user's class as `module:Class`.
+            name: "joint" (sums likelihoods over all pairs of symbols), "modulo" (equalises by one
+                gain and treats the lattice as infinite), or a user's class as `module:Class`.
             constellations: The symbols that each end node sends.
-            orders: The number of levels (coded binary digits in a symbol) that each end node uses.
+            orders: The number of levels (coded binary digits of a lattice point) that each end node
+                uses.
             soft_levels: From this level up, the decoder needs only the signs of the LLRs.
             robot_is_shaped: Whether the robot's symbols have unequal probabilities.
         """
@@ -75,7 +81,10 @@ class DemapperCache:
     def for_sum(self, rotation: int, approximate: bool) -> DemapFunction:
         """Return the soft demapper for the sum j^rotation·x_robot + x_controller.
 
-        With `approximate`, it may save time with LLRs that are off by up to 0.12.
+        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
+        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
+        points. With `approximate`, it may save time with LLRs that are off by up to 0.12. It is
+        built on first use, and then cached. `rotation` is from 0 to 3.
         """
         key = (rotation, approximate)
         if key not in self._demappers:
@@ -93,7 +102,10 @@ class DemapperCache:
     def for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Return the soft demapper for symbols that `end` sends while the other end node is silent.
 
-        With `approximate`, it may save time with LLRs that are off by up to 0.12.
+        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
+        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
+        points. With `approximate`, it may save time with LLRs that are off by up to 0.12. It is
+        built on first use, and then cached.
         """
         key = (end, approximate)
         if key not in self._demappers:
@@ -103,8 +115,13 @@ class DemapperCache:
     def _build_for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Build the soft demapper for symbols that `end` sends alone.
 
-        It is a demapper for two transmitters, of which one is silent. But if approximate LLRs are
-        allowed, a large uniform constellation is demapped along its I and Q axes separately.
+        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
+        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
+        points.
+
+        It is a demapper for two transmitters, of which one is silent. But if `approximate` LLRs are
+        allowed, the kind "joint" (which sums over all symbols) demaps 32 or more equally likely
+        points along the I and Q axes separately.
         """
         own = self._constellations[end]
         # The joint demapper allows unequal probabilities only for its first transmitter.

@@ -41,6 +41,9 @@ class Demapper(Protocol):
     def __init__(self, robot: Samples, controller: Samples, log_prior: Array) -> None:
         """Take the pairs of symbols that make up each class (each value of the decoded sum).
 
+        The relay decodes the sum of the two end nodes' lattice points modulo a power of 1 + j, so
+        several pairs (x_robot, x_controller) of sent symbols give the same value.
+
         Args:
             robot: complex64, (classes, pairs). Row c holds x_robot of every pair in class c.
             controller: complex64, (classes, pairs): x_controller of the same pairs.
@@ -83,15 +86,17 @@ class UserDemapper:
 
         Args:
             name: The user's class, as `module:Class`.
-            robot: The robot's constellation.
-            controller: The controller's constellation.
-            classes: The class of each pair, which is the low digits of the sum of its lattice
-                points. The shape is (robot's points, controller's points).
+            robot: The robot's constellation: its symbols, their lattice points and their
+                probabilities.
+            controller: The same for the controller.
+            classes: The class of each pair, which is the low binary digits of the sum of its
+                lattice points in base 1 + j. The shape is (robot's points, controller's points).
             order: The number of those digits, so there are 2^order classes.
         """
         self._name = name
         self._order = order
         self._symbols_per_call = max(1, _PAIRS_PER_CALL // classes.size)
+        # Row c lists the flat indices of the pairs in class c.
         pairs = np.argsort(classes, axis=None, kind="stable").reshape(1 << order, -1)
         robot_index, controller_index = np.unravel_index(pairs, classes.shape)
         prior = robot.probabilities[robot_index] * controller.probabilities[controller_index]
@@ -103,16 +108,23 @@ class UserDemapper:
         )
 
     def __call__(self, observation: Array) -> LevelLlrs:
-        """Run the user's demapper, and return a function that gives each level's LLRs.
+        """Run the user's demapper on received symbols, and return a function for their LLRs.
 
         Args:
-            observation: The real and imaginary parts of the received symbols and of the two gains,
-                divided by sqrt(2·ln 2·noise_var). It is float32, of shape (6, symbols).
+            observation: The real and imaginary parts of the received lattice symbols, of the
+                robot's channel gain and of the controller's, each divided by
+                sqrt(2·ln 2·noise variance). It is float32, of shape (6, symbols).
+
+        Returns:
+            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
+            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
+            float32, in the shape of `known`.
         """
         symbol_count = observation.shape[1]
         signals = (observation[0::2] + 1j * observation[1::2]).astype(np.complex64)
         # The user's demapper expects complex noise of variance 1.
         signals *= np.float32(math.sqrt(math.log(2)))
+        # A row for each value of the decoded digits. The symbols are padded to a multiple of 16.
         logs = np.zeros((1 << self._order, -(-symbol_count // LANES) * LANES), np.float32)
         for start in range(0, symbol_count, self._symbols_per_call):
             batch = slice(start, min(start + self._symbols_per_call, symbol_count))
@@ -121,6 +133,9 @@ class UserDemapper:
 
     def _llr_table(self, logs: Array) -> Array:
         """Return the LLR of each bit of the class number, for every value of the bits below it.
+
+        A class is one value of the `_order` decoded bits of a lattice point, read as a binary
+        number. The LLR is ln(P(0) / P(1)).
 
         Args:
             logs: The log-likelihood of each class, float32, (2^bits, a multiple of 16 symbols).
@@ -139,12 +154,16 @@ class UserDemapper:
     def _log_likelihoods(self, signals: Samples) -> Array:
         """Call the user's `log_likelihoods`, check its result, and make the result finite.
 
+        A class is one value of the `_order` decoded bits of a lattice point, read as a binary
+        number. A result of the wrong shape or type raises BadInput.
+
         Args:
-            signals: The received symbols, the robot's gain and the controller's, (3, symbols).
+            signals: The received symbols, the robot's gain and the controller's, scaled to a
+                complex noise variance of 1. They are complex64, of shape (3, symbols).
 
         Returns:
-            float64, of shape (symbols, classes), relative to each symbol's likeliest class. A
-            symbol with a NaN gets 0 for all classes, which erases it.
+            Natural log-likelihoods, float64, of shape (symbols, classes), relative to each symbol's
+            likeliest class. A symbol with a NaN gets 0 for all classes, which erases it.
         """
         logs = self._call_plugin(lambda: np.asarray(self._plugin.log_likelihoods(*signals)))
         shape = (signals.shape[1], 1 << self._order)
