@@ -16,7 +16,7 @@ _KAISER_BETA = 5.5
 def sum_of_sinusoids(ray_gains: Array, ray_dopplers: Array, times: Array) -> Array:
     """Return the fading gains g_p(t) = Σ_r ray_gains[p, r] · exp(j · ray_dopplers[p, r] · t).
 
-    This is the twin of `multipath._sum_of_sinusoids`.
+    This is the NumPy version of the compiled kernel `multipath._sum_of_sinusoids`.
 
     Args:
         ray_gains: Each ray's complex gain at time zero, of shape (paths, rays).
@@ -30,7 +30,11 @@ def sum_of_sinusoids(ray_gains: Array, ray_dopplers: Array, times: Array) -> Arr
 
 
 def windowed_sinc(offsets: Array) -> Array:
-    """Return the interpolation pulse at these offsets in samples: a sinc in a Kaiser window."""
+    """Return the interpolation pulse at these offsets in samples: a sinc in a Kaiser window.
+
+    The result is real, and has the shape of `offsets`. It is 1 at offset 0, and 0 from ±10
+    outwards.
+    """
     inside = np.abs(offsets) < _SINC_HALF_WIDTH
     radius = np.sqrt(np.where(inside, 1 - (offsets / _SINC_HALF_WIDTH) ** 2, 0))
     return np.asarray(
@@ -49,8 +53,9 @@ def resample(
     """Pass a burst through a multipath channel, and sample it on the receiver's clock.
 
     The result is y[n] = exp(jφ[n]) · Σ_p g_p · x(s[n] − τ_p), where x(·) is the band-limited
-    interpolation of the burst after the fixed filter. This is the twin of
-    `resampling.add_resampled` with its table, which rounds s to 1/512 of a sample.
+    interpolation of the burst after the fixed filter. A chunk is 128 received samples. It uses the
+    path gains at its start. This is the NumPy version of the compiled kernel
+    `resampling.add_resampled`, which rounds s to 1/512 of a sample.
 
     Args:
         sent: The burst, complex, of shape (n,).
@@ -65,7 +70,7 @@ def resample(
         The received samples, complex, of shape (128 * chunks,).
     """
     filtered = np.convolve(sent, fixed_taps)
-    filtered_times = np.arange(len(filtered)) - 2
+    filtered_times = np.arange(len(filtered)) - 2  # The first tap has a delay of −2 samples.
     n = np.arange(_CHUNK_SAMPLES)
     chunks = []
     for k in range(len(positions) - 1):
@@ -83,7 +88,8 @@ def resample(
 def distort(samples: Array, imbalance: complex, dc_offset: complex, levels: float) -> Array:
     """Return samples after IQ imbalance, DC offset, clipping at ±1 and quantisation.
 
-    This is the twin of `front_end._distort`.
+    The result is complex, of shape (n,). This is the NumPy version of the compiled kernel
+    `front_end._distort`.
 
     Args:
         samples: Complex, of shape (n,), with full scale at 1.
@@ -100,7 +106,11 @@ def distort(samples: Array, imbalance: complex, dc_offset: complex, levels: floa
 
 
 def splitmix64(counters: Array) -> Array:
-    """Return the SplitMix64 generator's outputs with these numbers, as uint64 of the same shape."""
+    """Return output number c of the SplitMix64 random generator, for each integer c in `counters`.
+
+    Each output is a 64-bit hash of c. The result is uint64, and has the shape of `counters`.
+    """
+    # The multipliers and the shifts are the standard constants of SplitMix64.
     words = counters.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
@@ -110,8 +120,8 @@ def splitmix64(counters: Array) -> Array:
 def gaussian_noise(powers: Array, key: int, time: int) -> Array:
     """Return complex white Gaussian noise √(−P · ln u) · exp(jθ), by the Box-Muller transform.
 
-    The uniform u and θ are a hash of the key and of each sample's time. This is the twin of
-    `noise._add_noise`.
+    The uniform u and θ are a hash of the key and of each sample's time. This is the NumPy version
+    of the compiled kernel `noise._add_noise`.
 
     Args:
         powers: Each sample's noise power P, linear, of shape (n,).
@@ -122,6 +132,7 @@ def gaussian_noise(powers: Array, key: int, time: int) -> Array:
         The noise, complex, of shape (n,).
     """
     words = splitmix64(key + time + np.arange(len(powers)))
+    # The top 31 bits of each word give u in (0, 1), and the lowest 24 bits give θ.
     uniforms = ((words >> np.uint64(33)) + 0.5) / 2**31
     angles = 2 * np.pi * (words & np.uint64(0xFFFFFF)) / 2**24
     return np.asarray(np.sqrt(-powers * np.log(uniforms)) * np.exp(1j * angles))

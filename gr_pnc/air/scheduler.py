@@ -96,7 +96,13 @@ class Scheduler:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Build the emulated channel for a link, whose config must have its `air` section."""
+        """Build the emulated radios and channels, with no node joined yet.
+
+        Args:
+            schedule: Gives the config with its `air` section (the emulator's settings), the cycle
+                length in samples, and the lead time: the minimum number of samples from a received
+                sample to a burst that depends on it.
+        """
         self.medium = Medium(schedule.config)
         self.now = 0.0
         self.bursts = 0
@@ -113,7 +119,13 @@ class Scheduler:
         self._discarded_at = 0.0
 
     def _scripted_losses(self, role: Role) -> list[_SampleLoss]:
-        """Return the intervals of a node's `lost_samples` and `overflow` events, in time order."""
+        """Return the intervals in which the config's events make a node lose its received samples.
+
+        Returns:
+            One (start, stop, is_overflow) for each `lost_samples` or `overflow` event, in time
+            order. Start and stop are sample counts of the node's own crystal. After an overflow,
+            the receiver restarts with a new sampling offset and phase.
+        """
         events = events_of(self._schedule.config, ("lost_samples", "overflow"), role)
         losses = []
         for event in sorted(events, key=lambda event: event.at_s):
@@ -123,6 +135,11 @@ class Scheduler:
 
     def join(self, role: Role) -> int:
         """Admit a node, in place of any earlier one in that role.
+
+        The node starts to receive at the present simulated time, or where the earlier node stopped
+        if that is later. Its first horizon (the time before which it may start no burst) lies at
+        least 128 samples plus the lead time after that. The lead time is the minimum delay from a
+        received sample to a burst that depends on it.
 
         Returns:
             The reading of its clock at the first sample that it will receive, in samples.
@@ -137,7 +154,11 @@ class Scheduler:
         return start + self._clocks[role].offset
 
     def leave(self, role: Role) -> None:
-        """Remove a node. The others no longer wait for it, and still receive its last bursts."""
+        """Remove a node, if it has joined, so that the others no longer wait for it.
+
+        The others still receive its last bursts. For an end node, `_departed_horizon` is raised to
+        the time up to which that node had decided its bursts, in samples of a perfect clock.
+        """
         node = self._nodes.pop(role, None)
         if node and role != "relay":
             horizon = self._crystals[role].true(node.horizon)
@@ -145,9 +166,12 @@ class Scheduler:
 
     @property
     def relay_has_caught_up(self) -> bool:
-        """Whether the relay has answered everything that the departed end nodes had sent.
+        """Whether the relay has processed all that it can receive from the departed end nodes.
 
-        A run that stops only then has the same counts, in whichever order its nodes leave.
+        This holds when the relay is waiting for samples, and those reach past `_departed_horizon`:
+        the time up to which the departed nodes had decided their bursts. It is also True if no
+        relay has joined. A run that stops only then has the same counts, in whichever order its
+        nodes leave.
         """
         relay = self._nodes.get("relay")
         if relay is None:
@@ -161,23 +185,31 @@ class Scheduler:
     def submit_burst(
         self, role: Role, start: int, samples: Samples, horizon: int, wall: float | None = None
     ) -> bool:
-        """Take a node's burst, or its silence, for transmission.
+        """Send a node's burst into the channel, and record its promise of silence (horizon).
+
+        The horizon never moves back, and is recorded even if the burst is dropped. In real time, a
+        horizon too far ahead just after a clock step is ignored. The counters `bursts` and
+        `late_bursts` are updated, and a relay's burst also goes to the meter of uplink alignment.
 
         Args:
             role: The node that transmits.
             start: The reading of its clock at the burst's first sample, in samples.
             samples: The burst, complex64, of shape (n,). It is empty for silence.
             horizon: The reading before which the node will start no other burst; 0 for no promise.
-            wall: In real time, the present true time in samples. None in lock-step.
+            wall: In real time, the present simulated time, in samples of a perfect clock. None in
+                lock-step, where simulated time waits for the nodes.
 
         Returns:
-            False if the burst is dropped as late. In real time it must start after `wall`, and in
-            lock-step at or after the previous horizon. It must not overlap the previous burst.
+            True for an accepted burst, and for silence. False if the burst is dropped: it starts
+            less than 142 samples after `wall` (real time) or before the previous horizon
+            (lock-step), it overlaps the previous burst, it lies too far ahead just after a clock
+            step, or the node's queue is full.
         """
         node = self._nodes[role]
         offset = self._clocks[role].offset
         node.gives_horizons = horizon != 0
         node.next_delivery = None
+        # Convert the clock's readings to the count of the node's crystal.
         start -= offset
         horizon -= offset
         earliest = node.horizon
@@ -200,18 +232,25 @@ class Scheduler:
         return True
 
     def _latest_plausible_time(self, node: _NodeState) -> float:
-        """Return the latest local time, in samples, at which a node's next burst may start.
+        """Return the latest time at which a node's next burst may start, in samples of its crystal.
 
-        There is a limit only just after the node's clock has stepped. A burst that was timed before
-        the clock was set back then seems far in the future, and would block all later bursts.
+        It is normally infinity. Just after the node's clock has stepped, it is `span` samples after
+        the next sample that the node will receive (`delivered_until`). Without this limit, a burst
+        that was timed before the clock was set back would seem far in the future, and would block
+        all later bursts.
         """
+        # In samples: the furthest ahead that a node plans a burst.
         span = self._lead_samples + _MAX_CYCLES_AHEAD * self._schedule.cycle
         if node.delivered_until < node.clock_stepped_at + _CLOCK_STEP_CHECK_SPANS * span:
             return node.delivered_until + span
         return math.inf
 
     def blocking_nodes(self) -> list[Role]:
-        """Return the nodes that block a lock-step run: they have their samples, and must answer."""
+        """Return the roles of the nodes for which simulated time is waiting, in a lock-step run.
+
+        Such a node has been given all the samples that it may receive. It gets more only after it
+        has sent its next burst, or has promised a longer silence.
+        """
         return [
             role
             for role, node in self._nodes.items()
@@ -219,16 +258,26 @@ class Scheduler:
         ]
 
     def _delivery_limit(self, role: Role) -> int:
-        """Return the local time up to which a node may receive: its horizon less the lead time."""
+        """Return the time up to which a node may receive samples: its horizon minus the lead time.
+
+        A node's horizon is the time before which it has promised to start no further burst. The
+        lead time is the minimum delay from a received sample to a burst that depends on it. All are
+        in samples of the node's own crystal.
+        """
         return self._nodes[role].horizon - self._lead_samples
 
     def advance_lock_step(self) -> Iterator[Delivery]:
-        """Advance in lock-step: deliver each node's samples up to its horizon less the lead time.
+        """Deliver each node's samples up to its horizon minus the lead time, without a wall clock.
 
-        A node is served only if every node that it receives has promised that far ahead.
+        A node's horizon is the time before which it has promised to start no further burst. The
+        lead time is the minimum delay from a received sample to a burst that depends on it. A node
+        gets its samples only if the horizons of all joined nodes that it receives lie beyond them.
+        If a delivery would end inside a scripted loss of samples, the node's horizon is first moved
+        past the loss.
 
         Yields:
-            A node, its clock's reading at the first sample, and its complex64 samples.
+            A node's role, the reading of its radio's clock at the first sample (in samples), and
+            its received samples, complex64, of shape (n,).
         """
         for role, node in self._nodes.items():
             for loss in self._losses[role]:
@@ -239,6 +288,7 @@ class Scheduler:
             stop = min(self._delivery_limit(role), node.delivered_until + _MAX_DELIVERY_SAMPLES)
             if stop <= node.delivered_until:
                 continue
+            # The channel filter looks ahead, so the senders must be known a little past `stop`.
             needed = self._crystals[role].true(stop + _COMMITTED_SAMPLES)
             if all(
                 self._crystals[sender].true(self._nodes[sender].horizon) >= needed
@@ -250,11 +300,14 @@ class Scheduler:
     def advance_real_time(self, wall: float) -> Iterator[Delivery]:
         """Advance in real time: deliver samples up to the present to each node that is due.
 
+        If a node is more than 0.5 s behind, it gets only the last 128 samples, and loses the rest.
+
         Args:
-            wall: The present true time, in samples.
+            wall: The present simulated time, in samples of a perfect clock.
 
         Yields:
-            A node, its clock's reading at the first sample, and its complex64 samples.
+            A node's role, the reading of its radio's clock at the first sample (in samples), and
+            its received samples, complex64, of shape (n,).
         """
         for role, node in self._nodes.items():
             if self._next_delivery_of(role) <= wall:
@@ -266,14 +319,21 @@ class Scheduler:
                     yield from self._deliver(role, stop)
 
     def next_delivery_time(self) -> float:
-        """Return the true time, in samples, at which the next real-time delivery is due."""
+        """Return the true time at which the next node is due to get samples, in a real-time run.
+
+        True time is the sample count of a perfect clock that starts with the emulator. The result
+        is infinity if no node has joined.
+        """
         return min(map(self._next_delivery_of, self._nodes), default=math.inf)
 
     def _next_delivery_of(self, role: Role) -> float:
-        """Return the true time, in samples, at which a node's next real-time delivery is due.
+        """Return the time of a node's next real-time delivery, in samples of a perfect clock.
 
-        A node next has work at its horizon less the lead time. If that has passed, or if the node
-        gives no horizons, it gets samples at a steady rate.
+        The node has promised to start no burst before a time, its horizon. It must compute that
+        burst one lead time earlier, so it is due then, but at most two cycles after its last
+        delivery. If that moment has passed, it is due one cycle after its last delivery, or a third
+        of the lead time after it if the node makes no promises. The result is cached in
+        `next_delivery`.
         """
         node = self._nodes[role]
         if node.next_delivery is not None:
@@ -289,7 +349,17 @@ class Scheduler:
         return node.next_delivery
 
     def _deliver(self, role: Role, stop: int) -> Iterator[Delivery]:
-        """Yield a node's received samples up to its local time `stop`, less any scripted losses."""
+        """Yield the samples that a node receives, from its last delivery until `stop`.
+
+        `stop` is a sample count of the node's own crystal. Samples in a scripted loss are left out.
+        This also applies the clock steps that are due, advances the node's `delivered_until` and
+        the simulated time `now`, measures the uplinks' alignment at the relay, and frees old
+        bursts.
+
+        Yields:
+            A node's role, the reading of its radio's clock at the first sample (in samples), and
+            its received samples, complex64, of shape (n,).
+        """
         node = self._nodes[role]
         losses = self._losses[role]
         clock = self._clocks[role]
@@ -311,7 +381,12 @@ class Scheduler:
         self._discard_old_bursts()
 
     def _skip_lost_samples(self, role: Role, stop: int) -> None:
-        """Move a node past its present scripted loss of samples, but not past local time `stop`."""
+        """Advance a node's `delivered_until` over samples that a scripted event makes it lose.
+
+        It advances to the end of the node's first pending loss, but not past `stop`, which is a
+        sample count of the node's own crystal. A finished loss is removed from the list. If it was
+        an overflow, the receiver restarts with a new random sampling offset and phase.
+        """
         node = self._nodes[role]
         loss = self._losses[role][0]
         node.delivered_until = max(node.delivered_until, min(loss.stop, stop))
@@ -321,7 +396,11 @@ class Scheduler:
                 self.medium.restart_receiver(role)
 
     def _discard_old_bursts(self) -> None:
-        """From time to time, free what lies more than a cycle before the slowest node's time."""
+        """Free the stored bursts, phase noise and shadowing that no node needs any more.
+
+        These are more than one cycle older than the next sample of the slowest node. A call does
+        nothing until `period` samples of simulated time have passed since the last such clean-up.
+        """
         cycle_samples = self._schedule.cycle
         period = max(_DISCARD_PERIOD_CYCLES * cycle_samples, _MIN_DISCARD_PERIOD_SAMPLES)
         if self.now > self._discarded_at + period:
@@ -333,12 +412,21 @@ class Scheduler:
             self.medium.discard_before(slowest - cycle_samples)
 
     def report(self) -> dict[str, Any]:
-        """Return the counts of bursts and the uplinks' measured alignment, by their JSON keys."""
+        """Return the counts of bursts, and how well the two uplinks were aligned at the relay.
+
+        Returns:
+            `bursts` and `late_bursts`: the numbers submitted and dropped. `alignment`: the rms
+            errors between the end nodes' channels, in phase (units of π), gain (linear ratio) and
+            timing (samples). `trace`: rows of a time in seconds and those three errors.
+        """
         return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()
 
 
 def warm_up_air(schedule: Schedule) -> None:
-    """Compile or load the channel emulator's kernels, by running a medium that is then dropped."""
+    """Compile or load the kernels of the PHY and the channel emulator, so that a run need not.
+
+    It passes 128 zeros through a temporary channel that is built from the schedule's config.
+    """
     warm_up_phy(schedule)
     medium = Medium(schedule.config)
     robot_start = math.ceil(medium.crystals["robot"].local(0))

@@ -34,11 +34,14 @@ class GaussMarkovProcess:
     def __init__(
         self, sources: Sequence[tuple[float, np.random.Generator]], spacing: int, pole: float = 1
     ) -> None:
-        """Draw the first value: zero for a Wiener process, and otherwise a stationary value.
+        """Start the random process x[k + 1] = pole · x[k] + w[k], for phase noise or shadowing.
+
+        The first value is zero if the pole is 1, and is otherwise drawn from the stationary
+        distribution. x has the unit of the standard deviations.
 
         Args:
-            sources: Pairs of a standard deviation and a random generator. The increment w[k] is
-                the sum of one Gaussian draw from each, so two processes can share a part.
+            sources: Pairs of a standard deviation and a random generator. The increment w[k] is the
+                sum of one Gaussian draw from each, so two processes can share a part.
             spacing: The time from x[k] to x[k + 1], in samples.
             pole: The correlation of x[k] and x[k + 1], or 1 for a Wiener process.
         """
@@ -52,10 +55,15 @@ class GaussMarkovProcess:
         self._start = _FIRST_KNOT_TIME
 
     def knots(self, until: float) -> Knots:
-        """Draw the process up to the true time `until`, in samples, and return it for `value_at`.
+        """Extend the random process x[k + 1] = pole · x[k] + w[k] past a time, and return it.
+
+        Args:
+            until: The time, in samples since the emulator started.
 
         Returns:
-            The values (float64), the true time of the first, and their spacing in samples.
+            All stored values x[k], float64, of shape (n,), in the process's own unit (radians for
+            phase noise, nepers for shadowing); the time of the first; and their spacing. Both times
+            are in samples.
         """
         # Every draw has the same size, so the values do not depend on who asks, or when.
         while self._start + (len(self._values) - 2) * self._spacing < until:
@@ -65,7 +73,12 @@ class GaussMarkovProcess:
         return self._values, self._start, self._spacing
 
     def discard_before(self, true_time: float) -> None:
-        """Free the values before this true time, in samples, once there are enough of them."""
+        """Free the stored values of the random process that lie before this time.
+
+        `true_time` is in samples since the emulator started. Nothing happens until at least 1024
+        values can be freed. The newest value is always kept, and `_start` moves to the time of the
+        first kept.
+        """
         count = min(int(true_time - self._start) // self._spacing, len(self._values) - 1)
         if count >= _KNOTS_PER_DRAW // 4:
             self._values = self._values[count:]
@@ -95,8 +108,12 @@ def value_at(knots: Knots, true_time: float) -> float:
     """Interpolate a sampled process linearly at one time. Beyond its ends, extrapolate.
 
     Args:
-        knots: The values (float64), the time of the first, and their spacing in samples.
+        knots: The values, float64, of shape (n,); the time of the first; and their spacing. Both
+            times are in samples.
         true_time: The time, in samples.
+
+    Returns:
+        One value, in the unit of the given values.
     """
     values, start, spacing = knots
     position = (true_time - start) / spacing

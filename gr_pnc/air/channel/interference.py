@@ -65,12 +65,14 @@ def draw_on_off_trace(
     the source's `level_db`.
 
     Args:
-        sources: The interferers.
-        reading_ms: The time step of the trace, in milliseconds.
+        sources: The interferers. Each has a power `level_db` above the thermal noise, a fraction
+            `duty` of the time for which it is on, and a mean on time `burst_ms`.
+        reading_ms: The time step (one reading) of the trace, in milliseconds.
         rng: The random generator.
 
     Returns:
-        A trace of `MODEL_READINGS` linear powers, relative to the thermal noise.
+        A trace whose `values` are linear powers relative to the thermal noise, one for each time
+        step: float64, of shape (2¹⁸,).
     """
     powers = np.zeros(MODEL_READINGS)
     for source in sources:
@@ -78,6 +80,7 @@ def draw_on_off_trace(
         mean_on = max(source.burst_ms / reading_ms, 1, source.duty / max(1 - source.duty, 1e-9))
         mean_off = max(mean_on * (1 - source.duty) / source.duty, 1)
         bursts = math.ceil(2 * MODEL_READINGS / (mean_on + mean_off)) + _SPARE_BURSTS
+        # `lengths` (in readings) and the flattened `levels` alternate: on, off, on, off...
         lengths = rng.geometric([1 / mean_on, 1 / mean_off], (bursts, 2)).ravel()
         levels = np.zeros((bursts, 2))
         levels[:, 0] = 10 ** ((source.level_db + source.range_db * rng.uniform(-1, 1, bursts)) / 10)
@@ -90,11 +93,14 @@ def load_interference_trace(settings: Interference, sample_rate: float) -> Trace
     """Load the user's interference file, and scale it so that its floor is the thermal noise.
 
     Args:
-        settings: The config's `air.interference` section.
+        settings: Gives the `file`, and `floor_db`, the thermal noise power in it (dBm, or dB
+            against full scale). If that is None, it is estimated from the file's quiet parts.
         sample_rate: The link's rate in S/s, to which a SigMF recording is resampled.
 
     Returns:
-        The interference relative to the thermal noise, or None if no file is set.
+        None if no file is set. Otherwise a trace whose `values`, of shape (n,), are scaled so that
+        the thermal noise has power 1. A SigMF recording gives complex64 samples. A text file of
+        readings in dBm gives each reading's linear power above the noise, as float64.
 
     Raises:
         BadInput: If the file cannot be read or used.
@@ -108,6 +114,7 @@ def load_interference_trace(settings: Interference, sample_rate: float) -> Trace
     floor_dbm = settings.floor_db
     if floor_dbm is None:
         floor_dbm = float(np.percentile(readings_dbm, _FLOOR_PERCENTILE))
+    # A reading includes the thermal noise, which is 1 on this scale, so subtract that.
     return Trace(np.maximum(10 ** ((readings_dbm - floor_dbm) / 10) - 1, 0))
 
 
@@ -119,6 +126,13 @@ def _load_recording(path: Path, floor_db: float | None, sample_rate: float) -> T
         floor_db: The thermal noise in the recording's own bandwidth, in dB against its full scale.
             If None, it is estimated from the recording's quiet parts.
         sample_rate: The rate to resample to, in S/s.
+
+    Returns:
+        The scaled samples, complex64, of shape (n,); and the linear power of the noise that they
+        already contain. That power is 0 if the recording's rate is below `sample_rate`.
+
+    Raises:
+        BadInput: If it is unreadable, too short or too long, or its noise floor cannot be found.
     """
     from scipy import signal  # It is slow to import, and seldom needed.
 
@@ -133,6 +147,7 @@ def _load_recording(path: Path, floor_db: float | None, sample_rate: float) -> T
     if ratio != 1:
         samples = signal.resample_poly(samples, ratio.numerator, ratio.denominator)
     floor, peak = _floor_and_peak_power(samples)
+    # `thermal_power` is the noise in our bandwidth, which is `ratio` times the recording's.
     if floor_db is not None:
         thermal_power = 10 ** (floor_db / 10) * float(ratio)
     elif floor > _SILENCE_RATIO * peak:
@@ -150,8 +165,9 @@ def _load_recording(path: Path, floor_db: float | None, sample_rate: float) -> T
 def _floor_and_peak_power(samples: Samples) -> tuple[float, float]:
     """Estimate a recording's noise floor and its peak, as linear powers of blocks of 256 samples.
 
-    The power of a block of noise scatters about the floor, so a low percentile alone would be too
-    low. The floor is the median of all the blocks that are near that percentile or below it.
+    Both are mean values of |sample|², and the peak is that of the strongest block. The power of a
+    block of noise scatters about the floor, so a low percentile alone would be too low. The floor
+    is the median of all the blocks that are at most 1.3 times the 10th percentile.
     """
     whole_blocks = len(samples) - len(samples) % _FLOOR_BLOCK_SAMPLES
     blocks = samples[:whole_blocks].reshape(-1, _FLOOR_BLOCK_SAMPLES)
@@ -171,12 +187,15 @@ class NoiseAndInterference:
         reading_samples: float,
         start_fraction: float,
     ) -> None:
-        """Place the node in the interference trace.
+        """Prepare one node's source of thermal noise and interference.
 
         Args:
             key: The seed of the node's thermal noise.
-            trace: The interference relative to the thermal noise, or None for none.
-            gain_db: A gain on the interference at this node.
+            trace: The interference, which plays in a loop, or None for none. Its `values`, of shape
+                (n,), are relative to a thermal noise power of 1. Real values are linear powers of
+                white interference. Complex values are recorded samples, which already contain noise
+                of the power `noise_floor`, so that much less thermal noise is added.
+            gain_db: A power gain on the interference at this node, in dB.
             reading_samples: How long each power of the trace lasts, in samples.
             start_fraction: The position in the trace at the node's time zero, from 0 to 1.
         """
@@ -199,9 +218,12 @@ class NoiseAndInterference:
     def add_to(self, received: Samples, time: int, noise_power: float) -> None:
         """Add thermal noise and interference to received samples, in place.
 
+        The interference is either a varying factor on the noise power (`_envelope`), or recorded
+        samples that play in a loop (`_recording`), or absent. It scales with `noise_power`.
+
         Args:
             received: Complex64, of shape (n,).
-            time: The node's local time of the first sample, in samples.
+            time: The time of the first sample, as a sample count of the node's crystal.
             noise_power: The thermal noise power per sample, linear, against full scale.
         """
         add_noise(received, noise_power * self._thermal_fraction, self._key, time, self._envelope)

@@ -75,12 +75,19 @@ def _rng(config: Config, purpose: _Purpose, role: Role) -> np.random.Generator:
 
 
 def events_of(config: Config, kinds: tuple[str, ...], *roles: Role) -> list[Event]:
-    """Return the config's scripted events that are of these kinds and happen to these nodes."""
+    """Return the faults in `config.air.events` that are of these kinds and happen to these nodes.
+
+    They keep the config's order. Each has a `kind`, a `node`, a time `at_s` in seconds, and a size.
+    """
     return [event for event in config.air.events if event.kind in kinds and event.node in roles]
 
 
 def crystal_of(config: Config, role: Role) -> Crystal:
-    """Return a node's oscillator, as the config's seed draws it."""
+    """Return the model of a node's crystal oscillator, which drives its sample clock and carrier.
+
+    It has the frequency error, drift, phase noise and phase jumps that the config gives this node.
+    The random parts depend only on `air.seed` and the role, so each call gives an equal model.
+    """
     purposes = _Purpose.CRYSTAL, _Purpose.TX_SYNTHESISER, _Purpose.RX_SYNTHESISER
     rngs = [_rng(config, purpose, role) for purpose in purposes]
     phase_jumps = events_of(config, ("phase_jump",), role)
@@ -88,7 +95,10 @@ def crystal_of(config: Config, role: Role) -> Crystal:
 
 
 def multipath_of(config: Config, end: End) -> Multipath:
-    """Return the multipath channel between an end node and the relay, as the seed draws it."""
+    """Return the multipath channel between an end node and the relay, drawn from `air.seed`.
+
+    It gives each path's delay in samples and its complex gain over time. The mean power gain is 1.
+    """
     rng = _rng(config, _Purpose.MULTIPATH, end)
     return Multipath(config.air.link(end), config.radio.sample_rate, rng)
 
@@ -96,14 +106,16 @@ def multipath_of(config: Config, end: End) -> Multipath:
 def shadowing_of(config: Config, end: End) -> GaussMarkovProcess | None:
     """Return the log-normal shadowing between an end node and the relay, or None if it has none.
 
-    This is Gudmundson's model. The process is the natural logarithm of the amplitude gain (nepers).
-    Its standard deviation is `shadowing_db`, and its correlation is exp(−|Δt| / `shadowing_s`).
+    This is Gudmundson's model. The result is a random process in time, whose value is the natural
+    logarithm of the amplitude gain (nepers). Its standard deviation is `shadowing_db`, converted to
+    nepers, and its correlation is exp(−|Δt| / `shadowing_s`).
     """
     link = config.air.link(end)
     if not link.shadowing_db:
         return None
     correlation_samples = link.shadowing_s * config.radio.sample_rate
     spacing = math.ceil(correlation_samples / _SHADOWING_KNOTS)
+    # One value is drawn every `spacing` samples: x[k + 1] = pole · x[k] + N(0, sigma²).
     pole = math.exp(-spacing / correlation_samples)
     sigma = link.shadowing_db * math.log(10) / 20 * math.sqrt(1 - pole**2)
     return GaussMarkovProcess([(sigma, _rng(config, _Purpose.SHADOWING, end))], spacing, pole)
@@ -112,8 +124,10 @@ def shadowing_of(config: Config, end: End) -> GaussMarkovProcess | None:
 def _noise_sources(config: Config) -> dict[Role, NoiseAndInterference]:
     """Return each node's source of thermal noise and interference.
 
-    The nodes play the same interference file, a third of its length apart. With a model in place
-    of a file, each node has its own draw.
+    Each source has an `add_to` method that adds both to received samples. If the config names an
+    interference file, all three nodes play it in a loop, a third of its length apart. If it lists
+    on-off interferers instead, each node gets its own random draw of them. With neither, there is
+    only thermal noise.
     """
     settings = config.air.interference
     sample_rate = config.radio.sample_rate
@@ -137,7 +151,9 @@ def _noise_sources(config: Config) -> dict[Role, NoiseAndInterference]:
 def _noise_level_db(config: Config) -> float:
     """Return the thermal noise power of all nodes, in dB against full scale.
 
-    It lies below the received level by the SNR of the stronger link, if that is positive.
+    It is the received power of the stronger link minus that link's SNR in dB (a negative SNR counts
+    as 0). That received power is `air.level_db`, plus a random offset within ±3 dB that the seed
+    fixes.
     """
     air = config.air
     spread = _rng(config, _Purpose.ABSOLUTE_LEVEL, "relay").uniform(-1, 1)
@@ -146,7 +162,10 @@ def _noise_level_db(config: Config) -> float:
 
 
 def _amplifier_gain(gain_db: float) -> complex:
-    """Return an amplifier's complex amplitude gain, whose phase moves by 1° for each dB."""
+    """Return the linear complex amplitude gain 10^(gain_db / 20) · exp(j · gain_db · 1°).
+
+    This models an amplifier whose phase moves by 1° for each dB of gain.
+    """
     return cmath.rect(10 ** (gain_db / 20), _AMPLIFIER_RADIANS_PER_DB * gain_db)
 
 
@@ -162,7 +181,11 @@ class Medium:
     """
 
     def __init__(self, config: Config) -> None:
-        """Draw the radios and the channels from the config's `air` section and its seed."""
+        """Build the three nodes' radios and the four directed links between relay and end nodes.
+
+        The config's `air` section gives the oscillators, hardware impairments, fading and noise.
+        All random values come from `air.seed`.
+        """
         self._config = config
         self.crystals = {role: crystal_of(config, role) for role in ROLES}
         self.bursts = {role: deque[Burst]() for role in ROLES}
@@ -186,7 +209,11 @@ class Medium:
         self._memory_samples = max(link.memory_samples for link in self._links.values())
 
     def _add_radio(self, role: Role, noise_source: NoiseAndInterference) -> None:
-        """Build a node's transmit and receive chains, at the gains that its config starts with."""
+        """Build a node's transmit and receive chains, at the gains that its config starts with.
+
+        They are stored in `_transmitters[role]` and `_receivers[role]`. `noise_source` adds the
+        thermal noise and the interference at this node's antenna.
+        """
         config = self._config
         radio = config.radio
         impairments = self._impairments[role]
@@ -204,9 +231,14 @@ class Medium:
     def _add_links(self, end: End, noise_db: float) -> None:
         """Build the uplink and the downlink of an end node, which share their fading.
 
+        They are stored in `_links[sender, receiver]`. Each has the multipath, the shadowing, the
+        delay, the scripted outages and gain steps, and one fixed FIR filter. That filter combines
+        the config's `taps`, the link's mean gain, and the responses of both radios.
+
         Args:
             end: The end node.
-            noise_db: The noise power in dB against full scale. With the SNR it gives the gain.
+            noise_db: The noise power in dB against full scale. The link's gain is set so that a
+                burst at full power arrives `snr_db` above it.
         """
         config = self._config
         sample_rate = config.radio.sample_rate
@@ -214,6 +246,7 @@ class Medium:
         multipath = multipath_of(config, end)
         gain = 10 ** ((noise_db + link.snr_db) / 20) / config.radio.amplitude
         link_taps = np.array([complex(*tap) for tap in link.taps] or [1])
+        # Scale the taps so that their rms amplitude gain over the occupied band is `gain`.
         link_taps = link_taps * gain / band_gain(link_taps, np.arange(len(link_taps)))
         directions: tuple[tuple[Role, Role], ...] = ((end, "relay"), ("relay", end))
         for sender, receiver in directions:
@@ -234,9 +267,11 @@ class Medium:
             )
 
     def set_gains(self, role: Role, tx_gain_db: float, rx_gain_db: float) -> None:
-        """Set a radio's gains from now on. Their difference from the rated gains moves its levels.
+        """Set a radio's transmit and receive amplifier gains, in dB, from now on.
 
-        The rated gains are those at which the config's `snr_db` and `level_db` hold.
+        The signal is scaled by each gain's difference from its rated gain, and its phase turns by
+        1° for each dB of that. The rated gains are those at which the config's SNR and received
+        power hold. By default they are the gains that the radio starts with.
         """
         node = self._config.air.node(role)
         initial = self._config.radio.node(role)
@@ -250,23 +285,35 @@ class Medium:
         self._receivers[role].sampling_offset = samples
 
     def restart_receiver(self, role: Role) -> None:
-        """Give a receiver a new random sampling offset and phase, as a USRP's overflow does."""
+        """Give a receiver a new random sampling offset and phase, as a USRP's overflow does.
+
+        The offset is uniform within ±0.5 samples, and the phase is uniform over the whole circle.
+        """
         offset_samples, phase_turns = self._restart_rngs[role].uniform(-0.5, 0.5, 2)
         self._receivers[role].sampling_offset = offset_samples
         self._receivers[role].oscillator_phasor = cmath.rect(1, math.tau * phase_turns)
 
     def send(self, role: Role, start: int, samples: Samples) -> None:
-        """Transmit a burst from a node, at a local time `start` that is after its earlier bursts.
+        """Apply a node's transmitter impairments to a burst, and append it to `bursts[role]`.
 
-        The samples are complex, of shape (n,), and `start` is in samples.
+        The other nodes get it in later calls of `receive`.
+
+        Args:
+            role: The node that transmits.
+            start: The time of the first sample, as a sample count of the node's own crystal. It
+                must be after the node's earlier bursts.
+            samples: The burst, complex, of shape (n,), with full scale at 1.
         """
         sent = self._transmitters[role].transmit(start, samples)
         self.bursts[role].append(Burst(start, start + len(sent), sent))
 
     def receive(self, role: Role, start: int, stop: int) -> Samples:
-        """Return what a node receives between two of its local times, which are in samples.
+        """Return what a node receives from `start` to `stop`, in sample counts of its own crystal.
 
-        The calls for one node must move forward in time, and may skip samples.
+        This is the other nodes' bursts after the channel, with noise, interference and the
+        receiver's impairments. The calls for one node must move forward in time, and may skip
+        samples. Samples are computed in chunks of 128, and `_buffered` keeps the surplus for the
+        next call.
 
         Returns:
             Complex64, of shape (stop − start,), with full scale at 1.
@@ -289,9 +336,12 @@ class Medium:
     def _compute_received(self, role: Role, start: int, received: Samples) -> None:
         """Sum the signals that reach a node, and pass them through its receive chain.
 
+        Each sender's stored bursts pass through its channel. The receive chain then blanks the
+        samples during the node's own bursts, and adds noise, interference and hardware impairments.
+
         Args:
             role: The node that receives.
-            start: Its local time of the first sample, in samples.
+            start: The time of the first sample, as a sample count of that node's crystal.
             received: Complex64 zeros, a multiple of 128 of them. It receives the result.
         """
         receiver = self._receivers[role]
@@ -305,12 +355,13 @@ class Medium:
 
         Args:
             sender: The end node.
-            start: The relay's local time of the first sample, in samples.
+            start: The time of the first sample, as a sample count of the relay's crystal.
             count: The number of samples.
 
         Returns:
-            Complex64, of shape (count,).
+            Complex64, of shape (count,), with full scale at 1.
         """
+        # The channel works on whole chunks of 128 samples, so start at a multiple of 128.
         skipped = start % CHUNK_SAMPLES
         chunks = math.ceil((skipped + count) / CHUNK_SAMPLES)
         received = np.zeros(chunks * CHUNK_SAMPLES, np.complex64)
@@ -320,7 +371,12 @@ class Medium:
         return received[skipped : skipped + count]
 
     def discard_before(self, true_time: float) -> None:
-        """Free the bursts and random values that are not needed after this true time (samples)."""
+        """Free the stored bursts, shadowing and phase noise that are not needed after `true_time`.
+
+        True time is the sample count of a perfect clock that starts with the emulator. The last
+        `_memory_samples` before it are kept, because the channels' delays and filters reach back
+        that far.
+        """
         oldest_needed = true_time - self._memory_samples
         for shadowing in filter(None, self._shadowing.values()):
             shadowing.discard_before(oldest_needed)

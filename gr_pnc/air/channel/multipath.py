@@ -64,7 +64,18 @@ class Multipath:
     """
 
     def __init__(self, link: Robot, sample_rate: float, rng: np.random.Generator) -> None:
-        """Draw every ray's phase and angle of arrival, for a link's config and a rate in S/s."""
+        """Draw a fading channel in which each path is a sum of sinusoids (rays), by Clarke's model.
+
+        Each ray gets a random phase and angle of arrival, and so a Doppler shift. The mean power
+        gain is 1. A Rician channel without Doppler is scaled to exactly 1 over the occupied band.
+
+        Args:
+            link: The settings of either end node's channel: the model `channel` (Rician, or a 3GPP
+                tapped delay line), the rms `delay_spread_ns`, the maximum `doppler_hz`, and
+                `rician_k_db`.
+            sample_rate: In samples per second.
+            rng: The random generator.
+        """
         is_rician = link.channel == "rician"
         profile = _exponential_profile(link) if is_rician else _tdl_profile(link)
         paths = len(profile.delays)
@@ -82,6 +93,7 @@ class Multipath:
         max_doppler = 2 * np.pi * link.doppler_hz / sample_rate
         self._ray_dopplers = max_doppler * np.cos(angles)
 
+        # `gains` caches a Taylor series about the nearest multiple of this many samples.
         self._knot_spacing = _KNOT_SPACING_RADIANS / max(max_doppler, 1e-15)
         self._series = np.zeros((_TAYLOR_TERMS, paths), complex)
         self._series_knot = np.array([_NO_KNOT])
@@ -112,8 +124,13 @@ class Multipath:
 def _exponential_profile(link: Robot) -> _Profile:
     """Return a Rician power delay profile: a line of sight, and exponentially decaying paths.
 
-    The line of sight has the power K / (K + 1), for the link's K factor. The delays are in units of
-    the rms delay spread of the scattered paths alone. With no delay spread there is one path.
+    The line of sight has the power K / (K + 1), for the link's K factor. There are 8 scattered
+    paths, or one if the link has no delay spread.
+
+    Returns:
+        The paths' delays in units of the rms delay spread of the scattered paths, of shape
+        (paths,); the linear power of the line of sight; and the paths' linear Rayleigh powers, of
+        shape (paths,). All the powers sum to 1.
     """
     delays = np.arange(_EXPONENTIAL_PATHS if link.delay_spread_ns else 1) * _EXPONENTIAL_SPACING
     powers = np.exp(-delays) / np.exp(-delays).sum()
@@ -123,7 +140,13 @@ def _exponential_profile(link: Robot) -> _Profile:
 
 
 def _tdl_profile(link: Robot) -> _Profile:
-    """Return the power delay profile of the link's 3GPP tapped delay line, scaled to unit power."""
+    """Return the power delay profile of the link's 3GPP tapped delay line, scaled to unit power.
+
+    Returns:
+        The paths' delays in units of the rms delay spread, of shape (paths,); the linear power of
+        the line of sight (0 if there is none); and the paths' linear Rayleigh powers, of shape
+        (paths,). All the powers sum to 1.
+    """
     model = tdl.MODELS[link.channel]
     delays, powers_db = np.array(model.taps).T
     los_power = 10 ** (model.los_db / 10)
@@ -144,14 +167,14 @@ def _sum_of_sinusoids(
     """Return the fading gains g_p(t) = Σ_r ray_gains[p, r] · exp(j · ray_dopplers[p, r] · t).
 
     The sum is evaluated as a Taylor series about the nearest knot, which is a multiple of
-    `knot_spacing`. The plain twin is `gr_pnc.air.reference.sum_of_sinusoids`.
+    `knot_spacing`. The NumPy version of this kernel is `gr_pnc.air.reference.sum_of_sinusoids`.
 
     Args:
         ray_gains: Each ray's gain at time zero, complex128, of shape (paths, rays).
         ray_dopplers: Each ray's Doppler shift in radians per sample, of the same shape.
         knot_spacing: The time between expansion points, in samples.
-        series: The Taylor coefficients, complex128, of shape (terms, paths). They are kept
-            between calls, and updated in place when the nearest knot changes.
+        series: The Taylor coefficients, complex128, of shape (terms, paths). They are kept between
+            calls, and updated in place when the nearest knot changes.
         series_knot: The number of the knot that `series` belongs to, of shape (1,). Also updated.
         times: The times t in samples, float64, of shape (times,).
 

@@ -45,7 +45,9 @@ def add_noise(
         power: The noise power per complex sample, linear.
         key: The seed of this noise source.
         time: The time of the first sample, in samples.
-        envelope: A factor on the power that varies with time. By default the power is constant.
+        envelope: A factor on the power that varies with time: (linear factors that repeat in a
+            loop, the samples that each lasts, the position in the loop at time zero in samples). By
+            default the power is constant.
     """
     factors, hold_samples, offset = envelope or _CONSTANT_POWER
     _add_noise(samples, power, key + time, factors, hold_samples, offset + time)
@@ -57,7 +59,7 @@ def _add_noise(
 ) -> None:
     """Add complex white Gaussian noise with a piecewise constant power, by Box and Muller's method.
 
-    The plain twin is `gr_pnc.air.reference.gaussian_noise`.
+    The NumPy version of this kernel is `gr_pnc.air.reference.gaussian_noise`.
 
     Args:
         samples: The signal, complex64, of shape (n,). It receives the sum.
@@ -69,6 +71,7 @@ def _add_noise(
     """
     uniforms = np.empty(_BLOCK_SAMPLES, np.float32)
     angles = np.empty(_BLOCK_SAMPLES, np.int32)
+    # The number of the current factor. It starts one too low, and the loop advances it.
     index = int(start // hold_samples) - 1
     done = 0
     while done < len(samples):
@@ -108,7 +111,8 @@ def _add_box_muller(iq: Array, power: np.float32, uniforms: Array, angles: Array
     """Add Gaussian noise √(−power · ln u) · exp(jθ) to samples: the Box-Muller transform.
 
     The logarithm, sine and cosine are power series, accurate to 1e-6, because those of the C
-    library do not vectorise. The plain twin is `gr_pnc.air.reference.gaussian_noise`.
+    library do not vectorise. The NumPy version of this kernel is
+    `gr_pnc.air.reference.gaussian_noise`.
 
     Args:
         iq: Interleaved I and Q values, float32, of shape (2 * n,). It receives the sum.

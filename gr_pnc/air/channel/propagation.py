@@ -63,7 +63,7 @@ class Propagation:
         events: Sequence[Event],
         sample_rate: float,
     ) -> None:
-        """Tabulate the link's filter.
+        """Set up the channel from one node to another, and tabulate its FIR filters.
 
         Args:
             sender: The oscillator of the node that transmits.
@@ -97,8 +97,13 @@ class Propagation:
     ) -> None:
         """Pass the sender's bursts through the channel, and add them to the received samples.
 
+        The channel applies the delay, multipath, shadowing, scripted outages and gain steps, and
+        both nodes' clock and carrier errors. It works in chunks of 128 received samples. Local time
+        is the sample count of a node's own crystal, and true time is that of a perfect clock.
+
         Args:
-            bursts: The sender's bursts, on its own clock. Those that do not overlap are skipped.
+            bursts: The sender's bursts. Each is (local time of its first sample, local time after
+                its last, complex64 samples). Those that arrive outside `received` are skipped.
             start: The receiver's local time of `received[0]`, in samples.
             received: Complex64, with a length that is a multiple of 128. It receives the sum.
             sampling_offset: How much later than its clock says the receiver samples, in samples.
@@ -108,11 +113,13 @@ class Propagation:
         delay = self._delay - sampling_offset
         true_start = self._receiver.true(start)
         sender_start = self._sender.local(true_start - delay)
+        # In samples: how far the filter and the clocks' skew can spread a burst beyond its ends.
         margin = self._taps + _MAX_CLOCK_SKEW * len(received)
         chunks = len(received) // CHUNK_SAMPLES
         for burst_start, burst_stop, sent in bursts:
             if burst_stop + margin <= sender_start:
                 continue
+            # The burst reaches the chunks from `first` to `stop` − 1.
             first = max(0, math.floor((burst_start - margin - sender_start) / CHUNK_SAMPLES))
             stop = min(chunks, math.ceil((burst_stop + margin - sender_start) / CHUNK_SAMPLES))
             if first >= stop:
@@ -128,6 +135,10 @@ class Propagation:
     ) -> Array:
         """Return the timing and the carrier phase at the boundaries of chunks of received samples.
 
+        The phase includes the carrier frequency offset, both nodes' phase noise, and scripted phase
+        jumps. Local time is the sample count of a node's own crystal, and true time is that of a
+        perfect clock.
+
         Args:
             start: The receiver's local time of the first boundary, in samples.
             chunks: The number of chunks, of 128 samples each.
@@ -137,7 +148,7 @@ class Propagation:
 
         Returns:
             Float64, of shape (3, chunks + 1). The rows are the true time and the position in the
-            burst, both in samples, and the phase between the two carriers in radians.
+            burst, both in samples, and the sender's carrier phase minus the receiver's, in radians.
         """
         tx_noise = self._sender.tx_phase_noise
         rx_noise = self._receiver.rx_phase_noise
@@ -162,12 +173,14 @@ class Propagation:
         """Return each path's gain from fading, shadowing, scripted gain steps and outages.
 
         Args:
-            true_times: Increasing times in samples, float64, of shape (times,).
+            true_times: Increasing times in samples since the emulator started, float64, of shape
+                (times,).
             true_stop: A time that is at or after the last of them.
 
         Returns:
-            Complex128, of shape (times, paths), where a static channel counts as one path. If all
-            gains are 1, the array has no rows.
+            Linear amplitude gains, complex128, of shape (times, paths). A channel without Doppler
+            counts as one path of gain 1, because its multipath is already in the filter table. If
+            it also has no shadowing and no events, the array has no rows, which means a gain of 1.
         """
         multipath = self._multipath
         gains = multipath.gains(true_times) if multipath.is_time_varying else _UNIT_GAINS
@@ -195,7 +208,8 @@ def _apply_shadowing(gains: Array, log_gain: Knots, true_times: Array) -> None:
 
     Args:
         gains: The paths' gains, complex128, of shape (times, paths).
-        log_gain: The shadowing in nepers, as a sampled process that `value_at` interpolates.
+        log_gain: The natural logarithm of the amplitude gain, as (values, time of the first,
+            spacing), with both times in samples. It is interpolated linearly.
         true_times: The time t of each row, in samples, of shape (times,).
     """
     for n in range(len(true_times)):
@@ -221,17 +235,22 @@ def _fill_chunk_edges(
     The phase is carrier · (Δ_tx − Δ_rx) + θ_tx − θ_rx, where Δ is how far a node's clock has run
     ahead of true time, in samples, and θ is its phase noise.
 
+    Local time is the sample count of a node's own crystal, and true time is that of a perfect
+    clock.
+
     Args:
-        sender: The model of the sender's clock.
-        receiver: The model of the receiver's clock.
+        sender: The sender's clock: (origin in samples, relative frequency error, and the drift's
+            amplitude in samples, frequency in radians per sample and phase in radians).
+        receiver: The receiver's clock, likewise.
         carrier: The carrier frequency, in radians per sample.
-        tx_phase_noise: The sender's phase noise in radians, as a sampled process.
+        tx_phase_noise: The sender's phase noise in radians, as (values, time of the first,
+            spacing), with both times in samples.
         rx_phase_noise: The receiver's phase noise, likewise.
         start: The receiver's local time of the first point, in samples.
         delay: The propagation delay, in samples.
         burst_start: The sender's local time of the burst's first sample.
-        edges: Float64, of shape (3, points). Its rows receive the true time and the position in
-            the burst, both in samples, and the phase in radians.
+        edges: Float64, of shape (3, points). Its rows receive the true time and the position in the
+            burst, both in samples, and the phase in radians.
     """
     true_times = edges[0]
     positions = edges[1]

@@ -40,7 +40,11 @@ _TAPS_PER_PASS = 4
 
 
 def _windowed_sinc(offsets: Array) -> Array:
-    """Return the interpolation pulse, a Kaiser-windowed sinc, at these offsets in samples."""
+    """Return the interpolation pulse, a Kaiser-windowed sinc, at these offsets in samples.
+
+    The result is real, and has the shape of `offsets`. It is 1 at offset 0, and 0 from ±10
+    outwards.
+    """
     inside = np.clip(1 - (offsets / _SINC_HALF_WIDTH) ** 2, 0, None)
     window = np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA) * (inside > 0)
     return np.asarray(np.sinc(offsets) * window)
@@ -51,19 +55,21 @@ def polyphase_table(
 ) -> Array:
     """Tabulate the FIR taps of each path, for every fractional delay from 0 to 1 sample.
 
+    A path's taps are a Kaiser-windowed sinc at that path's delay, convolved with `fixed_taps`.
+
     Args:
         fixed_taps: A filter that all paths share, complex, with taps at delays of −2, −1, 0...
             samples.
         path_delays: Each path's delay in samples, of shape (paths,).
-        static_gains: The paths' complex gains, of shape (1, paths), if they never change. The
-            paths are then summed into one.
+        static_gains: The paths' complex gains, of shape (1, paths), if they never change. The paths
+            are then summed into one, and the result's second axis has length 1.
 
     Returns:
         Float32, of shape (513, paths, 2, taps). The third axis holds the real and imaginary parts.
         Tap t of row f weights the sent sample that lies t − 12 + f / 512 samples in the past.
     """
     span = 2 * _SINC_HALF_WIDTH + math.ceil(path_delays.max()) + len(fixed_taps)
-    taps = math.ceil(span / _TAPS_PER_PASS) * _TAPS_PER_PASS
+    taps = math.ceil(span / _TAPS_PER_PASS) * _TAPS_PER_PASS  # Rounded up to a multiple of 4.
     fine_times = np.arange(taps * _PHASES + 1) / _PHASES - LOOKAHEAD_SAMPLES
     pulse = sum(
         gain * _windowed_sinc(fine_times - delay)
@@ -85,15 +91,16 @@ def add_resampled(
 
     Each chunk of 128 received samples gets its own FIR filter, from the fractional delay at its
     middle and the path gains at its start. The output is then rotated by the carrier phase. The
-    plain twin is `gr_pnc.air.reference.resample`.
+    NumPy version of this kernel is `gr_pnc.air.reference.resample`.
 
     Args:
         sent: The burst, complex64, of shape (n,). It is zero outside.
         edges: Float64, of shape (3, chunks + 1), at the chunks' boundaries. Row 1 is the position
             in `sent`, in samples. Row 2 is the carrier phase in radians. Row 0 is not used.
-        gains: Each path's gain at those boundaries, complex128, of shape (chunks + 1, paths).
-            With no rows, all gains are 1.
-        table: The taps from `polyphase_table`, float32, of shape (fractions, paths, 2, taps).
+        gains: Each path's gain at those boundaries, complex128, of shape (chunks + 1, paths). With
+            no rows, all gains are 1.
+        table: Each path's FIR taps for the fractional delays 0, 1/512, ..., 1 sample: float32, of
+            shape (513, paths, 2, taps). The third axis holds the real and imaginary parts.
         received: Complex64, of at least 128 * chunks samples. The result is added to it.
     """
     positions = edges[1]
@@ -112,7 +119,7 @@ def add_resampled(
         # 1. Split the position of the chunk's first sample into a whole part and a fraction.
         position = (positions[chunk] + positions[chunk + 1] - CHUNK_SAMPLES) / 2
         whole = math.floor(position)
-        fraction = int((position - whole) * _PHASES + 0.5)
+        fraction = int((position - whole) * _PHASES + 0.5)  # The nearest row of `table`.
 
         # 2. Copy the sent samples that the chunk depends on, with zeros outside the burst.
         oldest = whole + LOOKAHEAD_SAMPLES - (taps - 1)

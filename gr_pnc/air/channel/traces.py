@@ -60,8 +60,8 @@ def read_recording(path: Path) -> tuple[Samples, float]:
     """Read the whole of a SigMF recording that has one channel of complex samples.
 
     Returns:
-        The samples, complex64, with full scale at 1, and their rate in S/s. Captures are joined
-        without their gaps.
+        The samples, complex64, of shape (n,), with full scale at 1, and their rate in S/s. Captures
+        are joined without their gaps.
 
     Raises:
         BadInput: If the recording cannot be read, is too long, or has no usable rate or samples.
@@ -152,7 +152,11 @@ def _parse_number(field: str) -> float | None:
 
 
 def _first_data_row(rows: Sequence[_Row]) -> int | None:
-    """Return the index of a table's first row after its titles and headings, or None if none."""
+    """Return the index of a table's first row after its titles and headings, or None if none.
+
+    Each row is (line number, list of text fields). A row just under the headings that looks like a
+    mistyped power reading counts as data, so that the caller reports it and does not skip it.
+    """
     first = next((n for n, row in enumerate(rows) if _is_data(row.fields, rows[-1].fields)), None)
     if first is None or first < 2:
         return first
@@ -163,8 +167,10 @@ def _first_data_row(rows: Sequence[_Row]) -> int | None:
 def _is_data(fields: Sequence[str], last_row: Sequence[str]) -> bool:
     """Return whether a row of a table is data, and not a title or the headings.
 
-    It is data if it has numbers wherever the table's last row has. A row with a mistyped reading
-    also counts as data, so that it is reported and not skipped.
+    Both arguments are the text fields of a row. It is data if it has numbers wherever the table's
+    last row has (or in its first field, if that row has none). It is also data if a field starts
+    like a negative number or is a failed value, such as NaN. A mistyped power reading is then
+    reported and not skipped.
     """
     if any(_LIKE_A_READING.match(field) for field in fields[: len(last_row)]):
         return True
@@ -176,6 +182,11 @@ def _is_mistyped_first_row(
     fields: Sequence[str], above: Sequence[str], below: Sequence[str]
 ) -> bool:
     """Return whether a row is a table's first reading, with a field that is mistyped or empty.
+
+    The table lists power readings in dBm, and each row is a list of text fields. The result is True
+    if three things hold. `above` has a heading such as "dBm" or "RSSI". It has as many fields as
+    `below`. And the row has a number in a column where `below` has one, or is one word and a
+    negative number.
 
     Args:
         fields: The row, which does not look like data.
@@ -193,7 +204,11 @@ def _is_mistyped_first_row(
 
 
 def _split_into_fields(lines: Sequence[tuple[int, str]]) -> list[_Row]:
-    """Split the numbered lines of a table into fields, at the separator that the table uses."""
+    """Split the numbered lines of a table into fields, at the separator that the table uses.
+
+    It takes (line number, text) for each line, and returns (line number, list of text fields) for
+    each. If white space is the separator, quotes and a "dBm" after a number are removed.
+    """
     separator = _guess_separator(lines)
     rows = []
     for number, line in lines:
@@ -210,8 +225,10 @@ def _split_into_fields(lines: Sequence[tuple[int, str]]) -> list[_Row]:
 def _guess_separator(lines: Sequence[tuple[int, str]]) -> str:
     """Return the character that separates the columns of numbered lines, or " " for white space.
 
-    It must occur in most of the last lines that hold a negative number. The first lines are not
-    used, because they may be titles.
+    Each line is (line number, text). The result is the first of semicolon, tab, "|" and comma that
+    occurs in more than half of the sampled lines. Those are the lines among the last 200 that hold
+    a negative number. Decimal commas, as in "-84,5", do not count. The first lines are not used,
+    because they may be titles.
     """
     sample = [line.strip() for _, line in lines[-_ROWS_SAMPLED:] if re.search(r"-\d", line)]
     for separator in ";\t|,":
@@ -223,13 +240,16 @@ def _guess_separator(lines: Sequence[tuple[int, str]]) -> str:
 def _commas_are_decimal(lines: Sequence[str]) -> bool:
     """Return whether "-84,5" in these lines of a table is one number, and not two columns.
 
-    It is two columns if the number after the comma rises on every line, as a row count does.
+    It is one number if more than half of the lines end in such a value or in a negative integer,
+    and no line has a decimal point before a comma, as in "-84.5,". But it is two columns if there
+    are at least four lines and the number after the comma rises on every line, as a row count does.
     """
     pattern = r"(?i)(?:.*[^,\s]\s+)?-\d+(?:,(\d+))?\s*(?:dbm)?"
     matches = [re.fullmatch(pattern, line) for line in lines]
     has_decimal_points = any(re.search(r"-\d+\.\d+,", line) for line in lines)
     if 2 * sum(map(bool, matches)) <= len(lines) or has_decimal_points:
         return False
+    # Only 15 digits are read, so that each number fits a 64-bit integer.
     after_comma = [int(match[1][:15]) for match in matches if match and match[1]]
     return len(after_comma) < max(len(lines), 4) or bool(np.any(np.diff(after_comma) <= 0))
 
@@ -237,8 +257,10 @@ def _commas_are_decimal(lines: Sequence[str]) -> bool:
 def _power_column(path: Path, headings: Sequence[str], rows: Sequence[_Row]) -> int:
     """Return the index of the table's column that holds the power in dBm.
 
-    It is the column in which at least half of the values are negative. If there are several, the
-    headings decide. `path` is only for the error message.
+    Each row is (line number, list of text fields), and columns count from 0. It is the column that
+    is negative in at least half of the first 200 rows. If there are several, a heading with "dBm"
+    decides, and then one with a word such as "RSSI" or "power". `path` is only for the error
+    message.
 
     Raises:
         BadInput: If there is not exactly one such column.

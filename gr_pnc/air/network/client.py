@@ -43,7 +43,10 @@ class AirClient:
     """
 
     def __init__(self, radio: Radio, role: Role) -> None:
-        """Prepare to join the emulator at `radio.address`. The first `receive` connects."""
+        """Prepare the node `role` to join the channel emulator at the ZMQ address `radio.address`.
+
+        Nothing is connected until the first call of `receive`.
+        """
         self.waiting_for: str | None = None
         self.closed = False
         self.late_bursts = 0
@@ -57,7 +60,10 @@ class AirClient:
         self.rejoin()
 
     def rejoin(self) -> None:
-        """Make the next `receive` join as a new node, so that the emulator sends samples again."""
+        """Make the next `receive` join the channel emulator as a new node.
+
+        This forgets the earlier join, any call of `leave`, and the time waited so far.
+        """
         with self._lock:
             self._token: int | None = None
             """The token of the latest HELLO, or None if none has been sent."""
@@ -70,9 +76,14 @@ class AirClient:
     def receive(self) -> tuple[int, Samples] | None:
         """Wait briefly for the next received samples from the channel emulator.
 
+        It first joins the emulator if necessary, and waits for about 0.1 s at most. A status
+        message from the emulator may update `waiting_for`, `closed` or `late_bursts`, and gives
+        None.
+
         Returns:
-            The time of the first sample on the node's clock, in samples, and the complex64
-            samples. None if none came, in which case the caller should call again.
+            The time of the first sample on the node's clock, in samples, and the samples,
+            complex64, of shape (n,), with full scale at 1. None if none came, in which case the
+            caller should call again.
 
         Raises:
             RunFailed: If the emulator reports a failure, or is silent for `radio.wait_s` seconds.
@@ -114,7 +125,13 @@ class AirClient:
             self._disconnect(b"" if token is None else Message(Kind.BYE, self._role, token).pack())
 
     def _next_message(self) -> Message | None:
-        """Join if necessary, and wait briefly for a valid message that carries our token."""
+        """Join the channel emulator if necessary, and wait up to 0.1 s for its next message.
+
+        Returns:
+            The message, with its `kind`, a `time` in samples and a `body`. None if none came, if
+            the node has left, or if the message is invalid, is our own, or has another token. The
+            token is the random number that marks this node's messages in both directions.
+        """
         if not self._answered:
             self._join()
         connection = self._connection
@@ -133,7 +150,12 @@ class AirClient:
         return message
 
     def _join(self) -> None:
-        """Open the connection if there is none, and send HELLO once each time that it is made."""
+        """Connect to the channel emulator, and ask to join with a HELLO message.
+
+        HELLO carries the sample rate, the centre frequency and a new token. The token is the random
+        number that marks this node's messages in both directions. It is sent once after each ZMQ
+        handshake, so most calls send nothing. After `leave`, this does nothing.
+        """
         with self._lock:
             if self._has_left:
                 return
@@ -148,7 +170,11 @@ class AirClient:
         self._send(Kind.HELLO, body=tuning)
 
     def _disconnect(self, farewell: bytes = b"") -> None:
-        """Close the connection, after the frame `farewell` if given. Hold the lock to call."""
+        """Close the connection to the channel emulator, if there is one, and forget that we joined.
+
+        `farewell`, if not empty, is a packed message that is sent last. The caller must hold
+        `_lock`.
+        """
         connection = self._connection
         self._connection = None
         self._token = None
@@ -157,7 +183,16 @@ class AirClient:
             connection.close(farewell)
 
     def _handle_status(self, message: Message) -> None:
-        """Act on a message from the channel emulator that carries no samples."""
+        """Act on a message from the channel emulator that carries no samples.
+
+        WAITING stores its text in `waiting_for`. CLOSED sets `closed`. LATE counts a dropped burst.
+        WELCOME raises the process's priority, if the run is in real time and the config asks for
+        that. It also sends the node's latest horizon again: the time before which it will start no
+        burst. Other kinds are ignored, except FAILED.
+
+        Raises:
+            RunFailed: For FAILED, with the emulator's text.
+        """
         if message.kind is Kind.FAILED:
             raise RunFailed(message.text)
         if message.kind is Kind.WAITING:
@@ -175,9 +210,13 @@ class AirClient:
                 self._send(Kind.BURST, 0, self._horizon)
 
     def _count_silence(self, seconds: float) -> None:
-        """Add to the time without a message from the emulator; warn, and fail at the timeout.
+        """Add `seconds` to the time without a message from the emulator, and check the total.
 
-        Before the first answer, the time does not count while another process compiles kernels.
+        After 2 s, `waiting_for` gets a warning for the user. Before the emulator's first message,
+        the time does not count while another process compiles kernels.
+
+        Raises:
+            RunFailed: If the total exceeds `radio.wait_s` seconds.
         """
         if self._answered or not another_compiles(self._created_at):
             self._silent_s += seconds
@@ -194,7 +233,17 @@ class AirClient:
     def _send(
         self, kind: Kind, time: int = 0, horizon: int = 0, body: bytes | memoryview = b""
     ) -> None:
-        """Send one message to the emulator, if the node has joined. Times are in samples."""
+        """Send one message to the channel emulator. Do nothing if the node has not asked to join.
+
+        Args:
+            kind: The type of the message.
+            time: For a burst, its start on the node's clock, in samples.
+            horizon: For a burst, the time on that clock before which the node will start no other.
+            body: The bytes after the header, such as the burst's complex64 samples.
+
+        Raises:
+            RunFailed: If the send queue stays full for `radio.wait_s` seconds.
+        """
         connection = self._connection
         token = self._token
         if connection is None or token is None:

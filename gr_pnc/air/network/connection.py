@@ -87,9 +87,10 @@ class Connection:
         with self._lock:
             if self._closed:
                 return None
-            if not self._receiver_waits:
+            if not self._receiver_waits:  # Another thread has woken us, so take its byte.
                 self._wake_reader.recv(1)
             self._receiver_waits = False
+            # Read the connection's events, unless only the data socket ended the wait.
             if len(ready) != 1 or ready[0][0] != self._socket_descriptor:
                 self._read_events()
             return self._read_frame()
@@ -98,8 +99,9 @@ class Connection:
         """Queue one ZMQ frame, waiting up to `timeout_s` seconds if the queue is full.
 
         Returns:
-            False if the emulator is connected and still does not read. If it has gone instead, or
-            if the connection is closed, the frame is dropped without a wait and the result is True.
+            True if the frame was queued. Also True if it was dropped without a wait, because the
+            connection is closed, or the queue is full and no channel emulator is connected. False
+            if the emulator is connected and the queue is still full at the timeout.
         """
         deadline = time.monotonic() + timeout_s
         while not self._try_to_send(frame):
@@ -131,7 +133,11 @@ class Connection:
             self._context.term()
 
     def _read_frame(self) -> memoryview | None:
-        """Return the bytes of a frame that has arrived, or None. Hold the lock to call."""
+        """Return the bytes of a ZMQ frame that has arrived, or None, without waiting.
+
+        The first frame on each new ipc:// connection is also used to enlarge the operating system's
+        send buffer for that connection. The caller must hold `_lock`.
+        """
         try:
             frame = self._socket.recv(zmq.DONTWAIT, copy=False)
         except zmq.Again:
@@ -143,7 +149,13 @@ class Connection:
         return contents
 
     def _try_to_send(self, frame: bytes) -> bool:
-        """Queue a frame without waiting. Return False if it must be tried again later."""
+        """Try to queue a ZMQ frame without waiting, and return whether the caller is done with it.
+
+        False means that the peer is connected and the queue is full, so try again. True means that
+        the frame was queued, or that it was dropped: the connection is closed, or the queue is full
+        and no peer is connected. This also wakes a thread in `receive` if a frame has arrived for
+        it.
+        """
         with self._lock:
             if self._closed:
                 return True
@@ -165,7 +177,12 @@ class Connection:
             self._wake_writer.send(b"\0")
 
     def _read_events(self) -> None:
-        """Update `connected` and `handshakes` from ZMQ's socket monitor. Hold the lock to call."""
+        """Read the pending connect and disconnect events of the ZMQ socket, and update the state.
+
+        `connected` follows the latest event, and `handshakes` counts the connections made. A new
+        ipc:// connection is marked as still having the default send buffer. The caller must hold
+        `_lock`.
+        """
         while sockets.is_readable(self._events):
             event, _ = _MONITOR_EVENT.unpack(self._events.recv_multipart()[0])
             self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED

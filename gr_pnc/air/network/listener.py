@@ -59,11 +59,11 @@ class Listener:
                 self._ipc_file = path, os.stat(path).st_ino
 
     def receive(self, timeout_s: float) -> Iterator[tuple[bytes, bytes | memoryview]]:
-        """Wait up to `timeout_s` seconds for messages, and yield those that have arrived.
+        """Wait up to `timeout_s` seconds for messages, and yield up to 32 that have arrived.
 
         Yields:
-            The sender's routing id, and the message's one frame. A message of several frames is
-            not part of the protocol, and is yielded as an empty frame.
+            The sender's routing id, and the message's one frame. A message of several frames is not
+            part of the protocol, and is yielded as an empty frame.
         """
         if timeout_s > 0 and not sockets.is_readable(self._socket):
             # ZMQ's own poll counts whole milliseconds, which is too coarse for real time.

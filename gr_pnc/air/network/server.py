@@ -102,7 +102,15 @@ class AirServer:
             self._listener.close()
 
     def report(self, with_trace: bool = False) -> dict[str, Any]:
-        """Return the emulator's counters and times by JSON key; `with_trace` keeps `trace` too."""
+        """Return the channel emulator's counters and times, for a JSON report.
+
+        Returns:
+            The counts `bursts`, `late_bursts` (dropped) and `foreign_messages` (ignored). The
+            simulated `air_seconds`, and the `wall_seconds` and `cpu_seconds` since the simulation
+            started. `alignment`: the rms errors between the two uplinks, in phase (units of π),
+            gain (linear ratio) and timing (samples). If `with_trace`, also `trace`: rows of a time
+            in seconds and those three errors.
+        """
         counters = self._scheduler.report()
         if not with_trace:
             del counters["trace"]
@@ -114,13 +122,21 @@ class AirServer:
         }
 
     def _has_finished(self) -> bool:
-        """Return whether both end nodes have left and, in lock-step, the relay has caught up."""
+        """Return whether the run is over, because both end nodes have left the channel emulator.
+
+        In lock-step (`_speed` is 0, and simulated time waits for the nodes), the relay must also
+        have processed all that they sent.
+        """
         return self._departed.issuperset(ENDS) and bool(
             self._speed or self._scheduler.relay_has_caught_up
         )
 
     def _step(self) -> None:
-        """Deliver the samples that are due, and then wait for the nodes' messages and take them."""
+        """Run one pass of the channel emulator's main loop.
+
+        It sends each node the received samples that are due, waits up to 0.25 s for messages from
+        the nodes, and acts on them. Invalid and ignored messages are counted in `foreign_messages`.
+        """
         self._skip_own_suspension()
         wall_time = self._wall_time()
         wait_s = self._step_lock_step() if wall_time is None else self._step_real_time(wall_time)
@@ -130,15 +146,31 @@ class AirServer:
                 self.foreign_messages += 1
 
     def _step_real_time(self, wall_time: float) -> float:
-        """Deliver what is due at `wall_time`, in samples. Return the seconds until more is due."""
+        """Send each node the received samples that are due, in a run that follows the wall clock.
+
+        Args:
+            wall_time: The present simulated time, in samples since the simulation started.
+
+        Returns:
+            The wall-clock seconds until the next delivery is due. It is negative if that is
+            overdue, and infinite if there is no node.
+        """
         self._deliver(self._scheduler.advance_real_time(wall_time))
         samples_to_wait = self._scheduler.next_delivery_time() - (self._wall_time() or 0)
         return samples_to_wait / (self._speed * self._sample_rate)
 
     def _step_lock_step(self) -> float:
-        """Deliver what the nodes' horizons allow. Return the seconds to wait for their messages.
+        """Send each node the samples that are already certain, in a run that waits for the nodes.
 
-        This also runs in real time until enough nodes have joined, and then delivers nothing.
+        Samples are certain once all senders have announced their bursts for that time. Until enough
+        nodes have joined, this also runs in a real-time run, and delivers nothing. After a node has
+        left, it sleeps for the time that it has just simulated, up to 1 s.
+
+        Returns:
+            The seconds to wait for the nodes' messages: 0 after progress, and otherwise 0.25.
+
+        Raises:
+            RunFailed: If there has been no progress for `radio.wait_s` seconds.
         """
         before = self._scheduler.now
         progressed = False
@@ -153,9 +185,10 @@ class AirServer:
         return 0.0 if progressed else _MAX_WAIT_S
 
     def _wall_time(self) -> float | None:
-        """Return the simulated time by the wall clock, in samples.
+        """Return the present simulated time, in samples since the start, from the wall clock.
 
-        It is None in lock-step, and before enough nodes have joined.
+        `_speed` is the simulated seconds per wall-clock second. The result is None if that is 0
+        (the run then waits for the nodes instead), and before enough nodes have joined.
         """
         if self._speed and self._started_at is not None:
             return (time.monotonic() - self._started_at) * self._speed * self._sample_rate
@@ -164,7 +197,9 @@ class AirServer:
     def _skip_own_suspension(self) -> None:
         """Leave out the time for which this process was suspended, as by Ctrl-Z and `fg`.
 
-        Simulated time then goes on from where it was, and no node is blamed for the pause.
+        A gap of more than 1.5 s since the last call counts as a suspension. The start time and the
+        time of the last progress are moved later by that gap. Simulated time then goes on from
+        where it was, and no node is blamed for the pause.
         """
         now = time.monotonic()
         elapsed_s = now - self._last_step_at
@@ -175,7 +210,16 @@ class AirServer:
                 self._started_at += elapsed_s
 
     def _handle(self, peer: bytes, message: Message) -> bool:
-        """Act on a message from the peer with this ZMQ routing id. Return False to ignore it."""
+        """Act on a node's message to the channel emulator, from the peer with this ZMQ routing id.
+
+        HELLO asks to join, and BYE leaves. BURST transmits samples, and gets the reply LATE if they
+        are dropped. RADIO sets the node's gains and sampling offset.
+
+        Returns:
+            False if the message was ignored: its token (a random id) is not that of the joined
+            node, it is a burst before the simulation has started, its settings are out of range, or
+            it is of another kind. Otherwise True, even for a refused HELLO or a dropped burst.
+        """
         role = message.role
         if message.kind is Kind.HELLO:
             self._admit(peer, message)
@@ -196,7 +240,12 @@ class AirServer:
         return True
 
     def _apply_radio_settings(self, message: Message) -> bool:
-        """Apply a virtual USRP's gains and sampling offset. Return False if one is out of range."""
+        """Apply the settings in a node's RADIO message to its emulated radio, and return True.
+
+        The body holds the transmit gain and the receive gain in dB, and the receiver's sampling
+        offset in samples. If a gain is beyond ±100 dB or the offset beyond ±1, change nothing and
+        return False.
+        """
         tx_gain_db, rx_gain_db, offset_samples = wire.RADIO.unpack(message.body)
         gains_are_valid = abs(tx_gain_db) <= _MAX_GAIN_DB and abs(rx_gain_db) <= _MAX_GAIN_DB
         if not (gains_are_valid and abs(offset_samples) <= 1):
@@ -206,7 +255,16 @@ class AirServer:
         return True
 
     def _admit(self, peer: bytes, hello: Message) -> None:
-        """Let a node join in place of any other in its role, and start once enough have joined."""
+        """Let a node join the emulator, and start the simulation once `_quorum` have joined.
+
+        A node with another sample rate or centre frequency is refused with a FAILED message. An
+        earlier node in the same role is replaced, and gets FAILED. Each node gets WELCOME when the
+        simulation starts, or at once if it is running.
+
+        Args:
+            peer: The ZMQ routing id of the node's connection.
+            hello: Its request, with its role, its token (a random id), its rate and its frequency.
+        """
         role = hello.role
         refusal = self._tuning_mismatch(hello)
         if refusal:
@@ -230,7 +288,10 @@ class AirServer:
                     self._welcome(each)
 
     def _tuning_mismatch(self, hello: Message) -> str | None:
-        """Return an error text if a joining node's sample rate or frequency is not ours."""
+        """Return an error text if a joining node's tuning differs from the emulator's, or None.
+
+        The body of `hello` holds the node's sample rate in S/s and its centre frequency in Hz.
+        """
         radio = self._config.radio
         rate, frequency = wire.HELLO_BODY.unpack(hello.body)
         if math.isclose(rate, radio.sample_rate) and math.isclose(frequency, radio.center_freq):
@@ -242,14 +303,23 @@ class AirServer:
         )
 
     def _welcome(self, role: Role) -> None:
-        """Add a node to the simulation, and tell it the time of its first sample."""
+        """Add a node to the simulation, and send it a WELCOME message.
+
+        The message holds the time of the node's first received sample, in samples on its own clock,
+        and the simulated seconds per wall-clock second (0 if the run waits for the nodes). In real
+        time, the simulated time is first moved up to the wall clock.
+        """
         self._scheduler.now = max(self._scheduler.now, self._wall_time() or 0)
         self._tell(
             role, Kind.WELCOME, self._scheduler.join(role), wire.WELCOME_BODY.pack(self._speed)
         )
 
     def _remove(self, role: Role) -> None:
-        """Take a node that has said BYE out of the simulation."""
+        """Take a node that has said BYE out of the simulation, and tell the user.
+
+        If the simulation has started, the node is also added to `_departed`, which decides when it
+        ends.
+        """
         del self._nodes[role]
         self._scheduler.leave(role)
         if self._started_at is not None:
@@ -259,7 +329,8 @@ class AirServer:
     def _deliver(self, deliveries: Iterable[Delivery]) -> bool:
         """Send received samples to their nodes, and return whether there were any.
 
-        A node that does not read loses samples, and sees the gap in their times.
+        Each delivery is (node, time of the first sample on its clock in samples, complex64
+        samples). A node that does not read loses samples, and sees the gap in their times.
         """
         any_sent = False
         for role, start, samples in deliveries:
@@ -268,7 +339,11 @@ class AirServer:
         return any_sent
 
     def _check_progress(self, progressed: bool) -> None:
-        """While simulated time stands still, tell the nodes once a second who is awaited.
+        """While simulated time stands still, tell the nodes once a second which are awaited.
+
+        Before the simulation starts, those are the nodes that have not joined, and the timeout
+        restarts while another process compiles kernels. Afterwards, they are the nodes that have
+        not yet replied to their samples.
 
         Args:
             progressed: Whether simulated time has just advanced.

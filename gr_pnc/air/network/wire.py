@@ -89,17 +89,22 @@ class Message(NamedTuple):
 
     @property
     def samples(self) -> Samples:
-        """The body as complex64 samples, without a copy."""
+        """The message's body as complex64 samples, of shape (body bytes / 8,), without a copy."""
         return np.frombuffer(self.body, np.complex64)
 
     @property
     def text(self) -> str:
-        """The start of the body as text, without the characters that are unsafe to print."""
+        """The first 500 bytes of the message's body as text, without unprintable characters."""
         text = bytes(self.body[:_MAX_TEXT_BYTES]).decode(errors="replace")
         return "".join(character for character in text if character.isprintable())
 
     def pack(self) -> bytes:
-        """Return the message as one ZMQ frame: the 32-byte header, and then the body."""
+        """Return the message as one ZMQ frame: the 32-byte header, and then the body.
+
+        The header holds "PNC", the protocol's version, the message's kind, the node's role and
+        random token, and two times in samples: `time`, and `horizon` (the node starts no other
+        burst before it).
+        """
         role = ROLES.index(self.role)
         header = _HEADER.pack(_MAGIC, VERSION, self.kind, role, self.token, self.time, self.horizon)
         return b"".join((header, self.body))
@@ -113,7 +118,9 @@ def body_of(samples: Samples) -> memoryview:
 def parse(frame: bytes | memoryview) -> Message | None:
     """Return the message in a ZMQ frame, or None if it is not a valid message of this version.
 
-    The message's body is a view of `frame`, not a copy.
+    The frame is a 32-byte header and then a body, whose length must suit the message's kind. The
+    result holds the kind, the node's role and random token, two times in samples (`time`, and
+    `horizon`, before which the node starts no other burst), and the body as a view of `frame`.
     """
     if len(frame) < _HEADER.size:
         return None

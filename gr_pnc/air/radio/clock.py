@@ -30,7 +30,11 @@ class RadioClock:
     """
 
     def __init__(self, config: Config, role: Role) -> None:
-        """Prepare a node's clock, with the origin and the `clock_step` events of the config."""
+        """Prepare an emulated radio's clock, which reads its crystal's sample count plus `offset`.
+
+        The offset, in samples, starts at the node's `clock_origin_s`. Each `clock_step` event of
+        the config later adds a jump to it. `_step_times` holds the crystal's count at each jump.
+        """
         self._crystal = crystal_of(config, role)
         self._sample_rate = config.radio.sample_rate
         steps = sorted(events_of(config, ("clock_step",), role), key=lambda event: event.at_s)
@@ -44,7 +48,12 @@ class RadioClock:
         self.offset = self._offsets[0]
 
     def take_steps_until(self, local_time: int) -> bool:
-        """Apply the clock steps that are due by this local time, in samples. Return whether any."""
+        """Apply the scripted jumps (steps) of the radio's clock that are due by `local_time`.
+
+        `local_time` is the sample count of the node's crystal, which never jumps. This updates
+        `offset`, the clock's reading minus that count, in samples. It returns whether a new step
+        was applied.
+        """
         before = self._steps_taken
         while (
             self._steps_taken < len(self._step_times)
@@ -55,10 +64,11 @@ class RadioClock:
         return self._steps_taken > before
 
     def seconds(self, reading: float) -> float:
-        """Convert a reading of the radio's clock, in samples, to true time in seconds.
+        """Convert a radio clock's reading, in samples, to seconds since the emulator started.
 
-        Pass the readings about in the order in which the node made them, because the clock's steps
-        are recognised from that sequence.
+        This removes the clock's offset and the crystal's frequency error. The offset changes at
+        scripted jumps (steps). A reading that lies after the next step makes this object take that
+        step. So pass the readings about in the order in which the node made them.
         """
         if self._steps_taken < len(self._step_times) and self._is_after_next_step(reading):
             self.take_steps_until(math.ceil(self._step_times[self._steps_taken]))
@@ -66,10 +76,12 @@ class RadioClock:
         return float(self._crystal.true(reading - self.offset)) / self._sample_rate
 
     def _is_after_next_step(self, reading: float) -> bool:
-        """Return whether a clock reading, in samples, was made after the next scripted step.
+        """Return whether a clock reading, in samples, was made after the next scripted jump (step).
 
-        It was if the new offset puts it at or after the step, and the old offset does not put it
-        between the latest reading and the step.
+        A reading minus the clock's offset is the crystal's sample count, and a step changes the
+        offset. The result is True if the new offset puts the count at or after the step, and the
+        old offset does not put it between the latest count seen and the step. Each comparison
+        allows 0.1 s of error.
         """
         step_time = self._step_times[self._steps_taken]
         tolerance = _STEP_TOLERANCE_S * self._sample_rate

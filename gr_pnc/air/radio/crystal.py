@@ -58,14 +58,17 @@ class Crystal:
         rngs: Sequence[np.random.Generator],
         phase_jumps: Sequence[Event] = (),
     ) -> None:
-        """Draw the clock's origin and the phase of its drift.
+        """Model a node's crystal oscillator, which drives both its sample clock and its carrier.
+
+        The clock's count at time zero (its origin) and the phase of its slow sinusoidal drift are
+        random. Each carrier's phase noise is a Wiener process.
 
         Args:
-            node: The node's part of the config's `air` section.
+            node: Gives the frequency error and the drift's amplitude in ppm, and the phase noise.
             radio: Gives the sample rate and the carrier frequency.
             rngs: Random generators for the crystal, the transmit synthesiser and the receive
                 synthesiser.
-            phase_jumps: The node's scripted `phase_jump` events.
+            phase_jumps: Scripted jumps of the carrier's phase, by `phase_deg` at `at_s` seconds.
         """
         rate = radio.sample_rate
         crystal_rng, tx_rng, rx_rng = rngs
@@ -84,15 +87,23 @@ class Crystal:
         ]
 
     def local(self, true_time: Any) -> Any:
-        """Convert true time to this node's local time. Both are in samples, scalars or arrays."""
+        """Convert a perfect clock's sample count (true time) to this crystal's count (local time).
+
+        The crystal has its own origin, frequency error and drift. It takes a scalar or an array,
+        and returns floats of the same shape.
+        """
         return to_local(self.clock, true_time * 1.0)
 
     def true(self, local_time: Any) -> Any:
-        """Convert this node's local time to true time. Both are in samples, scalars or arrays."""
+        """Convert this crystal's sample count (local time) to a perfect clock's count (true time).
+
+        This removes the crystal's origin, frequency error and drift. It takes a scalar or an array,
+        and returns floats of the same shape.
+        """
         return to_true(self.clock, local_time * 1.0)
 
     def discard_before(self, true_time: float) -> None:
-        """Free the phase noise that was drawn for times before this true time, in samples."""
+        """Free the stored phase noise before `true_time`, in samples of a perfect clock."""
         for process in filter(None, (self.tx_phase_noise, self.rx_phase_noise)):
             process.discard_before(true_time)
 
@@ -110,6 +121,7 @@ def _phase_noise(
         own_rng: Draws the part that this carrier's synthesiser has alone.
     """
     spacing_ms = _PHASE_NOISE_SPACING / (sample_rate * 1e-3)
+    # The rms phase change, in radians, between two drawn values, which are `spacing_ms` apart.
     sigma = math.radians(node.phase_noise_deg) * math.sqrt(spacing_ms)
     if not sigma:
         return None
@@ -125,9 +137,10 @@ def clock_advance(clock: Clock, true_time: Any) -> Any:
     This is the integral of its frequency error: Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ)).
 
     Args:
-        clock: The origin, the constant error ε, and the drift's A (samples), Ω (radians per
-            sample) and ψ (radians).
-        true_time: The time t of a perfect clock, in samples: a float or a float64 array.
+        clock: The origin (not used), the constant relative frequency error ε, and the drift's A
+            (samples), Ω (radians per sample) and ψ (radians).
+        true_time: The time t of a perfect clock, in samples: a float or a float64 array. The result
+            has the same shape.
     """
     _, error, amplitude, frequency, phase = clock
     return error * true_time + amplitude * (math.sin(phase) - np.sin(frequency * true_time + phase))
@@ -135,19 +148,29 @@ def clock_advance(clock: Clock, true_time: Any) -> Any:
 
 @kernel
 def to_local(clock: Clock, true_time: Any) -> Any:
-    """Return a clock's count at the true time t: its origin, plus t, plus how far it has run ahead.
+    """Return a crystal's sample count at the time t of a perfect clock: origin + t + Δ(t).
 
-    Both times are in samples, and are floats or float64 arrays.
+    Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ)) is how many samples the crystal has run ahead.
+
+    Args:
+        clock: The count at t = 0 (origin, in samples), the relative frequency error ε, and the
+            sinusoidal drift's A (samples), Ω (radians per sample) and ψ (radians).
+        true_time: The time t in samples, a float or a float64 array. The result has the same shape.
     """
     return clock[0] + true_time + clock_advance(clock, true_time)
 
 
 @kernel
 def to_true(clock: Clock, local_time: Any) -> Any:
-    """Return the true time at which a clock has the count `local_time`: the inverse of `to_local`.
+    """Return the time t of a perfect clock, in samples, at which a crystal counts `local_time`.
 
-    Both times are in samples, and are floats or float64 arrays. The first guess ignores the drift,
-    and two fixed-point iterations of t = local_time − origin − Δ(t) then correct it.
+    It solves local_time = origin + t + Δ(t), where Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ)). The
+    first guess ignores the drift, and two fixed-point iterations then correct it.
+
+    Args:
+        clock: The count at t = 0 (origin, in samples), the relative frequency error ε, and the
+            sinusoidal drift's A (samples), Ω (radians per sample) and ψ (radians).
+        local_time: The count in samples, a float or a float64 array. The result has the same shape.
     """
     elapsed = local_time - clock[0]
     return elapsed - clock_advance(clock, elapsed - clock_advance(clock, elapsed / (1 + clock[1])))

@@ -36,6 +36,9 @@ OCCUPIED_FREQUENCIES = 2 * np.pi * Numerology().subcarriers / _DEFAULT_FFT_SIZE
 def band_gain(gains: Array, delays: Array) -> float:
     """Return the rms of |H(ω)| over the occupied subcarriers, for H(ω) = Σ gain · exp(−jω · delay).
 
+    The result is a linear amplitude gain. The subcarriers are always those of the default 64-point
+    OFDM numerology, whatever the link uses.
+
     Args:
         gains: The taps' complex gains, of shape (taps,).
         delays: The taps' delays in samples, of the same shape.
@@ -54,14 +57,20 @@ class FrontEnd:
     """
 
     def __init__(self, node: Node, rng: np.random.Generator, droop_db: float = 0) -> None:
-        """Draw the phases of the ripple, of the local oscillator and of the DC offset.
+        """Model a radio's analogue front end and converter, for transmitting or for receiving.
+
+        `taps` becomes a complex 3-tap filter with the ripple, the droop and the local oscillator's
+        phase, and an rms gain of 1 over the occupied band. The phases of the ripple, of the
+        oscillator and of the DC offset are random.
 
         Args:
-            node: Gives the sizes of the impairments.
+            node: Gives the passband ripple, the DC offset, the IQ imbalance and the converter's
+                bits.
             rng: The random generator.
-            droop_db: The filters' loss at the band's edge, relative to its centre.
+            droop_db: The filters' loss at the band's edge, in dB relative to its centre.
         """
         early_phasor, late_phasor, lo_phasor, dc_phasor = np.exp(2j * np.pi * rng.random(4))
+        # An early and a late echo of this amplitude raise the response by at most `ripple_db`.
         echo = (10 ** (node.ripple_db / 20) - 1) / 2
         # The taps [d, 1, d] have the response 1 + 2d · cos ω. Solve for d at the band's edge.
         edge_gain = 10 ** (-droop_db / 20)
@@ -73,7 +82,10 @@ class FrontEnd:
         self._levels = 2.0 ** (node.converter_bits - 1)
 
     def distort(self, samples: Samples) -> None:
-        """Apply IQ imbalance, DC offset, clipping at ±1 and quantisation to samples, in place."""
+        """Apply IQ imbalance, DC offset, clipping at ±1 and quantisation to samples, in place.
+
+        The samples are complex64, of shape (n,), with full scale at 1.
+        """
         _distort(samples.view(np.float32), self._imbalance, self._dc_offset, self._levels)
 
 
@@ -81,12 +93,12 @@ class FrontEnd:
 def _distort(iq: Array, imbalance: complex, dc_offset: complex, levels: float) -> None:
     """Apply IQ imbalance, DC offset, clipping at ±1 and quantisation, in that order and in place.
 
-    The plain twin is `gr_pnc.air.reference.distort`.
+    The NumPy version of this kernel is `gr_pnc.air.reference.distort`.
 
     Args:
         iq: Interleaved I and Q values, float32, of shape (2 * n,).
-        imbalance: g · exp(jψ), for the Q branch's linear gain g and its phase error ψ in radians.
-            Q becomes g · (Q · cos ψ + I · sin ψ).
+        imbalance: g · exp(jψ), for the Q branch's linear gain g and its phase error ψ in radians. Q
+            becomes g · (Q · cos ψ + I · sin ψ).
         dc_offset: Added to each sample, relative to full scale.
         levels: The number of quantisation steps from 0 to full scale.
     """

@@ -53,15 +53,21 @@ _CIC_ONLY_DROOP_DB = 20.0
 
 
 def uses_virtual_usrps(config: Config) -> bool:
-    """Return whether the nodes reach the emulator through UHD, and so pad their own bursts."""
+    """Return whether the nodes reach the emulator through UHD, and so pad their own bursts.
+
+    This needs the `uhd` backend and a real-time emulator. UHD is the USRP driver, and the emulator
+    then stands in for the USRPs. To pad is to add zeros before and after a burst.
+    """
     return config.radio.backend == "uhd" and config.air.realtime
 
 
 def impairments_of(config: Config, role: Role) -> HardwareImpairments:
     """Return a node's hardware impairments.
 
-    The defaults are those of the node's `model`, or else of its virtual USRP's model. A key that is
-    set in the node's `air` section overrides its default.
+    They are the filters' delay and droop, the samples lost at a burst's end, the switch-on time,
+    the leakages, the amplifier's compression and the DC notch. The defaults are those of the node's
+    USRP `model`, or else of the USRP that the emulator imitates for it. Without either, the radio
+    is ideal. A key that is set in the node's `air` section overrides its default.
     """
     node = config.air.node(role)
     radio = config.radio
@@ -78,9 +84,10 @@ def impairments_of(config: Config, role: Role) -> HardwareImpairments:
 
 
 def _decimation(config: Config, role: Role, model: Model) -> int:
-    """Return the ratio of a USRP's master clock rate to the sample rate.
+    """Return the ratio of a USRP's master clock rate to the sample rate, rounded to an integer.
 
-    The master clock is that of the node's device arguments, or else the model's default.
+    The master clock is that of the node's device arguments, or else the model's default: 100 MHz
+    for an N210, 200 MHz for an X310, and four times the sample rate for a B200.
     """
     rate = config.radio.sample_rate
     try:
@@ -90,10 +97,11 @@ def _decimation(config: Config, role: Role, model: Model) -> int:
 
 
 def _droop_db(decimation: int) -> float:
-    """Return the loss of a USRP's digital filters at the band's edge, for a decimation ratio.
+    """Return the loss in dB of a USRP's digital filters at the band's edge, for a decimation ratio.
 
     The cascaded integrator-comb (CIC) filter droops. For each factor of two in the ratio, up to two
-    of them, a flat half-band filter does a part of its work.
+    of them, a flat half-band filter does a part of its work. So the loss is 1.5 dB for a multiple
+    of 4 or for no decimation, 10 dB for another even ratio, and 20 dB for another odd one.
     """
     if decimation % 4 == 0 or decimation == 1:
         return _TWO_HALF_BANDS_DROOP_DB

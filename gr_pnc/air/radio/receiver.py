@@ -54,11 +54,12 @@ class ReceiveChain:
         noise_source: NoiseAndInterference,
         key: int,
     ) -> None:
-        """Build a receiver at its rated gain.
+        """Model a receiver's noise and hardware impairments, with an amplifier gain of 1.
 
         Args:
             front_end: The receive direction's frequency response and converter.
-            impairments: Gives the filter delay, the leakage of own bursts, and the DC notch.
+            impairments: Gives the filter delay in samples, the gain in dB from the node's own
+                transmitter to this receiver, and the time constant of the DC notch filter in ms.
             radio: Gives the sample rate and the local oscillator's offset.
             noise_source: The thermal noise and interference at the antenna.
             key: The seed of the noise that enters after the amplifier.
@@ -77,7 +78,9 @@ class ReceiveChain:
         self._notch_rotation = cmath.rect(1, -math.tau * lo_offset)
         self._notch_mean = 0j
         self._notch_step = 0.0
+        # Beyond half the sample rate, the notch is outside the simulated band.
         if impairments.dc_notch_ms and abs(lo_offset) < 0.5:
+            # 1 − exp(−1 / T), for the time constant T in samples.
             self._notch_step = -math.expm1(-1e3 / (impairments.dc_notch_ms * radio.sample_rate))
 
     def receive(
@@ -85,12 +88,15 @@ class ReceiveChain:
     ) -> None:
         """Turn the signal at the antenna into the host's samples, in place.
 
-        This applies half-duplex blanking, noise, the gain, the converter and the DC notch.
+        While the node transmits, the signal is replaced by the leakage of its own burst. Then come
+        noise and interference, the amplifier's gain, IQ imbalance, DC offset, clipping at ±1,
+        quantisation, and any DC notch filter. That filter keeps its state between calls.
 
         Args:
             samples: The other nodes' signals, complex64, of shape (n,).
-            start: The node's local time of the first sample, in samples.
-            own_bursts: The bursts that this node transmits.
+            start: The local time (the count of the node's crystal) of the first sample, in samples.
+            own_bursts: The bursts that this node transmits. Each is (local time of its first
+                sample, local time after its last, complex64 samples).
             noise_power: The thermal noise power per sample, linear, against full scale.
         """
         self._apply_half_duplex(samples, start, own_bursts)
@@ -112,10 +118,14 @@ class ReceiveChain:
     def _apply_half_duplex(self, samples: Samples, start: int, own_bursts: Iterable[Burst]) -> None:
         """Replace what arrives while the node transmits with its own burst's leakage, in place.
 
+        The leakage is the burst times the linear gain `_own_leakage`, which may be 0.
+        `_filter_delay` is the delay of the transmit and receive filters together, in samples.
+
         Args:
             samples: The signal at the antenna, complex64, of shape (n,).
-            start: The node's local time of the first sample, in samples.
-            own_bursts: The bursts that this node transmits.
+            start: The local time (the count of the node's crystal) of the first sample, in samples.
+            own_bursts: The bursts that this node transmits. Each is (local time of its first
+                sample, local time after its last, complex64 samples).
         """
         # The antenna switch acts at the burst's own time, so only the receive filters delay the
         # blanking. The leakage passes through both the transmit and the receive filters.

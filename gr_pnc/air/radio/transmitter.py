@@ -41,11 +41,12 @@ class TransmitChain:
     def __init__(
         self, front_end: FrontEnd, impairments: HardwareImpairments, radio: Radio, padded: bool
     ) -> None:
-        """Build a transmitter at its rated gain.
+        """Build the model of a transmitter's hardware impairments, with an amplifier gain of 1.
 
         Args:
             front_end: The transmit direction's frequency response and converter.
-            impairments: Gives the lost tail, the switch-on time, the leakage and the compression.
+            impairments: Gives the number of samples that the radio cuts from a burst's end, the
+                switch-on time, the local oscillator's leakage, and the 1 dB compression point.
             radio: Gives the sample rate, the bursts' amplitude and padding, and the offset of the
                 local oscillator.
             padded: Whether bursts arrive with their zeros before and after. If not, the chain acts
@@ -65,6 +66,7 @@ class TransmitChain:
         lo_offset = radio.usrp.lo_offset / radio.sample_rate  # In turns per sample.
         self._leakage_frequency = -math.tau * lo_offset
         self._leakage_amplitude = 0.0
+        # Beyond half the sample rate, the leakage is outside the simulated band.
         if impairments.lo_leakage_db is not None and abs(lo_offset) < 0.5:
             self._leakage_amplitude = 10 ** (impairments.lo_leakage_db / 20)
 
@@ -76,8 +78,13 @@ class TransmitChain:
     def transmit(self, start: int, samples: Samples) -> Samples:
         """Apply the transmitter's impairments to a burst, except for its linear filters.
 
+        In order, they are: the loss of the burst's last samples; IQ imbalance, DC offset, clipping
+        and quantisation; the local oscillator's leakage; the amplifier's gain and compression; and
+        the switch-on transient. First, NaN becomes 0 and ±infinity becomes ±1. Some radios keep the
+        lost samples, and add them to the next burst.
+
         Args:
-            start: The node's local time of the first sample, in samples.
+            start: The time of the first sample, as a sample count of the node's crystal.
             samples: The host's burst, complex, of shape (n,), with full scale at 1.
 
         Returns:
@@ -103,8 +110,10 @@ class TransmitChain:
     def _lose_tail(self, sent: Samples) -> None:
         """Zero the last samples of a burst, which stay in the radio's up-converter, in place.
 
-        On a radio that sends them later, the previous burst's tail is added to this burst's start,
-        less the part that falls into the zero padding before it.
+        `sent` is complex64, of shape (n,). Its last `_lost_samples` samples (the tail) are saved
+        for the next call. If `_sends_tail_later`, the previous burst's tail is added to this
+        burst's start. The first `_assumed_pad` samples of that tail are left out, because they fall
+        into the zero padding before the burst.
         """
         previous_tail = self._held_tail[self._assumed_pad :][: len(sent)]
         self._held_tail = sent[-self._lost_samples :].copy()
@@ -117,11 +126,12 @@ def _switch_on_transient(settling_samples: float, pad_samples: int) -> Samples:
     """Return a transmitter's complex gain as it switches on: 1 − exp((−1 + j) · n / T).
 
     Args:
-        settling_samples: The time until the error is 1%, which fixes the time constant T.
-        pad_samples: The zeros that are sent before the burst, and so the first n.
+        settling_samples: The samples until the error is 1%. The time constant T is this / ln 100.
+        pad_samples: The number of zeros that are sent before the burst, which starts at this n.
 
     Returns:
-        The gains, complex64, for the burst's first samples until twice the settling time.
+        The linear gains, complex64, one for each n from `pad_samples` up to 2 · `settling_samples`.
+        The array is empty if the padding lasts that long.
     """
     time_constant = settling_samples / _SETTLING_TIME_CONSTANTS
     duration = 2 * _SETTLING_TIME_CONSTANTS * time_constant

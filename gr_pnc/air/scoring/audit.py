@@ -54,7 +54,12 @@ class BlockAudit:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start with all counts at zero, for a link with this schedule."""
+        """Start the counts of uplink code blocks, of their errors and of the modes used, at zero.
+
+        A mode is a relaying scheme with its modulations and code rates, and `schedule` finds it by
+        its number. `_sent` will hold each end node's (cycle number, mode number, payload) until it
+        is compared with what the relay decoded.
+        """
         self.blocks = 0
         self.block_errors = 0
         self.cycles_in_mode = Counter[int]()
@@ -63,18 +68,25 @@ class BlockAudit:
         self._sent = {end: deque[tuple[int, int, bytes]](maxlen=CYCLE_NUMBERS) for end in ENDS}
 
     def note_sent(self, end: End, cycle: int, mode: int, payload: bytes) -> None:
-        """Remember the payload that an end node sent, with the numbers of its cycle and mode."""
+        """Store an end node's uplink payload, to compare it later with what the relay decoded.
+
+        `cycle` is the uplink's cycle number, modulo 2¹⁶. `mode` is the number of its relaying
+        scheme with its modulations and code rates.
+        """
         self._sent[end].append((cycle, mode, payload))
 
     def note_decoded(self, cycle: int, forward: tuple[int, list[End], int, bytes] | None) -> None:
-        """Score all uplinks up to this cycle. Call it once per relay cycle, after `note_sent`.
+        """Count the code blocks and their errors, in all stored uplinks up to this cycle number.
 
-        All blocks of an uplink are errors if the relay missed it, or mistook its mode or senders.
+        Call it once per relay cycle, after `note_sent` has stored the end nodes' payloads. All code
+        blocks of an uplink are errors if the relay missed it, or mistook its senders or its mode
+        (the relaying scheme with its modulations and code rates). This adds to `blocks` and
+        `block_errors`, and to the counts of uplinks for each scheme and mode.
 
         Args:
             cycle: The relay's cycle number.
-            forward: What the relay decoded in this cycle: the mode number, the end nodes that
-                sent, the robot's rotation in quarter turns, and the bytes. None for nothing.
+            forward: What the relay decoded in this cycle: the mode number, the end nodes that sent,
+                the robot's rotation in quarter turns, and the bytes. None for nothing.
         """
         for (sent_cycle, mode_number), payloads in self._pop_uplinks_until(cycle).items():
             mode = self._schedule.mode(mode_number)
@@ -92,10 +104,13 @@ class BlockAudit:
                 self.cycles_in_mode = Counter(dict(most_used))
 
     def _pop_uplinks_until(self, cycle: int) -> dict[tuple[int, int], dict[End, bytes]]:
-        """Remove and return the payloads sent in this cycle or before. Cycle numbers wrap around.
+        """Remove and return the stored uplink payloads of this cycle number and of earlier ones.
+
+        Cycle numbers wrap at 2¹⁶, so "earlier" means less than 2¹⁵ behind.
 
         Returns:
-            Each sender's payload, by the cycle number and the mode number of the uplink.
+            {(cycle number, mode number): {end node: payload bytes}}. The mode number names the
+            uplink's relaying scheme with its modulations and code rates.
         """
         uplinks: dict[tuple[int, int], dict[End, bytes]] = {}
         for end, queue in self._sent.items():
@@ -110,11 +125,18 @@ def _count_block_errors(
 ) -> int:
     """Count the code blocks of one uplink from which an end node would recover wrong bits.
 
+    Each end node recovers the other's bits from the relay's result and its own symbols, as if the
+    downlink had no errors. The recovered bits are divided evenly among the code blocks. A code
+    block counts once if it has a wrong bit in either direction, so the result is from 0 to
+    `mode.code_blocks`.
+
     Args:
-        mode: The uplink's scheme and code rates.
+        mode: The uplink's relaying scheme. It gives the `codec`, the number of rows of bits that
+            each payload is cut into (`blocks`), and the number of codewords (`code_blocks`).
         payloads: The bytes that each sending end node really sent.
         rotation: The rotation of the robot's signal that the relay decoded with, in quarter turns.
-        decoded: The bytes that the relay decoded and forwards.
+        decoded: The bytes that the relay decoded and forwards. With PNC, in which both end nodes
+            send at once, they describe the sum of the two signals.
     """
     codec = mode.codec
     bits = {end: to_blocks(data, codec.bits[end], mode.blocks) for end, data in payloads.items()}
@@ -129,6 +151,7 @@ def _count_block_errors(
         receiver = peer_of(sender)
         own_symbols = codec.modulate(receiver, bits[receiver]) if receiver in bits else None
         bit_errors = (codec.peer_bits(receiver, forward, own_symbols) != bits[sender]).ravel()
+        # Bit i belongs to code block floor(i · code blocks / bits).
         is_wrong[np.flatnonzero(bit_errors) * len(is_wrong) // len(bit_errors)] = True
     return int(is_wrong.sum())
 
@@ -142,7 +165,11 @@ class Audit:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start with no events, for a link whose config has its `air` section."""
+        """Start empty statistics of a simulated run's goodput, latency and uplink block errors.
+
+        `schedule` gives the link's formats and its config. The config's `air` section describes the
+        end nodes' clocks, so that their readings can be converted to one common time in seconds.
+        """
         self.received = dict.fromkeys(ENDS, 0)
         self.air_seconds = 0.0
         self._schedule = schedule
@@ -156,17 +183,31 @@ class Audit:
         self._longest_gap_s = dict.fromkeys(ENDS, 0.0)
 
     def take_from_relay(self, event: dict[str, Any]) -> None:
-        """Score one cycle of the relay, from its event: `cycle`, and `forward` if it decoded."""
+        """Count the uplink's code block errors, from the relay's report of one cycle.
+
+        Args:
+            event: `cycle` is the cycle number. `forward` is present only if the relay received an
+                end node. It is (the number of the scheme and its rates, the end nodes that sent,
+                the robot's phase rotation in quarter turns, the decoded bytes).
+        """
         self._blocks.note_decoded(event["cycle"], event.get("forward"))
 
     def take_from_end(self, end: End, event: dict[str, Any]) -> None:
-        """Record what an end node sent, took in and delivered in one cycle.
+        """Add an end node's report of one cycle to the statistics of goodput, latency and errors.
+
+        This also updates the run's length, the time of the node's first uplink with data, and the
+        longest gap between its deliveries. A logical channel is a reliable, ordered queue of
+        messages.
 
         Args:
             end: The end node.
-            event: Its `time` (samples on its own clock), its uplink (`sent`), its total of bytes
-                `received`, and the records that it was `offered` and has `delivered`. Datagrams
-                with a deadline are under `timed`. This module's docstring has the formats.
+            event: The report. Its times are in samples on the node's own clock. `time` is that of
+                the cycle. `sent` is the uplink's (cycle number, number of the scheme and its rates,
+                payload bytes), or None. `received` is the total of bytes so far. `offered` lists
+                (logical channel, time) for each message that the user gave it, and `delivered`
+                lists the logical channel of each message that it gave the user. The optional
+                `timed` is for datagrams with a deadline: a list of (sequence number, time) for the
+                new ones, and a list of the sequence numbers that arrived.
         """
         clock = self._clocks[end]
         now = clock.seconds(event["time"])
@@ -174,6 +215,7 @@ class Audit:
         self.received[end] = event["received"]
         self._latest_event_at[end] = now
         if event["sent"]:
+            # The node plans its uplink one lead time before it transmits it.
             lead_s = self._schedule.lead_samples / self._schedule.sample_rate
             self._first_uplink_at.setdefault(end, now + lead_s)
             self._blocks.note_sent(end, *event["sent"])
@@ -195,7 +237,16 @@ class Audit:
             incoming.match(min(self._latest_event_at.values()))
 
     def report(self) -> dict[str, Any]:
-        """Return the results of the run so far, by the keys of `pnc loopback --json`."""
+        """Return the results of the run so far, by the keys of `pnc loopback --json`.
+
+        Returns:
+            `to_robot` and `to_controller`: each direction's bytes, goodput in bit/s and latency in
+            ms. `air_seconds`: the simulated time. `lock_seconds`: the time at which both end nodes
+            had begun to send data, or None. `uplink_blocks`: the code blocks sent. `uplink_fer`:
+            the fraction of them that the relay got wrong or missed, or 1 if none were sent.
+            `modes`: the most used combinations of relaying scheme and code rates, each with its
+            number of `cycles`. `schemes`: each scheme's fraction of the uplinks.
+        """
         blocks = self._blocks
         both_have_sent = len(self._first_uplink_at) == len(ENDS)
         return {f"to_{end}": self._direction_report(end) for end in ENDS} | {
@@ -214,9 +265,16 @@ class Audit:
         }
 
     def _direction_report(self, receiver: End) -> dict[str, Any]:
-        """Return the bytes, goodput, latency and longest pause of the traffic to one end node."""
+        """Return the bytes, goodput, latency and longest pause of the traffic to one end node.
+
+        Returns:
+            `bytes` received; `goodput_bps`, in bit/s over the whole simulated time; `latency_ms`,
+            with its median and 99th percentile; and `longest_gap_ms` between two deliveries.
+            Datagrams add the latency's distribution (`latency_tail`) and, with a deadline, the
+            fraction `on_time` and the most misses in a row (`longest_miss_run`).
+        """
         latencies = copy.deepcopy(self._latencies_to[receiver])  # The run may go on after this.
-        latencies.match(math.inf)
+        latencies.match(math.inf)  # Count pending datagrams with a deadline as arrived or lost.
         return {
             "bytes": self.received[receiver],
             "goodput_bps": 8 * self.received[receiver] / (self.air_seconds or 1),

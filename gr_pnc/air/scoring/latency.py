@@ -33,7 +33,11 @@ class Latencies:
     """
 
     def __init__(self, deadline_ms: float | None = None) -> None:
-        """Start with empty statistics, for a link with this deadline or with none."""
+        """Start empty latency statistics for the traffic from one end node to the other.
+
+        `deadline_ms` is the latency within which a datagram counts as on time, or None for no
+        deadline.
+        """
         self.offered = [deque[float]() for _ in range(_LOGICAL_CHANNELS)]
         self.delivered = [deque[float]() for _ in range(_LOGICAL_CHANNELS)]
         self.timed_offered = deque[tuple[int, float]]()
@@ -49,11 +53,17 @@ class Latencies:
         self._longest_miss_run = 0
 
     def match(self, complete_until: float = 0.0) -> None:
-        """Pair the offered and the delivered records, and add their latencies to the histograms.
+        """Pair the send and arrival times of messages, and add the latencies to the histograms.
+
+        `offered` and `delivered` hold these times, in seconds, for each logical channel (a
+        reliable, ordered queue of datagrams or of stream pieces). They are paired in order, and
+        removed. A datagram with a deadline may be lost, so it is looked up by its sequence number,
+        and counted as on time, late or lost.
 
         Args:
             complete_until: The time, in seconds, up to which both end nodes have reported
-                everything. A datagram with a deadline is scored two deadlines after its creation.
+                everything. A datagram with a deadline is counted only once this is more than two
+                deadlines after its creation.
         """
         for channel in range(_LOGICAL_CHANNELS):
             offered = self.offered[channel]
@@ -69,7 +79,12 @@ class Latencies:
             self._score_deadline(None if arrived_at is None else arrived_at - created_at)
 
     def _score_deadline(self, latency_s: float | None) -> None:
-        """Count one datagram with a deadline as on time, late, or lost (a latency of None)."""
+        """Count one datagram with a deadline as on time, late, or lost (a latency of None).
+
+        The latency, in seconds, also enters the histogram if the datagram arrived. `_scored` counts
+        all these datagrams. `_miss_run` counts the late or lost ones in a row, and
+        `_longest_miss_run` is its maximum.
+        """
         self._scored += 1
         if latency_s is None:
             self._lost += 1
@@ -85,8 +100,8 @@ class Latencies:
     def percentiles_ms(self) -> dict[str, float | None]:
         """Return the median (`p50`) and the 99th percentile (`p99`) of the latency, in ms.
 
-        They are of the datagrams that arrived if there are any, and otherwise of the stream's
-        records. Both are None if nothing arrived.
+        They are of the datagrams that arrived if there are any, and otherwise of the byte stream's
+        pieces. Both are None if nothing arrived.
         """
         histogram = self._datagram_histogram or self._stream_histogram
         if not histogram:
@@ -110,12 +125,20 @@ class Latencies:
             return []
         counts_from_slowest = [self._datagram_histogram[each] for each in reversed(bins)]
         at_least = np.cumsum(counts_from_slowest)[::-1] + self._lost
+        # Keep the first bin at or below each target count. Negating makes the counts rise.
         targets = np.geomspace(at_least[0], at_least[-1], _TAIL_POINTS)
         kept = np.unique(np.minimum(np.searchsorted(-at_least, -targets), len(bins) - 1))
         return [[bins[n] / _BINS_PER_MS, float(at_least[n] / at_least[0])] for n in kept]
 
     def report(self) -> dict[str, Any]:
-        """Return the latency and, if there is a deadline, how it was met, by their JSON keys."""
+        """Return the latency statistics of the traffic in one direction, for a JSON report.
+
+        Returns:
+            `latency_ms`: the median `p50` and the 99th percentile `p99`. If datagrams arrived,
+            `latency_tail`: pairs of a latency in ms and the fraction that took at least that long
+            or were lost. If datagrams with a deadline were counted, `on_time`: the fraction that
+            met it; and `longest_miss_run`: the most that missed it in a row.
+        """
         report: dict[str, Any] = {"latency_ms": self.percentiles_ms()}
         if tail := self.tail():
             report["latency_tail"] = tail

@@ -38,7 +38,11 @@ _ERROR_KEYS = ("phase_rms_pi", "gain_rms", "timing_rms_samples")
 
 
 def warm_up_meter(schedule: Schedule, samples: Samples) -> None:
-    """Compile or load the alignment meter's kernels, by running them on any complex64 samples."""
+    """Compile or load the kernels that measure the two uplinks' alignment at the relay.
+
+    It runs the OFDM demodulator of the schedule's uplink and the least-squares channel estimator on
+    `samples`, and drops the result. They are complex64, of shape (n,), with any values.
+    """
     grid = schedule.uplink.demodulate_control(samples, 0)[0]
     channel_estimation.ls_estimate(grid, grid)
 
@@ -51,7 +55,15 @@ class AlignmentMeter:
     """
 
     def __init__(self, schedule: Schedule, medium: Medium) -> None:
-        """Attach the meter to a medium, for a link with this schedule."""
+        """Prepare to measure how well the two end nodes' signals are aligned at the relay.
+
+        One cycle (a downlink and an uplink) in every `_period_cycles` is measured.
+
+        Args:
+            schedule: The link's burst formats, its cycle length in samples, and its config.
+            medium: The emulated channel, which gives each end node's signal alone and without
+                noise.
+        """
         self._schedule = schedule
         self._medium = medium
         self._control_samples = schedule.uplink.control_symbols * schedule.numerology.symbol_samples
@@ -70,8 +82,12 @@ class AlignmentMeter:
     def note_downlink(self, start: int, samples: Samples) -> None:
         """Take a burst of the relay, and every few cycles plan to measure the uplink of its cycle.
 
+        A cycle is one downlink burst and then one uplink. Every `_period_cycles`-th burst has its
+        header decoded. If that succeeds, `_pending` gets the time at which the uplink's control
+        symbols (the OFDM symbols with headers and training) will begin, and the cycle number.
+
         Args:
-            start: The relay's local time of the burst's first sample, in samples.
+            start: The time of the burst's first sample, as a sample count of the relay's crystal.
             samples: The burst, complex64, of shape (n,).
         """
         self._downlinks += 1
@@ -83,12 +99,18 @@ class AlignmentMeter:
         head = np.pad(
             samples[: schedule.downlink.detector.span + schedule.guard_samples], (padding, 0)
         )
+        # `found` is the burst's timing (its start in `head`, in samples) and its decoded header.
         if found := schedule.downlink.find(head):
             control_start = start + round(found[0].start) - padding + schedule.control_start
             self._pending.append((control_start, RelayHeader.unpack(found[1].header).cycle))
 
     def measure_until(self, relay_time: int) -> None:
-        """Measure each planned uplink that has arrived by the relay's local time, in samples."""
+        """Measure the alignment of each planned uplink whose header and training have arrived.
+
+        `relay_time` is the present sample count of the relay's crystal. Each such uplink is removed
+        from `_pending`. If both end nodes sent data at once in it (PNC), the phase, gain and timing
+        errors between their two channels are added to the statistics.
+        """
         while self._pending and self._pending[0][0] + self._control_samples <= relay_time:
             start, cycle = self._pending.popleft()
             robot, controller = (self._frequency_response(end, start, cycle) for end in ENDS)
@@ -100,12 +122,15 @@ class AlignmentMeter:
 
         Args:
             end: The end node.
-            start: The relay's local time of the uplink's control symbols, in samples.
+            start: The start of the uplink's control symbols (the OFDM symbols with headers and
+                training), as a sample count of the relay's crystal.
             cycle: The number of the cycle.
 
         Returns:
-            The complex gain of each occupied subcarrier, divided by the amplitude that the scheme
-            gives this node. None if the node sent no PNC data in this cycle.
+            The linear gains, complex128, of shape (occupied subcarriers,). They are divided by the
+            rms amplitude of this node's lattice symbols, so that two aligned nodes give equal
+            results. None if the node's header does not decode, or it announces no data for PNC (in
+            which both end nodes send at once).
         """
         samples = self._medium.noise_free_uplink(end, start, self._control_samples)
         uplink = self._schedule.uplink
@@ -120,15 +145,21 @@ class AlignmentMeter:
         response = channel_estimation.ls_estimate(grid[uplink.control_rows[end]], control.training)[
             0
         ]
+        # `TINY` keeps the result nonzero, because the caller divides by it.
         return np.asarray(response * mode.codec.power[end] ** -0.5 + channel_estimation.TINY)
 
     def _record(self, relay_time: int, ratio: Array) -> None:
         """Add one cycle's phase, gain and timing errors to the running sums and to the trace.
 
+        The errors are the rms of arg(ratio) / π and the rms of |ratio| − 1, over the data
+        subcarriers, and the delay of the ratio's strongest path in samples. The sums get their
+        squares. Every `_trace_stride`-th call adds a row to the trace: the time in seconds, and the
+        three magnitudes. A full trace loses every second row, and the stride doubles.
+
         Args:
-            relay_time: The relay's local time of the measurement, in samples.
-            ratio: The robot's frequency response over the controller's, complex, with one value
-                for each occupied subcarrier. It is 1 when the two are aligned.
+            relay_time: The time of the measurement, as a sample count of the relay's crystal.
+            ratio: The robot's frequency response over the controller's, complex, with one value for
+                each occupied subcarrier. It is 1 when the two are aligned.
         """
         data_ratio = ratio[self._schedule.numerology.data]
         squared_errors = (
@@ -146,7 +177,7 @@ class AlignmentMeter:
         self._measurements += 1
 
     def report(self) -> dict[str, Any]:
-        """Return the uplinks' alignment errors, by their JSON keys.
+        """Return the errors between the two end nodes' channels at the relay, by their JSON keys.
 
         Returns:
             Under `alignment`, the run's rms errors of phase (in units of π), gain (a linear ratio)
