@@ -62,22 +62,31 @@ class RateControl(Protocol):
     """
 
     def __init__(self, space: ModeSpace) -> None:
-        """Prepare to choose among the modes of `space`, which holds the schemes and MCS tables."""
-
-    def choose(self, seen: Observation) -> ModeSpec | None:
-        """Return the mode to use, or None to keep the current one. It is called in every cycle.
-
-        A change of mode takes a few cycles, and the choices that are made meanwhile are ignored.
+        """Prepare to choose among modes. A mode is a relaying scheme with an MCS for each hop.
 
         Args:
-            seen: The SNRs, frame losses and backlogs of this cycle.
+            space: The allowed schemes, the tables of modulation and coding schemes (MCS), and the
+                length of a cycle (one downlink and one uplink) in seconds and in code blocks.
+        """
+
+    def choose(self, seen: Observation) -> ModeSpec | None:
+        """Return the mode (relaying scheme and MCS rows) to use, or None to keep the current one.
+
+        The relay calls this once in every cycle (one downlink and one uplink). A change of mode
+        takes a few cycles, and the choices that are made meanwhile are ignored.
+
+        Args:
+            seen: This cycle's measurements: the SNRs in dB of each hop (a link to or from the
+                relay), the share of frames lost on the way to each end node, and whether each end
+                node has more to send.
         """
 
 
 def find_rate_control(name: str) -> type[RateControl]:
     """Return the rate control class of this name: `learning`, or a user's own as `module:Class`.
 
-    A user's class is wrapped, so that any exception in it becomes a BadInput that names the class.
+    A rate control chooses the link's relaying scheme and code rates. A user's class is wrapped, so
+    that any exception in it becomes a BadInput that names the class.
 
     Raises:
         BadInput: If the class cannot be loaded, or lacks the methods of `RateControl`.

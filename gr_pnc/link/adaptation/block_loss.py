@@ -56,8 +56,11 @@ _LOG_OPTIMISM = (
 def block_success(margin_db: float) -> float:
     """Return the probability that a code block decodes, from a logistic model of its waterfall.
 
+    The waterfall is the curve of success over SNR: p = 1 / (1 + exp(−5.8 − slope · margin_db)).
+
     Args:
-        margin_db: The SNR above the one that the MCS table gives. At 0 dB the result is 0.997.
+        margin_db: How many dB the SNR lies above the one that the MCS needs. At 0 dB the result is
+            0.997.
     """
     minus_logit = -_DESIGN_LOGIT - _LOGITS_PER_DB * margin_db
     return 1 / (1 + math.exp(min(max(minus_logit, -_MAX_LOGIT), _MAX_LOGIT)))
@@ -65,10 +68,11 @@ def block_success(margin_db: float) -> float:
 
 @cache
 def _waterfalls() -> Array:
-    """Tabulate a frame's success probability on one hop, for each hypothesis of the outer loop.
+    """Tabulate a frame's success probability on one link, for each hypothesis about that link.
 
-    A hypothesis shifts the logistic curve by an SNR offset, and flattens it about the point where
-    the probability is one half.
+    The model is a logistic curve over the SNR margin, which is the dB above the SNR that the MCS
+    needs. A hypothesis shifts the curve by an SNR offset in dB. It also multiplies the log-odds by
+    a slope factor, which flattens the curve about the point where the probability is one half.
 
     Returns:
         Probabilities, float64, of shape (SNR offsets, slope factors, SNR margins).
@@ -89,32 +93,46 @@ class OuterLoop:
     """
 
     def __init__(self) -> None:
-        """Start with no outcomes, so that the first estimate is the prior."""
+        """Start with no outcomes, so that the first estimate is the prior.
+
+        Each hypothesis about the curve of frame success over SNR gets the log-likelihood 0. The
+        array has the shape (SNR offsets, slope factors, error floors).
+        """
         self._log_likelihood = np.zeros(_LOG_PRIOR.shape)
 
     def learn(self, margins_db: Array, lost: float) -> None:
-        """Update the likelihood of each hypothesis with the frame losses of one cycle.
+        """Update the log-likelihood of each hypothesis with the frame losses of one cycle.
+
+        A hypothesis is a curve of frame success over SNR, with its own offset, slope and error
+        floor.
 
         Args:
-            margins_db: The measured SNR above the need of the MCS, float64, of shape (hops that
-                the frames crossed, segments of a burst).
+            margins_db: How many dB the measured SNR lay above the one that the MCS needs: float64,
+                of shape (uplinks and downlinks that the frames depended on, 4 quarters of a burst).
             lost: The share of those frames that were lost, from 0 to 1.
         """
         _add_log_likelihood(self._log_likelihood, _waterfalls(), margins_db, lost)
 
     def forget(self, share: float) -> None:
-        """Discount all past outcomes by a share from 0 to 1. At 1, only the prior is left."""
+        """Reduce the weight of all past frame losses by a share from 0 to 1.
+
+        This scales the log-likelihood of every hypothesis about the link. At 1, only the prior is
+        left.
+        """
         self._log_likelihood *= 1 - share
 
     def estimate(self, optimistic: bool = False) -> tuple[Array, float]:
-        """Return the posterior means of the curve of success over SNR margin, and of the floor.
+        """Estimate the curve of frame success over SNR margin, and the error floor.
+
+        Both are posterior means. The margin is the dB above the SNR that the MCS needs. The error
+        floor is the share of frames that are lost at any SNR.
 
         Args:
-            optimistic: Whether to use a prior that trusts the MCS table more.
+            optimistic: Whether to use a prior that favours the MCS table's own curve more strongly.
 
         Returns:
-            A frame's success probability on one hop, without the floor, float64, of shape
-            (margins,), to be indexed with `margin_index`; and the error floor, as a loss rate.
+            A frame's success probability on one uplink or downlink, without the floor, at each
+            margin of `_MARGINS_DB`: float64, of shape (margins,). Then the floor, from 0 to 1.
         """
         return _posterior_means(self._log_likelihood + optimistic * _LOG_OPTIMISM, _waterfalls())
 
@@ -123,8 +141,10 @@ class OuterLoop:
 def margin_index(margin_db: float) -> int:
     """Return the index of the tabulated SNR margin that is nearest to `margin_db`, in dB.
 
-    A margin beyond the table gives its first or its last index.
+    The margin is the dB above the SNR that an MCS needs, and `_MARGINS_DB` is an evenly spaced grid
+    of margins. A margin beyond the grid gives its first or its last index.
     """
+    # Adding 0.5 makes `int` round to the nearest index.
     position = (margin_db - _MARGINS_DB[0]) / _MARGIN_STEP_DB + 0.5
     return int(min(max(position, 0.0), len(_MARGINS_DB) - 1.0))
 
@@ -135,13 +155,17 @@ def _add_log_likelihood(
 ) -> None:
     """Add the binomial log-likelihood of one cycle's frame losses to each hypothesis, in place.
 
-    A hypothesis is an SNR offset, a slope of the waterfall and an error floor. If it predicts that
-    a frame arrives with probability p, it gains trials · ((1 − lost)·ln p + lost·ln(1 − p)).
+    A hypothesis is an SNR offset, a slope of the waterfall (the curve of success over SNR) and an
+    error floor (a loss rate that no SNR cures). If it predicts that a frame arrives with
+    probability p, it gains trials · ((1 − lost)·ln p + lost·ln(1 − p)), where a cycle counts as
+    `_TRIALS_PER_CYCLE` trials. p is at least `_MIN_FRAME_SUCCESS`. A hop is one uplink or downlink
+    that the frames depended on.
 
     Args:
         log_likelihood: The sums to add to, float64, of shape (offsets, slopes, floors).
         waterfalls: The success probability on one hop, of shape (offsets, slopes, margins).
-        margins_db: The measured SNR above the need of the MCS, of shape (hops, burst segments).
+        margins_db: How many dB the measured SNR lay above the one that the MCS needs, of shape
+            (hops, segments). A segment is a quarter of the burst.
         lost: The share of frames that were lost, from 0 to 1.
     """
     for offset in range(len(_OFFSETS_DB)):
@@ -165,10 +189,14 @@ def _add_log_likelihood(
 def _posterior_means(log_likelihood: Array, waterfalls: Array) -> tuple[Array, float]:
     """Average the success curves and the error floors, weighted by their posterior probability.
 
+    Each hypothesis about a link has a curve of frame success over the SNR margin (the dB above the
+    SNR that the MCS needs), and an error floor (a loss rate that no SNR cures).
+
     Args:
         log_likelihood: Of each hypothesis, float64, of shape (SNR offsets, slopes, error floors).
             The log prior is added here.
-        waterfalls: The success probability on one hop, of shape (SNR offsets, slopes, margins).
+        waterfalls: The success probability on one uplink or downlink, of shape (SNR offsets,
+            slopes, margins).
 
     Returns:
         The mean success probability at each SNR margin, of shape (margins,); and the mean error

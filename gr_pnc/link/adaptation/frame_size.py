@@ -30,16 +30,26 @@ class FrameSizer:
     """
 
     def __init__(self, cycle_s: float) -> None:
-        """Start from the loss rate at which the default size is best. `cycle_s` is in seconds."""
+        """Start from the loss rate at which the default frame size is best.
+
+        `_loss_runs` and `_bytes` are decaying sums of the runs of consecutive lost frames and of
+        the bytes received. `requested` is the best size, as an index into `FRAME_SIZES`.
+
+        Args:
+            cycle_s: The time between payloads, in seconds.
+        """
         self._decay = max(0.0, 1 - cycle_s / TUNING.frame_loss_memory_s)
         self._loss_runs = 1.0
+        # The best size is √(overhead · bytes / runs), so this makes it the default size.
         self._bytes = DEFAULT_FRAME_BYTES**2 / FRAME_OVERHEAD_BYTES
         self.requested = 0
 
     def update(self, arrived: Sequence[bool], size: int) -> None:
         """Count the runs of lost frames in one payload, and choose the frame size again.
 
-        The best size is √(overhead per frame · bytes / runs), from sums that decay exponentially.
+        The best size is √(overhead per frame · bytes / runs), from sums that decay exponentially. A
+        run is a series of consecutive lost frames. `requested` becomes the index of the nearest of
+        `FRAME_SIZES`. A payload that lost all of at least `min_outage_frames` frames is ignored.
 
         Args:
             arrived: Whether each frame of the payload passed its CRC, in order.

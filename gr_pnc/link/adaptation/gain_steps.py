@@ -21,20 +21,25 @@ class GainStepDetector:
     """Watches the downlink and uplink gains of every end node for a step."""
 
     def __init__(self, settling_cycles: int, contexts: Mapping[End, EndNodeContext]) -> None:
-        """Start with no step in progress.
+        """Start to watch for a sudden step in a radio's gain, with no step in progress.
 
         Args:
             settling_cycles: For how many cycles after a step the bursts count as corrupted.
-            contexts: The relay's context of each end node, which holds its recent gains.
+            contexts: The relay's record of each end node, which holds its recent gains in dB.
         """
         self._settling_cycles = settling_cycles
         self._contexts = contexts
         self._cycles_left = 0
 
     def detect(self) -> bool:
-        """Record the latest uplink's gains, and return whether a step in a gain is still settling.
+        """Record the latest uplink's gains, and return whether a radio's gain has recently jumped.
 
-        Call it once in each cycle, after the contexts have recorded the uplink.
+        Each end node that was received adds two gains in dB to its history, both for full power:
+        the one that it derived from the downlink (`headroom`), and the one that the relay measured.
+        After a step in either, the result is True for `_settling_cycles` cycles.
+
+        Call it once in each cycle, after the contexts (the relay's records of the end nodes) have
+        stored the uplink.
         """
         self._cycles_left = max(0, self._cycles_left - 1)
         for context in self._contexts.values():
@@ -51,6 +56,9 @@ class GainStepDetector:
 
 def _ends_in_step(levels_db: deque[float]) -> bool:
     """Return whether a series of gains was steady at first, and has then jumped.
+
+    The first `gain_steady_cycles` gains must span less than `gain_steady_db`. The newest gain must
+    differ from the last of those by more than `gain_step_db`.
 
     Args:
         levels_db: One gain in dB for each cycle, the newest last. The result is False until the

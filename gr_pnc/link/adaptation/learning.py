@@ -52,7 +52,12 @@ class _EndNodeState:
     """
 
     def __init__(self) -> None:
-        """Assume that the end node has a backlog and no deadlines, until it reports otherwise."""
+        """Assume that the end node has a backlog and no deadlines, until it reports otherwise.
+
+        `backlog` is the recent share of cycles in which it had more to send. An outer loop learns
+        the curve of frame success over SNR from losses. Key True is for PNC, and False for time
+        division.
+        """
         self.backlog = 1.0
         self.deadline_bytes = 0
         self.outer_loops = {False: OuterLoop(), True: OuterLoop()}
@@ -80,28 +85,41 @@ class LearningRateControl:
     """Chooses the mode with the best expected goodput, from SNR histograms and outer loops."""
 
     def __init__(self, space: ModeSpace) -> None:
-        """Prepare to choose among the modes of `space`, with no SNR or outcome known yet."""
+        """Prepare to choose a mode (relaying scheme and MCS rows), with no SNR or loss known yet.
+
+        Args:
+            space: The allowed schemes; the MCS tables for the PNC uplink and for a hop (a link to
+                or from the relay) with one sender; and the length of a cycle.
+        """
         self._space = space
+        # The SNR in dB that each MCS needs for a whole frame.
         self._single_user_needed_db = _frame_snrs_db(space.single_user)
         self._pnc_needed_db = _frame_snrs_db(space.pnc)
         self._families = sorted({scheme in PNC_SCHEMES for scheme in space.schemes})
         """The families that the config allows: False for time division, and True for PNC."""
+        # The bytes per cycle with PNC, of shape (2 senders, uplink MCS, downlink MCS).
         self._pnc_bytes = space.summed_bytes if True in self._families else np.empty(0)
         self._hops = {hop: SnrHistogram() for hop in Hops._fields}
         self._pnc_uplink = SnrHistogram(len(space.pnc))
         self._end_nodes = {end: _EndNodeState() for end in ENDS}
         self._pending: dict[int, Observation] = {}
         """The observations, by cycle, of the uplinks whose outcome has not been reported yet."""
+        # The weight of one cycle in the exponential average of an end node's backlog flag.
         self._backlog_step = min(1, space.cycle_seconds / TUNING.backlog_memory_s)
         self._period_cycles = math.ceil(TUNING.choice_period_s / space.cycle_seconds)
         self._cycles_since_choice = math.inf
         self._chosen: ModeSpec | None = None
 
     def choose(self, seen: Observation) -> ModeSpec | None:
-        """Learn from one cycle's SNRs and losses, and return the mode to use.
+        """Learn from one cycle's SNRs and losses, and return the mode (scheme and MCS rows) to use.
 
-        The mode is chosen again only at regular times. The result is None until every hop has been
-        measured. A change of a radio's gain discards nearly all that was learnt.
+        The mode is chosen again once in `_period_cycles` cycles, and the last choice is returned in
+        between. The result is None until both uplinks and both downlinks have been measured.
+
+        Args:
+            seen: The SNRs in dB, the shares of frames lost and the end nodes' backlogs. If it says
+                that a radio's gain has changed, nearly all that was learnt is discarded, and the
+                wait for the next choice starts again.
         """
         if seen.gains_changed:
             self._age(TUNING.outcome_memory_s)
@@ -117,7 +135,15 @@ class LearningRateControl:
         return self._chosen
 
     def _record_measurements(self, seen: Observation) -> None:
-        """Add one cycle's SNRs to the histograms, and update each end node's need for air time."""
+        """Add one cycle's SNRs to the histograms, and update each end node's need for air time.
+
+        Args:
+            seen: One cycle's measurements. `snr_db` has the SNRs in dB of each uplink and downlink,
+                of shape (4 quarters of the burst,). `sum_snr_db` has those of the PNC uplink, of
+                shape (MCS, 4), or is None. `backlog` says whether an end node has more to send, and
+                goes into an exponential average. `express_bytes` is the bytes per cycle that its
+                datagrams with a deadline need, and replaces the stored value.
+        """
         for hop, snr_db in seen.snr_db.items():
             self._hops[hop].add(snr_db[None])
         if seen.sum_snr_db is not None:
@@ -131,7 +157,14 @@ class LearningRateControl:
     def _record_outcomes(self, seen: Observation) -> None:
         """Match the reported frame losses with their earlier uplink, and train the outer loops.
 
-        This cycle's observation is kept until the losses of its own uplink are reported.
+        An outer loop learns the curve of frame success over SNR, for the frames to one end node.
+        Losses are ignored if their uplink is not in `_pending`, the stored observations by cycle
+        number. `seen` is stored there until its own losses are reported. If too many pile up, all
+        are dropped.
+
+        Args:
+            seen: One cycle's measurements. `lost` is the share of frames lost on the way to each
+                end node, and `lost_cycle` is the number of the cycle that sent them.
         """
         uplink = self._pending.pop(seen.lost_cycle, None)
         if uplink is not None:
@@ -144,15 +177,20 @@ class LearningRateControl:
     def _train_outer_loop(
         self, end: End, lost: float, uplink: Observation, report: Observation
     ) -> None:
-        """Give an outer loop one outcome, with the SNR margins of the hops that the frames crossed.
+        """Give one reported frame loss, and the SNR margins that led to it, to an outer loop.
 
-        Nothing is learnt if the SNR of one of those hops is unknown.
+        An outer loop learns the curve of frame success over the SNR margin, which is the dB above
+        the SNR that the MCS needs. Each end node has one for PNC and one for time division. The
+        margins are those of each hop (uplink or downlink) that the frames depended on, in each
+        segment (quarter) of the burst. Nothing is learnt if one of those SNRs, or the uplink's mode
+        (scheme and MCS rows), is unknown.
 
         Args:
             end: The end node that the frames went to.
             lost: The share of them that were lost, from 0 to 1.
-            uplink: The observation of the cycle that sent them, with the mode and the uplink SNRs.
-            report: The later observation that brought `lost`, with the downlink's SNR.
+            uplink: The observation of the cycle that sent them, with the mode and the uplink SNRs
+                in dB.
+            report: The later observation that brought `lost`, with the downlink's SNRs in dB.
         """
         mode = uplink.mode
         if mode is None:
@@ -163,9 +201,11 @@ class LearningRateControl:
         hops = [(report.snr_db.get(f"to_{end}"), self._single_user_needed_db[downlink_row])]
         pnc = mode.scheme in PNC_SCHEMES
         if pnc:
+            # `summed` is the PNC uplink's MCS row, and `sum_snr_db` has the SNRs for each row.
             effective_db = None if uplink.sum_snr_db is None else uplink.sum_snr_db[mode.summed]
             hops.append((effective_db, self._pnc_needed_db[mode.summed]))
         else:
+            # The XOR of both messages depends on both uplinks, and a routed message on only one.
             for sender in ENDS if mode.scheme == "xor" else (peer_of(end),):
                 hop = f"from_{sender}"
                 row = getattr(mode, hop)
@@ -175,7 +215,11 @@ class LearningRateControl:
             self._end_nodes[end].outer_loops[pnc].learn(np.array(margins_db), lost)
 
     def _age(self, seconds: float) -> None:
-        """Let the SNR histograms and the outer loops forget as much as they do in `seconds`."""
+        """Let the SNR histograms and the outer loops forget as much as they do in `seconds`.
+
+        An outer loop learns the curve of frame success over SNR from past losses. It forgets them
+        all if `seconds` reaches `outcome_memory_s`.
+        """
         for histogram in (*self._hops.values(), self._pnc_uplink):
             histogram.age(seconds)
         for state in self._end_nodes.values():
@@ -183,7 +227,13 @@ class LearningRateControl:
                 outer_loop.forget(min(1, seconds / TUNING.outcome_memory_s))
 
     def _best_mode(self) -> ModeSpec | None:
-        """Return the mode with the highest utility, or the current one if it is nearly as good."""
+        """Return the best mode (scheme and MCS rows), or the current one if it is nearly as good.
+
+        Modes are compared by their utility, the natural log of a weighted goodput. A new mode must
+        beat the current one, `_chosen`, by `goal.hysteresis`. That rule does not apply if only the
+        other family of schemes (PNC or time division) is searched. The result is None if no mode
+        has been chosen yet and none can carry data.
+        """
         goal = self._goal()
         utilities: dict[ModeSpec, float] = {}
         for pnc in self._families_to_search(goal):
@@ -193,7 +243,18 @@ class LearningRateControl:
         return best if utilities[best] > current + goal.hysteresis else self._chosen
 
     def _goal(self) -> _Goal:
-        """Derive the wanted traffic ratio and loss aversion from the backlogs and the deadlines."""
+        """Derive what the traffic needs from the end nodes' backlogs and deadlines.
+
+        An end node is busy if it has recently had more to send in a large enough share of cycles.
+
+        Returns:
+            `demand`, float64, of shape (5,): the wanted ratio of the robot's bytes to the
+            controller's, the loss aversion (the weight of frame loss against rate), each end node's
+            bytes per cycle with a deadline, and the overhead in bytes. `shares`: the indices of the
+            traffic ratios to try with time division. `has_deadline`. `may_explore`: whether a
+            scheme may be tried on an optimistic estimate. `hysteresis`: how much a new choice of
+            scheme and rates must gain in utility, the natural log of a weighted goodput.
+        """
         robot = self._end_nodes["robot"]
         controller = self._end_nodes["controller"]
         robot_busy = robot.backlog > TUNING.backlog_threshold
@@ -217,9 +278,11 @@ class LearningRateControl:
     def _families_to_search(self, goal: _Goal) -> list[bool]:
         """Return the families of schemes to choose from: False for time division, True for PNC.
 
-        Only the family in use has outcomes that can earn it a smaller SNR margin, so the other
-        could stay underrated for ever. When the goal allows trials, the two are therefore compared
-        by their optimistic estimates, and only the winner is searched.
+        The rate control learns from losses only for the family in use, so it could underrate the
+        other for ever. If `goal.may_explore` is set and the config allows both, they are therefore
+        compared by an optimistic estimate of their best utility (the log of a weighted goodput).
+        The family in use gets a small bonus, and only the winner is returned. Otherwise the result
+        is every family that the config allows.
         """
         if not goal.may_explore or len(self._families) == 1:
             return self._families
@@ -231,18 +294,24 @@ class LearningRateControl:
         return [max(best_utilities, key=best_utilities.__getitem__)]
 
     def _utilities(self, pnc: bool, goal: _Goal, optimistic: bool) -> dict[ModeSpec, float]:
-        """Return the utility (the log of a weighted goodput) of the best modes of one family.
+        """Return the utility (the natural log of a weighted goodput) of a few good modes.
 
-        The current mode is included if it belongs to that family.
+        A mode is a relaying scheme with its MCS rows. The result has the best PNC mode, or else the
+        best time division mode for each scheme and traffic ratio. It also has the current mode, if
+        that is of the same kind. The success probabilities come from the SNR histograms and the
+        outer loops, which learn a curve of frame success over SNR and an error floor (a loss rate
+        that no SNR cures).
 
         Args:
             pnc: True for the PNC schemes, and False for those with time division.
-            goal: What the traffic needs.
-            optimistic: Whether to use the outer loops' optimistic estimate. That ignores the error
-                floors, because interference harms a scheme whether or not it has been tried.
+            goal: What the traffic needs: its ratio, the weight of loss against rate, and any
+                deadlines.
+            optimistic: Whether to trust the MCS table more, and to ignore the error floors.
+                Interference causes those, and it harms a scheme whether or not it has been tried.
         """
         robot_loop = self._end_nodes["robot"].outer_loops[pnc]
         controller_loop = self._end_nodes["controller"].outer_loops[pnc]
+        # Each curve is a success probability for each SNR margin, of shape (margins,).
         to_robot, robot_floor = robot_loop.estimate(optimistic)
         to_controller, controller_floor = controller_loop.estimate(optimistic)
         hop_log_success = self._hop_log_success(to_robot, to_controller, goal.has_deadline)
@@ -261,16 +330,21 @@ class LearningRateControl:
     def _hop_log_success(self, to_robot: Array, to_controller: Array, has_deadline: bool) -> Array:
         """Return the natural log of a frame's success probability on each hop with one sender.
 
+        A hop is an uplink or a downlink. The probability is averaged over the histogram of that
+        hop's recent SNRs, for each MCS.
+
         Args:
-            to_robot: The success probability over the SNR margin for frames that go to the robot,
-                of shape (margins,).
+            to_robot: The success probability of frames that go to the robot, at each tabulated SNR
+                margin (the dB above the SNR that the MCS needs), of shape (margins,).
             to_controller: The same for frames that go to the controller.
-            has_deadline: Whether to allow for fades deeper than those that were seen.
+            has_deadline: Whether the traffic has a deadline, and so must allow for fades deeper
+                than those that were seen.
 
         Returns:
             Float64, of shape (4, MCS). The hops are: from the robot, from the controller, to the
             robot, and to the controller.
         """
+        # Each uplink uses the curve of the end node that its frames go to.
         waterfalls = to_controller, to_robot, to_robot, to_controller
         needed_db = self._single_user_needed_db[None]
         return np.concatenate(
@@ -283,13 +357,17 @@ class LearningRateControl:
     def _time_division_utilities(
         self, hop_log_success: Array, goal: _Goal
     ) -> dict[ModeSpec, float]:
-        """Return the utility of the best XOR and routing modes, for each traffic ratio to try.
+        """Return the best mode, and its utility, for each time division scheme and traffic ratio.
 
-        The current mode is included if it uses time division.
+        A mode is a scheme (`xor` or `routing`) with an MCS for each hop: from the robot, from the
+        controller, to the robot, and to the controller. Its utility is the natural log of a
+        weighted goodput. The current mode is included if it uses time division.
 
         Args:
-            hop_log_success: The natural log of a frame's success probability, of shape (4, MCS).
-            goal: What the traffic needs.
+            hop_log_success: The natural log of a frame's success probability, of shape (4 hops,
+                MCS).
+            goal: `shares` has the indices into `TRAFFIC_RATIOS` to try. `demand` has the wanted
+                traffic ratio, the weight of loss against rate, and the bytes needed for deadlines.
         """
         space = self._space
         schemes = [scheme for scheme in space.schemes if scheme not in PNC_SCHEMES]
@@ -306,21 +384,28 @@ class LearningRateControl:
                 [mode.from_robot, mode.from_controller, mode.to_robot, mode.to_controller]
             )
             ratio = float(TRAFFIC_RATIOS[mode.share])
+            # True counts whole code blocks, as the search does at its end.
             utilities[mode] = time_division_utility(rows, ratio, mode.scheme == "xor", *link, True)
         return utilities
 
     def _pnc_utilities(
         self, uplink_log_success: Array, hop_log_success: Array, goal: _Goal
     ) -> dict[ModeSpec, float]:
-        """Return the utility of the best PNC mode, and of the current mode if it uses PNC.
+        """Return the best PNC mode, and the current mode if it uses PNC, each with its utility.
+
+        A PNC mode is a scheme with an uplink MCS (`summed`) and a downlink MCS (`to_robot`). Its
+        utility is the natural log of a weighted goodput.
 
         Args:
             uplink_log_success: The natural log of a frame's success probability on the PNC uplink,
                 of shape (uplink MCS,).
-            hop_log_success: The same on each hop with one sender, of shape (4, downlink MCS).
-            goal: What the traffic needs.
+            hop_log_success: The same with one sender, of shape (4, downlink MCS). The rows are:
+                from the robot, from the controller, to the robot, and to the controller.
+            goal: Its `demand` has the wanted traffic ratio, the weight of loss against rate, and
+                the bytes needed for deadlines.
         """
         table = pnc_utilities(self._pnc_bytes, uplink_log_success, hop_log_success, goal.demand)
+        # The (uplink MCS, downlink MCS) of the table's maximum.
         candidates = [divmod(int(table.argmax()), table.shape[1])]
         mode = self._chosen
         if mode and mode.scheme in PNC_SCHEMES:
@@ -334,11 +419,14 @@ class LearningRateControl:
 def _frame_snrs_db(table: Sequence[Mcs]) -> Array:
     """Return the SNR in dB that each MCS needs for a whole frame: float64, of shape (len(table),).
 
-    The table gives the SNR for one code block. A frame of the default size touches n blocks and
-    needs them all, which takes ln(n) / slope more dB. The slope is that of the log-odds of success.
+    The table gives the SNR for one code block. A frame of the default size touches about n code
+    blocks and needs them all, which takes ln(n) / slope more dB. The slope is that of the log-odds
+    of success, per dB.
     """
     snrs_db = []
     for mcs in table:
+        # `level_bits` adds up to the information bits of one code block. The 1 is for a frame that
+        # starts in the middle of a code block.
         blocks = 1 + 8 * DEFAULT_FRAME_BYTES / sum(mcs.coding.level_bits)
         snrs_db.append(mcs.robot_snr_db + math.log(blocks) / TUNING.waterfall_logits_per_db)
     return np.array(snrs_db)

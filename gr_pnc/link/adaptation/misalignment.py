@@ -44,8 +44,10 @@ def penalties_db(table: Sequence[Mcs]) -> Array:
     """Return the extra SNR that each MCS needs when the two uplinks differ in gain or phase.
 
     Returns:
-        Penalties in dB, float64, of shape (len(table), gain ratios, phase offsets). An MCS with no
-        stored figures has 200 dB throughout, which tells `effective_snr_db` to use its closed form.
+        Penalties in dB, float64, of shape (len(table), gain ratios, phase offsets). The last two
+        axes are the grids `GAIN_RATIOS_DB` (controller over robot) and `PHASE_OFFSETS_DEG`. An MCS
+        with no stored figures has 200 dB throughout, which tells `effective_snr_db` to use its
+        closed form.
     """
     missing = np.full((len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)), _NO_PENALTY_TABLE_DB)
     stored = map(stored_penalties_db, table)
@@ -77,23 +79,29 @@ def effective_snr_db(
 ) -> float:
     """Return the robot's SNR, in dB, at which an aligned PNC uplink would decode as well as this.
 
-    It is the better of two estimates: a closed form that counts the misalignment as noise, and
-    the SNR of the weaker lattice step less a measured penalty.
+    Aligned means that both end nodes arrive with the same phase and the same lattice step (the
+    distance between neighbouring constellation points). The result is the higher of two estimates.
+    One is a closed form that counts the misalignment as noise. The other is the robot's SNR at the
+    smaller of the two lattice steps, less a measured penalty. Only the closed form is used if the
+    MCS has no penalties, the phase is above 45°, or the penalty is so high that decoding failed.
 
     Args:
         robot_snr: The robot's received power over the noise power, linear.
         controller_snr: The same for the controller.
         phase: The phase between the two at the relay, in radians, from 0 to π.
         ripple: The share of power by which their frequency responses differ across subcarriers.
-        powers: The mean power of the robot's and the controller's constellation at lattice
-            spacing 1, float64, of shape (2,).
-        penalty_db: This MCS's penalties, float64, of shape (gain ratios, phase offsets).
+        powers: The mean power of the robot's and the controller's constellation at lattice spacing
+            1, float64, of shape (2,).
+        penalty_db: The extra SNR in dB that this MCS needs, float64, of shape (gain ratios, phase
+            offsets). It is 200 throughout if the MCS has no measured penalties.
     """
     # The closed form. All powers are those of one lattice step, over the noise power.
     robot = robot_snr / powers[0]
     controller = controller_snr / powers[1]
     weight = powers[0] / (powers[0] + powers[1])
     cross = 2 * math.sqrt(robot * controller) * math.cos(phase)
+    # `fitted` is the power of the one gain that best fits both end nodes. `residual` is the power
+    # of the error that this common gain leaves.
     fitted = weight**2 * robot + (1 - weight) ** 2 * controller + weight * (1 - weight) * cross
     residual = weight * powers[1] * (robot + controller - cross + ripple * min(robot, controller))
     modulo_db = 10 * math.log10(powers[0] * fitted / (1 + residual) + _TINY_SNR)
@@ -104,6 +112,7 @@ def effective_snr_db(
     # ratio and phase, and the worst of them corrupt a block. So take the worst of three ratios.
     scatter = math.sqrt(ripple / 2)  # the rms, in nepers and in radians
     ratio_db = 10 * math.log10(controller / robot)
+    # `across` and `down` are the fractions of the way to the next column and the next row.
     column, across = _locate_in_grid(PHASE_OFFSETS_DEG, math.degrees(math.hypot(phase, scatter)))
     worst_db = -math.inf
     for side in range(-1, 2):

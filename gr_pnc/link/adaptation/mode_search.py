@@ -42,16 +42,18 @@ _HOPS = 4
 def make_demand(
     traffic_ratio: float, loss_aversion: float, robot_bytes: int, controller_bytes: int
 ) -> Array:
-    """Collect what the traffic needs from a mode into the array that `utility` takes.
+    """Collect what the traffic needs into one array, by which schemes and rates are compared.
 
     Args:
         traffic_ratio: The wanted ratio of the robot's bytes to the controller's.
-        loss_aversion: The weight of frame loss against rate. At 1, the utility is plain goodput.
+        loss_aversion: The exponent a in goodput = bytes · (frame success probability)^a. A value
+            above 1 prefers less loss to a higher rate.
         robot_bytes: The bytes per cycle that the robot's datagrams with a deadline need, or 0.
         controller_bytes: The same for the controller.
 
     Returns:
-        These four numbers, and then the overhead of a cycle in bytes: float64, of shape (5,).
+        These four numbers, and then the bytes per uplink that headers, CRC and acknowledgement take
+        if there is one frame: float64, of shape (5,).
     """
     overhead_bytes = frames.FRAME_OVERHEAD_BYTES + frames.CYCLE_OVERHEAD_BYTES
     return np.array([traffic_ratio, loss_aversion, robot_bytes, controller_bytes, overhead_bytes])
@@ -65,17 +67,26 @@ def utility(
     controller_log_success: float,
     demand: Array,
 ) -> float:
-    """Return a mode's utility: the logarithm of a weighted geometric mean of the two goodputs.
+    """Return the utility of a mode (scheme and rates): a score that is higher for a better mode.
 
-    What the end node with the lighter traffic gets beyond its wanted ratio counts for nothing.
-    With deadlines, the utility instead trades the room for repeats against the logarithm of the
-    loss rate, and a mode that cannot hold the datagrams gets a large penalty.
+    An end node's goodput is G = (bytes − overhead) · p^a, where p is the probability that its frame
+    arrives and a is the loss aversion. With r ≤ 1 the wanted ratio of the lighter traffic to the
+    heavier, and w = r / (1 + r), the utility is
+
+        (1 − w) · ln G_heavy + w · ln min(G_light, r · G_heavy).
+
+    If an end node has datagrams with a deadline, it is instead the mean over both end nodes of
+
+        ln(bytes − overhead) − a · ln(1 − ln(p) / _LOSS_HIDDEN_BY_REPEATS),
+
+    less a large penalty if a cycle cannot hold those datagrams. It is `MIN_UTILITY` if either end
+    node has no room beyond the overhead.
 
     Args:
-        robot_bytes: The bytes that the robot sends in one cycle.
+        robot_bytes: The bytes that the robot sends in one cycle (one uplink and one downlink).
         controller_bytes: The same for the controller.
-        robot_log_success: The natural logarithm of the probability that a robot's frame arrives.
-        controller_log_success: The same for the controller's frames.
+        robot_log_success: ln p for the robot's frames.
+        controller_log_success: ln p for the controller's frames.
         demand: Float64, of shape (5,): the wanted ratio of the robot's bytes to the controller's;
             the loss aversion; the bytes per cycle that the robot and the controller need for
             datagrams with a deadline; and the overhead of a cycle in bytes.
@@ -117,17 +128,22 @@ def time_division_utility(
 ) -> float:
     """Return the utility (the log of a weighted goodput) of one mode with time division.
 
-    The hops are: from the robot, from the controller, to the robot, and to the controller.
+    The mode is a relaying scheme with an MCS for each hop, and the end nodes send one after the
+    other. The result is a natural logarithm of bytes per cycle, and higher is better. With
+    deadlines it instead trades room against loss. The four hops are: from the robot, from the
+    controller, to the robot, and to the controller.
 
     Args:
         rows: The MCS of each hop, as a row of the single-user table: int64, of shape (4,).
         traffic_ratio: The ratio of the robot's bytes to the controller's in this mode.
         xor: Whether the relay broadcasts the XOR of both messages, at the third hop's MCS.
             Otherwise it routes each message on its own downlink.
-        log_success: The natural logarithm of a frame's success probability, of shape (4, MCS).
+        log_success: The natural logarithm of a frame's success probability, of shape (4 hops, MCS).
         bits: The information bits in one code block, of shape (MCS,).
         code_blocks: The code blocks that fit into a cycle, all hops together.
-        demand: What the traffic needs, from `make_demand`.
+        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the weight
+            of frame loss against rate; the bytes per cycle that the robot and the controller need
+            for datagrams with a deadline; and the overhead of a cycle in bytes.
         whole_blocks: Whether each hop takes whole code blocks, as it does on the air. If False,
             blocks can be split, which makes the utility smooth.
     """
@@ -149,6 +165,7 @@ def time_division_utility(
         uplink = traffic_ratio / block_bits[_FROM_ROBOT] + 1 / block_bits[_FROM_CONTROLLER]
         controller_bytes = code_blocks / 8 / (uplink + downlink)
         robot_bytes = traffic_ratio * controller_bytes
+    # The log success probability of each end node's frames, over their uplink and downlink.
     robot = log_success[_FROM_ROBOT, robot_up] + log_success[_TO_CONTROLLER, controller_down]
     controller = log_success[_FROM_CONTROLLER, controller_up] + log_success[_TO_ROBOT, robot_down]
     if xor:  # Where the two messages overlap, an error in either uplink corrupts both.
@@ -168,21 +185,26 @@ def best_time_division_mode(
 ) -> tuple[float, Array]:
     """Find the MCS of each hop that maximises the utility of time division, by coordinate ascent.
 
+    With time division the end nodes send one after the other. The utility is the natural log of a
+    weighted goodput in bytes per cycle. With deadlines it instead trades room against loss.
+
     Each hop starts at the MCS with its own best goodput. The search then improves one hop at a
-    time: first as if code blocks could be split, and then with whole blocks. The hops are: from the
-    robot, from the controller, to the robot, and to the controller.
+    time: first as if code blocks could be split, and then with whole code blocks. The four hops
+    are: from the robot, from the controller, to the robot, and to the controller.
 
     Args:
         traffic_ratio: The ratio of the robot's bytes to the controller's.
         xor: Whether the relay broadcasts the XOR of both messages, and does not route each.
-        log_success: The natural logarithm of a frame's success probability, of shape (4, MCS).
+        log_success: The natural logarithm of a frame's success probability, of shape (4 hops, MCS).
         bits: The information bits in one code block, of shape (MCS,).
         code_blocks: The code blocks that fit into a cycle, all hops together.
-        demand: What the traffic needs, from `make_demand`.
+        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the weight
+            of frame loss against rate; the bytes per cycle that the robot and the controller need
+            for datagrams with a deadline; and the overhead of a cycle in bytes.
 
     Returns:
-        The utility, which is the log of a weighted goodput; and each hop's row of the single-user
-        table, int64, of shape (4,). With `xor` the last hop is not used, and its row is 0.
+        The highest utility found; and each hop's MCS, as an index into `bits`: int64, of shape
+        (4,). With `xor` the last hop is not used, and its row is 0.
     """
     rows = np.zeros(_HOPS, np.int64)
     best_utility = MIN_UTILITY
@@ -193,6 +215,7 @@ def best_time_division_mode(
         best_utility = time_division_utility(
             rows, traffic_ratio, xor, log_success, bits, code_blocks, demand, whole_blocks
         )
+        # A pass tries every MCS on every hop. The search stops early once no hop changes.
         max_passes = 3 if whole_blocks else 2
         settled_hops = 0
         for step in range(hops * max_passes):
@@ -222,14 +245,20 @@ def pnc_utilities(
 ) -> Array:
     """Return the utility (the log of a weighted goodput) of every PNC mode.
 
+    A PNC mode is an MCS for the uplink, in which both end nodes send at once, and an MCS for the
+    relay's broadcast. The utility is a natural logarithm of bytes per cycle, and higher is better.
+    With deadlines it instead trades room against loss.
+
     Args:
         cycle_bytes: The bytes that a cycle holds, of shape (2, uplink MCS, downlink MCS). The first
             axis is the sender: the robot, then the controller.
         uplink_log_success: The natural logarithm of a frame's success probability on the PNC
             uplink, of shape (uplink MCS,).
-        hop_log_success: The same on each hop with one sender, of shape (4, downlink MCS). Only the
+        hop_log_success: The same on each link with one sender, of shape (4, downlink MCS). Only the
             last two rows are read: the downlinks to the robot and to the controller.
-        demand: What the traffic needs, from `make_demand`.
+        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the weight
+            of frame loss against rate; the bytes per cycle that the robot and the controller need
+            for datagrams with a deadline; and the overhead of a cycle in bytes.
 
     Returns:
         The utilities, float64, of shape (uplink MCS, downlink MCS).

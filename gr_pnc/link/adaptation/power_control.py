@@ -71,17 +71,29 @@ class Alignment(NamedTuple):
 
 
 def nearest_mcs(coding: Coding) -> Mcs:
-    """Return the row of the MCS table that is most like a coding, to stand in for it.
+    """Return the row of the MCS table whose lattice code is most like `coding`.
 
-    Power control needs the SNR and the misalignment penalties of a coding, and a fixed one from
-    the config has none of its own. Levels that carry no bits are ignored.
+    Power control must know what SNR a code needs, with and without misalignment. A code from the
+    config has no such figures, so this row stands in for it. A level is one bit of every lattice
+    symbol, with its own binary code. Rows are compared first by how many levels the robot uses,
+    then by the number of all levels, and then by the levels' code rates. Levels of `coding` that
+    carry no information bits are ignored.
     """
     empty_levels = coding.level_bits.count(0)
     rates = coding.rates[empty_levels:]
     robot_order = coding.robot_order - empty_levels
 
     def distance(mcs: Mcs) -> tuple[int, int, float]:
-        """Return a sort key: how far a row differs in robot's levels, all levels and code rates."""
+        """Return a sort key for how far an MCS's lattice code lies from the wanted code.
+
+        A level is one bit of every lattice symbol, with its own binary code. The wanted code has
+        the code rates `rates`, one for each level, and the robot uses `robot_order` levels.
+
+        Returns:
+            The absolute differences in the robot's number of levels and in the number of all
+            levels; and the sum of the absolute differences in code rate. In that sum, a wanted rate
+            above the MCS's counts `_HIGHER_RATE_WEIGHT` times.
+        """
         other = mcs.coding
         gaps = (own - theirs for own, theirs in zip(rates, other.rates, strict=False))
         # A level with a higher rate is weaker, and one weak level corrupts the whole block.
@@ -99,12 +111,16 @@ class UplinkPowerControl:
     def __init__(
         self, schedule: Schedule, table: Sequence[Mcs], contexts: Mapping[End, EndNodeContext]
     ) -> None:
-        """Start with no policy scored.
+        """Prepare to compare three policies (rules) for setting the end nodes' transmit powers.
+
+        A power headroom is an end node's amplitude gain at the relay at full power. The policies
+        aim at the minimum recent headroom, aim at the mean headroom, or use full power. The target
+        gain is the wanted distance between neighbouring constellation points at the relay.
 
         Args:
-            schedule: The layout of the cycle, with the config.
-            table: Each MCS that the PNC uplink may use.
-            contexts: The relay's context of each end node, which gives its header and headroom.
+            schedule: Gives the config, and the length of a cycle in seconds.
+            table: Each MCS that the PNC uplink may use, with the SNR in dB that it needs.
+            contexts: The relay's record of each end node, with its latest header and its headrooms.
         """
         self._robot = contexts["robot"]
         self._controller = contexts["controller"]
@@ -123,7 +139,13 @@ class UplinkPowerControl:
         self.forget()
 
     def forget(self) -> None:
-        """Let the next uplinks replace the scores and the headrooms, as after a change of gain."""
+        """Restart the averages of uplink power control, as after a change of a radio's gain.
+
+        The next evaluation then replaces the success probability that is stored for each rule of
+        setting the power. The next reports replace each end node's minimum and mean power headroom
+        (its gain at full power). The ripples, which are the shares of power by which the two
+        uplinks differ across the subcarriers, return to their initial values.
+        """
         self._evaluations = 0
         self._ripples = np.array([0.0, TUNING.initial_unprecoded_ripple])
         """The latest `Alignment.ripple` with precoding, and without."""
@@ -131,25 +153,34 @@ class UplinkPowerControl:
         self._controller.headroom.forget()
 
     def evaluate(self, alignment: Alignment, cycles: int) -> Array:
-        """Score each power control policy on one uplink, and return the effective SNR of PNC.
+        """Rate each power control policy on one uplink, and return the effective SNR of PNC.
 
-        Both end nodes' contexts must hold the headers of this uplink.
+        A policy is a rule for the end nodes' powers: aim at their minimum recent gain at full
+        power, aim at its mean, or send at full power. For each MCS and policy, the predicted
+        probability that a code block decodes is averaged into `_scores`. The relay's records of
+        both end nodes must hold the headers of this uplink.
 
         Args:
-            alignment: How the two end nodes arrived.
-            cycles: The cycles that this uplink stands for, which sets its weight in the scores.
+            alignment: How the two end nodes arrived, in each quarter of the burst: their linear
+                amplitude gains, the noise power, and their relative phase in radians. It also has
+                the distortion power, and the `ripple`, which is stored: the share of power by which
+                their frequency responses differ.
+            cycles: The cycles between evaluations, which sets this uplink's weight in the average.
 
         Returns:
-            The effective SNR in dB under the policy that each MCS follows, float64, of shape
-            (MCS, segments of the burst).
+            The robot's SNR in dB at which a perfectly aligned uplink would decode as well, under
+            the best policy so far for each MCS: float64, of shape (MCS, 4 quarters of the burst).
         """
         robot = self._robot.header
         controller = self._controller.header
         assert robot and controller
         if robot.precoded == controller.precoded:
             self._ripples[int(not robot.precoded)] = alignment.ripple
+        # For each end node: its amplitude gain at full power, and its back-off as an amplitude
+        # factor.
         reports = [[each.headroom, 10 ** (each.backoff_db / 20)] for each in (robot, controller)]
         self._evaluations += 1
+        # This is a plain mean of the first uplinks, and an exponential average after that.
         step = max(1 / self._evaluations, cycles * self._cycle_s / TUNING.policy_score_memory_s)
         return _score_policies(
             alignment.gains,
@@ -170,19 +201,28 @@ class UplinkPowerControl:
         )
 
     def target_gain(self, row: int, power: dict[End, float], noise_db: float) -> float:
-        """Return the linear amplitude with which one lattice step should arrive at the relay.
+        """Return the distance that neighbouring constellation points should have at the relay.
 
-        The result is 0 if the end nodes should send at full power.
+        An end node's power headroom is its amplitude gain at the relay at full power. Of three
+        policies, this follows the one with the best recent success (`_scores`): 0 uses the minimum
+        recent headrooms, 1 the mean headrooms, and 2 is full power. The target is a little below
+        the smaller of the two end nodes' headroom / √power, but high enough for the SNR that the
+        MCS needs.
 
         Args:
             row: The uplink's MCS, as an index into this power control's table.
-            power: The mean power of each end node's symbols at lattice spacing 1.
+            power: The mean power of each end node's constellation, with its points 1 apart.
             noise_db: The noise power in a resource element at the relay, in dB against full scale.
+
+        Returns:
+            A linear amplitude against full scale, or 0 for full power. It is also 0 if a headroom
+            is unknown, or with fixed rates during a fade if full power does nearly as well.
         """
         scores = self._scores[row]
         policy = _best_policy(scores, self._precoding)
         if policy == _FULL_POWER:
             return 0.0
+        # The newest estimates: the robot's and the controller's minimum, and then their means.
         headrooms = self._reference_headrooms(-1)
         # Fixed rates cannot follow a fade, and the scores would show it too late.
         if (
@@ -199,11 +239,11 @@ class UplinkPowerControl:
         return float(max(_TARGET_FRACTION * reachable, min_target))
 
     def _reference_headrooms(self, index: int) -> list[float]:
-        """Return the power headrooms that the policies aim at, as linear amplitude gains.
+        """Return the end nodes' power headrooms: their linear amplitude gains at full power.
 
         Args:
-            index: −1 for the newest estimates, or 0 for those from which the target of the uplink
-                that has just arrived was made.
+            index: −1 for the newest estimates, or 0 for the oldest that are kept. The relay used
+                the oldest to set the power of the uplink that has just arrived.
 
         Returns:
             The robot's recent minimum, the controller's recent minimum, the robot's mean and the
@@ -220,8 +260,8 @@ def _is_fading(headrooms: list[float]) -> bool:
     """Return whether either end node's minimum recent power headroom is well below its mean.
 
     Args:
-        headrooms: Linear amplitude gains: the robot's minimum, the controller's minimum, the
-            robot's mean and the controller's mean.
+        headrooms: Linear amplitude gains at the relay at full power: the robot's minimum, the
+            controller's minimum, the robot's mean and the controller's mean.
     """
     robot_min, controller_min, robot_mean, controller_mean = headrooms
     threshold = TUNING.fade_threshold
@@ -229,10 +269,13 @@ def _is_fading(headrooms: list[float]) -> bool:
 
 
 def _constellation_powers(table: Sequence[Mcs]) -> Array:
-    """Return the mean symbol power of the robot and the controller, at lattice spacing 1.
+    """Return the mean power of the robot's and the controller's constellation for each MCS.
+
+    A constellation of order n has 2^n points, and neighbouring points lie 1 apart. The robot's
+    order is `robot_order`, and the controller's is the number of code rates.
 
     Returns:
-        Float64, of shape (len(table), 2).
+        Linear powers, float64, of shape (len(table), 2). The robot's column is first.
     """
     orders = [(mcs.coding.robot_order, len(mcs.coding.rates)) for mcs in table]
     distinct = {order for pair in orders for order in pair}
@@ -242,12 +285,15 @@ def _constellation_powers(table: Sequence[Mcs]) -> Array:
 
 @kernel
 def _best_policy(scores: Array, precoding: bool) -> int:
-    """Return the power control policy with the best score, after a small bonus for alignment.
+    """Return the index, 0 to 2, of the best policy (rule) for setting the end nodes' powers.
+
+    Policy 0 aims at the minimum recent power headroom (the gain at full power), 1 aims at the mean
+    headroom, and 2 is full power. The first two align the end nodes at the relay, and get a small
+    bonus on their score.
 
     Args:
-        scores: The recent block success probability of each policy, of shape (3,): 0 aims at the
-            minimum power headroom, 1 aims at the mean headroom, and 2 is full power.
-        precoding: Whether the end nodes may precode. If not, the result is always full power.
+        scores: The recent probability that a code block decodes under each policy, of shape (3,).
+        precoding: Whether the end nodes may invert their channels. If not, the result is always 2.
     """
     best = _FULL_POWER
     for policy in range(_FULL_POWER if precoding else 0):
@@ -276,10 +322,12 @@ def _score_policies(
 ) -> Array:
     """Predict how one PNC uplink would have decoded with each MCS and each power control policy.
 
-    The measured gains are rescaled to the powers that the policy would have set. That gives an
-    effective SNR, and from it a block success probability, which is averaged into `scores`. Policy
-    0 aims at the minimum power headroom, 1 at the mean headroom, and 2 is full power. All arrays
-    are float64, an axis of end nodes has the robot first, and a segment is a quarter of the burst.
+    A policy is a rule for the end nodes' transmit powers. The measured gains are rescaled to the
+    powers that the policy would have set. That gives an effective SNR (the robot's SNR at which an
+    aligned uplink would decode as well), and from it the probability that a code block decodes,
+    which is averaged into `scores`. Policy 0 aims at the minimum power headroom, 1 at the mean
+    headroom, and 2 is full power. All arrays are float64, an axis of end nodes has the robot first,
+    and a segment is a quarter of the burst.
 
     Args:
         gains: The measured linear amplitude gains, of shape (2, segments).
@@ -291,10 +339,12 @@ def _score_policies(
         ripples: The share of power by which the two uplinks differ across the subcarriers, with
             precoding and without, of shape (2,).
         rotation_enabled: Whether the relay removes multiples of 90° from the phase.
-        headrooms: Of shape (4,): both end nodes' minimum headrooms, then their means; or zeros.
-        powers: The constellations' powers at lattice spacing 1, of shape (MCS, 2).
+        headrooms: Of shape (4,): both end nodes' minimum headrooms, then their means; or zeros if
+            they are unknown, and every policy then uses full power.
+        powers: The constellations' powers with their points 1 apart, of shape (MCS, 2).
         needed_db: The robot's SNR that each MCS needs, of shape (MCS,).
-        min_targets: The lowest gain of a lattice step over the noise's amplitude, of shape (MCS,).
+        min_targets: The lowest allowed distance between received constellation points, over the
+            noise's amplitude, of shape (MCS,).
         penalties: The cost of misalignment in dB, of shape (MCS, gain ratios, phase offsets).
         scores: The averaged success probabilities, of shape (MCS, 3). They are updated in place.
         step: The weight of this uplink in that exponential average, from 0 to 1.
@@ -305,6 +355,7 @@ def _score_policies(
         each MCS before this update.
     """
     snr_db = np.empty((len(powers), len(noise)))
+    # The phase offset counts only modulo this, in radians.
     period = math.pi / 2 if rotation_enabled else math.tau
     for row in range(len(powers)):
         followed = _best_policy(scores[row], precoding)
@@ -315,6 +366,7 @@ def _score_policies(
             controller = reports[1, 1]
             if policy != _FULL_POWER and headrooms[0] > 0:
                 reachable = min(headrooms[2 * policy] / rms[0], headrooms[2 * policy + 1] / rms[1])
+                # The wanted distance between constellation points at the relay.
                 target = _TARGET_FRACTION * reachable
                 target = max(target, min_targets[row] * math.sqrt(noise.min()))
                 robot *= min(1.0, target * rms[0] / (reports[0, 0] + _TINY_HEADROOM))

@@ -42,31 +42,45 @@ class SnrHistogram:
     """
 
     def __init__(self, series: int = 1) -> None:
-        """Start an empty histogram for each of `series` series of SNRs."""
+        """Start an empty histogram for each of `series` series of SNRs.
+
+        A link with one sender has one series, and the PNC uplink has one for each MCS.
+        `_deepest_db` will hold the lowest recent SNR of each series, in dB.
+        """
         self._counts = np.zeros((series, len(_BINS_DB)))
         self._deepest_db = np.zeros(series)
         self.measured = False
 
     def add(self, snr_db: Array) -> None:
-        """Count the SNRs of one burst, in dB: float64, of shape (series, segments of the burst)."""
+        """Add one burst's SNRs to the histograms, and update the lowest recent SNR of each.
+
+        Args:
+            snr_db: The SNRs in dB, float64, of shape (histograms, 4 quarters of the burst).
+        """
         _count_snrs(self._counts, self._deepest_db, snr_db)
         self.measured = True
 
     def age(self, seconds: float) -> None:
-        """Let `seconds` pass: the counts decay exponentially, and the deepest fade rises."""
+        """Let the SNR histograms forget as much as they do in `seconds`.
+
+        The counts decay exponentially. The lowest recent SNR, `_deepest_db`, rises at a fixed rate
+        in dB per second.
+        """
         self._counts *= math.exp(-seconds / TUNING.snr_memory_s)
         self._deepest_db += TUNING.fade_recovery_db_per_s * seconds
 
     def log_success(self, needed_db: Array, waterfall: Array, has_deadline: bool) -> Array:
-        """Return the natural logarithm of a frame's success probability over the recent SNRs.
+        """Return the natural log of a frame's success probability, averaged over the recent SNRs.
 
         Args:
-            needed_db: The SNR that each MCS needs, float64, of shape (series, MCS).
-            waterfall: The success probability at each tabulated SNR margin, from the outer loop.
-            has_deadline: Whether to allow for fades deeper than those that were seen.
+            needed_db: The SNR in dB that each MCS needs, float64, of shape (histograms, MCS).
+            waterfall: The success probability at each tabulated SNR margin (the dB above the SNR
+                that is needed), of shape (margins,).
+            has_deadline: Whether the traffic has a deadline. The result is then lowered, to allow
+                for fades deeper than those that were seen.
 
         Returns:
-            Float64, of the shape of `needed_db`.
+            Float64, of the shape of `needed_db`. An empty histogram gives −30.
         """
         return _log_success(self._counts, self._deepest_db, needed_db, waterfall, has_deadline)
 
@@ -76,14 +90,17 @@ def _count_snrs(counts: Array, deepest_db: Array, snr_db: Array) -> None:
     """Add one burst's SNRs to histograms, and update the deepest fade of each, in place.
 
     Args:
-        counts: The histograms, float64, of shape (series, bins). An SNR adds 1 to its nearest bin.
+        counts: The histograms, float64, of shape (series, bins). A series is one histogram. An SNR
+            adds 1 to its nearest bin.
         deepest_db: The lowest recent SNR in dB, of shape (series,). For an empty histogram it
-            starts well below the first SNRs. It has a lower limit.
-        snr_db: The SNRs in dB, of shape (series, segments of the burst).
+            starts `_UNSEEN_FADE_DB` below the burst's lowest SNR. It never falls below
+            `_MIN_FADE_SNR_DB`.
+        snr_db: The SNRs in dB, of shape (series, 4 quarters of the burst).
     """
     for series in range(len(snr_db)):
         was_empty = counts[series].max() == 0
         for value_db in snr_db[series]:
+            # Adding 0.5 makes `int` round to the nearest bin.
             position = (value_db - _BINS_DB[0]) / (_BINS_DB[1] - _BINS_DB[0]) + 0.5
             counts[series, int(min(max(position, 0.0), len(_BINS_DB) - 1.0))] += 1
         lowest_db = snr_db[series].min()
@@ -97,13 +114,18 @@ def _log_success(
 ) -> Array:
     """Average a frame's success probability over histograms of the SNR, and return its logarithm.
 
+    P = Σ count(SNR) · waterfall(SNR − needed) / Σ count(SNR), for each series (one histogram) and
+    MCS. A bin with at most `_MIN_BIN_SHARE` of the counts is left out of the upper sum.
+
     Args:
         counts: The histograms of the SNR, float64, of shape (series, bins).
         deepest_db: The lowest recent SNR of each series, in dB, of shape (series,).
         needed_db: The SNR in dB that each MCS needs, of shape (series, MCS).
-        waterfall: The success probability at each tabulated SNR margin, of shape (margins,).
-        has_deadline: Whether to add the outage of a Rayleigh channel whose mean SNR is
-            `deepest_db`, for a small share of the time.
+        waterfall: The success probability at each tabulated SNR margin (the dB above the SNR that
+            is needed), of shape (margins,).
+        has_deadline: Whether the traffic has a deadline. If so, ln P is lowered by
+            `_DEEP_FADE_SHARE` · 10^((needed − deepest) / 10). That is the outage of a Rayleigh
+            channel whose mean SNR is `deepest_db`, for a small share of the time.
 
     Returns:
         Natural logarithms, float64, of the shape of `needed_db`. An empty histogram gives −30.

@@ -21,7 +21,8 @@ class UniformQuantiser(NamedTuple):
     def encode(self, value: float) -> int:
         """Return the code, from 0 to 2^width − 1, whose value is nearest to `value`.
 
-        A finite value outside the range saturates. NaN and both infinities give code 0.
+        Code n stands for the value `minimum` + n · `step`. A finite value outside the range
+        saturates. NaN and both infinities give code 0.
         """
         width, minimum, step = self
         steps = float(value - minimum) / step
@@ -45,6 +46,7 @@ def encode_gain(gain: float) -> int:
 
     Code 0 means "no gain is given". Only a gain that is not positive gets that code.
     """
+    # The lowest positive gains get code 1, because code 0 is reserved.
     return max(1, _GAIN_DB.encode(20 * math.log10(gain))) if gain > 0 else 0
 
 

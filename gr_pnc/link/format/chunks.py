@@ -56,7 +56,11 @@ class Data(NamedTuple):
     payload: bytes
 
     def pack(self) -> bytes:
-        """Return the chunk's bytes: kind and channel (1), offset (3), length (2), and payload."""
+        """Serialise this run of a logical channel's data as a chunk (a typed piece of a frame).
+
+        The fields are: the chunk's kind and the channel number (1 byte), the position of the data
+        in the channel modulo 2^24 (3 bytes), its length (2 bytes), and the data.
+        """
         head = _pack_tag_and_offset(_DATA << 4 | self.channel, self.offset)
         return head + len(self.payload).to_bytes(2, "big") + self.payload
 
@@ -77,7 +81,13 @@ class Ack(NamedTuple):
     complete: bool = True
 
     def pack(self) -> bytes:
-        """Return the chunk's bytes: kind and channel (1), offset (3), count (1), 6 per range."""
+        """Serialise this selective acknowledgement as a chunk (a typed piece of a frame).
+
+        The fields are: the chunk's kind and the channel number (1 byte); the offset before which
+        all bytes have arrived (3 bytes); the count of further ranges that have arrived, with its
+        top bit set if some are not listed (1 byte); and each range's start and stop, counted from
+        that offset (3 bytes each).
+        """
         count = len(self.ranges) | (0 if self.complete else _MORE_RANGES)
         edges = b"".join(edge.to_bytes(3, "big") for pair in self.ranges for edge in pair)
         return _pack_tag_and_offset(_ACK << 4 | self.channel, self.offset) + bytes([count]) + edges
@@ -94,9 +104,11 @@ class BlockAck(NamedTuple):
     cycles: tuple[tuple[int, int], ...]
 
     def has_arrived(self, cycle: int, frame: int) -> bool | None:
-        """Return whether frame number `frame` of `cycle` arrived, or None if this does not say.
+        """Return whether frame number `frame` of cycle number `cycle` arrived, or None if unknown.
 
-        A cycle that lies between the listed ones, and is not listed itself, lost all its frames.
+        `self.cycles` lists (cycle number modulo 2^16, bitmap), the oldest first, and bit n is set
+        if frame n arrived. A cycle that lies between the listed ones, and is not listed itself,
+        lost all its frames. A cycle outside their span gives None.
         """
         for number, bitmap in self.cycles:
             if number == cycle:
@@ -107,7 +119,13 @@ class BlockAck(NamedTuple):
         return False if (cycle - oldest) % CYCLE_NUMBERS < span else None
 
     def pack(self) -> bytes:
-        """Return the chunk's bytes: kind and sizes (1), then each cycle's number (2) and bitmap."""
+        """Serialise this block acknowledgement as a chunk (a typed piece of a frame).
+
+        The first byte holds the chunk's kind (4 bits), the number of cycles less 1 (2 bits), and
+        the bytes per bitmap less 1 (2 bits). Then each cycle has its number (2 bytes) and its
+        bitmap, in which bit n is set if frame n arrived.
+        """
+        # The bytes that the longest bitmap needs, rounded up.
         width = max(1, *(-(-bitmap.bit_length() // 8) for _, bitmap in self.cycles))
         tag = _BLOCK_ACK << 4 | (len(self.cycles) - 1) << 2 | (width - 1)
         pairs = (n.to_bytes(2, "big") + bitmap.to_bytes(width, "big") for n, bitmap in self.cycles)
@@ -129,7 +147,12 @@ class Status(NamedTuple):
     frame_size: int = 0
 
     def pack(self) -> bytes:
-        """Return the chunk's one byte: kind (4 bits), frame size (2), hold (1) and done (1)."""
+        """Serialise this end node's status as a chunk (a typed piece of a frame) of one byte.
+
+        From the top, the bits are: the chunk's kind (4), the index of the requested frame size (2),
+        `hold`, which asks the other end node to pause its stream (1), and `done`, which says that
+        the transfer is complete (1).
+        """
         return bytes([_STATUS << 4 | self.frame_size << 2 | self.hold << 1 | self.done])
 
 
@@ -145,7 +168,12 @@ class Hello(NamedTuple):
     peer_session: int
 
     def pack(self) -> bytes:
-        """Return the chunk's bytes: kind (1), own session number (4) and the other's (4)."""
+        """Serialise this handshake as a chunk (a typed piece of a frame) of 9 bytes.
+
+        The fields are: the chunk's kind (1 byte), the sender's session number (4 bytes), and the
+        other end node's, or 0 if unknown (4 bytes). A session number identifies one run of an end
+        node's process.
+        """
         return struct.pack("!BII", _HELLO << 4, *self)
 
 
@@ -165,9 +193,11 @@ class DeadlineDatagram(NamedTuple):
     payload: bytes
 
     def pack(self) -> bytes:
-        """Return the chunk's bytes: kind (1), sequence number (2), length (2), and payload.
+        """Serialise this datagram, or fragment of one, as a chunk (a typed piece of a frame).
 
-        A fragment also has its start (2) and the whole datagram's size (2) before the payload.
+        The fields are: the chunk's kind and a fragment flag (1 byte), the sequence number (2
+        bytes), the payload's length (2 bytes), and the payload. Before its payload, a fragment also
+        has its byte position in the datagram (2 bytes) and the datagram's length (2 bytes).
         """
         is_fragment = len(self.payload) < self.size
         tag = _DEADLINE_DATAGRAM << 4 | is_fragment
@@ -190,12 +220,20 @@ class DeadlineAck(NamedTuple):
 
     @property
     def numbers(self) -> list[int]:
-        """The sequence numbers of the datagrams that this acknowledges, the newest first."""
+        """The sequence numbers of the datagrams that this acknowledges, the newest first.
+
+        Bit n of `bitmap` acknowledges the datagram `newest` − n, modulo 2^16.
+        """
         ages = (n for n in range(self.bitmap.bit_length()) if self.bitmap >> n & 1)
         return [(self.newest - age) % DATAGRAM_NUMBERS for age in ages]
 
     def pack(self) -> bytes:
-        """Return the chunk's bytes: kind and bitmap length (1), newest number (2), and bitmap."""
+        """Serialise this acknowledgement of datagrams as a chunk (a typed piece of a frame).
+
+        The fields are: the chunk's kind and the bitmap's length in bytes (1 byte), the newest
+        sequence number (2 bytes), and the bitmap. Bit n is set if datagram `newest` − n arrived.
+        """
+        # The bytes that the bitmap needs, rounded up.
         width = -(-self.bitmap.bit_length() // 8)
         head = struct.pack("!BH", _DEADLINE_ACK << 4 | width, self.newest)
         return head + self.bitmap.to_bytes(width, "big")
@@ -212,8 +250,12 @@ def _pack_tag_and_offset(tag: int, offset: int) -> bytes:
 def parse_chunk(body: bytes, position: int) -> tuple[Chunk | None, int]:
     """Parse the chunk (a typed piece of data or control) that starts at a byte of a frame's body.
 
+    The upper four bits of the byte `body[position]` give the chunk's kind. The lower four bits hold
+    a channel number, sizes or flags, depending on the kind.
+
     Returns:
-        The chunk, or None if it is malformed or of an unknown kind; and its length in bytes. The
+        The chunk as the record of its kind (data, an acknowledgement, a status, a handshake or a
+        datagram), or None if it is malformed or of an unknown kind; and its length in bytes. The
         caller must check that this length does not run past the end of `body`.
     """
 
@@ -223,21 +265,26 @@ def parse_chunk(body: bytes, position: int) -> tuple[Chunk | None, int]:
 
     kind, low_bits = divmod(body[position], 16)
     if kind == _DATA and low_bits < LOGICAL_CHANNELS:
+        # An offset of 3 bytes, and then a length of 2 bytes.
         offset, length = divmod(field(1, 5), 1 << 16)
         size = DATA_HEADER_BYTES + length
         return Data(low_bits, offset, body[position + DATA_HEADER_BYTES : position + size]), size
     if kind == _ACK and low_bits < LOGICAL_CHANNELS:
+        # The top bit says that some ranges are not listed. Each range is two 3-byte offsets.
         has_more, count = divmod(field(4, 1), _MORE_RANGES)
         size = ACK_HEADER_BYTES + ACK_RANGE_BYTES * count
         starts = range(ACK_HEADER_BYTES, size, ACK_RANGE_BYTES)
         ranges = tuple((field(start, 3), field(start + 3, 3)) for start in starts)
         return Ack(low_bits, field(1, 3), ranges, not has_more), size
     if kind == _BLOCK_ACK:
+        # The low bits are the number of cycles less 1, and the bytes per bitmap less 1 (two bits
+        # each). Each cycle has a 2-byte number and a bitmap.
         width = 1 + low_bits % 4
         size = 1 + (1 + low_bits // 4) * (2 + width)
         pairs = ((field(start, 2), field(start + 2, width)) for start in range(1, size, 2 + width))
         return BlockAck(tuple(pairs)), size
     if kind == _STATUS:
+        # Bit 1 is `hold`, bit 0 is `done`, and the two bits above are the frame size's index.
         return Status(bool(low_bits & 2), bool(low_bits & 1), low_bits >> 2), STATUS_BYTES
     if kind == _HELLO:
         return Hello(field(1, 4), field(5, 4)), _HELLO_BYTES
@@ -250,5 +297,6 @@ def parse_chunk(body: bytes, position: int) -> tuple[Chunk | None, int]:
         datagram = DeadlineDatagram(field(1, 2), start, whole_size, payload)
         return datagram if start + length <= whole_size else None, header_bytes + length
     if kind == _DEADLINE_ACK:
+        # A 2-byte sequence number, and then a bitmap of `low_bits` bytes.
         return DeadlineAck(field(1, 2), field(3, low_bits)), 3 + low_bits
     return None, 0

@@ -40,7 +40,8 @@ _MAX_BYTES_WITHOUT_NUMPY = 2048
 def crc_salt(*context: int | str) -> int:
     """Hash a context, such as sender, cycle and session numbers, into a CRC-32's initial value.
 
-    A frame then passes its CRC only in the context that it was made for.
+    The result is an unsigned 32-bit integer. A frame then passes its CRC only in the context that
+    it was made for.
     """
     return zlib.crc32(" ".join(map(str, context)).encode())
 
@@ -59,7 +60,8 @@ def parse_frame(frame: bytes, salt: int) -> list[Chunk] | None:
         salt: The initial value of the CRC.
 
     Returns:
-        The chunks in order, or None if the CRC fails or a chunk is malformed.
+        The chunks in order (records such as `Data`, `Ack` or `Status`, without the padding), or
+        None if the CRC fails or a chunk is malformed.
     """
     body = frame[:-CRC_BYTES]
     if zlib.crc32(body, salt).to_bytes(CRC_BYTES, "big") != frame[-CRC_BYTES:]:
@@ -78,8 +80,8 @@ def parse_frame(frame: bytes, salt: int) -> list[Chunk] | None:
 def scramble(payload: bytes, sender: str, cycle: int) -> bytes:
     """Scramble or descramble a payload, by an XOR with a pseudo-random sequence.
 
-    The sequence depends on the sender's name and the cycle's number, so a retransmission never
-    has the same bit pattern as the first transmission.
+    The sequence depends on the sender's name and the cycle's number, so a retransmission never has
+    the same bit pattern as the first transmission. The result is as long as `payload`.
     """
     mask = sequence_bytes(f"scrambler {sender} {cycle}", len(payload))
     if len(payload) > _MAX_BYTES_WITHOUT_NUMPY:

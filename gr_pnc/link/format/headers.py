@@ -95,13 +95,14 @@ def decode_feedback(codes: list[int]) -> dict[End, Feedback]:
 
     Args:
         codes: Ten quantiser codes, five for the robot and then five for the controller: the gain,
-            the phase, the delay, and the real and imaginary part of one basis coefficient of the
-            frequency response.
+            the phase, the delay, and the real and imaginary part of one basis coefficient. That is
+            the weight, relative to the gain, of one Legendre polynomial in a model of the uplink's
+            frequency response over the subcarriers.
 
     Returns:
-        The feedback for each end node: a linear amplitude gain, a phase in radians, a delay in
-        samples and the complex coefficient. An end node whose gain code is 0 was not received by
-        the relay, and is left out.
+        How each end node's uplink arrived at the relay: a linear amplitude gain, a phase in
+        radians, a delay in samples and the complex coefficient. An end node whose gain code is 0
+        was not received by the relay, and is left out.
     """
     codes_by_end = codes[:_FEEDBACK_FIELDS], codes[_FEEDBACK_FIELDS:]
     return {
@@ -119,8 +120,9 @@ def decode_feedback(codes: list[int]) -> dict[End, Feedback]:
 def noise_report_end(cycle: int) -> End:
     """Return the end node whose noise power the relay's header reports in this cycle.
 
-    It is the robot in even cycles and the controller in odd ones. The power includes the end
-    node's own distortion, which it must know to find where its amplifier starts to compress.
+    It is the robot if the cycle number `cycle` is even, and the controller if it is odd. The relay
+    measures that power in the end node's uplink. It includes the end node's own distortion, which
+    it must know to find where its amplifier starts to compress.
     """
     return ENDS[cycle % len(ENDS)]
 
@@ -156,7 +158,15 @@ class RelayHeader(NamedTuple):
     feedback: dict[End, Feedback]
 
     def pack(self) -> bytes:
-        """Quantise the fields of the downlink header, and return its 27 bytes."""
+        """Quantise the fields of the downlink header, and return its 27 bytes.
+
+        The fields are, in order: the checksum of the config (`digest`); the address; the cycle
+        number; the current mode (scheme and rates), the next one and the cycles until the change
+        (`plan`); whose data is forwarded; the robot's rotation in the PNC sum; the target gain of
+        uplink power control; the noise power in dB; and the clipping flag. Each end node's measured
+        channel follows: linear gain, phase in radians, delay in samples, and one complex
+        coefficient of its frequency response. An end node without a measurement gets gain code 0.
+        """
         codes = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
         codes += [encode_gain(self.target_gain), _NOISE_DB.encode(self.noise_db), self.clipping]
         for end in ENDS:
@@ -169,7 +179,17 @@ class RelayHeader(NamedTuple):
     def unpack(cls, data: bytes, with_feedback: bool = True) -> "RelayHeader":
         """Parse the 27 bytes of a downlink header.
 
-        If `with_feedback` is false, the channel feedback is left empty, which is faster.
+        Args:
+            data: The bytes, as `pack` made them.
+            with_feedback: If False, the relay's measurements of the uplink channels are left empty,
+                which is faster.
+
+        Returns:
+            The header: the config's checksum; the address; the cycle number modulo 2^16; the
+            current mode (scheme and rates), the next one and the cycles until the change; a bit
+            mask of the end nodes whose data is forwarded; the robot's rotation in the PNC sum, in
+            steps of 90°; the target of uplink power control, as a linear amplitude; the noise power
+            in dB against full scale; the clipping flag; and each end node's channel measurement.
         """
         codes = unpack(data, _RELAY_WIDTHS if with_feedback else _RELAY_COMMON_WIDTHS)
         digest, address, cycle, mode, following, switch_in, *rest = codes[:_RELAY_COMMON_FIELDS]
@@ -191,21 +211,31 @@ class RelayHeader(NamedTuple):
     def trailer(self) -> bytes:
         """The byte that repeats `senders` and `rotation` at the end of a long downlink burst.
 
-        An end node that lost the header to interference can predict all else that it needs.
+        Bits 3 and 2 are `senders`, the mask of the end nodes whose data is forwarded. Bits 1 and 0
+        are `rotation`, the robot's rotation in the PNC sum in steps of 90°. An end node that lost
+        the header to interference can predict the other fields that it needs.
         """
         return bytes([self.senders << 2 | self.rotation])
 
     @property
     def trailer_salt(self) -> int:
-        """The number that is mixed into the CRC of the downlink burst's trailer.
+        """The 32-bit number that is mixed into the CRC of the downlink burst's trailer.
 
-        It is made from the digest, cycle, mode and address. So an end node that lost the header
-        accepts the trailer only if it has predicted those fields correctly.
+        The trailer is a byte at the end of the burst that repeats two fields of the header. This
+        number is made from four others: the config's checksum (`digest`), the cycle number, the
+        number of the mode (scheme and rates) and the address. So an end node that lost the header
+        accepts the trailer only if it has predicted those four correctly.
         """
+        # Digest and cycle number have 16 bits each. The shift puts the 25-bit mode at the top.
         return (self.digest << 16 | self.cycle) ^ (self.plan.mode << 7) ^ self.address
 
     def with_trailer(self, trailer: bytes) -> "RelayHeader":
-        """Return a copy of this header with `senders` and `rotation` from a received trailer."""
+        """Return a copy of this header with `senders` and `rotation` from a received trailer.
+
+        The trailer is one byte at the end of a downlink burst. Bits 3 and 2 are the mask of the end
+        nodes whose data is forwarded. Bits 1 and 0 are the robot's rotation in the PNC sum, in
+        steps of 90°.
+        """
         return self._replace(senders=(trailer[0] >> 2) & 3, rotation=trailer[0] & 3)
 
 
@@ -244,7 +274,13 @@ class EndHeader(NamedTuple):
     address: int = ADDRESS
 
     def pack(self) -> bytes:
-        """Quantise the fields of the uplink header, and return its 9 bytes."""
+        """Quantise the fields of the uplink header, and return its 9 bytes.
+
+        `mode` is the number of the uplink's scheme and rates. `headroom` is the linear amplitude
+        gain at the relay that full power would give. `snr_db` is the last downlink's median SNR,
+        `dip_db` how far its worst quarter lay below that, and `lost` its share of lost frames.
+        `express_bytes` is the bytes per cycle that datagrams with a deadline need.
+        """
         codes = (
             self.address,
             self.mode,
@@ -252,6 +288,7 @@ class EndHeader(NamedTuple):
             encode_gain(self.headroom),
             _BACKOFF_DB.encode(self.backoff_db),
             self.precoded,
+            # SNR code 0 is reserved for a missed downlink.
             0 if self.snr_db is None else max(1, _SNR_DB.encode(self.snr_db)),
             _DIP_DB.encode(self.dip_db),
             _NO_FRAMES_RECEIVED if self.lost is None else _FRAME_LOSS.encode(self.lost),
@@ -264,7 +301,16 @@ class EndHeader(NamedTuple):
     @staticmethod
     @lru_cache(maxsize=8)
     def unpack(data: bytes) -> "EndHeader":
-        """Parse the 9 bytes of an uplink header. The latest results are cached."""
+        """Parse the 9 bytes of an uplink header. The latest results are cached.
+
+        Returns:
+            The end node's report: the number of the uplink's mode (scheme and rates); whether it
+            had a payload; the linear amplitude gain at the relay that full power would give; the
+            back-off from full power in dB; whether it was precoded; the last downlink's median SNR
+            in dB (None if missed), how many dB its worst quarter lay below that, and its share of
+            lost frames (None if it had none); whether more data waits; whether the receiver clips;
+            the bytes per cycle that datagrams with a deadline need; and the address.
+        """
         address, mode, has_payload, headroom, backoff, precoded, *rest = unpack(data, _END_WIDTHS)
         snr, dip, lost, backlog, clipping, demand = rest
         return EndHeader(

@@ -58,10 +58,11 @@ class Mcs(NamedTuple):
 
 @lru_cache(maxsize=16)
 def mcs_table(base: Coding) -> tuple[Mcs, ...]:
-    """Return all modulation and coding schemes, in order of rising `Coding.throughput`.
+    """Return all modulation and coding schemes (MCS), in order of rising PNC throughput.
 
-    They have the block length and the demapper of `base`, and their order can depend on that
-    length. None uses list decoding, so that a fade does not raise the CPU time of a block.
+    Each holds a lattice code, and the SNRs in dB that the robot and the controller need for it.
+    They have the code block length and the demapper of `base`, and their order can depend on that
+    length. No MCS uses list decoding, so that a fade does not raise the decoder's CPU time.
 
     Raises:
         BadInput: If `base` does not use polar codes.
@@ -76,18 +77,31 @@ def mcs_table(base: Coding) -> tuple[Mcs, ...]:
 
 
 def single_user_table(base: Coding) -> tuple[Mcs, ...]:
-    """Return the modulation and coding schemes for a hop with one sender, by rising rate.
+    """Return the modulation and coding schemes (MCS) for a link with one sender, by rising rate.
 
-    They are the rows of `mcs_table(base)` in which both end nodes use all lattice levels.
+    They are the rows of the PNC table in which the robot sends as many bits per lattice symbol
+    (`robot_order`) as the controller (`len(rates)`). Each holds a lattice code, with the code block
+    length and demapper of `base`, and the SNR in dB that it needs.
     """
     return tuple(mcs for mcs in mcs_table(base) if mcs.coding.robot_order == len(mcs.coding.rates))
 
 
 def mcs_from_row(row: dict[str, Any], base: Coding) -> Mcs:
-    """Build the MCS of one row of mcs_table.yaml, at the block length and demapper of `base`.
+    """Build the modulation and coding scheme (MCS) of one row of mcs_table.yaml.
 
-    The row gives the robot's SNR. The controller's SNR is higher by the ratio of the powers of the
-    two constellations, since both arrive with the same lattice step.
+    A level is one bit of every lattice symbol, with its own binary code. The controller uses all
+    levels, and the robot only the lowest. Both arrive with the same spacing of constellation
+    points, so the controller's SNR is higher by the ratio of the two constellations' powers.
+
+    Args:
+        row: `robot_order`, how many levels the robot uses; `bits`, each level's information bits
+            per 256 lattice symbols; and `joint` and `modulo`, the SNR in dB that the robot needs
+            with each of those two demappers, listed by code block length.
+        base: Gives the code block length and the demapper. The joint demapper uses each end node's
+            own channel gain, and the modulo demapper uses one gain for both.
+
+    Returns:
+        The lattice code, and the SNRs in dB that the robot and the controller need.
     """
     robot_order, rates = _row_key(row)
     coding = Coding(
@@ -101,14 +115,15 @@ def mcs_from_row(row: dict[str, Any], base: Coding) -> Mcs:
 
 
 def stored_penalties_db(mcs: Mcs) -> Array | None:
-    """Return the extra SNR that an MCS needs when the two uplinks differ in gain or phase.
+    """Return the extra SNR that an MCS needs when the two PNC uplinks differ in gain or phase.
 
-    The figures were measured with the joint demapper and blocks of 256 symbols, and they serve
-    for every block length.
+    The figures were measured with the joint demapper, which uses each end node's own channel gain,
+    and code blocks of 256 lattice symbols. They serve for every code block length.
 
     Returns:
-        The penalties in dB, float64, of shape (len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)). None
-        if the MCS has no figures, or if it uses the modulo demapper.
+        The penalties in dB, float64, of shape (len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)). The
+        axes are the controller's gain over the robot's, and the phase between them. None if the MCS
+        has no figures, or if it uses the modulo demapper, which takes one gain for both.
     """
     row = _stored_rows().get((mcs.coding.robot_order, mcs.coding.rates), {})
     if "misalignment" not in row or not mcs.coding.demaps_jointly:
@@ -117,13 +132,26 @@ def stored_penalties_db(mcs: Mcs) -> Array | None:
 
 
 def _row_key(row: dict[str, Any]) -> _RowKey:
-    """Return what identifies a stored MCS at any block length: robot's order and levels' rates."""
+    """Return the key that identifies a row of mcs_table.yaml at any code block length.
+
+    A level is one bit of every lattice symbol, with its own binary code. The key is the number of
+    levels that the robot uses, and the code rate of each level, from 0 to 1.
+    """
     return row["robot_order"], tuple(bits / STORED_BLOCK_LENGTH for bits in row["bits"])
 
 
 @cache
 def _stored_rows() -> dict[_RowKey, dict[str, Any]]:
-    """Read mcs_table.yaml, and return its rows in file order, by robot's order and code rates."""
+    """Read the table of modulation and coding schemes, mcs_table.yaml, in file order.
+
+    A level is one bit of every lattice symbol, with its own binary code.
+
+    Returns:
+        The rows, keyed by (how many levels the robot uses, each level's code rate). A row has
+        `robot_order`, that number of levels; `bits`, each level's information bits per 256 symbols;
+        `joint` and `modulo`, the SNRs in dB that those demappers need; and perhaps `misalignment`,
+        the extra SNR for unequal gains and phases, in steps of 0.5 dB.
+    """
     text = resources.files("gr_pnc.link.format").joinpath("mcs_table.yaml").read_bytes()
     # Every node reads this file at its start, and the parser in C is several times faster.
     loader = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader

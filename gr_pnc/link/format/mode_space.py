@@ -38,7 +38,16 @@ class ModeSpace:
     """
 
     def __init__(self, config: Config, code_blocks: int, cycle_seconds: float) -> None:
-        """Load the MCS tables for `config`, and for a cycle that holds `code_blocks` blocks."""
+        """Load the tables of modulation and coding schemes (MCS), and list the allowed schemes.
+
+        `pnc` is the table for the uplink in which both end nodes send at once. `single_user` is for
+        a link with one sender, and `single_user_bits` has its information bits per code block.
+
+        Args:
+            config: Gives the code block length, the demapper and the relaying scheme.
+            code_blocks: The code blocks that fit into one cycle, uplink and downlink together.
+            cycle_seconds: The length of that cycle, in seconds.
+        """
         self.config = config
         self.code_blocks = code_blocks
         self.cycle_seconds = cycle_seconds
@@ -49,15 +58,19 @@ class ModeSpace:
         self.schemes: tuple[str, ...] = scheme_groups.get(config.link.scheme, (config.link.scheme,))
 
     def pnc_scheme(self, row: int) -> str:
-        """Return the scheme, `alem` or `slem`, to use with a row of the PNC table `pnc`.
+        """Return the relaying scheme to use with a row of `pnc`, the MCS table of the PNC uplink.
 
-        If `link.scheme` allows only one scheme, this is that scheme. Otherwise DLEM's rule picks
-        the one that needs less air time at the rates of that row.
+        If `link.scheme` allows only one scheme, this is that scheme. Otherwise it is asymmetric PNC
+        (`alem`) or symmetric PNC (`slem`), whichever needs less air time at that row's rates.
         """
         return self.schemes[0] if len(self.schemes) == 1 else dlem_choice(self.pnc[row].coding)
 
     def allows(self, spec: ModeSpec) -> bool:
-        """Return whether the config allows a mode's scheme, and all its indices are in range."""
+        """Return whether the config allows the scheme of `spec`, and its indices are in range.
+
+        After the scheme's name, `spec` has six indices: a row of the PNC uplink's MCS table, four
+        rows of the single-user MCS table, and an index into `TRAFFIC_RATIOS`.
+        """
         sizes = len(self.pnc), *4 * [len(self.single_user)], len(TRAFFIC_RATIOS)
         in_range = all(
             isinstance(index, int | np.integer) and 0 <= index < size
@@ -66,9 +79,15 @@ class ModeSpace:
         return in_range and isinstance(spec.scheme, str) and spec.scheme in self.schemes
 
     def build(self, spec: ModeSpec) -> Mode | None:
-        """Lay a scheme and its MCS rows out on a cycle, and return that mode with its codec.
+        """Fill a cycle (one uplink and one downlink) with a relaying scheme at given rates.
 
-        Returns None if `spec` is not allowed, or if a cycle is too short for one frame each way.
+        Args:
+            spec: The scheme's name, the row of the MCS table for each uplink and downlink, and with
+                time division the ratio of the two end nodes' traffic.
+
+        Returns:
+            The mode: the codec, and the sizes of both payloads. None if `spec` is not allowed, or
+            if a cycle is too short for one frame of the minimum size each way.
         """
         if not self.allows(spec):
             return None
@@ -77,7 +96,19 @@ class ModeSpace:
         return self._build_time_division(spec)
 
     def _build_pnc(self, spec: ModeSpec) -> Mode | None:
-        """Return the PNC mode of `spec` with the most blocks that fit, or None if no frame fits."""
+        """Fill a cycle (one uplink and one downlink) with as many PNC blocks as fit.
+
+        A PNC block is one code block that both end nodes send at once.
+
+        Args:
+            spec: The relaying `scheme`; `summed`, the uplink's row of the PNC MCS table; and
+                `to_robot`, the single-user MCS row of the broadcast to both end nodes.
+
+        Returns:
+            The mode: the codec, the number of PNC blocks, and the sizes of both payloads. None if
+            the robot could not send one frame of the minimum size.
+        """
+        # True selects the decoders of air format 2.
         uplink = burst_codec(self.pnc[spec.summed].coding, spec.scheme, True)
         broadcast = self.single_user[spec.to_robot].coding
         hops = uplink.hops._replace(to_robot=broadcast, to_controller=broadcast)
@@ -87,7 +118,18 @@ class ModeSpace:
         return Mode(codec, blocks, self.config.ofdm.numerology) if blocks else None
 
     def _build_time_division(self, spec: ModeSpec) -> Mode | None:
-        """Return the XOR or routing mode of `spec` that fills a cycle, or None if no frame fits."""
+        """Fill a cycle with the longest messages that the end nodes can send one after the other.
+
+        Args:
+            spec: The `scheme`, which is `xor` (the relay broadcasts the XOR of both messages, at
+                the MCS `to_robot`) or `routing` (it forwards each by itself); the single-user MCS
+                row of each uplink and downlink; and `share`, the index of the ratio of the robot's
+                bytes to the controller's.
+
+        Returns:
+            The mode: the codec, and the sizes of both payloads. None if a frame of the minimum size
+            from each end node does not fit.
+        """
         rows = [spec.from_robot, spec.from_controller, spec.to_robot, spec.to_controller]
         hops = Hops(*(self.single_user[row].coding for row in rows))
         xor = spec.scheme == "xor"
@@ -99,33 +141,40 @@ class ModeSpace:
         )
         bits = 8 * robot_bytes, 8 * controller_bytes
         codec = BurstCodec(spec.scheme, hops.from_controller, hops, bits)
+        # All the bits of the cycle count as one block of this codec.
         return Mode(codec, 1, self.config.ofdm.numerology) if robot_bytes else None
 
     def _pnc_blocks(self, codec: BurstCodec) -> Array:
         """Return how many PNC blocks of `codec` fit into a cycle, together with their downlink.
 
+        A PNC block is one code block that both end nodes send at once. It may need further uplink
+        bits that one end node sends alone, and the relay broadcasts `codec.forward_bits` bits for
+        it. All of these must fit into the cycle's `self.code_blocks` code blocks.
+
         Returns:
             An integer for each downlink MCS, of shape (rows of `single_user`,). It is 0 where the
-            blocks that fit are too few for one frame from the robot.
+            PNC blocks that fit are too few for one frame of the minimum size from the robot.
         """
         counts = np.arange(self.code_blocks + 1)
         uplink_code_blocks = codec.uplink_elements(counts) // codec.coding.block_length
         # Subtracting the floor of a negative quotient adds the downlink's code blocks, rounded up.
         used = uplink_code_blocks - (-counts * codec.forward_bits // self.single_user_bits[:, None])
+        # `used` has shape (downlink MCS, counts) and rises with the count, which starts at 0.
         blocks = (used <= self.code_blocks).sum(axis=1) - 1
         return np.where(blocks * codec.bits["robot"] >= 8 * MIN_FRAME_BYTES, blocks, 0)
 
     @cached_property
     def summed_bytes(self) -> Array:
-        """The payload bytes that one cycle holds in each PNC mode, overhead included.
+        """The payload bytes that each end node can send in one cycle with PNC, for every MCS pair.
 
         It is an integer array of shape (2, rows of `pnc`, rows of `single_user`). The axes are the
-        sender (the robot first), the uplink's MCS and the downlink's MCS. A mode for which the
-        cycle is too short has 0.
+        sender (the robot first), the uplink's MCS and the downlink's MCS. The bytes include frame
+        headers and CRCs. An entry is 0 if the cycle is too short for one frame.
         """
         codecs = [
             burst_codec(mcs.coding, self.pnc_scheme(row), True) for row, mcs in enumerate(self.pnc)
         ]
+        # The code blocks that both end nodes send at once: shape (uplink MCS, downlink MCS).
         blocks = np.array([self._pnc_blocks(codec) for codec in codecs])
         bits_per_block = np.array([[*codec.bits.values()] for codec in codecs]).T
         return np.asarray(blocks * bits_per_block[..., None] // 8)
@@ -137,7 +186,8 @@ def _code_blocks_per_hop(
 ) -> PerHop:
     """Return the code blocks that each hop needs to relay these bytes with time division.
 
-    The hops are: from the robot, from the controller, to the robot, and to the controller.
+    A hop is one link to or from the relay. The four hops, in `block_bits` and in the result, are:
+    from the robot, from the controller, to the robot, and to the controller.
 
     Args:
         block_bits: The information bits in one code block on each hop.
@@ -147,6 +197,7 @@ def _code_blocks_per_hop(
             Otherwise it routes each message on its own downlink.
     """
     to_robot_bytes = max(robot_bytes, controller_bytes) if xor else controller_bytes
+    # -(-a // b) is a / b, rounded up.
     return (
         -(-8 * robot_bytes // block_bits[0]),
         -(-8 * controller_bytes // block_bits[1]),
@@ -161,14 +212,16 @@ def time_division_bytes(
 ) -> tuple[int, int]:
     """Return the most bytes that the robot and the controller can exchange in one cycle.
 
-    This is for time division. A bisection finds the largest pair of messages, in the given ratio,
-    whose uplinks and downlinks fit. Each message is at least one frame of the minimum size.
+    This is for time division, in which the end nodes send to the relay one after the other. A
+    bisection finds the largest pair of messages, in the given ratio, whose uplinks and downlinks
+    fit. Each message is at least one frame of the minimum size. Each is then lengthened to fill its
+    last code block, so the ratio is not exact.
 
     Args:
         block_bits: The information bits in one code block on each hop: from the robot, from the
             controller, to the robot, and to the controller.
         traffic_ratio: The wanted ratio of the robot's bytes to the controller's.
-        code_blocks: The code blocks that fit into a cycle, all hops together.
+        code_blocks: The code blocks that fit into a cycle, for all uplinks and downlinks together.
         xor: Whether the relay broadcasts the XOR of both messages, and does not route each.
 
     Returns:

@@ -76,7 +76,12 @@ class ModeSpec(NamedTuple):
 
     @property
     def number(self) -> int:
-        """The 25-bit number by which the headers announce this mode."""
+        """The 25-bit number by which the headers announce this mode (relaying scheme and rates).
+
+        From the top bit down, it holds: the scheme's code, 1 to 4 (3 bits); the uplink's row of the
+        MCS table (10 bits: `summed` with PNC, or else 5 for each end node); the two downlinks' rows
+        (5 bits each); and `share`, the index of the traffic ratio (2 bits).
+        """
         if self.scheme in PNC_SCHEMES:
             uplink = self.summed
         else:
@@ -87,9 +92,14 @@ class ModeSpec(NamedTuple):
 
     @classmethod
     def numbered(cls, number: int) -> "ModeSpec | None":
-        """Decode a mode's 25-bit number into its scheme and its rows of the MCS tables.
+        """Decode a mode's 25-bit number into its relaying scheme and its rows of the MCS tables.
 
-        Returns None if the number encodes no scheme, as the numbers of the fixed modes do.
+        With PNC the uplink field is one row, for both end nodes. With time division it is one row
+        for each. `share` is the index of the ratio of the robot's traffic to the controller's.
+
+        Returns:
+            The mode, or None if the scheme's code in the top 3 bits is not 1 to 4. A low number,
+            which indexes the config's list of fixed modes, has code 0. The rows are not checked.
         """
         if not FIRST_SPEC_NUMBER <= number < (1 + len(SCHEMES)) * FIRST_SPEC_NUMBER:
             return None
@@ -118,13 +128,22 @@ class ModePlan(NamedTuple):
     switch_in: int = 0
 
     def at(self, uplink: int) -> int:
-        """Return the number of the mode in force `uplink` cycles after the forwarded uplink."""
+        """Return the number of the mode (relaying scheme and rates) that one uplink uses.
+
+        It is `following` from uplink `switch_in` on, and `mode` before that. A `switch_in` of 0
+        means that no change is planned.
+
+        Args:
+            uplink: The uplink, counted in cycles. Uplink 0 is the one whose data the relay forwards
+                in the downlink that carries this plan.
+        """
         return self.following if 0 < self.switch_in <= uplink else self.mode
 
     def advanced(self) -> "ModePlan":
-        """Return the plan one cycle later: count down to the change of mode, or make the change.
+        """Return this plan for a change of mode (relaying scheme and rates) as it is a cycle later.
 
-        The next downlink has this plan, unless it announces a new change.
+        `switch_in` counts the cycles until the mode number `following` replaces `mode`. It falls by
+        one, and on reaching 0 the change is made. If it is already 0, the plan stays the same.
         """
         if self.switch_in > 1:
             return self._replace(switch_in=self.switch_in - 1)
@@ -147,7 +166,14 @@ class Mode:
     """
 
     def __init__(self, codec: BurstCodec, blocks: int, numerology: Numerology) -> None:
-        """Work out the resource elements and OFDM symbols that `blocks` blocks need, both ways."""
+        """Work out the resource elements and OFDM symbols of the uplink and downlink payloads.
+
+        Args:
+            codec: The relaying scheme and its code rates.
+            blocks: The blocks in one cycle. A block is `codec.bits[end]` information bits from each
+                end node.
+            numerology: Gives the data resource elements in one OFDM symbol.
+        """
         self.codec = codec
         self.blocks = blocks
         self.payload_elements = sum(codec.slots(blocks))
@@ -158,10 +184,11 @@ class Mode:
 
     @cached_property
     def code_blocks(self) -> int:
-        """The code blocks of one uplink, as a report counts them.
+        """The number of code blocks in one uplink, for the statistics in a report.
 
-        With PNC they are those of the slot that both end nodes share. With time division they are
-        those of the longer of the two slots.
+        A slot is a run of the uplink's resource elements, and a code block fills `block_length` of
+        them. With PNC, this counts the slot in which both end nodes send at once. With time
+        division, it counts the longer of the two end nodes' slots.
         """
         slots = self.codec.slots(self.blocks)
         return (slots.shared or max(slots)) // self.codec.coding.block_length
@@ -170,11 +197,16 @@ class Mode:
     def uplink_interleaver(self) -> Array | None:
         """The time interleaver of the uplink's payload, or None if no slot is interleaved.
 
-        It is int64, of shape (slots that are not empty, 4). A row holds the slot's first resource
-        element, its number of elements, its stride, and the modular inverse of that stride.
+        A slot is a run of resource elements with one use. Its modulation symbol n goes to its
+        element n · stride mod size. A slot whose code is too weak to gain from this has stride 1.
+
+        The table is int64, of shape (slots that are not empty, 4). A row holds the slot's first
+        resource element, its size in elements, its stride, and the stride's inverse modulo the
+        size.
         """
         codec = self.codec
         hops = codec.hops
+        # In the shared slot, `alem` uses the whole lattice code, and `slem` only the robot's part.
         shared = codec.coding if codec.scheme == "alem" else codec.coding.symmetric()
         # The slots are: the robot's correction, the robot alone, both, and the controller alone.
         codings = hops.from_robot, hops.from_robot, shared, hops.from_controller
@@ -185,8 +217,12 @@ class Mode:
     def downlink_interleaver(self) -> Array | None:
         """The time interleaver of the downlink's payload, or None if no slot is interleaved.
 
-        It is int64, of shape (slots that are not empty, 4). A row holds the slot's first resource
-        element, its number of elements, its stride, and the modular inverse of that stride.
+        A slot is a run of resource elements at one MCS. Its modulation symbol n goes to its element
+        n · stride mod size. A slot whose code is too weak to gain from this has stride 1.
+
+        The table is int64, of shape (slots that are not empty, 4). A row holds the slot's first
+        resource element, its size in elements, its stride, and the stride's inverse modulo the
+        size.
         """
         slots = self.codec.downlink_slots(self.blocks)
         return interleaving(
@@ -194,13 +230,15 @@ class Mode:
         )
 
     def payload_bytes(self, end: End) -> int:
-        """Return the bytes that an end node sends in one cycle, overhead included, rounded up."""
+        """Return the bytes that an end node sends in one uplink, with frame headers and CRCs."""
+        # Blocks per uplink times information bits per block, rounded up to whole bytes.
         return -(-self.blocks * self.codec.bits[end] // 8)
 
     def frame_spans(self, end: End, frame_bytes: int = frames.DEFAULT_FRAME_BYTES) -> list[slice]:
         """Return the byte range of each frame in an end node's payload. The result is cached.
 
-        There are 1 to 32 frames, each of about `frame_bytes` bytes.
+        The payload is the bytes of one uplink, and a frame is a part of it with its own CRC. There
+        are 1 to 32 frames, each of about `frame_bytes` bytes.
         """
         spans = self._frame_spans.get((end, frame_bytes))
         if spans is None:
@@ -211,37 +249,49 @@ class Mode:
     def _cut_into_frames(self, end: End, frame_bytes: int) -> list[slice]:
         """Cut an end node's payload into byte ranges of about `frame_bytes`, one for each frame.
 
-        The cuts lie on the edges of blocks, so that a wrong block costs only one frame. A byte
-        that straddles a cut belongs to neither frame. A payload of one block is cut at any byte.
+        The payload is `self.blocks` blocks of `codec.bits[end]` information bits, and a frame is a
+        part of it with its own CRC. The cuts lie between blocks, so that a wrongly decoded block
+        costs only one frame. A byte that straddles a cut belongs to neither frame. A payload of one
+        block is cut at any byte.
+
+        Returns:
+            1 to 32 slices into the payload's bytes, in order.
         """
+        # A unit is the smallest piece that is never cut: a block, or else a byte.
         units = self.blocks
         unit_bits = self.codec.bits[end]
         if units == 1:
             units = unit_bits // 8
             unit_bits = 8
         # The extra byte makes up for the bits that are dropped at the cuts.
+        # -(-a // b) is a / b, rounded up.
         min_units_per_frame = -(-8 * (frames.MIN_FRAME_BYTES + 1) // unit_bits)
         max_count = min(_MAX_FRAMES, units // min_units_per_frame)
         count = max(1, min(round(self.payload_bytes(end) / frame_bytes), max_count))
         edges = pairwise(index * units // count for index in range(count + 1))
+        # Each start is rounded up to a whole byte, and each stop is rounded down.
         return [slice(-(-first * unit_bits // 8), stop * unit_bits // 8) for first, stop in edges]
 
     def data_bytes(self, end: End) -> int:
-        """Return the user's bytes that one cycle carries from an end node in a long transfer.
+        """Return the user's bytes that one uplink carries from an end node in a long transfer.
 
-        That is the payload less all overhead, with no loss and frames of the default size.
+        That is the bytes of all its frames, less each frame's header and CRC, and less one
+        acknowledgement and one length field. It assumes no loss, and frames of the default size.
         """
         spans = self.frame_spans(end)
         in_frames = sum(span.stop - span.start - frames.FRAME_OVERHEAD_BYTES for span in spans)
         return in_frames - frames.CYCLE_OVERHEAD_BYTES
 
     def describe(self) -> dict[str, object]:
-        """Return this mode as it appears in a JSON report.
+        """Return this mode (relaying scheme and rates) as it appears in a JSON report.
+
+        A level of the lattice code is one bit of every lattice symbol, with its own binary code.
 
         Returns:
-            `scheme`; `bits`, each end node's information bits per uplink code block; `rates`, the
-            code rate of each lattice level; `robot_order`, the levels that the robot uses; and
-            `hop_bits`, the information bits per code block on each hop with one sender.
+            `scheme`, its name; `bits`, each end node's information bits per uplink code block;
+            `rates`, the code rate of each level; `robot_order`, how many levels the robot uses; and
+            `hop_bits`, the information bits per code block when one node sends alone, for
+            `from_robot`, `from_controller`, `to_robot` and `to_controller`.
         """
         codec = self.codec
         hop_bits = {hop: sum(coding.level_bits) for hop, coding in codec.hops._asdict().items()}
@@ -260,7 +310,8 @@ class Mode:
 def _gains_from_interleaving(coding: Coding) -> bool:
     """Return whether a lattice code is strong enough to be interleaved against interference.
 
-    Interleaving spreads an interference burst over all code blocks. That helps only if even the
-    top level, which has the highest code rate, can correct the symbols that it loses.
+    Interleaving spreads an interference burst over all code blocks. A lattice code has one binary
+    code for each bit of a symbol, and the last has the highest rate, `rates[-1]`. Interleaving
+    helps only if even that weakest code can correct the symbols that it loses.
     """
     return coding.rates[-1] <= _MAX_INTERLEAVED_RATE

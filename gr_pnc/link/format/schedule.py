@@ -71,6 +71,11 @@ class CycleLayout:
     def __init__(self, config: Config, air_format: int, guard: int, overhead: int) -> None:
         """Choose the length of the cycle, and fill it with each fixed mode.
 
+        A cycle is one downlink burst and one uplink burst, and `self.cycle` is its length in
+        samples. A fixed mode is a relaying scheme with code rates that follows from the config.
+        Each gets as much data as the cycle holds. The lead time is how long before its start a
+        burst must be ready, and `pipeline_depth` is that time in cycles.
+
         Args:
             config: The config of the link.
             air_format: The version of the air format.
@@ -84,6 +89,7 @@ class CycleLayout:
         self.numerology = config.ofdm.numerology
         self.sample_rate = config.radio.sample_rate
         self.guard_samples = guard
+        # A receiver listens this long past the nominal end of a burst.
         self.slack_samples = guard // 2
         self.lead_samples = max(
             _MIN_LEAD_SAMPLES, math.ceil(config.link.lead_ms * self.sample_rate / 1e3)
@@ -93,16 +99,22 @@ class CycleLayout:
         table, self.first_mode = _fixed_modes(config)
         codecs = [burst_codec(coding, scheme, air_format > 1) for coding, scheme in table]
         self.cycle = self._choose_cycle_samples(codecs)
+        # The division rounds up.
         self.pipeline_depth = -(-self.lead_samples // self.cycle)
         self.modes = tuple(
             Mode(codec, self._max_blocks(codec, self.cycle), self.numerology) for codec in codecs
         )
 
     def _choose_cycle_samples(self, codecs: list[BurstCodec]) -> int:
-        """Return the length of the cycle in samples, given the codec of each fixed mode.
+        """Return the length in samples of the cycle (one downlink burst and one uplink burst).
 
-        It is the length that the config asks for, rounded up so that the first mode fills it. It
-        is longer if one of the modes would otherwise not hold a frame.
+        It is the length that the config asks for, rounded up so that the payload has no partly
+        filled block of bits. It is longer if one of the codecs could otherwise not carry a frame of
+        the minimum size.
+
+        Args:
+            codecs: The relaying scheme and code rates of each mode that the config lists. The link
+                starts with `codecs[self.first_mode]`, which is used for the rounding.
 
         Raises:
             BadInput: If the cycle would be longer than `MAX_CYCLE_SECONDS`.
@@ -118,18 +130,32 @@ class CycleLayout:
         return samples
 
     def _round_cycle_up(self, codec: BurstCodec, samples: int) -> int:
-        """Round a cycle length in samples up to one that whole blocks of `codec` just fill."""
+        """Round a cycle length in samples up to one that whole blocks of `codec` just fill.
+
+        A block is `codec.bits[end]` information bits from each end node. A cycle carries its blocks
+        in the uplink and again in the downlink. The result is in samples.
+        """
+        # One block more than fits into a cycle that is shorter than `samples`.
         return self._cycle_samples_for(codec, self._max_blocks(codec, samples - 1) + 1)
 
     def _cycle_samples_for(self, codec: BurstCodec, blocks: int) -> int:
-        """Return the samples that a cycle needs for `blocks` blocks: both bursts and the guards."""
+        """Return the samples that a cycle needs for `blocks` blocks: both bursts and the guards.
+
+        A block is `codec.bits[end]` information bits from each end node, which cross the uplink and
+        the downlink. `_overhead_samples` is the guards and all OFDM symbols without payload.
+        """
         mode = Mode(codec, blocks, self.numerology)
         symbols = mode.payload_symbols + mode.downlink_symbols
         return self._overhead_samples + symbols * self.numerology.symbol_samples
 
     def _max_blocks(self, codec: BurstCodec, samples: int) -> int:
-        """Find, by bisection, the most blocks of `codec` that fit a cycle of `samples` samples."""
+        """Find, by bisection, the most blocks of `codec` that fit a cycle of `samples` samples.
+
+        A block is `codec.bits[end]` information bits from each end node. The cycle must hold their
+        uplink, their downlink, and the overhead of both bursts. The result is 0 if none fits.
+        """
         low = 0
+        # An upper bound, since each block takes at least `block_length` samples.
         high = samples // codec.coding.block_length + 1
         while high - low > 1:
             middle = (low + high) // 2
@@ -164,14 +190,20 @@ class CycleLayout:
 
     @property
     def rotation_enabled(self) -> bool:
-        """Whether the relay may rotate the robot's block by a multiple of 90° to decode the sum."""
+        """Whether the relay may decode j^k · (robot's symbols) + (controller's), with k = 0 to 3.
+
+        This removes multiples of 90° from the phase between the two uplinks. It needs
+        `link.rotation`, and a demapper that uses each end node's own channel gain.
+        """
         return self.config.link.rotation and self.config.coding.demaps_jointly
 
     @property
     def one_way_cycles(self) -> int:
-        """The latency from one end node to the other, in cycles.
+        """The latency from one end node to the other, in cycles (downlink and uplink periods).
 
-        It runs from the downlink that an end node answers to the downlink that forwards the answer.
+        An end node receives a downlink, and sends its data `pipeline_depth` cycles later, which is
+        the time that a node needs to prepare a burst. The relay forwards that data after
+        `pipeline_depth` + 1 more cycles.
         """
         return 2 * self.pipeline_depth + 1
 
@@ -180,14 +212,19 @@ class CycleLayout:
         return math.ceil(seconds / self.cycle_seconds)
 
     def goodput_bps(self, mode: Mode, sender: End) -> float:
-        """Return the user's bits per second that `sender` can send in `mode` if nothing is lost."""
+        """Return the user's bits per second that `sender` can send in `mode` if nothing is lost.
+
+        `mode` is a relaying scheme with its code rates. Headers, CRCs and acknowledgements do not
+        count as the user's bits.
+        """
         return 8 * mode.data_bytes(sender) / self.cycle_seconds
 
     def _digest(self, *more: object) -> int:
         """Return a 16-bit checksum of the timing and the modes, which all nodes must agree on.
 
-        `more` holds further settings to cover, which must be valid in JSON. Settings that only
-        change how a receiver decodes are left out, since the nodes may differ in them.
+        A mode is a relaying scheme with its lattice code and its amount of data per cycle. `more`
+        holds further settings to cover, which must be valid in JSON. Settings that only change how
+        a receiver decodes are left out, since the nodes may differ in them.
         """
         modes = [
             (_transmit_parameters(mode.codec.coding), mode.codec.scheme, mode.blocks)
@@ -211,12 +248,17 @@ class Schedule(CycleLayout):
     def __init__(self, config: Config) -> None:
         """Derive the bursts, the length of the cycle and the modes from a config.
 
+        A cycle is one downlink burst and one uplink burst. A mode is a relaying scheme with its
+        code rates. `control_start` is where the uplink's closing control symbols begin, in samples
+        from the start of the cycle.
+
         Raises:
-            BadInput: If the cycle would be too long, no datagram could meet `link.deadline_ms`,
-                or `link.rate_control` cannot be loaded.
+            BadInput: If the cycle would be too long, no datagram could meet `link.deadline_ms`, or
+                `link.rate_control` cannot be loaded.
         """
         numerology = config.ofdm.numerology
         symbol_samples = numerology.symbol_samples
+        # In a long cycle, the bursts get extra symbols that protect against a lost header.
         is_long = _requested_cycle_samples(config) >= _LONG_CYCLE_SYMBOLS * symbol_samples
         self.downlink = DownlinkBurst(numerology, is_long)
         self.uplink = UplinkBurst(numerology, is_long)
@@ -240,15 +282,22 @@ class Schedule(CycleLayout):
     def _round_cycle_up(self, codec: BurstCodec, samples: int) -> int:
         """Round a cycle length in samples up so that its payload is a whole number of blocks.
 
-        With fixed rates they are blocks of `codec`. An adaptive link has many modes, so its cycle
-        holds whole code blocks, and one OFDM symbol more because both bursts end on whole symbols.
+        A cycle is one downlink burst and one uplink burst. With fixed rates, a block is
+        `codec.bits[end]` information bits from each end node. An adaptive link changes its rates,
+        so its cycle instead holds whole code blocks of `block_length` resource elements. It has one
+        spare OFDM symbol, because each burst is padded to whole OFDM symbols.
+
+        Returns:
+            The length in samples, with the guards and the OFDM symbols that carry no payload.
         """
         if not self.config.link.adaptive:
             return super()._round_cycle_up(codec, samples)
         numerology = self.numerology
         block_length = codec.coding.block_length
+        # The payload's OFDM symbols, rounded up, less the spare one.
         usable_symbols = -(-(samples - self._overhead_samples) // numerology.symbol_samples) - 1
         # The fewest code blocks that reach into the last of those symbols.
+        # `cells` is the number of data resource elements in one OFDM symbol.
         code_blocks = max(1, (usable_symbols - 1) * numerology.cells // block_length + 1)
         payload_symbols = numerology.symbols_for(code_blocks * block_length) + 1
         return self._overhead_samples + payload_symbols * numerology.symbol_samples
@@ -270,8 +319,13 @@ class Schedule(CycleLayout):
 
     @cached_property
     def space(self) -> ModeSpace:
-        """The modes that an adaptive link may choose from, given the room in this cycle."""
+        """The modes (relaying schemes and MCS tables) that an adaptive link may choose from.
+
+        The result also holds the number of code blocks that fit into one cycle, for the uplink and
+        the downlink together.
+        """
         # One OFDM symbol is kept free, because both bursts end on whole symbols.
+        # `cells` is the number of data resource elements in one OFDM symbol.
         elements = (self._payload_symbols - 1) * self.numerology.cells
         code_blocks = elements // self.config.coding.block_length
         return ModeSpace(self.config, code_blocks, self.cycle_seconds)
@@ -279,23 +333,35 @@ class Schedule(CycleLayout):
     def find_mode(self, number: int) -> Mode | None:
         """Return the mode (scheme and rates) that has this number, or None if there is none.
 
-        A low number is an index into the fixed modes. On an adaptive link, a high number encodes
-        a scheme and an MCS for each hop, and that mode is built when it is first needed.
+        A number below `FIRST_SPEC_NUMBER` is an index into the modes that follow from the config.
+        On an adaptive link, any other number encodes a scheme and an MCS for each uplink and
+        downlink, and that mode is built when it is first needed.
         """
         if number < FIRST_SPEC_NUMBER or not self.config.link.adaptive:
             return super().find_mode(number)
         return self._adaptive_mode(number)
 
     def _build_adaptive_mode(self, number: int) -> Mode | None:
-        """Build the mode whose scheme and MCS rows `number` encodes, or return None if invalid."""
+        """Build the mode whose relaying scheme and MCS rows the 25-bit `number` encodes.
+
+        The mode holds the codec and the payload sizes of one cycle. The result is None if the
+        number is invalid, the config does not allow the mode, or a cycle cannot hold one frame in
+        it.
+        """
         spec = ModeSpec.numbered(number)
         return self.space.build(spec) if spec else None
 
     def _downlink_symbols(self, plan: ModePlan) -> int:
-        """Return the length, in OFDM symbols, of the downlink burst whose header has this plan.
+        """Return the length of a downlink burst in OFDM symbols, with its overhead.
 
-        During a change of mode the payload may be cut short. The burst must end before the uplink
-        of its own cycle begins, and one lead time before the uplink that answers it.
+        The downlink and the uplink of a cycle share `_payload_symbols`. So during a change of mode
+        (scheme and rates), the downlink's payload may be cut short. It must end before the uplink
+        of its own cycle begins. It must also end early enough for the end nodes to prepare the
+        later uplink that they send in reply. For that there are `_spare_lead_symbols` to spare.
+
+        Args:
+            plan: From the burst's header. `plan.mode` is the mode number of its payload, and
+                `plan.at(n)` that of the uplink n cycles after the one that the burst forwards.
         """
         same_cycle_uplink = self.mode(plan.at(self.pipeline_depth + 1)).payload_symbols
         answering_uplink = self.mode(plan.at(self.one_way_cycles)).payload_symbols
@@ -318,14 +384,19 @@ class Schedule(CycleLayout):
 
 
 def min_blocks_per_frame(codec: BurstCodec) -> int:
-    """Return the fewest blocks of `codec` that hold a frame of the minimum size from the robot."""
+    """Return the fewest blocks of `codec` that hold a frame of the minimum size from the robot.
+
+    A block carries `codec.bits["robot"]` information bits from the robot.
+    """
+    # The frame's bits over the block's bits, rounded up.
     return -(-8 * frames.MIN_FRAME_BYTES // codec.bits["robot"])
 
 
 def _requested_cycle_samples(config: Config) -> int:
     """Return the cycle length that the config asks for, in samples, before it is rounded up.
 
-    It is `link.cycle_ms`, or by default the lead time, up to 10 ms.
+    A cycle is one downlink and one uplink. It lasts `link.cycle_ms`. The default is `link.lead_ms`,
+    the time that a node needs to prepare a burst, but at most 10 ms.
     """
     cycle_ms = config.link.cycle_ms or min(config.link.lead_ms, _MAX_DEFAULT_CYCLE_MS)
     return math.ceil(cycle_ms * config.radio.sample_rate / 1e3)
@@ -334,18 +405,26 @@ def _requested_cycle_samples(config: Config) -> int:
 def _transmit_parameters(coding: Coding) -> list[object]:
     """Return the parameters of a lattice code that change what is sent, for a config's checksum.
 
-    The demapper and the list size are left out, as they belong to the receiver.
+    A level is one bit of every lattice symbol, with its own binary code. The demapper and the
+    decoder's list size are left out, as they belong to the receiver.
+
+    Returns:
+        Six items: the name of the binary codes; the code block's length in lattice symbols; each
+        level's information bits; each level's check bits; how many levels the robot uses; and the
+        name of the method by which the robot makes its side information for the relay.
     """
     levels = [coding.level_bits, coding.level_checks, coding.robot_order]
     return [coding.code, coding.block_length, *levels, coding.correction]
 
 
 def _fixed_modes(config: Config) -> tuple[list[tuple[Coding, str]], int]:
-    """Return the (coding, scheme) of each fixed mode, and the index of the one to start in.
+    """Return a config's (lattice code, relaying scheme) pairs, and the index to start with.
 
-    An adaptive link has one for each row of the MCS table, and starts in the slowest. With fixed
-    rates, `dlem` and `auto` have the two PNC schemes and start in the one with less air time. Any
-    other scheme has one mode.
+    An adaptive link has one pair for each row of the MCS table, and starts with the slowest. With
+    fixed rates there is one pair, unless `link.scheme` is `dlem` or `auto`. Those two names choose
+    between asymmetric PNC (`alem`) and symmetric PNC (`slem`), by which needs less air time. An
+    adaptive link makes that choice for each row. With fixed rates both are listed, and the link
+    starts with the chosen one.
     """
     scheme = config.link.scheme
     uses_dlem_rule = scheme in ("dlem", "auto")
@@ -361,5 +440,8 @@ def _fixed_modes(config: Config) -> tuple[list[tuple[Coding, str]], int]:
 
 @lru_cache(maxsize=16)
 def schedule_for(config: Config) -> Schedule:
-    """Return the schedule (the cycle's layout and its modes) of a config. The result is cached."""
+    """Return the schedule of a config: the timing of its bursts, and its schemes and rates.
+
+    The result is cached.
+    """
     return Schedule(config)

@@ -21,18 +21,28 @@ class HeadroomTracker:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start with no report. The schedule gives the length of a cycle and the link's latency."""
+        """Start to track an end node's power headroom (its amplitude gain at full power).
+
+        The schedule gives the length of a cycle and the link's latency.
+        """
+        # The reported headroom in each recent cycle, for the sliding minimum.
         self._window = deque[float](maxlen=schedule.cycles_in(TUNING.min_headroom_window_s))
+        # The weight of a new report in the exponential average of ln(headroom).
         self._min_step = schedule.cycle_seconds / TUNING.mean_headroom_memory_s
         self._reports = 0
         self._log_mean = 0.0
+        # (minimum, geometric mean) for each of the latest cycles. Infinity means no report.
         self.estimates = deque([(math.inf, 0.0)], schedule.one_way_cycles + 1)
 
     def update(self, headroom: float) -> None:
         """Update the sliding minimum and the geometric mean with one cycle's power headroom.
 
+        The new (minimum, mean) pair is appended to `estimates`. A cycle without a report leaves the
+        mean unchanged. The minimum is infinite if the whole window has no report.
+
         Args:
-            headroom: The linear amplitude gain at full power, or 0 if none was reported.
+            headroom: The linear amplitude gain at the relay that the end node's full power would
+                give, or 0 if none was reported.
         """
         self._window.append(headroom or math.inf)
         if headroom:
@@ -43,7 +53,10 @@ class HeadroomTracker:
         self.estimates.append((min(self._window), math.exp(self._log_mean)))
 
     def forget(self) -> None:
-        """Let the next reported power headroom replace both the minimum and the mean."""
+        """Let the next reported power headroom replace both the minimum and the mean.
+
+        The power headroom is the end node's amplitude gain at the relay at full power.
+        """
         self._window.clear()
         self._reports = 0
 
@@ -58,7 +71,10 @@ class GainHistory:
     """
 
     def __init__(self) -> None:
-        """Start empty, with room for a steady stretch of gains and the step that may follow it."""
+        """Start two empty histories of an end node's gain, with one value in dB for each cycle.
+
+        Each is long enough for a steady stretch of gains and the sudden step that may follow it.
+        """
         cycles = TUNING.gain_steady_cycles + TUNING.gain_step_cycles
         self.downlink_db = deque[float](maxlen=cycles)
         self.uplink_db = deque[float](maxlen=cycles)
@@ -81,7 +97,11 @@ class EndNodeContext:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start the context of an end node that is absent, and has not been received yet."""
+        """Start the relay's record of an end node that has not been received yet.
+
+        The end node starts as absent: `cycles_without_payload` is already at `_absence_cycles`, the
+        silence in cycles after which a missed burst no longer counts as a fade.
+        """
         self._absence_cycles = schedule.cycles_in(TUNING.absence_timeout_s)
         self.arrival: Arrival | None = None
         self.header: EndHeader | None = None
@@ -94,10 +114,13 @@ class EndNodeContext:
     def record_uplink(self, arrival: Arrival | None, payload_snr: Array | None) -> None:
         """Store what the relay received of this end node in one cycle, and count any silence.
 
+        `silent_cycles` counts the consecutive cycles without a header, and `cycles_without_payload`
+        those without a payload.
+
         Args:
             arrival: Its header and measured channel, or None if they were not received.
-            payload_snr: The linear SNR in each quarter of its payload, of shape (4,), or None if
-                no payload was received.
+            payload_snr: The linear SNR in each quarter of its payload, of shape (4,), or None if no
+                payload was received.
         """
         self.arrival = arrival
         self.header = arrival.header if arrival else None
@@ -107,8 +130,9 @@ class EndNodeContext:
 
     @property
     def is_in_fade(self) -> bool:
-        """Whether the latest uplink missed this end node so soon after a payload that it is a fade.
+        """Whether the relay missed this end node in the latest uplink, probably because of a fade.
 
-        After a longer silence the end node counts as absent, and not as faded.
+        That is so if neither its header nor its payload was received, and its last payload came
+        fewer than `_absence_cycles` cycles ago. After a longer silence it counts as absent.
         """
         return self.arrival is None and 0 < self.cycles_without_payload < self._absence_cycles

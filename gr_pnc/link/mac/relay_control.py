@@ -67,11 +67,17 @@ class RelayControl:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start in the schedule's first mode, with the adaptation that the config asks for."""
+        """Set up the relay's rate control, uplink power control and detector of gain steps.
+
+        Each is None if the config does not need it. The link starts in the schedule's first mode
+        (relaying scheme and rates).
+        """
         config = schedule.config
         self._schedule = schedule
         self.contexts = {end: EndNodeContext(schedule) for end in ENDS}
+        # The current mode's number, and any change of mode that has been announced.
         self._plan = ModePlan(schedule.first_mode)
+        # The cycle number of the latest uplink.
         self._cycle = 0
         self._noise_db = 0.0
         """The lower of the end nodes' latest noise powers, in dB against full scale."""
@@ -79,7 +85,9 @@ class RelayControl:
         if config.link.adaptive:
             self._rate_control = find_rate_control(config.link.rate_control)(schedule.space)
         self._power_control = _make_power_control(schedule, self.contexts)
+        # The cycles between two evaluations of power control.
         self._alignment_period = schedule.cycles_in(TUNING.alignment_period_s)
+        # A measurement at the relay affects the uplink `one_way_cycles` + 1 cycles later.
         two_feedback_delays = 2 * (schedule.one_way_cycles + 1)
         self._gain_steps = None
         if config.radio.usrp.auto_gain:
@@ -90,7 +98,17 @@ class RelayControl:
     def answer(self, report: UplinkReport) -> RelayHeader:
         """Adapt the link to one uplink, and return the header of the downlink that forwards it.
 
-        Call it once in each cycle, even if nothing was received.
+        This updates uplink power control. On an adaptive link it may also start a change of mode
+        (relaying scheme and rates). Call it once in each cycle, even if nothing was received.
+
+        Args:
+            report: The uplink's cycle number, and what the relay received of each end node: its
+                header, its channel, its linear SNRs, and how the two were aligned in gain and
+                phase.
+
+        Returns:
+            The header: the current and the next mode, whose data is forwarded, the target gain of
+            power control, and the channel measurement for each end node.
         """
         self._advance_plan(report.cycle)
         self._record_uplink(report)
@@ -99,6 +117,8 @@ class RelayControl:
         if self._rate_control:
             observation = self._observation(report.cycle, pnc_snr_db, gains_changed)
             self._start_mode_change(self._rate_control.choose(observation))
+            # In these two cases, the frame losses of this uplink will be kept from the rate
+            # control.
             if self._downlink_is_cut_short():
                 self._excluded_cycles.append(report.cycle)
             if pnc_snr_db is not None and self._used_old_power_policy(report):
@@ -106,28 +126,42 @@ class RelayControl:
         return self._downlink_header(report)
 
     def _advance_plan(self, cycle: int) -> None:
-        """Count any announced change of mode down by the cycles since the previous uplink."""
+        """Advance the countdown to an announced change of mode (relaying scheme and rates).
+
+        `_plan.switch_in` falls by the cycles between the previous uplink's cycle number, `_cycle`,
+        and the new one, `cycle`, which is then stored. At 0, the next mode becomes the current one.
+        """
         for _ in range(min(abs(cycle - self._cycle), self._plan.switch_in)):
             self._plan = self._plan.advanced()
         self._cycle = cycle
 
     def _record_uplink(self, report: UplinkReport) -> None:
-        """Store one uplink in each end node's context, and keep its lowest noise power in dB."""
+        """Store each end node's header, channel and SNRs from one uplink in that node's record.
+
+        `_noise_db` becomes the lower of the noise powers that were measured with the two end nodes,
+        in dB against full scale. It keeps its value if neither was received.
+        """
         for end, context in self.contexts.items():
             context.record_uplink(report.arrivals.get(end), report.snr.get(end))
         if report.arrivals:
             self._noise_db = 10 * math.log10(min(each.noise for each in report.arrivals.values()))
 
     def _update_power_control(self, report: UplinkReport, gains_changed: bool) -> Array | None:
-        """Score the power control policies if that is due, and track each reported power headroom.
+        """Update uplink power control with one uplink, and return the effective SNR of PNC.
+
+        In every cycle, this records each end node's power headroom (its amplitude gain at full
+        power). Once in `_alignment_period` cycles, if both end nodes were received, it also rates
+        how well each rule for setting their powers would have done on this uplink.
 
         Args:
-            report: The latest uplink.
-            gains_changed: Whether a radio's gain has just changed. Power control then starts again.
+            report: The latest uplink: its cycle number, the end nodes that were received, and their
+                gains and relative phase (`alignment`).
+            gains_changed: Whether a radio's gain has just changed. Power control then starts again,
+                and no rule is rated.
 
         Returns:
-            The effective SNR of the PNC uplink in dB, of shape (MCS, segments of the burst). None
-            if the link has no PNC, or if this uplink was not scored.
+            The robot's SNR in dB at which a perfectly aligned uplink would decode as well, of shape
+            (MCS, 4 quarters of the burst). None if the link has no PNC, or if no rule was rated.
         """
         if self._power_control is None:
             return None
@@ -146,10 +180,23 @@ class RelayControl:
     ) -> Observation:
         """Collect the SNRs, frame losses and backlogs of one cycle for the rate control.
 
+        They come from the end nodes' latest headers and the relay's own measurements. An end node
+        that was missed in a fade gets an uplink SNR of −6 dB. If an evaluation of the PNC uplink
+        was due in that cycle, its SNRs are −6 dB too.
+
         Args:
-            cycle: The number of the latest uplink's cycle.
-            pnc_snr_db: Its effective SNR for PNC in dB, of shape (MCS, segments), if measured.
-            gains_changed: Whether a radio's gain has just changed. Losses are then left out.
+            cycle: The cycle number of the latest uplink.
+            pnc_snr_db: Its effective SNR for PNC in dB, of shape (MCS, 4 quarters of the burst), or
+                None if it was not measured.
+            gains_changed: Whether a radio's gain has just changed. Losses are then left out, as are
+                those of the uplinks in `_excluded_cycles`.
+
+        Returns:
+            The cycle number; the current scheme and MCS rows; the SNRs in dB, of shape (4,), from
+            and to each end node; the SNRs for PNC; the share of frames lost on the way to each end
+            node, and the number of the earlier cycle that sent them; whether each end node has more
+            to send; the bytes per cycle that its datagrams with a deadline need; and
+            `gains_changed`.
         """
         lost_cycle = cycle - self._schedule.one_way_cycles
         losses_count = not gains_changed and lost_cycle not in self._excluded_cycles
@@ -190,8 +237,10 @@ class RelayControl:
     def _start_mode_change(self, spec: ModeSpec | None) -> None:
         """Announce a change to the mode that the rate control chose, unless one is under way.
 
-        The end nodes learn of it one downlink before the first that it can cut short. Nothing
-        changes for None, for the current mode, or for a mode that does not fit into a cycle.
+        `spec` is a relaying scheme with its MCS rows. The change is stored in `_plan`, which every
+        downlink header carries, and it takes effect after `one_way_cycles` + 1 cycles. So the end
+        nodes learn of it before it can shorten a downlink. Nothing changes for None, for the
+        current mode, or for a mode that does not fit into a cycle.
 
         Raises:
             BadInput: If `spec` is not a mode that the config allows.
@@ -208,7 +257,12 @@ class RelayControl:
             self._plan = ModePlan(self._plan.mode, spec.number, self._schedule.one_way_cycles + 1)
 
     def _downlink_is_cut_short(self) -> bool:
-        """Return whether a change of mode leaves the next downlink too little room for its data."""
+        """Return whether a change of mode leaves the next downlink too little room for its data.
+
+        A mode is a relaying scheme with its rates. During a change, a downlink in the old mode
+        shares its cycle with an uplink in the new mode, which may be longer. The lengths are in
+        OFDM symbols.
+        """
         if not self._plan.switch_in:
             return False
         schedule = self._schedule
@@ -218,7 +272,13 @@ class RelayControl:
     def _used_old_power_policy(self, report: UplinkReport) -> bool:
         """Return whether an end node precoded where power control now says not to, or the reverse.
 
-        The effective SNR assumes the current policy, so it does not explain that uplink's losses.
+        An end node precodes (inverts its channel) when the relay gives it a target gain, and
+        otherwise sends at full power. The relay's estimate of the SNR assumes the current choice,
+        so it does not explain the losses of an uplink that used the other.
+
+        Args:
+            report: The uplink, with the received headers and the number of its mode (scheme and
+                rates). The result is False if it had no payload, and so no mode.
         """
         if report.mode is None:
             return False
@@ -226,13 +286,16 @@ class RelayControl:
         return any(each.header.precoded != should_precode for each in report.arrivals.values())
 
     def _target_gain(self, mode_number: int) -> float:
-        """Return the linear amplitude with which one lattice step should arrive in a mode.
+        """Return the target of uplink power control for the mode (scheme and rates) of this number.
 
-        The result is 0 for full power, which a mode without PNC always uses.
+        It is the distance that neighbouring constellation points of either end node should have at
+        the relay, as a linear amplitude against full scale. The result is 0 for full power, which a
+        mode without PNC always uses.
         """
         codec = self._schedule.mode(mode_number).codec
         if self._power_control is None or not codec.uses_pnc:
             return 0.0
+        # Find the uplink's row in the MCS table of power control.
         spec = ModeSpec.numbered(mode_number)
         if spec:
             row = spec.summed
@@ -245,10 +308,18 @@ class RelayControl:
     def _downlink_header(self, report: UplinkReport) -> RelayHeader:
         """Return the header of the downlink that forwards an uplink, with the channel feedback.
 
-        The header names no senders if the uplink was not in the planned mode. Its target gain is
-        for the uplink that will answer this downlink.
+        Args:
+            report: The uplink: its cycle number, its mode (scheme and rates), its senders, the
+                robot's rotation in the PNC sum, the clipping flag, and each end node's channel.
+
+        Returns:
+            The header, with the downlink's own cycle number modulo 2^16, and the current and the
+            next mode. It names no senders if the uplink was not in the planned mode. Its target
+            gain, a linear amplitude, is for the uplink that the end nodes send in reply. Its noise
+            power, in dB against full scale, is for the two end nodes alternately.
         """
         schedule = self._schedule
+        # The downlink is sent in the next cycle, plus the cycles that are needed to prepare it.
         number = (report.cycle + 1 + schedule.pipeline_depth) % CYCLE_NUMBERS
         reported = self.contexts[noise_report_end(number)].arrival
         return RelayHeader(
@@ -272,12 +343,18 @@ def _make_power_control(
 
     On an adaptive link it covers the whole MCS table. With fixed rates it covers one row, which is
     the nearest to the lattice code that both end nodes send at once.
+
+    Args:
+        schedule: Gives the config, and the relaying scheme and lattice code that the link starts
+            with.
+        contexts: The relay's record of each end node, with its latest header and power headroom.
     """
     codec = schedule.modes[schedule.first_mode].codec
     if not codec.uses_pnc:
         return None
     if schedule.config.link.adaptive:
         return UplinkPowerControl(schedule, schedule.space.pnc, contexts)
+    # Asymmetric PNC (`alem`) sends the whole code. In symmetric PNC both use the robot's part.
     coding = codec.coding if codec.scheme == "alem" else codec.coding.symmetric()
     return UplinkPowerControl(schedule, [nearest_mcs(coding)], contexts)
 

@@ -76,7 +76,12 @@ class ArqSender:
     """
 
     def __init__(self, channel: int, round_trip: int) -> None:
-        """Start an empty sender for a logical channel whose round trip is `round_trip` cycles."""
+        """Start the empty sending side of the selective-repeat ARQ for one logical channel.
+
+        Args:
+            channel: The number of the logical channel, which is an ordered stream of bytes.
+            round_trip: The cycles from sending data to receiving its acknowledgement.
+        """
         self._channel = channel
         self._round_trip = round_trip
         self._buffer = bytearray()
@@ -86,6 +91,7 @@ class ArqSender:
         """The pieces to send again, in the order of their offsets."""
         self._next_offset = 0
         """The offset of the first byte that has never been sent."""
+        # Until this cycle count, spare room in a frame carries copies of unacknowledged data.
         self._copy_until_tick = 0
         self.acknowledged = 0
         self.retransmissions = 0
@@ -115,12 +121,19 @@ class ArqSender:
     ) -> Data | None:
         """Return the next data to send: the oldest lost bytes, or else new ones, or else None.
 
+        The data is then tracked as in flight (sent and not acknowledged). Lost bytes count as a
+        retransmission, and let `take_copy` send spare copies for some round trips.
+
         Args:
-            max_bytes: The room for the data, without the chunk's header.
-            tick: The current time, in cycles.
-            allow_new: Whether bytes that were never sent may go. They must also fit the window.
-            frame: The number of the cycle, and the index of the frame, that will carry the data.
-                A block acknowledgement refers to these.
+            max_bytes: The room for the data in bytes, without its header.
+            tick: The current time, as this end node's count of cycles.
+            allow_new: Whether bytes that were never sent may go. They must also lie within
+                `WINDOW_BYTES` of the first unacknowledged byte.
+            frame: The number of the cycle, and the index of the frame, that will carry the data. A
+                block acknowledgement refers to these.
+
+        Returns:
+            The logical channel's number, the byte offset in that channel, and the bytes; or None.
         """
         if self._lost:
             piece = self._lost.pop(0)
@@ -141,10 +154,19 @@ class ArqSender:
         return self._chunk_for(piece)
 
     def take_copy(self, max_bytes: int, tick: int) -> Data | None:
-        """Return a copy of up to `max_bytes` of data in flight, which may save a round trip.
+        """Return a spare copy of data that is sent and not acknowledged, in case it was lost.
 
-        It is the piece that has gone longest without being sent. The result is None if there has
-        been no recent loss, or if every piece has already been sent in the cycle `tick`.
+        This picks the run of bytes that has gone longest without being sent, and records the time
+        of the copy. A longer run than `max_bytes` is split in two first.
+
+        Args:
+            max_bytes: The room for the data in bytes, without its header.
+            tick: The current time, as this end node's count of cycles.
+
+        Returns:
+            The logical channel's number, the byte offset in that channel, and the bytes. None if
+            there was no recent retransmission, or if no run is left that was not sent in this
+            cycle.
         """
         if tick >= self._copy_until_tick or not self._in_flight:
             return None
@@ -157,19 +179,28 @@ class ArqSender:
         return self._chunk_for(piece)
 
     def _chunk_for(self, piece: _Piece) -> Data:
-        """Return the data chunk that carries a run of bytes from the send buffer."""
+        """Return the bytes `piece.start` to `piece.stop` of the logical channel, ready to send.
+
+        The result also has the channel's number and the start offset. `_buffer` begins at the
+        offset `acknowledged`.
+        """
         span = slice(piece.start - self.acknowledged, piece.stop - self.acknowledged)
         return Data(self._channel, piece.start, bytes(self._buffer[span]))
 
     def acknowledge(self, ack: Ack, tick: int) -> None:
-        """Release the bytes that an acknowledgement covers, and mark as lost those it should have.
+        """Release the bytes that an acknowledgement covers, and queue lost ones to be sent again.
 
-        An acknowledgement that is out of date, or covers bytes that were never sent, is ignored.
+        A piece (a run of sent bytes) is lost if it was sent at least one round trip ago and the
+        acknowledgement shows that it is missing. An acknowledgement that is out of date, or covers
+        bytes that were never sent, is ignored.
 
         Args:
-            ack: The cumulative offset, and the further ranges of bytes, that have arrived.
-            tick: The current time, in cycles.
+            ack: `offset`, modulo 2^24, before which all bytes have arrived; `ranges`, the (start,
+                stop) of further bytes that have arrived, counted from `offset`; and `complete`,
+                which is False if there were too many ranges to list.
+            tick: The current time, as this end node's count of cycles.
         """
+        # The number of bytes that are newly acknowledged.
         gained = _wrapped_distance(ack.offset, self.acknowledged)
         if not self._buffer or not 0 <= gained <= self._next_offset - self.acknowledged:
             return
@@ -200,9 +231,12 @@ class ArqSender:
             self._requeue(piece, lost=is_due and piece.start < covered_until)
 
     def take_block_ack(self, block_ack: BlockAck) -> None:
-        """Stop tracking the data in the frames that arrived, and mark that in lost frames as lost.
+        """Apply a block acknowledgement, which says which frames of the latest cycles arrived.
 
-        The bytes stay in the buffer until a cumulative acknowledgement covers them.
+        Each run of bytes in flight (sent and not acknowledged) knows the frame that carried it. If
+        that frame arrived, the run is no longer tracked. If it was lost, the run is queued to be
+        sent again. If the acknowledgement does not say, the run stays in flight. All bytes stay in
+        the buffer until a cumulative acknowledgement covers them.
         """
         pieces = self._in_flight
         self._in_flight = []
@@ -212,10 +246,10 @@ class ArqSender:
                 self._requeue(piece, lost=arrived is False)
 
     def expire(self, tick: int) -> None:
-        """Mark as lost the data in flight for which no acknowledgement came in two round trips.
+        """Queue for retransmission the sent data that is unacknowledged after two round trips.
 
         Args:
-            tick: The current time, in cycles.
+            tick: The current time, as this end node's count of cycles.
         """
         oldest = tick - 2 * self._round_trip
         if self._in_flight and min(map(attrgetter("sent_tick"), self._in_flight)) < oldest:
@@ -276,7 +310,12 @@ class ArqReceiver:
     def put(self, data: Data) -> list[bytes]:
         """Take a received run of bytes, and return the records that it completes, in order.
 
-        Duplicates, and data that reaches beyond the window, are dropped.
+        A record is one datagram or one piece of the user's stream. Bytes after a gap are kept until
+        the gap is filled. Duplicates, and data that ends more than `WINDOW_BYTES` after the bytes
+        received in order, are dropped. Any call marks the channel as in use.
+
+        Args:
+            data: The bytes (`payload`), and their `offset` in the logical channel, modulo 2^24.
         """
         self.in_use = True
         start = self.received + _wrapped_distance(data.offset, self.received)
@@ -294,7 +333,12 @@ class ArqReceiver:
         return self._pop_records()
 
     def _pop_records(self) -> list[bytes]:
-        """Remove the whole records, each after its two-byte length, from the bytes now in order."""
+        """Remove the complete records from the receive buffer, and return their contents.
+
+        `_partial_record` holds the bytes that have arrived in order. A record is one datagram or
+        one piece of the user's stream, and it follows its two-byte length. An incomplete record
+        stays.
+        """
         buffer = self._partial_record
         records: list[bytes] = []
         while True:
@@ -305,13 +349,18 @@ class ArqReceiver:
             del buffer[:size]
 
     def _merge(self, start: int, new: bytearray) -> None:
-        """Insert bytes at the offset `start` of the reorder buffer, and join runs that touch."""
+        """Insert bytes at the offset `start` of the reorder buffer, and join runs that touch.
+
+        The buffer, `_out_of_order`, is a list of (byte offset in the logical channel, bytes), by
+        rising offset. Bytes that overlap are kept once.
+        """
         runs = self._out_of_order
         if runs and start == runs[-1][0] + len(runs[-1][1]):
             runs[-1][1].extend(new)
             return
         merged: list[tuple[int, bytearray]] = []
         for offset, run in sorted([*runs, (start, new)], key=lambda pair: pair[0]):
+            # The bytes that this run shares with the previous one. A negative number means a gap.
             overlap = merged[-1][0] + len(merged[-1][1]) - offset if merged else -1
             if overlap < 0:
                 merged.append((offset, run))
@@ -320,7 +369,13 @@ class ArqReceiver:
         self._out_of_order = merged
 
     def ack(self, max_ranges: int) -> Ack:
-        """Return a cumulative acknowledgement that also lists up to `max_ranges` later runs."""
+        """Return a cumulative acknowledgement that also lists up to `max_ranges` later runs.
+
+        Returns:
+            The logical channel's number; the offset before which all bytes have arrived; the
+            (start, stop) of later runs of bytes that have arrived, counted from that offset; and
+            whether all such runs are listed.
+        """
         if not self._out_of_order:
             return Ack(self._channel, self.received)
         ranges = tuple(

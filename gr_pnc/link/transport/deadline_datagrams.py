@@ -74,7 +74,8 @@ class DeadlineSender:
     def put(self, payload: bytes, expiry_s: float) -> int:
         """Queue a datagram that may be sent until the time `expiry_s`, and return its number.
 
-        A full queue drops its oldest datagram.
+        The time is in seconds, on the same clock as `expire`. The number is a sequence number,
+        modulo 2^16. A full queue drops its oldest datagram.
         """
         number = self._next_number
         self._next_number = (number + 1) % DATAGRAM_NUMBERS
@@ -84,34 +85,46 @@ class DeadlineSender:
         return number
 
     def expire(self, now_s: float) -> None:
-        """Drop the datagrams whose last time for sending, in seconds, lies before `now_s`."""
+        """Drop the datagrams whose last time for sending, in seconds, lies before `now_s`.
+
+        Those that were never sent in full are counted in `expired`.
+        """
         for number in [each.number for each in self._queue.values() if each.expiry_s < now_s]:
             self._drop(number)
 
     def _drop(self, number: int) -> None:
-        """Remove a datagram from the queue, and count it as expired if it was never sent."""
+        """Remove the datagram with this sequence number from the send queue.
+
+        It is counted in `expired` if it was never sent to its last byte.
+        """
         if not self._queue.pop(number).transmissions:
             self.expired += 1
 
     def acknowledge(self, ack: DeadlineAck) -> None:
-        """Stop repeating the datagrams that the receiver has acknowledged."""
+        """Remove the acknowledged datagrams from the send queue, so that they are not repeated.
+
+        `ack.numbers` lists their sequence numbers. One that is no longer queued is ignored.
+        """
         for number in ack.numbers:
             self._queue.pop(number, None)
 
     def take(self, room: int, frame_room: int, tick: int, allow_repeats: bool) -> bytes:
         """Return packed chunks of queued datagrams, or of their fragments, to put into one frame.
 
-        New datagrams go first, and then those that were sent longest ago, since a fade that
-        corrupted one try would also corrupt an immediate repeat. None is sent twice in a cycle.
+        A chunk is a header and the bytes of one datagram or fragment. The datagrams stay queued,
+        and each records what was sent and when. New datagrams go first, and then those that were
+        sent longest ago, since a fade that corrupted one try would also corrupt an immediate
+        repeat. No datagram is sent twice in a cycle.
 
         Args:
             room: The most bytes to return.
             frame_room: The bytes that an empty frame has for datagrams. A repeat is cut into
                 fragments only if it is too long for that.
-            tick: The current time, in cycles.
+            tick: The current time, as this end node's count of cycles.
             allow_repeats: Whether datagrams that were already sent may go again.
         """
         body = b""
+        # `sent_tick` is the cycle count of the last complete transmission, or −1 for none.
         for datagram in sorted(self._queue.values(), key=attrgetter("sent_tick")):
             if datagram.sent_tick == tick or (datagram.transmissions and not allow_repeats):
                 continue
@@ -142,18 +155,25 @@ class DeadlineReceiver:
 
     def __init__(self) -> None:
         """Start with nothing received, just before sequence number 0."""
+        # The newest sequence number seen, modulo 2^16.
         self._newest = DATAGRAM_NUMBERS - 1
         self._delivered = bytearray(DATAGRAM_NUMBERS)
         """A flag for each sequence number. Those just ahead of the newest are from before it last
         wrapped, and are cleared as it advances."""
         self._reassemblies: dict[int, tuple[bytearray, bytearray]] = {}
         """For each incomplete datagram: its bytes, and a flag for each byte that has arrived."""
+        # The sequence numbers that the next acknowledgement must cover.
         self._to_acknowledge = deque[int](maxlen=_MAX_ACK_BITS)
 
     def put(self, chunk: DeadlineDatagram) -> bytes | None:
         """Take a datagram or a fragment, and return the datagram if it is whole for the first time.
 
-        Otherwise return None.
+        Otherwise return None. A whole datagram is noted for the next acknowledgement, even if it is
+        a duplicate.
+
+        Args:
+            chunk: The datagram's sequence number modulo 2^16, its length in bytes, and a part of
+                its bytes with their position.
         """
         number = chunk.number
         # Chunks arrive in the order of sending, and the sender's queue is bounded. So a number
@@ -173,12 +193,19 @@ class DeadlineReceiver:
     def _reassemble(self, chunk: DeadlineDatagram) -> bytes | None:
         """Store a fragment, and return its datagram if every byte has arrived, or else None.
 
-        If too many datagrams are incomplete, the oldest of them is dropped.
+        If too many datagrams are incomplete, the oldest of them is dropped. A fragment is ignored
+        if it gives another length for the datagram than the earlier fragments did.
+
+        Args:
+            chunk: The datagram's sequence number, the fragment's byte position in it, the
+                datagram's length in bytes, and the fragment's bytes, which may be the whole
+                datagram.
         """
         number, start, size, part = chunk
         if len(part) == size:
             self._reassemblies.pop(number, None)
             return part
+        # `arrived` has a flag for each byte of the datagram.
         payload, arrived = self._reassemblies.setdefault(number, (bytearray(size), bytearray(size)))
         if len(payload) == size:
             payload[start : start + len(part)] = part
@@ -193,7 +220,9 @@ class DeadlineReceiver:
     def ack(self) -> DeadlineAck | None:
         """Return an acknowledgement of the datagrams received since the last call, or None.
 
-        If it is lost, the next repeat of a datagram causes another.
+        It holds the newest sequence number and a bitmap, in which bit n is set for the datagram
+        `newest` − n. Datagrams too old for the bitmap are left out. If the acknowledgement is lost,
+        the next repeat of a datagram causes another.
         """
         ages = {(self._newest - number) % DATAGRAM_NUMBERS for number in self._to_acknowledge}
         self._to_acknowledge.clear()
@@ -205,7 +234,12 @@ class DeadlineDemand:
     """Estimates the bytes that each cycle should hold for the datagrams that have a deadline."""
 
     def __init__(self, cycle_s: float, initial_bytes: int) -> None:
-        """Ask for `initial_bytes` until the traffic is known. A cycle lasts `cycle_s` seconds."""
+        """Start to estimate the bytes per cycle that datagrams with a deadline need.
+
+        Args:
+            cycle_s: The length of a cycle (one downlink and one uplink), in seconds.
+            initial_bytes: The bytes to ask for until the traffic is known.
+        """
         self._decay = max(0.0, 1 - cycle_s / _DEMAND_MEMORY_S)
         self._mean_bytes = 0.0
         """The exponential average of the bytes per cycle."""
@@ -216,14 +250,23 @@ class DeadlineDemand:
         """The largest datagram, in bytes, of this window and the one before."""
 
     def add(self, size: int) -> None:
-        """Count a new datagram of `size` bytes, and its header, in the mean and in the maximum."""
+        """Count a new datagram of `size` bytes, and its header, in the mean and in the maximum.
+
+        The mean is an exponential average of the bytes per cycle. The maximum is the longest recent
+        datagram, in bytes.
+        """
         chunk_bytes = size + DATAGRAM_HEADER_BYTES
         self._mean_bytes += (1 - self._decay) * chunk_bytes
         self._largest_in_window = max(self._largest_in_window, chunk_bytes)
         self._largest = max(self._largest, self._largest_in_window)
 
     def tick(self) -> None:
-        """Let one cycle pass: the mean decays, and the maximum is renewed about once a second."""
+        """Advance the statistics of the datagram traffic by one cycle (one downlink and uplink).
+
+        The mean of the bytes per cycle decays. At the end of each window of about a second,
+        `_largest` becomes the length in bytes of that window's longest datagram, or 0 if it had
+        none.
+        """
         self._mean_bytes *= self._decay
         self._cycles_in_window += 1
         if self._cycles_in_window >= self._window_cycles:
@@ -233,7 +276,11 @@ class DeadlineDemand:
 
     @property
     def bytes_per_cycle(self) -> int:
-        """The larger of the longest recent datagram and twice the mean traffic, or 0 if idle."""
+        """The bytes that each uplink should hold for datagrams with a deadline, with their headers.
+
+        It is the larger of the longest recent datagram and twice the mean bytes per cycle. It is 0
+        if there has been no datagram recently.
+        """
         if not self._largest:
             return 0
         return max(self._largest, round(_DEMAND_OVER_MEAN * self._mean_bytes))

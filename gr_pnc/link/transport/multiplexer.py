@@ -80,6 +80,9 @@ class Multiplexer:
     def __init__(self, round_trip: int, sends_deadline_acks: bool) -> None:
         """Start with all logical channels empty.
 
+        A logical channel is a reliable stream of bytes with its own ARQ. Datagrams with a deadline
+        have a separate sender and receiver. The peer is the other end node.
+
         Args:
             round_trip: The cycles from sending a frame to receiving its acknowledgement.
             sends_deadline_acks: Whether to acknowledge the datagrams that have a deadline.
@@ -91,6 +94,7 @@ class Multiplexer:
         self._sends_deadline_acks = sends_deadline_acks
         self.peer_status = _DEFAULT_STATUS
         self.peer_stream_closed = False
+        # (cycle number, bitmap of the frames that arrived), for block acknowledgements.
         self.received_frames = deque[tuple[int, int]](maxlen=_BLOCK_ACK_CYCLES)
 
     @property
@@ -110,10 +114,15 @@ class Multiplexer:
     ) -> None:
         """Pass each chunk of one received frame to the sender or receiver that it is for.
 
+        A chunk is a typed piece of a frame. `peer_status` becomes the other end node's status in
+        this frame, or the default if it has none. An empty piece of the stream marks its end, and
+        sets `peer_stream_closed`.
+
         Args:
             chunks: The data, acknowledgements and status that the frame held.
-            tick: The current time, in cycles.
-            records: Each datagram or piece of the stream that is now complete is appended here.
+            tick: The current time, as this end node's count of cycles.
+            records: Each datagram or piece of the stream that is now complete is appended here, as
+                (logical channel, bytes).
             deadline_numbers: The sequence number of each delivered datagram with a deadline is
                 appended here.
         """
@@ -145,10 +154,15 @@ class Multiplexer:
     ) -> bytes:
         """Return the body of one frame: status, acknowledgements, datagrams and reliable data.
 
+        The body has at most `size` − 4 bytes, with no padding or CRC. The senders record what it
+        holds as sent. Datagrams with a deadline are normally repeated, but in one cycle of
+        `_REPEAT_PAUSE_PERIOD` the repeats give way to any reliable data that waits.
+
         Args:
             size: The length of the whole frame in bytes, with the CRC that is added later.
-            status: This end node's status. It is left out if it has only default values.
-            tick: The current time, in cycles.
+            status: This end node's pause request, completion flag and requested frame size. It is
+                left out if it has only default values.
+            tick: The current time, as this end node's count of cycles.
             frame: The number of the cycle, and the index of this frame in it.
             with_acks: Whether this frame carries the cycle's acknowledgements.
         """
@@ -165,11 +179,15 @@ class Multiplexer:
         return body + self._pack_data(room - len(body), tick, frame)
 
     def _pack_data(self, room: int, tick: int, frame: tuple[int, int]) -> bytes:
-        """Return packed chunks of reliable data, by priority, and then copies of data in flight.
+        """Return up to `room` bytes of reliable data for one frame, with a header before each run.
+
+        The logical channels are served by priority, and their senders record the data as sent. Any
+        room that is left carries spare copies of unacknowledged data, if there was a recent loss.
+        The stream sends no new bytes while the other end node asks for a pause (`hold`).
 
         Args:
             room: The most bytes to return.
-            tick: The current time, in cycles.
+            tick: The current time, as this end node's count of cycles.
             frame: The number of the cycle, and the index of the frame, that will carry them.
         """
         body = b""
@@ -177,6 +195,7 @@ class Multiplexer:
         for copies in (False, True):
             for channel, sender in busy:
                 allow_new = channel != LogicalChannel.STREAM or not self.peer_status.hold
+                # `left` is the room for the next run of data, in bytes, after its header.
                 while (left := min(room - len(body) - DATA_HEADER_BYTES, MAX_DATA_BYTES)) > 0:
                     if copies:
                         data = sender.take_copy(left, tick) if left >= _MIN_COPY_BYTES else None
@@ -188,13 +207,16 @@ class Multiplexer:
         return body
 
     def _pack_acks(self, room: int) -> bytes:
-        """Return a packed acknowledgement for each logical channel in use.
+        """Return the bytes of an acknowledgement for each logical channel that has received data.
 
-        A block acknowledgement follows if a channel has more holes than can be listed. That and
-        the selective ranges may take half of the frame's `room` bytes, but they always leave room
-        for one byte of data.
+        Each gives the offset before which all bytes have arrived, and a few ranges that arrived
+        after holes (gaps). If a channel has more holes than can be listed, a block acknowledgement
+        follows if it fits: a bitmap of the frames that arrived in the latest cycles. The ranges and
+        the bitmap may take half of the frame's `room` bytes, but they always leave room for one
+        byte of data.
         """
         receivers = [receiver for receiver in self._receivers if receiver.in_use]
+        # The bytes that the ranges and the block acknowledgement may take.
         spare = min(room // 2, room - _RESERVED_DATA_BYTES - len(receivers) * ACK_HEADER_BYTES)
         block_ack = b""
         max_ranges = min(_MAX_ACK_RANGES, spare // ACK_RANGE_BYTES)
@@ -211,9 +233,10 @@ class Multiplexer:
         return body + block_ack
 
     def _pack_deadline_ack(self, room: int) -> bytes:
-        """Return a packed acknowledgement of the latest datagrams with a deadline.
+        """Return the bytes that acknowledge the datagrams with a deadline since the last call.
 
-        The result is empty if none is due, or if it would take more than half of `room` bytes.
+        The result is empty if there are none, or if such acknowledgements are switched off. An
+        acknowledgement that would take more than half of `room` bytes is discarded.
         """
         ack = self._deadline_receiver.ack() if self._sends_deadline_acks else None
         packed = ack.pack() if ack else b""

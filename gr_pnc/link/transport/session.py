@@ -59,13 +59,20 @@ class EndSession:
     """
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        """Start an unconnected session for the end node `end`, with all logical channels empty."""
+        """Start the transport layer of the end node `end`: not connected, and with empty queues.
+
+        The peer is the other end node. A session number identifies one run of an end node's
+        process, and is 0 until it is known. A tick is this end node's count of cycles (downlink and
+        uplink periods). The schedule gives the config, the length of a cycle and the link's
+        latency.
+        """
         self._schedule = schedule
         self._settings = schedule.config.link
         self._end = end
         self._tick = 0
         self._session = 0
         self._peer_session = 0
+        # Whether the handshake must still be sent, to tell the peer our session number.
         self._owes_hello = True
         self._last_progress_tick = 0
         self._timeout_cycles = (
@@ -73,9 +80,11 @@ class EndSession:
             + _TIMEOUT_EXTRA_LATENCIES * schedule.one_way_cycles
         )
         self._sizer = FrameSizer(schedule.cycle_seconds)
+        # The frame size that the peer used last, as an index into `frames.FRAME_SIZES`.
         self._received_size_index = 0
         self._demand = DeadlineDemand(schedule.cycle_seconds, _INITIAL_DEADLINE_BYTES)
         self._max_wait_s = _max_wait_s(schedule)
+        # The counts from before the peer last restarted.
         self._earlier_retransmissions = 0
         self._earlier_expired = 0
         self.hold = False
@@ -88,7 +97,12 @@ class EndSession:
         self._reset_channels()
 
     def _reset_channels(self) -> None:
-        """Start every logical channel empty and open, as for a new process of the peer."""
+        """Replace all send and receive queues with empty ones, and reopen the stream.
+
+        This is done at the start, and when the peer (the other end node) has restarted. The round
+        trip and the `_tick` times are in cycles. `_max_wait_s` is how long a datagram with a
+        deadline may wait to be sent, or None without a deadline.
+        """
         round_trip = 2 * self._schedule.one_way_cycles
         # An acknowledgement can stop the repeats of a datagram only if it is back before they end.
         acks_are_in_time = (self._max_wait_s or 0) >= round_trip * self._schedule.cycle_seconds
@@ -126,17 +140,28 @@ class EndSession:
 
     @property
     def connected(self) -> bool:
-        """Whether this end node knows the other end node's session number."""
+        """Whether this end node knows the other end node's session number.
+
+        That number identifies one run of the other end node's process, and comes in its handshake.
+        """
         return bool(self._peer_session)
 
     @property
     def established(self) -> bool:
-        """Whether the handshake is complete: each end node knows the other's session number."""
+        """Whether the handshake is complete: each end node knows the other's session number.
+
+        A session number identifies one run of an end node's process.
+        """
         return self.connected and not self._owes_hello
 
     @property
     def stalled(self) -> bool:
-        """Whether `link.timeout_s` has passed with no frame from the peer, or no byte moving."""
+        """Whether an unfinished transfer has made no progress for longer than the timeout.
+
+        The timeout is `link.timeout_s` plus a few latencies of the link, in cycles. Progress is a
+        new connection, or a frame from the other end node that delivers or acknowledges bytes. Any
+        frame counts while this end node has nothing unacknowledged, or is asked to pause.
+        """
         waited = self._tick - self._last_progress_tick
         return self._done_tick is None and waited > self._timeout_cycles
 
@@ -147,9 +172,11 @@ class EndSession:
 
     @property
     def finished(self) -> bool:
-        """Whether both streams are complete, and the other end node has had time to learn that.
+        """Whether the transfer is complete, and the other end node has had time to learn that.
 
-        If it never confirms that it is done too, the wait is half of the timeout.
+        `_done_tick` is the cycle count at which this end node was done, and `_both_done_tick` the
+        one at which the other had also reported that. The wait after the latter is the one-way
+        latency and a few cycles. Without that report, it is half of the timeout after the former.
         """
         if self._both_done_tick is not None:
             return (
@@ -160,9 +187,12 @@ class EndSession:
         return False
 
     def stream_room(self, mode: Mode) -> int:
-        """Return how many bytes of the user's stream to accept now, for an uplink in `mode`.
+        """Return how many bytes of the user's stream to accept now.
 
-        It is what fills one payload, within the ARQ window. More would only wait in the queue.
+        The result is the bytes of one uplink in `mode` (a scheme and its rates), less the stream's
+        bytes that already wait. More would only wait in the queue. It is at most `MAX_RECORD`, and
+        the unacknowledged bytes must stay within `WINDOW_BYTES`. It is 0 before the other end node
+        is connected, and after the stream has ended.
         """
         if not self.connected or self._stream_closed:
             return 0
@@ -173,9 +203,14 @@ class EndSession:
     def offer_datagram(self, datagram: bytes, made_s: float = 0.0) -> LogicalChannel | None:
         """Queue a datagram for sending, in the logical channel that suits its length.
 
+        One of at most `link.express_bytes` bytes is a low-latency datagram. If the link has a
+        deadline, it goes to a separate queue that repeats it while there is time, and is listed in
+        `deadline_offered`. All others are sent reliably, or are dropped and counted in `dropped`.
+
         Args:
             datagram: Its bytes.
-            made_s: The time at which it was made, in seconds. Any deadline counts from then.
+            made_s: The time at which it was made, in seconds, on the same clock as `expire`. Any
+                deadline counts from then.
 
         Returns:
             The reliable channel that took it. None if it was queued with a deadline, or if it was
@@ -221,14 +256,18 @@ class EndSession:
     def receive(self, payload: bytes, mode: Mode, cycle: int) -> Records:
         """Advance by one cycle, and process the other end node's payload if there is one.
 
+        This passes on the data and the acknowledgements, sets `frame_loss` (the share of lost
+        frames, or None without a payload), and adapts the requested frame size. It then queues
+        timed-out data for retransmission, and checks whether the transfer is complete.
+
         Args:
             payload: Its scrambled frames as they were decoded, or no bytes.
-            mode: The mode of the uplink in which they were sent.
+            mode: The scheme and rates of the uplink that sent them, which set where the frames lie.
             cycle: The number of that uplink's cycle, modulo 2^16.
 
         Returns:
-            The datagrams and pieces of the stream that can now be delivered, each with its logical
-            channel.
+            The datagrams and pieces of the stream that can now be delivered, each as (logical
+            channel, bytes).
         """
         self._tick += 1
         self._demand.tick()
@@ -248,18 +287,20 @@ class EndSession:
     def _parse_frames(self, payload: bytes, mode: Mode, cycle: int) -> list[list[Chunk] | None]:
         """Cut a descrambled payload into frames, and check the CRC of each.
 
-        The frame size is not sent, so it is detected as the size whose CRCs pass best. The last
-        size and the requested size are tried first, and the others only if no frame has passed.
+        The frame size is not sent, so it is detected as the size whose CRCs pass best. The size
+        that was detected last and the size that this end node asks for are tried first, and the
+        others only if no frame has passed. The index of the best is kept in `_received_size_index`.
 
         Args:
             payload: The other end node's bytes of one uplink.
-            mode: The mode of that uplink.
+            mode: The scheme and rates of that uplink, which set where the frames lie.
             cycle: The number of its cycle, modulo 2^16.
 
         Returns:
-            For each frame, its chunks of data and control, or None if it is lost.
+            For each frame, its chunks (typed pieces of data and control), or None if it is lost.
         """
         peer = peer_of(self._end)
+        # The CRC's initial value ties a frame to its sender, its cycle and this connection.
         salt = frames.crc_salt(peer, cycle, self._peer_session, self._session)
         likely = self._received_size_index, self._sizer.requested
         tried: list[list[slice]] = []
@@ -283,12 +324,20 @@ class EndSession:
     def _accept_frames(self, parsed: list[list[Chunk] | None], cycle: int) -> Records:
         """Act on the frames of one payload, and note any progress for the timeout.
 
+        A handshake frame makes the connection. Any other frame is ignored until then, and
+        afterwards passes its data and acknowledgements to the logical channels. The frames that
+        arrived are recorded as a bitmap, for a later block acknowledgement. Progress means that
+        bytes were delivered or acknowledged, that none are outstanding, or that the other end node
+        asks for a pause.
+
         Args:
-            parsed: For each frame, its chunks of data and control, or None if it is lost.
+            parsed: For each frame, its chunks (typed pieces of data and control), or None if it is
+                lost.
             cycle: The number of the cycle that sent them, modulo 2^16.
 
         Returns:
-            The datagrams and pieces of the stream that they complete, with their logical channels.
+            The datagrams and pieces of the stream that are now complete, each as (logical channel,
+            bytes).
         """
         records: Records = []
         arrived_bitmap = 0
@@ -312,8 +361,11 @@ class EndSession:
     def _accept_hello(self, hello: Hello) -> None:
         """Learn the other end node's session number from its handshake.
 
-        If that number has changed, the other end node has restarted, and all logical channels are
-        emptied. This end node keeps sending its own handshake until the other knows its number.
+        A session number identifies one run of an end node's process. `hello.session` is the
+        sender's, and a handshake in which it is 0 is ignored. `hello.peer_session` is ours, as the
+        sender knows it. If the sender's number has changed, the other end node has restarted, and
+        all logical channels are emptied. This end node keeps sending its own handshake until the
+        other knows its number.
         """
         if not hello.session:
             return
@@ -329,15 +381,19 @@ class EndSession:
         self._owes_hello = hello.peer_session != self._session or not self._session
 
     def _check_done(self) -> None:
-        """Record the cycle in which both streams have ended and nothing is left to send.
+        """Record when the transfer is complete, as this end node's count of cycles.
 
-        Also record the cycle in which the other end node has reported the same.
+        `_done_tick` is set once both end nodes' streams have ended, and all that this end node sent
+        is acknowledged or has expired. A report that the other end node is done also acknowledges
+        the stream. `_both_done_tick` is set once that report has come as well. Each is set only
+        once.
         """
         channels = self._channels
         if not (self._stream_closed and channels.peer_stream_closed):
             return
         peer_done = channels.peer_status.done
         stream_sent = peer_done or not channels.senders[LogicalChannel.STREAM].unacknowledged
+        # The logical channels before the stream carry the reliable datagrams.
         datagrams_left = any(
             sender.unacknowledged for sender in channels.senders[: LogicalChannel.STREAM]
         )
@@ -349,11 +405,17 @@ class EndSession:
     def transmit(self, mode: Mode, cycle: int, time: int) -> bytes:
         """Return this end node's payload for one uplink: scrambled frames, each with its CRC.
 
+        The frames hold the status, acknowledgements and queued data, which is then tracked as sent.
+        Until the other end node's session number (which identifies one run of its process) is
+        known, every frame is a handshake. After that the first frame may be one, until the other
+        end node knows ours.
+
         Args:
-            mode: The mode of the uplink, which sets the length of the payload.
+            mode: The scheme and rates of the uplink. The result has `mode.payload_bytes` bytes.
             cycle: The number of the uplink's cycle, modulo 2^16.
             time: The radio's time, in samples. In the first call it seeds the session number.
         """
+        # Session number 0 means unknown, so a hash of 0 is replaced by 1.
         self._session = self._session or frames.crc_salt(self._end, cycle, time) or 1
         payload = bytearray(mode.payload_bytes(self._end))
         salt = frames.crc_salt(self._end, cycle, self._session, self._peer_session)
@@ -390,12 +452,15 @@ def _max_wait_s(schedule: Schedule) -> float | None:
 def _parse_frame_or_hello(frame: bytes, salt: int, sender: End, cycle: int) -> list[Chunk] | None:
     """Return a frame's chunks if it passes its CRC as a frame of this session or as a handshake.
 
+    A chunk is a typed piece of a frame. A session is the connection between two runs of the end
+    nodes' processes, and each run has a session number.
+
     Args:
         frame: The descrambled frame, with its CRC.
         salt: The CRC's initial value for this session, which covers both session numbers.
         sender: The end node that sent the frame.
-        cycle: The number of the cycle that sent it. The CRC of a handshake covers only this and
-            the sender, since the session numbers are not known yet.
+        cycle: The number of the cycle that sent it. The CRC of a handshake covers only this and the
+            sender, since the session numbers are not known yet.
 
     Returns:
         The chunks of data and control, or None if the frame is lost.
