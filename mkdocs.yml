@@ -2,7 +2,7 @@ site_name: gr-pnc
 site_dir: build/site
 strict: true
 use_directory_urls: false # so that the pages also open from disk
-hooks: [scripts/mkdocs_hooks.py] # the README is the home page, and its table the navigation
+hooks: [scripts/mkdocs_hooks.py] # makes the README the home page, and its table the navigation
 theme:
   name: material
   font: false
