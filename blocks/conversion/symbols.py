@@ -28,12 +28,14 @@ _DEFAULT_NOISE_VAR = 0.03
 
 def mode_from(schedule: Schedule, pdu: Pdu) -> int:
     """Return the number of a PDU's mode. By default it is the config's first mode."""
-    return int(pdu.get("mode", schedule.first_mode))
+    mode: int = pdu.get("mode", schedule.first_mode)
+    return mode
 
 
 def senders_from(pdu: Pdu) -> int:
     """Return which end nodes sent: 1 for the robot, plus 2 for the controller. By default both."""
-    return int(pdu.get("senders", _BOTH_SENDERS))
+    senders: int = pdu.get("senders", _BOTH_SENDERS)
+    return senders
 
 
 def payload_from(schedule: Schedule, pdu: Pdu) -> Payload:
@@ -91,10 +93,12 @@ def downlink_symbols_from(
         codec = schedule.mode(mode).codec
         claimed = pdu.get("blocks") or own_blocks
         forwarded = np.ones(codec.count_blocks(pdu.size, codec.downlink_elements, claimed), bool)
+    # With no block to decode, the channel is not used, and so it need not be valid.
+    has_blocks = np.count_nonzero(forwarded) > 0
     return DownlinkSymbols(
         pdu.samples,
-        _gain_from(pdu, "gain"),
-        _noise_var_from(pdu),
+        _gain_from(pdu, "gain") if has_blocks else 1.0,
+        _noise_var_from(pdu) if has_blocks else _DEFAULT_NOISE_VAR,
         mode,
         senders_from(pdu),
         forwarded,

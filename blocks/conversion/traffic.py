@@ -65,7 +65,7 @@ def reply_from(pdu: Pdu) -> TrafficReply:
     return TrafficReply(
         StreamPiece(pdu.payload, pdu["last"]),
         hold=pdu["hold"],
-        busy=pdu["busy"],
+        busy=pdu.get("busy", False),
         expired=pdu["expired"],
         never_times_out=pdu.get("patient", False),
     )

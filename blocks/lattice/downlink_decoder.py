@@ -3,13 +3,18 @@
 from collections import deque
 from collections.abc import Sequence
 
-from gr_pnc.blocks.conversion.symbols import downlink_symbols_from, senders_from, symbols_from
+from gr_pnc.blocks.conversion.symbols import (
+    downlink_symbols_from,
+    mode_from,
+    senders_from,
+    symbols_from,
+)
 from gr_pnc.blocks.runtime.base import ConfigLike, PduBlock, end_named
 from gr_pnc.blocks.runtime.pdu import Pdu
 from gr_pnc.errors import BadInput
 from gr_pnc.node import coding
 from gr_pnc.node.records.symbols import Symbols
-from gr_pnc.roles import ENDS, peer_of
+from gr_pnc.roles import ENDS
 from gr_pnc.schemes.packing import senders_in
 
 _MAX_UNPAIRED = 4096
@@ -59,24 +64,28 @@ class DownlinkDecoder(PduBlock):
         if not self._stage.remembers(cycle):
             for own in self.queued("own"):
                 self._take_own(own)
-        senders = senders_in(senders_from(pdu))
-        if cycle is None and senders == ENDS:
+        senders = senders_from(pdu)
+        if cycle is None and senders_in(senders) == ENDS:
             self._unpaired_downlinks.append(pdu)
-            self._decode_pairs_in_order()
-        elif pdu.size or peer_of(self._end) in senders:
-            data = self._stage.decode(downlink_symbols_from(self.schedule, pdu))
-            self.publish("out", data, pdu.meta)
+            return self._decode_pairs_in_order()
+        is_decodable, own_symbols = self._stage.recall(
+            cycle, senders, mode_from(self.schedule, pdu)
+        )
+        if is_decodable:
+            self._decode(pdu, own_symbols)
         else:
             self.publish("out", b"", pdu.meta)
+
+    def _decode(self, pdu: Pdu, own: Symbols | None) -> None:
+        """Publish the other end node's bytes from the relay's symbols, less this node's `own`."""
+        received = downlink_symbols_from(self.schedule, pdu, own.blocks if own else None)
+        data = coding.decode_downlink(self.schedule, self._end, received, own)
+        self.publish("out", data, pdu.meta)
 
     def _decode_pairs_in_order(self) -> None:
         """Decode each downlink without a `cycle` against the oldest own symbols without one."""
         while self._unpaired_own and self._unpaired_downlinks:
-            own = self._unpaired_own.popleft()
-            pdu = self._unpaired_downlinks.popleft()
-            received = downlink_symbols_from(self.schedule, pdu, own.blocks)
-            data = coding.decode_downlink(self.schedule, self._end, received, own)
-            self.publish("out", data, pdu.meta)
+            self._decode(self._unpaired_downlinks.popleft(), self._unpaired_own.popleft())
         if len(self._unpaired_own) + len(self._unpaired_downlinks) > _MAX_UNPAIRED:
             raise BadInput(
                 f"more than {_MAX_UNPAIRED} PDUs wait for a partner; "

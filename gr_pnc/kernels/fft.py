@@ -111,7 +111,7 @@ def from_tile(symbols: Samples, first: int, tile: Array, count: int) -> None:
 def fft(tile: Array, size: int) -> None:
     """Compute 16 unscaled FFTs in place, by radix-2 decimation in frequency.
 
-    In each SIMD lane, X[k] = Σ x[n] · exp(−j2πkn / size). The plain twin is `numpy.fft.fft`.
+    In each SIMD lane, X[k] = Σ x[n] · exp(−j2πkn / size). The NumPy version is `numpy.fft.fft`.
 
     Args:
         tile: A flat float32 array with `size` rows of 16 real and 16 imaginary parts. Row n holds

@@ -196,12 +196,27 @@ class DownlinkDecoderStage:
             The bytes. They are empty if the other end node did not send, or if the stored symbols
             are needed but are missing or in another mode.
         """
-        senders = senders_in(received.senders)
-        own = self._own.pop(received.cycle, None)
-        if peer_of(self._end) not in senders:
-            return b""
-        if self._end not in senders:
-            return decode_downlink(self._schedule, self._end, received, None)
-        if own is None or own.mode != received.mode:
-            return b""  # An earlier process in this role sent that uplink.
-        return decode_downlink(self._schedule, self._end, received, own)
+        is_decodable, own = self.recall(received.cycle, received.senders, received.mode)
+        return decode_downlink(self._schedule, self._end, received, own) if is_decodable else b""
+
+    def recall(self, cycle: int | None, senders: int, mode: int) -> tuple[bool, Symbols | None]:
+        """Take from the store the symbols that this end node must subtract from a broadcast.
+
+        Args:
+            cycle: The cycle number of the uplink that the broadcast forwards.
+            senders: The end nodes whose data it carries: 1 for the robot, 2 for the controller,
+                or 3 for both.
+            mode: The number of its mode (relaying scheme and rates).
+
+        Returns:
+            Whether the other end node's bytes can be decoded from the broadcast. Then the lattice
+            symbols that this end node sent in that uplink, or None if it sent none.
+        """
+        own = self._own.pop(cycle, None)
+        ends = senders_in(senders)
+        if peer_of(self._end) not in ends:
+            return False, None
+        if self._end not in ends:
+            return True, None
+        # If the symbols are missing, an earlier process in this role sent that uplink.
+        return own is not None and own.mode == mode, own

@@ -41,9 +41,9 @@ def _as_kernel_input(samples: Samples) -> Samples:
 class SampleBuffer:
     """A store of recently received samples, from which windows are read by their time.
 
-    Times are sample numbers, and gaps in the stream read as zeros. Most samples are used or skipped
-    in the call that delivers them. So `push` only borrows the caller's array, and `keep` then
-    copies the part that is still needed.
+    Times are sample numbers, and zeros fill the gaps in the stream. Most samples are used or
+    skipped in the call that delivers them. So `push` only borrows the caller's array, and `keep`
+    then copies the part that is still needed.
     """
 
     def __init__(self, history: int) -> None:

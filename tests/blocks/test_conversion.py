@@ -72,10 +72,12 @@ def test_a_downlink_reception_survives_a_pmt_exactly(records):
     schedule = schedule_for(load("ideal", OVERRIDES))
     planned = [each for each in records["downlinks"] if each.plan and each.payload]
     assert {each.plan.waveform.is_probe for each in planned} == {False, True}
+    assert any(each.payload.senders for each in planned)
     for each in planned:
         fields = receptions.downlink_reception_fields(each)
         message = through_pmt(each.payload.values, fields)
-        assert_same(symbols.downlink_symbols_from(schedule, message), each.payload)
+        if each.payload.senders:
+            assert_same(symbols.downlink_symbols_from(schedule, message), each.payload)
         assert_same(receptions.downlink_measurement_from(message)[:3], each.measurement[:3])
         decoded = receptions.decoded_downlink_from(schedule, through_pmt(b"", fields))
         assert_same(decoded.grant, each.plan.grant)

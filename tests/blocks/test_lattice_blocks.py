@@ -16,6 +16,8 @@ from gr_pnc import blocks as pnc
 from gr_pnc.blocks.runtime import pdu, supervision
 from gr_pnc.config import load
 from gr_pnc.lattice import pnc_codec
+from gr_pnc.link.format.modes import ModeSpec
+from gr_pnc.link.format.schedule import schedule_for
 
 NEEDS_CORRECTION = ["coding.rates=[0.003, 0.40, 0.55, 0.90]", "link.scheme=alem"]
 
@@ -137,3 +139,27 @@ def test_a_failure_ends_a_users_own_script_with_code_1():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
     assert done.returncode == 1
     assert b"Correction Sender: " in done.stderr and b"complex samples" in done.stderr
+
+
+def test_the_downlink_decoder_takes_the_number_of_blocks_from_the_own_symbols():
+    """In this mode the downlink is so short that its size alone does not give the number."""
+    overrides = ["link.adaptive=true", "link.scheme=alem"]
+    number = ModeSpec("alem", 0, 0, 0, 8, 8, 2).number
+    mode = schedule_for(load(None, overrides)).mode(number)
+    own = mode.codec.modulate("robot", np.zeros((mode.blocks, mode.codec.bits["robot"]), np.uint8))
+    downlink = mode.codec.broadcast(np.zeros((mode.blocks, mode.codec.forward_bits), np.uint8))
+    _, data = run_block(
+        pnc.DownlinkDecoder(overrides=overrides),
+        own=standard_pdu(own, mode=number, cycle=5, blocks=mode.blocks),
+        in_=standard_pdu(downlink, mode=number, cycle=5),
+    )
+    assert data.tobytes() == bytes(mode.payload_bytes("controller"))
+
+
+@pytest.mark.parametrize(
+    "meta", [{"senders": 1}, {"cycle": 5}, {"senders": 2, "kept": np.zeros(3, np.uint8)}], ids=str
+)
+def test_the_downlink_decoder_does_not_check_a_channel_that_it_does_not_use(meta):
+    message = standard_pdu(np.zeros(7, np.complex64), noise_var=-1.0, **meta)
+    _, data = run_block(pnc.DownlinkDecoder(), in_=message)
+    assert not data.any()

@@ -23,8 +23,8 @@ def track_common_phase(measured: Array, half_width: int) -> tuple[Array, Array]:
     """Smooth one complex gain per OFDM symbol with a triangular window, and unwrap its phase.
 
     The residual carrier frequency offset (CFO) is removed first and put back afterwards. Otherwise
-    it would bias the phase at both edges of the burst, where the window is one-sided. The plain
-    twin is `phy.reference.format1.track_common_phase`.
+    it would bias the phase at both edges of the burst, where the window is one-sided. The NumPy
+    version is `phy.reference.format1.track_common_phase`.
 
     Args:
         measured: The measured gains, complex128, of shape (symbols,).
@@ -77,7 +77,7 @@ def pilot_gains(grid: Samples, sent: Samples, response: Array, pilots: Array) ->
     """Estimate each OFDM symbol's common complex gain from its pilots, by least squares.
 
     With the expected pilots e = sent · response, the gain is Σ received · conj(e) / Σ |e|². The
-    plain twin is `phy.reference.format1.pilot_gains`.
+    NumPy version is `phy.reference.format1.pilot_gains`.
 
     Args:
         grid: The received resource elements, complex64, of shape (symbols, subcarriers).

@@ -242,8 +242,8 @@ def _estimate_channel_and_cfo(
 ) -> tuple[Array, float, float]:
     """Estimate the residual carrier frequency offset (CFO), and then the channel by least squares.
 
-    The CFO follows from the phase advance between the two halves of the given symbols. The plain
-    twin is `phy.reference.format1.estimate_channel_and_cfo`.
+    The CFO follows from the phase advance between the two halves of the given symbols. The NumPy
+    version is `phy.reference.format1.estimate_channel_and_cfo`.
 
     Args:
         grid: The received resource elements, complex64, of shape (symbols, subcarriers).
