@@ -153,8 +153,8 @@ class PolarCode:
             raise BadInput(f"a list cannot hold {list_size} paths; use 1 or more")
         llr = np.ascontiguousarray(llr, np.float32)
         if list_size == 1:
-            compile_lock = len(llr) <= MAX_BLOCKS_ONE_AT_A_TIME and self.length >= MIN_POLAR_LENGTH
-            decoder = decode_blocks if compile_lock else decode_rows
+            one_at_a_time = len(llr) <= MAX_BLOCKS_ONE_AT_A_TIME and self.length >= MIN_POLAR_LENGTH
+            decoder = decode_blocks if one_at_a_time else decode_rows
             return decoder(self.steps, llr, self.information_rows)
         bits = np.empty((len(llr), self.dimension), np.uint8)
         blocks_per_batch = max(1, _PATHS_PER_BATCH // list_size)

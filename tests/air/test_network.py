@@ -34,7 +34,7 @@ SILENCE = np.zeros(0, np.complex64)
 def isolated(tmp_path, monkeypatch):
     """Keep the socket's file in a temporary folder, and the test independent of other processes."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(memory, "settle", lambda: None)
+    monkeypatch.setattr(memory, "freeze_and_trim_heap", lambda: None)
     monkeypatch.setattr(client_module, "another_compiles", lambda since: False)
 
 
