@@ -113,13 +113,16 @@ class PncCodec:
     def __init__(self, coding: Coding) -> None:
         """Build the PNC uplink's lattice, constellations, demappers, encoder and decoder.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        `coding` gives the block length, each level's code rate and the decoder's settings. The
-        controller uses all levels, and the robot only the lowest.
+        In physical-layer network coding (PNC), both end nodes send at once, and the relay decodes
+        the sum of their code blocks. Level l is binary digit l of the lattice points in base 1 + j,
+        and has its own binary code. `coding` gives the block length, each level's code rate and the
+        decoder's settings. The controller uses all levels, and the robot only the lower ones. An
+        end node's order is its number of levels.
 
-        If one of the other levels has redundancy, the robot's code block must be made a codeword
-        there too. `coding.correction` chooses how: the robot picks suitable digits (shaping), or it
-        sends the relay side information (polar or syndrome).
+        If a level above the robot's has a code rate below 1, the robot's code block must be made a
+        codeword at that level too. `coding.correction` chooses how. With "shaping", the robot sends
+        suitable digits at that level. Otherwise it sends the relay side information: the digits to
+        flip, compressed by a polar source code ("polar"), or its block's syndrome ("syndrome").
         """
         _keep_freed_memory()
         lattice = Lattice(coding)
@@ -170,8 +173,9 @@ class PncCodec:
         """Return the total bits to reserve for the robot's correction of `blocks` code blocks.
 
         The correction is side information that the relay needs to decode the sum of the two end
-        nodes' code blocks. The result is 0 if none is needed. A compressed (`polar`) correction
-        varies in length, and in rare cases exceeds this number.
+        nodes' code blocks. The result is 0 if none is needed. If `coding.correction` is "polar", a
+        source code compresses the correction. Its length then depends on the data, and in rare
+        cases exceeds this number.
         """
         return self._correction.capacity(blocks)
 
@@ -180,11 +184,11 @@ class PncCodec:
 
         Args:
             end: The end node that sends, "robot" or "controller".
-            bits: The information bits, of shape (code blocks, self.bits[end]).
+            bits: The information bits, 0 or 1, of shape (code blocks, self.bits[end]).
 
         Returns:
-            The lattice symbols, complex64, of shape (code blocks, block_length). They have zero
-            mean and the mean power `self.power[end]`.
+            The lattice symbols, complex64, of shape (code blocks, block_length). They are QAM-like
+            points with zero mean and the mean power `self.power[end]` (not normalised).
         """
         bits = _as_blocks(bits, self.bits[end], np.uint8, f"the {end}'s bits")
         return self._backend.modulate(end, bits)
@@ -194,10 +198,11 @@ class PncCodec:
 
         Args:
             end: The end node that sent the symbols.
-            symbols: Its lattice symbols, complex64, of shape (code blocks, block_length).
+            symbols: Its constellation points exactly as sent (zero mean, mean power
+                `self.power[end]`), complex64, of shape (code blocks, block_length).
 
         Returns:
-            The bits, of shape (code blocks, self.bits[end]).
+            The bits, uint8, 0 or 1, of shape (code blocks, self.bits[end]).
         """
         symbols = _as_blocks(symbols, self.block_length, np.complex64, "symbols")
         return self._backend.demodulate(end, symbols, self.bits[end])
@@ -210,12 +215,13 @@ class PncCodec:
         the other levels. This side information (correction) tells the relay what to subtract there.
 
         Args:
-            robot_symbols: The lattice symbols that the robot sends, complex64, of shape
-                (blocks, block_length).
+            robot_symbols: The lattice symbols that the robot sends, complex64, of shape (blocks,
+                block_length).
 
         Returns:
-            One flat array of bits for all the code blocks, about `mean_correction_bits` for each.
-            It is empty if the coding needs none.
+            The bits for all the code blocks, uint8, 0 or 1, 1-D. They hold each block's syndrome at
+            those levels or, if `coding.correction` is "polar", a compressed list of the digits to
+            flip to make it a codeword. The array is empty if the coding needs none.
         """
         symbols = _as_blocks(robot_symbols, self.block_length, np.complex64, "symbols")
         # The base class Correction stands for "no side information".
@@ -236,9 +242,12 @@ class PncCodec:
     ) -> Decoded:
         """Decode the sum j^rotation·x_robot + x_controller of code blocks that were sent at once.
 
+        Each x is an end node's block of lattice points. The sum, after any correction, is a
+        codeword with as many information bits (`sum_bits`) as the controller's.
+
         Args:
-            received: robot_gain·x_robot + controller_gain·x_controller + noise, of shape
-                (blocks, block_length).
+            received: robot_gain·x_robot + controller_gain·x_controller + noise, of shape (blocks,
+                block_length).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
             robot_gain: The robot's channel gain: one complex number, or one for each symbol.
@@ -255,8 +264,9 @@ class PncCodec:
 
         Returns:
             `bits`, the information bits of the sum, of shape (blocks, sum_bits), and `ok`, bool, of
-            shape (blocks,), which says whether each code block passes its parity checks. Without
-            checks, all are True.
+            shape (blocks,), which says whether each code block passes its error detection: the
+            parity bits that the encoder adds to the information bits, like a CRC. If there are
+            none, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         rotation = int(rotation) % 4
@@ -292,8 +302,9 @@ class PncCodec:
 
         Returns:
             `bits`, the information bits, of shape (blocks, self.bits[end]), and `ok`, bool, of
-            shape (blocks,), which says whether each code block passes its parity checks. Without
-            checks, all are True.
+            shape (blocks,), which says whether each code block passes its error detection: the
+            parity bits that the encoder adds to the information bits, like a CRC. If there are
+            none, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         demapper = self._demappers.for_one_transmitter(end, approximate=fast)
@@ -308,13 +319,16 @@ class PncCodec:
     def recover(self, end: End, sum_bits: Bits, own_symbols: Samples, *, rotation: int = 0) -> Bits:
         """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
+        The relay decoded the sum j^rotation·x_robot + x_controller, where each x is an end node's
+        code block. All bits are 0 or 1.
+
         Args:
             end: The end node that recovers the bits.
-            sum_bits: The information bits of the sum that the relay decoded, of shape
-                (blocks, self.sum_bits).
-            own_symbols: The lattice symbols that `end` sent into that sum, of shape
-                (blocks, block_length).
-            rotation: The relay decoded j^rotation·x_robot + x_controller.
+            sum_bits: The information bits of the sum that the relay decoded, of shape (blocks,
+                self.sum_bits).
+            own_symbols: The lattice symbols that `end` sent into that sum, of shape (blocks,
+                block_length).
+            rotation: The rotation of the robot's block in that sum, in steps of 90°.
 
         Returns:
             The other end node's information bits, of shape (blocks, its bits in a block).
@@ -333,7 +347,8 @@ class PncCodec:
 def pnc_codec(coding: Coding) -> PncCodec:
     """Return the cached PNC uplink codec: the end nodes' encoders and the relay's decoder.
 
-    `coding` gives the lattice code and the decoder's settings. Callers can share the codec, because
-    no call of its methods affects the result of another.
+    In physical-layer network coding (PNC), both end nodes send at once, and the relay decodes the
+    sum of their code blocks. `coding` gives the lattice code and the decoder's settings. Callers
+    can share the codec, because no call of its methods affects the result of another.
     """
     return PncCodec(coding)

@@ -37,6 +37,8 @@ _FLOAT_LIMIT_BITS = (127 + 23) << 23
 def digits_of(values: Array) -> Array:
     """Return the lowest eight digits, in base φ = 1 + j, of complex numbers with whole parts.
 
+    The real and the imaginary part are each taken modulo 16.
+
     Args:
         values: Complex numbers of any shape. Each part is rounded to the nearest integer.
 
@@ -54,7 +56,8 @@ def digits_of(values: Array) -> Array:
 def to_parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
     """Return the real and imaginary parts of Σ d_l·(1 + j)^l, where d_l is bit l of `digits`.
 
-    The result equals `VALUES[digits]`, but unlike a table look-up this code vectorises.
+    The parts are signed, and are not reduced modulo 16. Unlike a table look-up, this code
+    vectorises.
     """
     real = np.int8(0)
     imaginary = np.int8(0)
@@ -70,7 +73,8 @@ def from_parts(real: np.int8, imaginary: np.int8) -> np.uint8:
     """Return the byte whose bit l is d_l in real + j·imaginary = Σ d_l·φ^l modulo 16, φ = 1 + j.
 
     This is the inverse of `to_parts`. It works up from the lowest digit: d_l is 1 if the remainder
-    is not a multiple of φ^(l+1), and φ^l is then subtracted from the remainder.
+    is not a multiple of φ^(l+1), and φ^l is then subtracted from the remainder. The real and the
+    imaginary part are each taken modulo 16.
     """
     digits = np.uint8(0)
     for level in range(8):
@@ -101,7 +105,8 @@ def add_one_at_level(digits: np.uint8, integer: np.uint8, level: int) -> np.uint
     """Return x + φ^level·integer modulo 16, for one Gaussian integer x and φ = 1 + j.
 
     Both x (`digits`) and the result are bytes whose bit l is the digit of φ^l. `integer` is an
-    ordinary real integer.
+    ordinary real integer, and `level` is from 0 to 7. The real and the imaginary part are each
+    taken modulo 16.
     """
     real, imaginary = to_parts(digits)
     real = np.int8(real + _POWERS_REAL[level] * integer)
@@ -113,7 +118,7 @@ def _add_rotated(left: Array, right: Array, rotation: int) -> Array:
     """Return left + j^rotation·right modulo 16, element by element.
 
     All three are contiguous uint8 arrays of one shape. Each byte is a Gaussian integer, with the
-    digit of (1 + j)^l in bit l.
+    digit of (1 + j)^l in bit l. The real and the imaginary part are each taken modulo 16.
     """
     result = np.empty_like(left)
     flat_left = left.reshape(-1)
@@ -129,6 +134,8 @@ def _add_rotated(left: Array, right: Array, rotation: int) -> Array:
 def add(left: Array, right: Array, rotation: int = 0) -> Array:
     """Return left + j^rotation·right modulo 16, element by element.
 
+    The real and the imaginary part are each taken modulo 16.
+
     Args:
         left: Gaussian integers, as a uint8 matrix with the digit of (1 + j)^l in bit l.
         right: Gaussian integers in the same form and shape. So is the result.
@@ -140,8 +147,8 @@ def add(left: Array, right: Array, rotation: int = 0) -> Array:
 def subtract(left: Array, right: Array, rotation: int = 0) -> Array:
     """Return left − j^rotation·right modulo 16, element by element.
 
-    All three are uint8 matrices of one shape. Each byte is a Gaussian integer, with the digit of
-    (1 + j)^l in bit l.
+    All three are uint8 matrices of one shape. Each byte is a Gaussian integer, with the digit of (1
+    + j)^l in bit l. The real and the imaginary part are each taken modulo 16.
     """
     return _add_rotated(left, right, (rotation + 2) % 4)  # j² = −1
 
@@ -150,9 +157,11 @@ def subtract(left: Array, right: Array, rotation: int = 0) -> Array:
 def add_at_level(digits: Array, integers: Array, level: int) -> Array:
     """Return x + φ^level·integers modulo 16, element by element, where φ = 1 + j.
 
+    The real and the imaginary part are each taken modulo 16.
+
     Args:
-        digits: The Gaussian integers x, as a uint8 array with the digit of φ^l in bit l. The
-            result has the same form and shape.
+        digits: The Gaussian integers x, as a uint8 array with the digit of φ^l in bit l. The result
+            has the same form and shape.
         integers: Ordinary real integers, uint8, of the same shape.
         level: The power of φ, from 0 to 7.
     """
@@ -170,7 +179,8 @@ def rotate(digits: Array, rotation: int) -> Array:
 
     `digits` holds x, and the result has the same form and shape. Each uint8 holds one Gaussian
     integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l. If the rotation is
-    a multiple of 4, the result is `digits` itself and not a copy.
+    a multiple of 4, the result is `digits` itself and not a copy. The real and the imaginary part
+    are each taken modulo 16.
     """
     return add(np.zeros(digits.shape, np.uint8), digits, rotation) if rotation % 4 else digits
 
@@ -198,6 +208,8 @@ def _split_into_parts(digits: Array) -> Array:
 def _merge_parts(parts: Array) -> Array:
     """Merge alternate columns of real and imaginary parts into columns of Gaussian integers.
 
+    The real and the imaginary part are each taken modulo 16.
+
     Args:
         parts: uint8, of shape (rows, 2·columns). Even columns are the real parts.
 
@@ -213,6 +225,8 @@ def _merge_parts(parts: Array) -> Array:
 
 def apply_linear_map(linear_map: Callable[[Array], Array], digits: Array) -> Array:
     """Multiply columns of Gaussian integers by a real integer matrix, modulo 16.
+
+    The real and the imaginary part are each taken modulo 16.
 
     Args:
         linear_map: Multiplies each uint8 column of its argument by the matrix, modulo 16. It is
@@ -267,8 +281,8 @@ def nearest_digits(symbols: Array, factor: complex, shift: complex) -> Array:
         shift: The offset that then brings them onto whole real and imaginary parts.
 
     Returns:
-        The Gaussian integers modulo 16, uint8, with the digit of (1 + j)^l in bit l. The shape is
-        transposed: (block length, code blocks).
+        The Gaussian integers, with the real and the imaginary part each modulo 16: uint8, with the
+        digit of (1 + j)^l in bit l. The shape is transposed: (block length, code blocks).
     """
     blocks, length = symbols.shape
     float_bits = symbols.reshape(-1).view(np.uint32)

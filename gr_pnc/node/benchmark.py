@@ -33,8 +33,9 @@ def white_noise(rng: np.random.Generator, count: int, deviation: float) -> Sampl
 def aligned_uplinks(schedule: Schedule, cycles: int) -> Samples:
     """Return what the relay would receive from two perfectly aligned end nodes with random data.
 
-    The result covers `cycles` cycles (one downlink and one uplink each) from time zero, and holds
-    the uplinks and a little noise. It is complex64, of shape (cycles × cycle length in samples,).
+    Both uplinks arrive with the same timing, phase and spacing of constellation points. The result
+    covers `cycles` cycles (one downlink and one uplink each) from time zero, and holds the uplinks
+    and a little noise. It is complex64, of shape (cycles × cycle length in samples,).
     """
     return np.concatenate([*aligned_cycles(schedule, cycles)])
 
@@ -61,7 +62,8 @@ def _random_burst(schedule: Schedule, end: End, cycle: int, rng: np.random.Gener
     Its amplitude gives both end nodes' constellations the same spacing between lattice points.
 
     Args:
-        schedule: The link's timing. The burst uses its first mode (relaying scheme and rates).
+        schedule: The link's timing. The burst uses the mode (relaying scheme and rates) that the
+            relay starts in.
         end: The end node that sends.
         cycle: The cycle number, which enters only the header's CRC.
         rng: The source of the data.

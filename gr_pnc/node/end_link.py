@@ -48,9 +48,11 @@ class EndLinkStage:
     """
 
     def __init__(self, schedule: Schedule, end: End, observer: Observer) -> None:
-        """Start the framing and the ARQ of end node `end`, not yet connected to the other one.
+        """Start the link layer (framing and retransmission) of the end node `end`, unconnected.
 
-        `observer` gets the counters and the warnings for the user.
+        `schedule` gives the config and the length of a cycle (one downlink and one uplink).
+        `observer` gets the counters and the warnings for the user. A record is a datagram or a
+        piece of the byte stream, and a logical channel is the queue that carries it.
         """
         self._schedule = schedule
         self._observer = observer
@@ -125,8 +127,9 @@ class EndLinkStage:
     def take_datagram(self, datagram: Datagram) -> None:
         """Queue a datagram for the other end node, unless it is too long or the queue is full.
 
-        Any deadline counts from `datagram.created_s`, in seconds since this stage started. None
-        means now. The time is also recorded for the latency statistics, if those are collected.
+        Any deadline counts from `datagram.created_s`, in seconds since this link layer's first
+        input, or from now if that field is None. That time is also recorded for the latency
+        statistics, if those are collected.
         """
         created_s = self._now_s if datagram.created_s is None else datagram.created_s
         channel = self.session.offer_datagram(datagram.data, created_s)
@@ -167,7 +170,8 @@ class EndLinkStage:
     def transmit(self, downlink: DecodedDownlink) -> EndAnswer | None:
         """Take queued data, and build the payload and the header of this end node's next uplink.
 
-        It also drops the datagrams that would miss their deadline, and reports the counters.
+        It also drops the datagrams that would miss their deadline, and reports the counters. A
+        cycle is one downlink and one uplink.
 
         Args:
             downlink: The latest downlink, with its time in samples and its SNR in dB. Its `grant`
@@ -175,10 +179,9 @@ class EndLinkStage:
                 power, and whether it may carry data.
 
         Returns:
-            The payload's bytes with their mode and their number of blocks (fixed-size groups of
-            bits); the 9 bytes of the header; and the cycle number. The payload is empty if the
-            uplink may not carry data. The result is None if there is no grant, so that the end node
-            stays silent.
+            The payload's bytes with their mode and their number of code blocks; the 9 bytes of the
+            header; and the cycle number. The payload is empty if the uplink may not carry data. The
+            result is None if there is no grant, so that the end node stays silent.
         """
         self.session.expire(self._now_s)
         answer = None
@@ -246,8 +249,8 @@ class EndLinkStage:
 
         The counters are the elapsed seconds, the totals of retransmissions and of dropped
         datagrams, the mean share of lost frames (0 to 1), and the last downlink's SNR in dB. A
-        listener, if there is one, gets a description of this period. The lists of queued data and
-        of datagrams with a deadline are then emptied.
+        listener, if there is one, gets a dictionary of what was sent, queued and delivered in this
+        period. The lists of queued data and of datagrams with a deadline are then emptied.
 
         Args:
             time: The radio's time, in samples.

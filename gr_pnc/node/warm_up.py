@@ -108,7 +108,11 @@ def _end_with_parent() -> None:
 
 
 def warm_up_codecs(schedule: Schedule) -> None:
-    """Load or compile the Numba kernels of the codec of each fixed scheme and set of rates."""
+    """Load or compile the Numba kernels of the channel encoders and decoders.
+
+    It runs the codec of each entry in `schedule.modes`: the combinations of relaying scheme and
+    code rates that the config fixes in advance.
+    """
     for mode in schedule.modes:
         _warm_up_codec(mode.codec, np.random.default_rng(0))
 
@@ -117,8 +121,9 @@ def _warm_up_codec(codec: BurstCodec, rng: np.random.Generator) -> None:
     """Load or compile one codec's Numba kernels, by running it on two code blocks of random data.
 
     It runs the end nodes' encoders, the relay's decoder and encoder, and the end nodes' decoders,
-    and discards the results. The decoders get pure noise. That fails every check, so the list
-    decoder runs too.
+    and discards the results. The decoders get pure noise. Noise nearly always fails a code block's
+    error detection, if it has any, so the fallback list decoder runs too. Only the types and shapes
+    of the literal arguments matter.
     """
     blocks = 2
     own = {
@@ -167,9 +172,9 @@ def _synthetic_downlinks(
 ) -> Iterator[tuple[int, Samples]]:
     """Yield the downlinks with which a relay forwards 8 synthetic uplinks, with a little noise.
 
-    Each item is a time in samples, and the samples from then on, complex64, for the length of one
-    cycle (one downlink and one uplink). The burst begins one guard time into them. They come one at
-    a time to save memory.
+    Each item is the time of its first sample (in samples), and the samples, complex64, for the
+    length of one cycle (one downlink and one uplink). The burst begins `schedule.guard_samples`
+    samples into them. The items come one at a time to save memory.
     """
     relay = RelayChain(schedule, QuietObserver())
     for cycle, uplink in enumerate(aligned_cycles(schedule, _CYCLES)):
@@ -183,8 +188,9 @@ def _synthetic_downlinks(
 def _warm_up_rate_control(schedule: Schedule) -> None:
     """Load or compile the rate control's Numba kernels, by calling each on dummy values.
 
-    They are those of the outer-loop link adaptation, and of the search for the best scheme and
-    rates. The values have no meaning, and the results are discarded.
+    They are those of the outer-loop link adaptation (which learns from frame losses), and of the
+    search for the best relaying scheme and code rates. Only the types and dimensions of the literal
+    arguments matter, and the results are discarded.
     """
     OuterLoop().learn(np.zeros((1, 1)), 0.0)
     schedule.space.build(ModeSpec(schedule.space.schemes[-1]))

@@ -60,17 +60,18 @@ def modulate(
 ) -> tuple[int, Samples]:
     """Turn a grid of resource elements into OFDM samples: precode, inverse FFT, add the prefix.
 
-    The burst may start between two samples. Samples above the magnitude PEAK (0.7) are clipped to
-    it. A plain NumPy version is `phy.reference.ofdm.modulate`.
+    The carrier at time t is exp(j · (phase + cfo · (t − start))). The burst may start between two
+    samples. Samples above the magnitude PEAK (0.7) are clipped to it. A plain NumPy version is
+    `phy.reference.ofdm.modulate`.
 
     Args:
         numerology: The FFT size and the cyclic prefix.
         grid: The resource elements, complex64, of shape (symbols, used subcarriers).
-        timing: How to send: `start` (in samples), `sfo` (the relative sample clock offset), `cfo`
-            (the carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in
-            radians).
-        amplitude: The rms of the samples if all weighted resource elements have unit power.
-            Full scale is 1.
+        timing: How to send: `start` (in samples), `sfo` (one sample of the burst lasts 1 + sfo
+            samples of this node), `cfo` (the carrier offset, in radians per sample) and `phase`
+            (the carrier's at `start`, in radians).
+        amplitude: The rms of the samples if all weighted resource elements have unit power. Full
+            scale is 1.
         weights: A precoding weight for each subcarrier, complex64, of shape (used subcarriers,).
             None stands for all ones.
 
@@ -111,14 +112,15 @@ def demodulate_with_noise(
 
     It removes the carrier offset and the cyclic prefix, takes the FFT, and corrects the fractional
     timing. The noise is measured on the empty subcarriers outside the band. A plain NumPy version
-    is `phy.reference.ofdm.demodulate_with_noise`.
+    is `phy.reference.ofdm.demodulate_with_noise`. The FFT is scaled so that samples of unit power
+    give resource elements of unit power.
 
     Args:
         numerology: The FFT size and the cyclic prefix.
         samples: The received samples, complex64, 1-D. Samples outside the array count as zero.
-        timing: The burst's `start` (in samples from `samples[0]`), `sfo` (the relative sample clock
-            offset), `cfo` (the carrier offset, in radians per sample) and `phase` (the carrier's at
-            `start`, in radians).
+        timing: The burst's `start` (in samples from `samples[0]`), `sfo` (one sample of the burst
+            lasts 1 + sfo samples of this node), `cfo` (the carrier offset, in radians per sample)
+            and `phase` (the carrier's at `start`, in radians).
         symbols: The number of OFDM symbols to demodulate.
 
     Returns:
@@ -144,8 +146,10 @@ def demodulate(numerology: Numerology, samples: Samples, timing: Timing, symbols
 
     It removes the carrier offset and the cyclic prefix from `symbols` OFDM symbols, and takes their
     FFT. `samples` is complex64 and 1-D, and samples outside it count as zero. `timing` holds the
-    burst's `start` (in samples from `samples[0]`), `sfo` (the relative sample clock offset), `cfo`
-    (the carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in radians).
+    burst's `start` (in samples from `samples[0]`), `sfo` (one sample of the burst lasts 1 + sfo
+    samples of this node), `cfo` (the carrier offset, in radians per sample) and `phase` (the
+    carrier's at `start`, in radians). The FFT is scaled so that samples of unit power give resource
+    elements of unit power.
     """
     return demodulate_with_noise(numerology, samples, timing, symbols)[0]
 

@@ -32,7 +32,11 @@ class Precoder(Protocol):
     """
 
     def __init__(self, numerology: Numerology) -> None:
-        """Set up an uplink precoder. `numerology` gives the FFT size and the used subcarriers."""
+        """Set up an object that chooses a complex transmit weight for each uplink subcarrier.
+
+        The weights pre-equalise the channel from an end node to the relay. `numerology` gives the
+        FFT size and the used subcarriers. This base method does nothing.
+        """
 
     def weights(self, channel: Array) -> Array:
         """Return the precoding weight of each subcarrier, for a predicted uplink channel.
@@ -53,7 +57,11 @@ class ChannelInversion:
     """The default precoder: zero forcing, with a limited gain on subcarriers in a deep fade."""
 
     def __init__(self, numerology: Numerology) -> None:
-        """Make the zero-forcing precoder. It has no state, and ignores `numerology`."""
+        """Make the pre-equaliser that weights each uplink subcarrier by 1 / its channel gain.
+
+        It limits the weights in deep fades. It has no state, and ignores `numerology` (the OFDM
+        parameters).
+        """
 
     def weights(self, channel: Array) -> Array:
         """Return the zero-forcing weights 1 / channel, with their magnitude limited in deep fades.

@@ -67,7 +67,8 @@ class PacketDetector:
     def __init__(self, numerology: Numerology, training: Samples, symbols: int) -> None:
         """Set up a Schmidl-Cox packet detector for one preamble: a short and a long training.
 
-        It also sets `span`, the number of samples by which consecutive searches must overlap.
+        The short training is one OFDM symbol that repeats every 16 samples. This method also sets
+        `span`, the number of samples by which consecutive searches must overlap.
 
         Args:
             numerology: The FFT size and the cyclic prefix.

@@ -171,7 +171,7 @@ class Connection:
             return finished
 
     def _wake_receiver(self) -> None:
-        """End the wait of a thread that is in `receive`, if there is one. Hold the lock to call."""
+        """End the wait of any thread that is in `receive`. The caller must hold `_lock`."""
         if self._receiver_waits:
             self._receiver_waits = False
             self._wake_writer.send(b"\0")

@@ -107,9 +107,11 @@ class AirServer:
         Returns:
             The counts `bursts`, `late_bursts` (dropped) and `foreign_messages` (ignored). The
             simulated `air_seconds`, and the `wall_seconds` and `cpu_seconds` since the simulation
-            started. `alignment`: the rms errors between the two uplinks, in phase (units of π),
-            gain (linear ratio) and timing (samples). If `with_trace`, also `trace`: rows of a time
-            in seconds and those three errors.
+            started. `alignment`: a dictionary of rms errors of r, the robot's frequency response at
+            the relay over the controller's, which is 1 when they are aligned. Its keys are
+            `phase_rms_pi` (of arg(r) / π), `gain_rms` (of |r| − 1) and `timing_rms_samples` (of r's
+            delay). Each is None without a measurement. If `with_trace`, also `trace`: a list of
+            [time in seconds, phase error, gain error, timing error], in the same units.
         """
         counters = self._scheduler.report()
         if not with_trace:
@@ -212,8 +214,9 @@ class AirServer:
     def _handle(self, peer: bytes, message: Message) -> bool:
         """Act on a node's message to the channel emulator, from the peer with this ZMQ routing id.
 
-        HELLO asks to join, and BYE leaves. BURST transmits samples, and gets the reply LATE if they
-        are dropped. RADIO sets the node's gains and sampling offset.
+        HELLO asks to join, and BYE leaves. BURST transmits samples, and promises no other burst
+        before the time `horizon`. It gets the reply LATE if the samples are dropped. RADIO sets the
+        node's gains and the timing offset of its receiver's sampling.
 
         Returns:
             False if the message was ignored: its token (a random id) is not that of the joined
@@ -243,8 +246,8 @@ class AirServer:
         """Apply the settings in a node's RADIO message to its emulated radio, and return True.
 
         The body holds the transmit gain and the receive gain in dB, and the receiver's sampling
-        offset in samples. If a gain is beyond ±100 dB or the offset beyond ±1, change nothing and
-        return False.
+        offset: how many samples later than its clock says it samples. If a gain is beyond ±100 dB
+        or the offset beyond ±1, change nothing and return False.
         """
         tx_gain_db, rx_gain_db, offset_samples = wire.RADIO.unpack(message.body)
         gains_are_valid = abs(tx_gain_db) <= _MAX_GAIN_DB and abs(rx_gain_db) <= _MAX_GAIN_DB
@@ -315,10 +318,10 @@ class AirServer:
         )
 
     def _remove(self, role: Role) -> None:
-        """Take a node that has said BYE out of the simulation, and tell the user.
+        """Take a node that has announced its exit out of the channel emulator, and tell the user.
 
-        If the simulation has started, the node is also added to `_departed`, which decides when it
-        ends.
+        If the simulation has started, the node is also added to `_departed`, the set of nodes that
+        have left. The simulation ends once both end nodes are in that set.
         """
         del self._nodes[role]
         self._scheduler.leave(role)
@@ -374,11 +377,15 @@ class AirServer:
         self._tell_all(Kind.WAITING, f"the air is waiting for {names}")
 
     def _tell_all(self, kind: Kind, text: str) -> None:
-        """Send a message with this text to every node that has joined."""
+        """Send `text`, in a message of the type `kind`, to every node in the channel emulator."""
         for role in self._nodes:
             self._tell(role, kind, body=text.encode())
 
     def _tell(self, role: Role, kind: Kind, time: int = 0, body: bytes | memoryview = b"") -> None:
-        """Send one message to a node, without waiting. `time` is in samples on the node's clock."""
+        """Send one message from the channel emulator to the node `role`, without waiting.
+
+        `kind` is the message's type, which sets the meaning of the bytes in `body`. `time` is the
+        message's time stamp, in samples on the node's clock.
+        """
         peer, token = self._nodes[role]
         self._listener.send(peer, Message(kind, role, token, time, body=body).pack())

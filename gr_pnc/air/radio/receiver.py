@@ -60,7 +60,8 @@ class ReceiveChain:
             front_end: The receive direction's frequency response and converter.
             impairments: Gives the filter delay in samples, the gain in dB from the node's own
                 transmitter to this receiver, and the time constant of the DC notch filter in ms.
-            radio: Gives the sample rate and the local oscillator's offset.
+            radio: Gives the sample rate in S/s, and the local oscillator's offset from the centre
+                frequency in Hz.
             noise_source: The thermal noise and interference at the antenna.
             key: The seed of the noise that enters after the amplifier.
         """

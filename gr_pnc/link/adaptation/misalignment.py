@@ -43,11 +43,14 @@ _TINY_SNR = 1e-9
 def penalties_db(table: Sequence[Mcs]) -> Array:
     """Return the extra SNR that each MCS needs when the two uplinks differ in gain or phase.
 
+    `table` lists modulation and coding schemes (MCS). Both end nodes send at once, and the penalty
+    is relative to their arriving with the same phase and the same spacing of constellation points.
+
     Returns:
         Penalties in dB, float64, of shape (len(table), gain ratios, phase offsets). The last two
-        axes are the grids `GAIN_RATIOS_DB` (controller over robot) and `PHASE_OFFSETS_DEG`. An MCS
-        with no stored figures has 200 dB throughout, which tells `effective_snr_db` to use its
-        closed form.
+        axes are `GAIN_RATIOS_DB` (the controller's received spacing over the robot's: 18 values
+        from −18 to 24 dB) and `PHASE_OFFSETS_DEG` (7 values from 0° to 45°). An MCS with no stored
+        figures has 200 dB throughout, which marks the penalties as unknown.
     """
     missing = np.full((len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)), _NO_PENALTY_TABLE_DB)
     stored = map(stored_penalties_db, table)
@@ -79,21 +82,24 @@ def effective_snr_db(
 ) -> float:
     """Return the robot's SNR, in dB, at which an aligned PNC uplink would decode as well as this.
 
-    Aligned means that both end nodes arrive with the same phase and the same lattice step (the
-    distance between neighbouring constellation points). The result is the higher of two estimates.
-    One is a closed form that counts the misalignment as noise. The other is the robot's SNR at the
-    smaller of the two lattice steps, less a measured penalty. Only the closed form is used if the
-    MCS has no penalties, the phase is above 45°, or the penalty is so high that decoding failed.
+    In physical-layer network coding (PNC), both end nodes send at once. Aligned means that both end
+    nodes arrive with the same phase and the same lattice step (the distance between neighbouring
+    constellation points). The result is the higher of two estimates. One is a closed form that
+    counts the misalignment as noise. The other is the robot's SNR at the smaller of the two lattice
+    steps, less a measured penalty. Only the closed form is used if the modulation and coding scheme
+    (MCS) has no penalties, the phase is above 45°, or the penalty is so high that decoding failed.
 
     Args:
         robot_snr: The robot's received power over the noise power, linear.
         controller_snr: The same for the controller.
         phase: The phase between the two at the relay, in radians, from 0 to π.
-        ripple: The share of power by which their frequency responses differ across subcarriers.
+        ripple: 1 − |ρ|², where ρ is the normalised correlation of their two frequency responses. It
+            is 0 if the responses have the same shape.
         powers: The mean power of the robot's and the controller's constellation at lattice spacing
             1, float64, of shape (2,).
         penalty_db: The extra SNR in dB that this MCS needs, float64, of shape (gain ratios, phase
-            offsets). It is 200 throughout if the MCS has no measured penalties.
+            offsets). The axes are `GAIN_RATIOS_DB` (the controller's lattice step over the robot's)
+            and `PHASE_OFFSETS_DEG`. It is 200 throughout if the MCS has no measured penalties.
     """
     # The closed form. All powers are those of one lattice step, over the noise power.
     robot = robot_snr / powers[0]

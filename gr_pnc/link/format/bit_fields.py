@@ -32,7 +32,7 @@ class UniformQuantiser(NamedTuple):
         return max_code if max_code < steps < math.inf else 0
 
     def decode(self, code: int) -> float:
-        """Return the real value that a quantiser code stands for."""
+        """Return the real value that a quantiser code stands for: minimum + code · step."""
         return self.minimum + code * self.step
 
 

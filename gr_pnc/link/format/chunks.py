@@ -83,10 +83,11 @@ class Ack(NamedTuple):
     def pack(self) -> bytes:
         """Serialise this selective acknowledgement as a chunk (a typed piece of a frame).
 
-        The fields are: the chunk's kind and the channel number (1 byte); the offset before which
-        all bytes have arrived (3 bytes); the count of further ranges that have arrived, with its
-        top bit set if some are not listed (1 byte); and each range's start and stop, counted from
-        that offset (3 bytes each).
+        The fields are: the chunk's kind and the logical channel's number (4 bits each); the byte
+        offset in that channel's data, modulo 2^24, before which all bytes have arrived (3 bytes);
+        the count of further ranges that have arrived, with its top bit set if some are not listed
+        (1 byte); and each range's start and exclusive stop, in bytes from that offset (3 bytes
+        each). All are big-endian.
         """
         count = len(self.ranges) | (0 if self.complete else _MORE_RANGES)
         edges = b"".join(edge.to_bytes(3, "big") for pair in self.ranges for edge in pair)
@@ -106,9 +107,10 @@ class BlockAck(NamedTuple):
     def has_arrived(self, cycle: int, frame: int) -> bool | None:
         """Return whether frame number `frame` of cycle number `cycle` arrived, or None if unknown.
 
-        `self.cycles` lists (cycle number modulo 2^16, bitmap), the oldest first, and bit n is set
-        if frame n arrived. A cycle that lies between the listed ones, and is not listed itself,
-        lost all its frames. A cycle outside their span gives None.
+        A cycle is one downlink and one uplink. `self.cycles` lists (cycle number modulo 2^16,
+        bitmap), the oldest first, and bit n is set if frame n arrived. A cycle that lies between
+        the listed ones, and is not listed itself, lost all its frames. A cycle outside their span
+        gives None.
         """
         for number, bitmap in self.cycles:
             if number == cycle:
@@ -121,9 +123,10 @@ class BlockAck(NamedTuple):
     def pack(self) -> bytes:
         """Serialise this block acknowledgement as a chunk (a typed piece of a frame).
 
-        The first byte holds the chunk's kind (4 bits), the number of cycles less 1 (2 bits), and
-        the bytes per bitmap less 1 (2 bits). Then each cycle has its number (2 bytes) and its
-        bitmap, in which bit n is set if frame n arrived.
+        It says which frames arrived in recent cycles (one downlink and one uplink each). The first
+        byte holds the chunk's kind (4 bits), the number of cycles less 1 (2 bits), and the bytes
+        per bitmap less 1 (2 bits). Then each cycle has its number (2 bytes, big-endian) and its
+        big-endian bitmap, in which bit n is set if frame n arrived.
         """
         # The bytes that the longest bitmap needs, rounded up.
         width = max(1, *(-(-bitmap.bit_length() // 8) for _, bitmap in self.cycles))
@@ -149,9 +152,9 @@ class Status(NamedTuple):
     def pack(self) -> bytes:
         """Serialise this end node's status as a chunk (a typed piece of a frame) of one byte.
 
-        From the top, the bits are: the chunk's kind (4), the index of the requested frame size (2),
-        `hold`, which asks the other end node to pause its stream (1), and `done`, which says that
-        the transfer is complete (1).
+        From the top, the bits are: the chunk's kind (4), the frame size that the other end node
+        should send, as an index into (256, 128, 512, 1024) bytes (2), `hold`, which asks the other
+        end node to pause its stream (1), and `done`, which says that the transfer is complete (1).
         """
         return bytes([_STATUS << 4 | self.frame_size << 2 | self.hold << 1 | self.done])
 
@@ -243,7 +246,11 @@ Chunk = Data | Ack | BlockAck | Status | Hello | DeadlineDatagram | DeadlineAck
 
 
 def _pack_tag_and_offset(tag: int, offset: int) -> bytes:
-    """Return four bytes: the byte `tag`, and then a byte offset modulo 2^24, big-endian."""
+    """Return the first four bytes of a chunk (a typed piece of a frame).
+
+    The first is `tag`: the chunk's kind and its logical channel's number, 4 bits each. The other
+    three are `offset`, a byte position in that channel's data, modulo 2^24, big-endian.
+    """
     return (tag << 24 | offset % OFFSET_MODULUS).to_bytes(4, "big")
 
 

@@ -64,7 +64,7 @@ class EndSession:
         The peer is the other end node. A session number identifies one run of an end node's
         process, and is 0 until it is known. A tick is this end node's count of cycles (downlink and
         uplink periods). The schedule gives the config, the length of a cycle and the link's
-        latency.
+        latency. The transport layer cuts data into frames, and retransmits what is lost.
         """
         self._schedule = schedule
         self._settings = schedule.config.link
@@ -126,9 +126,10 @@ class EndSession:
 
     @property
     def express_bytes(self) -> int:
-        """The bytes that each cycle should hold for datagrams with a deadline, with overhead.
+        """The bytes that each uplink burst should hold for datagrams with a deadline.
 
-        It is 0 if the link has no deadline, or has had no such datagrams recently.
+        The number includes one frame's CRC, status and two acknowledgements. It is 0 if the link
+        has no deadline, or has had no such datagrams recently.
         """
         wanted = self._demand.bytes_per_cycle if self._max_wait_s is not None else 0
         return wanted + CONTROL_OVERHEAD_BYTES if wanted else 0
@@ -158,25 +159,30 @@ class EndSession:
     def stalled(self) -> bool:
         """Whether an unfinished transfer has made no progress for longer than the timeout.
 
-        The timeout is `link.timeout_s` plus a few latencies of the link, in cycles. Progress is a
-        new connection, or a frame from the other end node that delivers or acknowledges bytes. Any
-        frame counts while this end node has nothing unacknowledged, or is asked to pause.
+        The timeout is `link.timeout_s` seconds plus 8 one-way latencies, counted in cycles (one
+        downlink and one uplink each). Progress is a new connection, or a frame from the other end
+        node that delivers or acknowledges bytes. Any frame counts while this end node has nothing
+        unacknowledged, or is asked to pause.
         """
         waited = self._tick - self._last_progress_tick
         return self._done_tick is None and waited > self._timeout_cycles
 
     @property
     def silent_cycles(self) -> int:
-        """The cycles since the latest frame from the other end node, or since the start."""
+        """The cycles since the latest frame from the other end node, or since the start.
+
+        A cycle is one downlink and one uplink. Only a frame that passes its CRC counts.
+        """
         return self._tick - (self.last_contact or 0)
 
     @property
     def finished(self) -> bool:
         """Whether the transfer is complete, and the other end node has had time to learn that.
 
-        `_done_tick` is the cycle count at which this end node was done, and `_both_done_tick` the
-        one at which the other had also reported that. The wait after the latter is the one-way
-        latency and a few cycles. Without that report, it is half of the timeout after the former.
+        Times count cycles (one downlink and one uplink each). At `_done_tick`, both streams had
+        ended and this end node had nothing left to send. At `_both_done_tick`, the other end node
+        had also reported that it was done. The wait is the one-way latency plus 3 cycles from
+        `_both_done_tick` or, without that report, half of the link's timeout from `_done_tick`.
         """
         if self._both_done_tick is not None:
             return (
@@ -189,10 +195,10 @@ class EndSession:
     def stream_room(self, mode: Mode) -> int:
         """Return how many bytes of the user's stream to accept now.
 
-        The result is the bytes of one uplink in `mode` (a scheme and its rates), less the stream's
-        bytes that already wait. More would only wait in the queue. It is at most `MAX_RECORD`, and
-        the unacknowledged bytes must stay within `WINDOW_BYTES`. It is 0 before the other end node
-        is connected, and after the stream has ended.
+        The result is the bytes of one uplink in `mode` (a relaying scheme and its code rates), less
+        the stream's bytes that already wait. More would only wait in the queue. It is at most
+        65535, and the unacknowledged bytes must stay within 1 MiB. It is 0 before the other end
+        node is connected, and after the stream has ended.
         """
         if not self.connected or self._stream_closed:
             return 0
@@ -234,14 +240,18 @@ class EndSession:
         return channel
 
     def expire(self, now_s: float) -> None:
-        """Drop the datagrams that would miss their deadline in a burst sent at `now_s` seconds."""
+        """Drop the queued datagrams that would miss their deadline if they were sent now.
+
+        `now_s` is the present time in seconds, on the clock that gave the datagrams' creation
+        times. Infinity drops all datagrams that have a deadline.
+        """
         self._channels.deadline_sender.expire(now_s)
 
     def offer_stream(self, data: bytes) -> None:
         """Append bytes to the reliable stream, or end the stream if `data` is empty.
 
         Raises:
-            ValueError: If the stream has ended, or its queue holds more than two ARQ windows.
+            ValueError: If the stream has ended, or more than 2 MiB of it is not yet acknowledged.
         """
         sender = self._channels.senders[LogicalChannel.STREAM]
         if self._stream_closed or sender.unacknowledged > 2 * WINDOW_BYTES:
@@ -256,13 +266,15 @@ class EndSession:
     def receive(self, payload: bytes, mode: Mode, cycle: int) -> Records:
         """Advance by one cycle, and process the other end node's payload if there is one.
 
-        This passes on the data and the acknowledgements, sets `frame_loss` (the share of lost
-        frames, or None without a payload), and adapts the requested frame size. It then queues
-        timed-out data for retransmission, and checks whether the transfer is complete.
+        A cycle is one downlink and one uplink. This method passes on the data and the
+        acknowledgements, sets `frame_loss` (the share of lost frames, or None without a payload),
+        and adapts the requested frame size. It then queues timed-out data for retransmission, and
+        checks whether the transfer is complete.
 
         Args:
-            payload: Its scrambled frames as they were decoded, or no bytes.
-            mode: The scheme and rates of the uplink that sent them, which set where the frames lie.
+            payload: The other end node's scrambled frames as they were decoded, or no bytes.
+            mode: The relaying scheme and code rates of the uplink that sent them, which set where
+                the frames lie.
             cycle: The number of that uplink's cycle, modulo 2^16.
 
         Returns:
@@ -289,12 +301,13 @@ class EndSession:
 
         The frame size is not sent, so it is detected as the size whose CRCs pass best. The size
         that was detected last and the size that this end node asks for are tried first, and the
-        others only if no frame has passed. The index of the best is kept in `_received_size_index`.
+        others only if no frame has passed. The best size's index in `frames.FRAME_SIZES` is kept in
+        `_received_size_index`.
 
         Args:
             payload: The other end node's bytes of one uplink.
-            mode: The scheme and rates of that uplink, which set where the frames lie.
-            cycle: The number of its cycle, modulo 2^16.
+            mode: The relaying scheme and code rates of that uplink, which set where the frames lie.
+            cycle: The number of that uplink's cycle (one downlink and one uplink), modulo 2^16.
 
         Returns:
             For each frame, its chunks (typed pieces of data and control), or None if it is lost.
@@ -411,8 +424,9 @@ class EndSession:
         end node knows ours.
 
         Args:
-            mode: The scheme and rates of the uplink. The result has `mode.payload_bytes` bytes.
-            cycle: The number of the uplink's cycle, modulo 2^16.
+            mode: The relaying scheme and code rates of the uplink. The result has
+                `mode.payload_bytes` bytes.
+            cycle: The number of the uplink's cycle (one downlink and one uplink), modulo 2^16.
             time: The radio's time, in samples. In the first call it seeds the session number.
         """
         # Session number 0 means unknown, so a hash of 0 is replaced by 1.

@@ -32,7 +32,7 @@ A longer interval saves arctangents. A shorter one can follow a phase that moves
 
 @inlined
 def band_position(k: int, used: int) -> float:
-    """Map the index k of one of `used` subcarriers linearly to its place in the band, −1 to 1."""
+    """Return the centre of subcarrier k (0 to `used` − 1), with the band's edges at −1 and 1."""
     return (2 * k + 1) / used - 1
 
 
@@ -108,9 +108,10 @@ def track_common_phase(
     """Estimate the channel's common gain g and tilt s in each OFDM symbol, from pilot correlations.
 
     The model is H[m, k] = A[k] · (g[m] + s[m] · x[k]), with a reference response A and x from −1 to
-    1 across the band. The least-squares estimates g = sums[0] / weights[0] and s = (sums[1] − g ·
-    weights[1]) / weights[2] are each smoothed over time. A plain NumPy version is
-    `phy.reference.common_phase.track_common_phase`.
+    1 across the band. Here m is the OFDM symbol and k the subcarrier. Below, expected is the sent
+    pilot times A[k], and noise is the linear noise power. The least-squares estimates g = sums[0] /
+    weights[0] and s = (sums[1] − g · weights[1]) / weights[2] are each smoothed over time. A plain
+    NumPy version is `phy.reference.common_phase.track_common_phase`.
 
     Args:
         sums: In row n, Σ_k received · conj(expected) · xⁿ / noise for each symbol. It is

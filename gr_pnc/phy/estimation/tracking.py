@@ -75,8 +75,8 @@ def _measurement(
     Args:
         position: The start of the burst, in the relay's samples.
         timing: What the demodulator assumed, on the end node's clock: `start` (in samples), `sfo`
-            (the relative sample clock offset), `cfo` (the carrier offset, in radians per sample)
-            and `phase` (the carrier's at `start`, in radians).
+            (one sample of the relay lasts 1 + sfo samples of the end node), `cfo` (the carrier
+            offset, in radians per sample) and `phase` (the carrier's at `start`, in radians).
         offset: The instant that the estimate holds for, in the relay's samples from the start.
         response: The channel estimate: the frequency response without phase and delay, of shape
             (subcarriers,); the phase, in radians; and the delay, in samples.
@@ -104,7 +104,8 @@ class RelayTracker:
                 one that the carrier offset implies. The relay's samples are counted from that
                 start.
             carrier_ratio: The carrier frequency divided by the sample rate.
-            lag: The number of bursts by which predictions look ahead.
+            lag: How many downlink bursts ahead of the latest measurement the predictions are used.
+                The tracking filters are tuned for that distance.
         """
         self._carrier_ratio = carrier_ratio
         self._lag = lag
@@ -135,9 +136,9 @@ class RelayTracker:
             position: That sample's number on the relay's clock, counted from the first burst.
 
         Returns:
-            Its arrival, on the end node's clock: `start` (in samples), `sfo` (the relative sample
-            clock offset), `cfo` (the carrier offset, in radians per sample) and `phase` (the
-            carrier's at `start`, in radians).
+            Its arrival, on the end node's clock: `start` (in samples), `sfo` (one sample of the
+            relay lasts 1 + sfo samples of the end node), `cfo` (the carrier offset, in radians per
+            sample) and `phase` (the carrier's at `start`, in radians).
         """
         if self._predictors is None:
             return self._initial_timing.after(position)
@@ -160,10 +161,11 @@ class RelayTracker:
         At least one burst must have been measured.
 
         Args:
-            position: The instant to predict for, in the relay's samples.
+            position: The instant to predict for, in samples of the relay's clock since the start of
+                the first detected burst.
 
         Returns:
-            The response, complex128, of shape (used subcarriers,).
+            The linear gain of each subcarrier, complex128, of shape (used subcarriers,).
         """
         assert self._predictors is not None
         return self._predictors.response.predict(position)
@@ -185,8 +187,9 @@ class RelayTracker:
         Args:
             position: The start of the burst, in the relay's samples.
             timing: What the demodulator assumed, on the end node's clock: `start` (in samples),
-                `sfo` (the relative sample clock offset), `cfo` (the carrier offset, in radians per
-                sample) and `phase` (the carrier's at `start`, in radians).
+                `sfo` (one sample of the relay lasts 1 + sfo samples of the end node), `cfo` (the
+                carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in
+                radians).
             head: An instant near the burst's start, in samples from that start, and the channel
                 estimate for it: the frequency response without phase and delay, of shape
                 (subcarriers,); the phase, in radians; and the delay, in samples. Phase and delay

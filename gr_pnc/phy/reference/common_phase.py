@@ -7,7 +7,7 @@ from gr_pnc.phy.reference.smoothing import estimate_residual_cfo, smooth
 
 
 def band_positions(used: int) -> Array:
-    """Return the place x of each of `used` subcarriers in the band, evenly spaced from −1 to 1."""
+    """Return the centres of `used` subcarriers, of shape (used,), with the band's edges at ±1."""
     return (2 * np.arange(used) + 1) / used - 1
 
 

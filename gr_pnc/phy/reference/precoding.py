@@ -25,7 +25,8 @@ def scale_to_target(weights: Array, channel: Array, target: float) -> tuple[Arra
 
     Returns:
         The scaled weights, of the same shape; the linear amplitude gain that full power (an rms
-        weight of 1) would give; and the amplitude back-off from full power, from 0 to 1.
+        weight of 1) would give; and the rms of the scaled weights, from 0 to 1, where 1 is full
+        power.
     """
     full_power = weights / np.sqrt(np.mean(np.abs(weights) ** 2))
     headroom = float(abs(np.mean(full_power * channel)))
