@@ -23,9 +23,10 @@ _MAX_COORDINATE = 12
 
 
 def is_divisible(values: Array, order: int) -> Array:
-    """Return whether each complex value is (1 + j)^order times a number with whole parts.
+    """Return whether each complex value is (1 + j)^order times a Gaussian integer.
 
-    The result is bool, in the shape of `values`.
+    A Gaussian integer has integer real and imaginary parts. The result is bool, in the shape of
+    `values`.
     """
     quotients = values / PHI**order
     return np.asarray(np.isclose(quotients, np.round(quotients)))
@@ -43,7 +44,8 @@ def box_plus(first: Array, second: Array) -> Array:
 def hard_decision_costs(llr: Array) -> Array:
     """Return −ln P(all hard decisions are right) for each column of LLRs (bits, columns).
 
-    The result is in nats, of shape (columns,).
+    Each LLR is ln(P(0) / P(1)) of an independent bit, and its sign is the hard decision. The result
+    is in nats, of shape (columns,).
     """
     return np.asarray(np.logaddexp(0, -abs(llr)).sum(axis=0))
 
@@ -62,7 +64,8 @@ def observe(received: Array, robot_gain: Array, controller_gain: Array, noise_va
             received symbols squared.
 
     Returns:
-        The real and imaginary parts of y, of a and of b after scaling, of shape (6, symbols).
+        The rows Re y, Im y, Re a, Im a, Re b and Im b, divided by sqrt(2·ln 2·noise_var), of shape
+        (6, symbols).
     """
     scaled = np.array([received, robot_gain, controller_gain]) / np.sqrt(2 * np.log(2) * noise_var)
     return np.array([part for values in scaled for part in (values.real, values.imag)])
@@ -136,13 +139,14 @@ def equalise(
     The channel is y = a·x_robot + b·x_controller + noise.
 
     Args:
-        observation: The real and imaginary parts of y and of the gains a and b, (6, symbols).
+        observation: The rows Re y, Im y, Re a, Im a, Re b and Im b, of shape (6, symbols).
         robot_weight: The weight of the robot's gain a.
         controller_weight: The weight of the controller's gain b.
-        shift: The offset that moves the result onto the Gaussian integers.
+        shift: The constellation's centre. Adding it makes the noiseless result a Gaussian integer
+            (a complex number with integer parts).
 
     Returns:
-        The real and imaginary parts of y / h + shift, and |h|², of shape (3, symbols).
+        The rows Re z, Im z and |h|², where z = y / h + shift, of shape (3, symbols).
     """
     y, a, b = observation[0::2] + 1j * observation[1::2]
     gain = robot_weight * a + controller_weight * b
@@ -155,7 +159,8 @@ def misalignment(
 ) -> Array:
     """Return the interference that unequal gains cause, as a linear ratio to the noise power.
 
-    It is power·|robot_gain − unit·controller_gain|² / (2·noise_var), in the shape of the gains.
+    The robot and the controller send at once, and the relay decodes the sum of their symbols. The
+    result is power·|robot_gain − unit·controller_gain|² / (2·noise_var), in the shape of the gains.
     `unit` is the ratio of the two complex channel gains at perfect alignment: 1, j, −1 or −j.
     `power` is the variance of the robot's symbol once the sum of both symbols is known, and
     `noise_var` is the noise variance in each real dimension. This is the NumPy version of the

@@ -21,8 +21,10 @@ class PointToPoint:
         """Build the lattice encoder and decoder of a link with one transmitter.
 
         `coding.rates` has one code rate for each binary digit (level) of the lattice points. The
-        link uses all the levels, whatever `robot_order` is. It runs the controller's side of a PNC
-        codec, and takes from it the information bits in a code block and the mean |symbol|².
+        link uses all the levels, and ignores `coding.robot_order` (the robot's number of levels).
+        It reuses the controller's side of the codec for physical-layer network coding (PNC). `bits`
+        is the number of information bits in a code block of `block_length` symbols, and `power` is
+        the mean |symbol|².
         """
         self._codec = pnc_codec(coding.model_copy(update={"robot_order": len(coding.rates)}))
         self.block_length = coding.block_length

@@ -32,9 +32,10 @@ class RelayLinkStage:
     """The stage that turns a decoded uplink into the header and the payload of a downlink."""
 
     def __init__(self, schedule: Schedule, observer: Observer) -> None:
-        """Start the relay's control of the rates and of the uplink power.
+        """Set up the relay's link layer, which plans each downlink and controls rates and power.
 
-        `observer` gets the counters and the warnings for the user.
+        `schedule` gives the config and the timing of the bursts. `observer` gets the counters and
+        the warnings for the user.
         """
         self._schedule = schedule
         self._observer = observer
@@ -50,7 +51,7 @@ class RelayLinkStage:
 
         Args:
             measurement: The uplink's cycle number, each received end node's header, channel and
-                linear SNR, and the alignment between the two.
+                linear SNR, and the alignment (the two end nodes' gains and relative phase).
             decoded: The decoded bytes with their mode (relaying scheme and rates) and their
                 senders, or None if no end node sent a payload.
 
@@ -58,8 +59,9 @@ class RelayLinkStage:
             The bytes to forward, with their mode and their number of blocks (fixed-size groups of
             bits); the 27 bytes of the header; the burst's start in samples, `pipeline_depth` + 1
             cycles after the start of the uplink's cycle; and the lowest uplink and downlink SNRs in
-            dB, for the radio's gain control. No bytes are forwarded if the uplink was not in the
-            mode that the relay expected.
+            dB, for the radio's gain control. A cycle is one downlink and one uplink, and
+            `pipeline_depth` is the cycles needed to prepare a burst. No bytes are forwarded if the
+            uplink was not in the mode that the relay expected.
         """
         schedule = self._schedule
         header = self._control.answer(_to_report(measurement, decoded))
@@ -111,14 +113,15 @@ def _to_report(measurement: UplinkMeasurement, decoded: DecodedUplink | None) ->
     Args:
         measurement: The cycle number; each received end node's header and channel; its linear SNR
             in each quarter of the payload, of shape (4,); the receiver's warning; and the
-            alignment, which compares the two end nodes' channels in each quarter, or None.
+            alignment, or None. The alignment has, for each quarter, both end nodes' linear gains,
+            the linear noise power, and the robot's phase against the controller's in radians.
         decoded: The number of the mode (relaying scheme and rates), the bit mask of the senders,
             and the robot's rotation in steps of 90°. None, for no payload, gives None, 0 and 0.
 
     Returns:
         The same values in one record, with two changes. The warning becomes a flag for clipping.
-        The ripple (the share of power in which the two frequency responses differ, 0 to 1) is
-        averaged over the quarters.
+        The alignment's ripple (the share of power in which the two frequency responses differ, 0 to
+        1) is averaged over the quarters.
     """
     alignment = None
     if measured := measurement.alignment:

@@ -114,26 +114,28 @@ def matched_filter(
 ) -> tuple[Samples, float]:
     """Estimate the channel H from training symbols, and apply its matched filter to a header.
 
-    The output is header[m, k] · conj(H[k]) · min(header_noise) / header_noise[m]. Its real and
-    imaginary parts are proportional to the LLRs of the QPSK bits. A plain NumPy version is
+    H is a least-squares estimate with LMMSE smoothing. The output for OFDM symbol m and subcarrier
+    k is header[m, k] · conj(H[k]) · min(header_noise) / header_noise[m]. Its real and imaginary
+    parts are proportional to the LLRs of the QPSK bits. A plain NumPy version is
     `phy.reference.header_code.matched_filter`.
 
     Args:
-        received_training: The received training, complex64, of shape (training symbols,
-            subcarriers).
+        received_training: The received training, complex64, of shape
+            (training symbols, subcarriers).
         sent_training: The training as it was sent, of the same type and shape.
         training_noise: The linear noise power per resource element, of shape (training symbols,).
         header: The received header, complex64, of shape (header symbols, subcarriers).
-        header_noise: The same for the header, of shape (header symbols,).
+        header_noise: The linear noise power per resource element in the header, of shape
+            (header symbols,).
         data: The indices of the data subcarriers.
         eigenvectors: The eigenvectors of the channel's prior covariance between subcarriers, of
             shape (rank, subcarriers).
         eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
-        The filtered data resource elements, complex64, of shape (header symbols · len(data),); and
-        the fraction of the channel estimate's power in its strongest path, which is about
-        1 / subcarriers for noise alone.
+        The filtered data resource elements, complex64, of shape (header symbols · len(data),), one
+        OFDM symbol after the other; and the fraction of the channel estimate's power in its
+        strongest path, which is about 1 / subcarriers for noise alone.
     """
     response, _, coherence = estimate_channel(
         received_training, sent_training, training_noise, eigenvectors, eigenvalues
@@ -187,7 +189,8 @@ def _decode(
     Args:
         matched: The output of the matched filter, complex64, of shape (resource elements,). Its
             real and imaginary parts are the soft bits, at any scale; positive stands for 0.
-        steps: The polar decoder's schedule of operations, from `PolarCode.steps`.
+        steps: The polar decoder's schedule, int64, of shape (steps, 3). Each step is (operation,
+            the tree node's first bit position, its size).
         length: The length of the polar code, in bits: a power of two.
         information_rows: The encoder's input position for each bit of the message, as integers.
         scrambler: The scrambling bits, uint8, of shape (2 · resource elements,).

@@ -252,8 +252,8 @@ def demodulate_symbols(
         Y[m, k] = √K / N · Σ_t samples[t] · conj(c(t)) · exp(−j2πk · (t − t_m − prefix) / N),
 
     over the N samples from round(t_m) + prefix − early on. The noise power is the mean of |Y|² over
-    the empty bins outside the band, averaged over similar neighbouring symbols. A plain NumPy
-    version is `phy.reference.ofdm.demodulate_with_noise`.
+    the empty bins outside the band, averaged over the OFDM symbols within ±6 whose noise is within
+    a factor of 4. A plain NumPy version is `phy.reference.ofdm.demodulate_with_noise`.
 
     Args:
         samples: The received samples, complex64, 1-D. Samples outside the array count as zero.
@@ -267,8 +267,8 @@ def demodulate_symbols(
         phase: The carrier's phase at `start`, in radians.
 
     Returns:
-        Y on the used subcarriers, complex64, of shape (symbols, K); and the linear noise power per
-        resource element, float64, of shape (symbols,).
+        Y on the used subcarriers, complex64, of shape (symbols, K), for k = −K/2 … K/2 without 0;
+        and the linear noise power per resource element, float64, of shape (symbols,).
     """
     used = fft_size * 13 // 16
     padded_symbols = -(-symbols // LANES) * LANES  # Rounded up to a multiple of 16.

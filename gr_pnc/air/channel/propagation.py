@@ -65,11 +65,13 @@ class Propagation:
     ) -> None:
         """Set up the channel from one node to another, and tabulate its FIR filters.
 
+        The table has the paths' taps for each fractional delay, in steps of 1/512 of a sample.
+
         Args:
             sender: The oscillator of the node that transmits.
             receiver: The oscillator of the node that receives.
             multipath: The paths' delays and fading gains.
-            shadowing: The natural logarithm of the shadowing's amplitude gain, if there is any.
+            shadowing: The random process of ln(the shadowing's amplitude gain), or None.
             fixed_taps: The response of both front ends and of the link's own filter, including the
                 link's mean gain. It is complex, with taps at delays of −2, −1, 0... samples.
             delay: The delay of the first path, in samples.
@@ -239,12 +241,12 @@ def _fill_chunk_edges(
     clock.
 
     Args:
-        sender: The sender's clock: (origin in samples, relative frequency error, and the drift's
-            amplitude in samples, frequency in radians per sample and phase in radians).
+        sender: The sender's clock: (origin, ε, A, Ω, ψ). At true time t it reads origin + t + Δ(t)
+            samples, with Δ(t) = ε · t + A · (sin ψ − sin(Ω · t + ψ)).
         receiver: The receiver's clock, likewise.
         carrier: The carrier frequency, in radians per sample.
-        tx_phase_noise: The sender's phase noise in radians, as (values, time of the first,
-            spacing), with both times in samples.
+        tx_phase_noise: The sender's phase noise in radians, as
+            (values, time of the first, spacing), with both times in samples.
         rx_phase_noise: The receiver's phase noise, likewise.
         start: The receiver's local time of the first point, in samples.
         delay: The propagation delay, in samples.

@@ -153,7 +153,7 @@ class AirClient:
         """Connect to the channel emulator, and ask to join with a HELLO message.
 
         HELLO carries the sample rate, the centre frequency and a new token. The token is the random
-        number that marks this node's messages in both directions. It is sent once after each ZMQ
+        number that marks this node's messages in both directions. HELLO is sent once after each ZMQ
         handshake, so most calls send nothing. After `leave`, this does nothing.
         """
         with self._lock:

@@ -203,11 +203,12 @@ class Audit:
             end: The end node.
             event: The report. Its times are in samples on the node's own clock. `time` is that of
                 the cycle. `sent` is the uplink's (cycle number, number of the scheme and its rates,
-                payload bytes), or None. `received` is the total of bytes so far. `offered` lists
-                (logical channel, time) for each message that the user gave it, and `delivered`
-                lists the logical channel of each message that it gave the user. The optional
-                `timed` is for datagrams with a deadline: a list of (sequence number, time) for the
-                new ones, and a list of the sequence numbers that arrived.
+                payload bytes), or None. `received` is the total of user bytes that the node has
+                received. `offered` lists (logical channel, time) for each message that the user
+                gave the node, and `delivered` lists the logical channel of each message that the
+                node gave the user. The optional `timed` is for datagrams with a deadline: a list of
+                (sequence number, time) for the new ones, and a list of the sequence numbers that
+                arrived.
         """
         clock = self._clocks[end]
         now = clock.seconds(event["time"])
@@ -240,12 +241,16 @@ class Audit:
         """Return the results of the run so far, by the keys of `pnc loopback --json`.
 
         Returns:
-            `to_robot` and `to_controller`: each direction's bytes, goodput in bit/s and latency in
-            ms. `air_seconds`: the simulated time. `lock_seconds`: the time at which both end nodes
-            had begun to send data, or None. `uplink_blocks`: the code blocks sent. `uplink_fer`:
-            the fraction of them that the relay got wrong or missed, or 1 if none were sent.
-            `modes`: the most used combinations of relaying scheme and code rates, each with its
-            number of `cycles`. `schemes`: each scheme's fraction of the uplinks.
+            `to_robot` and `to_controller`: a dict for each direction, with `bytes`, `goodput_bps`
+            (bit/s), `longest_gap_ms` between deliveries, and `latency_ms` (percentiles `p50` and
+            `p99`). Datagrams add `latency_tail` (CCDF pairs [ms, fraction]) and, with a deadline,
+            the fraction `on_time` and the most misses in a row (`longest_miss_run`). `air_seconds`:
+            the simulated time. `lock_seconds`: the time at which both end nodes had begun to send
+            data, or None. `uplink_blocks`: the code blocks sent. `uplink_fer`: the fraction of them
+            that the relay got wrong or missed, or 1 if none were sent. `modes`: a list of dicts for
+            the 64 most used combinations of relaying `scheme` and code `rates`, each with its bits
+            per code block and its number of uplinks (`cycles`). `schemes`: each scheme's fraction
+            of the uplinks.
         """
         blocks = self._blocks
         both_have_sent = len(self._first_uplink_at) == len(ENDS)
@@ -268,10 +273,12 @@ class Audit:
         """Return the bytes, goodput, latency and longest pause of the traffic to one end node.
 
         Returns:
-            `bytes` received; `goodput_bps`, in bit/s over the whole simulated time; `latency_ms`,
-            with its median and 99th percentile; and `longest_gap_ms` between two deliveries.
-            Datagrams add the latency's distribution (`latency_tail`) and, with a deadline, the
-            fraction `on_time` and the most misses in a row (`longest_miss_run`).
+            `bytes` received; `goodput_bps`, in bit/s over the whole simulated time; `latency_ms`, a
+            dict of the median `p50` and the 99th percentile `p99` (None if nothing arrived); and
+            `longest_gap_ms` between two deliveries. If datagrams arrived, `latency_tail` is their
+            CCDF: up to 60 pairs [latency in ms, fraction that took at least that long or were
+            lost]. Datagrams with a deadline add `on_time`, the fraction that met it, and
+            `longest_miss_run`, the most that missed it in a row.
         """
         latencies = copy.deepcopy(self._latencies_to[receiver])  # The run may go on after this.
         latencies.match(math.inf)  # Count pending datagrams with a deadline as arrived or lost.

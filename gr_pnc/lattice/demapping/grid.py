@@ -60,8 +60,9 @@ def make_grid(controller: Samples, classes: Array, order: int) -> Grid | None:
         The grid. `lines` holds the distinct I values and then the distinct Q values, and `columns`
         is the number of I values. `weight_indices`, of shape (classes, R, 2), locates the I and Q
         values of the controller's symbol that gives each class with each robot's symbol, as flat
-        indices into an array (R, lines, 16). The result is None if a grid would save no time, or if
-        the controller does not have exactly one symbol in each class.
+        indices into an array (R, lines, 16). That array will hold a likelihood for each robot's
+        symbol, each I or Q value, and each of 16 received symbols. The result is None if a grid
+        would save no time, or if the controller does not have exactly one symbol in each class.
     """
     if classes.size < _MIN_PAIRS or order < _MIN_ORDER or len(controller) != 1 << order:
         return None
@@ -96,9 +97,10 @@ def grid_llrs(
     `reference.joint_llr`.
 
     Args:
-        observation: The real and imaginary parts of the received symbols y, of the robot's gain a
-            and of the controller's gain, each divided by sqrt(2·ln 2·noise variance). It is
-            float32, (6, a multiple of 16).
+        observation: Float32, of shape (6, a multiple of 16). The rows are Re y, Im y, Re a, Im a,
+            Re b and Im b, divided by sqrt(2·ln 2·σ²). Here y is the received symbol, a and b are
+            the robot's and the controller's channel gains, and σ² is the noise variance per real
+            dimension.
         robot: The robot's constellation symbols, complex64, of shape (R,).
         penalties: −log2 of the probability of each of them, float32, of shape (R,).
         lines: The distinct I values of the controller's symbols, and then their Q values.
@@ -110,7 +112,7 @@ def grid_llrs(
 
     Returns:
         float32, of shape (groups of 16 symbols, classes, 16). Row 2^l + v of a group is ln(P(0) /
-        P(1)) for digit l, given that the digits below it have the value v.
+        P(1)) for digit l, given that the digits below it have the value v. Row 0 is not written.
     """
     class_count = len(weight_indices)
     stride = len(lines) * LANES

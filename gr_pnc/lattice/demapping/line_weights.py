@@ -57,9 +57,9 @@ def load_derotated(observation: Array, start: int) -> tuple[Any, Any, Any, Any, 
     pattern when its value doubles. The parts of y are first clipped to ±1500.
 
     Args:
-        observation: The real and imaginary parts of the received symbols y, of the robot's gain a
-            and of the controller's gain b, each divided by sqrt(2·ln 2·noise variance). It is
-            float32, (6, symbols).
+        observation: Float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b and
+            Im b, divided by sqrt(2·ln 2·σ²). Here y is the received symbol, a and b are the robot's
+            and the controller's channel gains, and σ² is the noise variance per real dimension.
         start: The index of the first symbol.
 
     Returns:

@@ -47,12 +47,13 @@ def equalise(
     `reference.equalise`.
 
     Args:
-        observation: The real and imaginary parts of y, of the robot's gain a and of the
-            controller's gain b, each divided by sqrt(2·ln 2·noise variance). It is float32, of
-            shape (6, symbols).
+        observation: Float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b and
+            Im b, divided by sqrt(2·ln 2·σ²). Here y is the received symbol, a and b are the robot's
+            and the controller's channel gains, and σ² is the noise variance per real dimension.
         robot_weight: The weight of a.
         controller_weight: The weight of b.
-        shift: The offset that moves the result onto the Gaussian integers.
+        shift: The constellation's centre. Adding it makes the noiseless result a Gaussian integer
+            (a complex number with integer parts).
 
     Returns:
         float32, of shape (3, symbols): the real and imaginary parts of z = y / h + shift, and the
@@ -110,7 +111,8 @@ def modulo_llr(equalised: Array, known: Array, level: int, inverse: complex, sof
     Args:
         equalised: float32, of shape (3, symbols): the real and imaginary parts of z, and a scaled
             SNR such that a point at distance d has the likelihood 2^−(SNR·d²).
-        known: The decoded part of each point, as uint8 digits in base φ, one for each symbol.
+        known: The decoded part of each point, uint8, with the digit of φ^l in bit l. It has any
+            shape with one element for each symbol, in the order of `equalised`.
         level: The number of the binary digit, in base φ. The digits of z − known below it are taken
             as 0.
         inverse: φ^−level.
@@ -204,15 +206,17 @@ class ModuloDemapper:
         symbol as any Gaussian integer plus noise.
 
         Args:
-            observation: The real and imaginary parts of the received lattice symbols, of the
-                robot's channel gain and of the controller's, each divided by
-                sqrt(2·ln 2·noise variance). It is float32, of shape (6, symbols).
+            observation: Float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b
+                and Im b, divided by sqrt(2·ln 2·σ²). Here y is the received symbol, a and b are the
+                robot's and the controller's channel gains, and σ² is the noise variance per real
+                dimension.
             extra_noise: Each symbol's interference, as a linear ratio to the noise, (symbols,).
 
         Returns:
-            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
-            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
-            float32, in the shape of `known`.
+            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base 1
+            + j, of each symbol's lattice point minus its decoded part `known`. `known` is uint8,
+            with the digit of (1 + j)^l in bit l. The function's result is float32, in the shape of
+            `known`.
         """
         equalised = equalise(observation, self._robot_weight, self._controller_weight, self._centre)
         if extra_noise is not None:
@@ -222,6 +226,8 @@ class ModuloDemapper:
             level: int, known: Array, blocks: Array | None = None, soft: bool = True
         ) -> Array:
             """Return the LLRs of one digit of (lattice point − known), from equalised symbols.
+
+            Symbol i of received code block k is at index i·(code blocks) + k of `equalised`.
 
             Args:
                 level: The number of the digit, in base 1 + j. The digits below it are taken as 0.

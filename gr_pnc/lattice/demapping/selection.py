@@ -35,9 +35,12 @@ def make_demapper(
         soft_levels: With `approximate`, the LLRs from this level up need only the right sign.
 
     Returns:
-        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
-        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
-        points.
+        The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
+        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
+        robot's and the controller's channel gains, and σ² is the noise variance per real dimension.
+        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
+        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
+        digit `level` of (point − known): float32, in the shape of `known`.
     """
     if name == "modulo":
         # Equalise by the mean of the two gains, or by the controller's if the robot is silent.
@@ -81,9 +84,15 @@ class DemapperCache:
     def for_sum(self, rotation: int, approximate: bool) -> DemapFunction:
         """Return the soft demapper for the sum j^rotation·x_robot + x_controller.
 
-        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
-        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
-        points. With `approximate`, it may save time with LLRs that are off by up to 0.12. It is
+        The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
+        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
+        robot's and the controller's channel gains, and σ² is the noise variance per real dimension.
+
+        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
+        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
+        digit `level` of (point − known): float32, in the shape of `known`.
+
+        With `approximate`, the demapper may save time with LLRs that are off by up to 0.12. It is
         built on first use, and then cached. `rotation` is from 0 to 3.
         """
         key = (rotation, approximate)
@@ -102,9 +111,15 @@ class DemapperCache:
     def for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Return the soft demapper for symbols that `end` sends while the other end node is silent.
 
-        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
-        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
-        points. With `approximate`, it may save time with LLRs that are off by up to 0.12. It is
+        The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
+        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both
+        hold the sender's channel gain, and σ² is the noise variance per real dimension.
+
+        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
+        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
+        digit `level` of (point − known): float32, in the shape of `known`.
+
+        With `approximate`, the demapper may save time with LLRs that are off by up to 0.12. It is
         built on first use, and then cached.
         """
         key = (end, approximate)
@@ -115,13 +130,17 @@ class DemapperCache:
     def _build_for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Build the soft demapper for symbols that `end` sends alone.
 
-        The demapper is a function of the noise-scaled received symbols and gains, float32, of shape
-        (6, symbols). It returns a function that gives the LLRs of each binary digit of the lattice
-        points.
+        The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
+        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both
+        hold the sender's channel gain, and σ² is the noise variance per real dimension.
 
-        It is a demapper for two transmitters, of which one is silent. But if `approximate` LLRs are
-        allowed, the kind "joint" (which sums over all symbols) demaps 32 or more equally likely
-        points along the I and Q axes separately.
+        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
+        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
+        digit `level` of (point − known): float32, in the shape of `known`.
+
+        The result is a demapper for two transmitters, of which one is silent. But if `approximate`
+        LLRs are allowed, the kind "joint" (which sums over all symbols) demaps 32 or more equally
+        likely points along the I and Q axes separately.
         """
         own = self._constellations[end]
         # The joint demapper allows unequal probabilities only for its first transmitter.

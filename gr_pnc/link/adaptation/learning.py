@@ -52,11 +52,12 @@ class _EndNodeState:
     """
 
     def __init__(self) -> None:
-        """Assume that the end node has a backlog and no deadlines, until it reports otherwise.
+        """Start the rate control's record of one end node, with a backlog and no deadlines.
 
-        `backlog` is the recent share of cycles in which it had more to send. An outer loop learns
-        the curve of frame success over SNR from losses. Key True is for PNC, and False for time
-        division.
+        `backlog` is the recent share of cycles in which it had more to send. `deadline_bytes` is
+        the bytes per cycle that its datagrams with a deadline need. An outer loop learns the curve
+        of frame success over SNR from losses. Key True is for physical-layer network coding, and
+        False for time division.
         """
         self.backlog = 1.0
         self.deadline_bytes = 0
@@ -113,13 +114,15 @@ class LearningRateControl:
     def choose(self, seen: Observation) -> ModeSpec | None:
         """Learn from one cycle's SNRs and losses, and return the mode (scheme and MCS rows) to use.
 
-        The mode is chosen again once in `_period_cycles` cycles, and the last choice is returned in
-        between. The result is None until both uplinks and both downlinks have been measured.
+        A cycle is one downlink and one uplink. The mode is chosen again once in `_period_cycles`
+        cycles, and the last choice is returned in between. The result is None until both uplinks
+        and both downlinks have been measured.
 
         Args:
-            seen: The SNRs in dB, the shares of frames lost and the end nodes' backlogs. If it says
-                that a radio's gain has changed, nearly all that was learnt is discarded, and the
-                wait for the next choice starts again.
+            seen: The SNRs in dB of each uplink and downlink, of shape (4 quarters of the burst,);
+                the share of frames lost on the way to each end node; and whether each has more to
+                send. If it says that a radio's gain has changed, nearly all that was learnt is
+                discarded, and the wait for the next choice starts again.
         """
         if seen.gains_changed:
             self._age(TUNING.outcome_memory_s)
@@ -139,10 +142,11 @@ class LearningRateControl:
 
         Args:
             seen: One cycle's measurements. `snr_db` has the SNRs in dB of each uplink and downlink,
-                of shape (4 quarters of the burst,). `sum_snr_db` has those of the PNC uplink, of
-                shape (MCS, 4), or is None. `backlog` says whether an end node has more to send, and
-                goes into an exponential average. `express_bytes` is the bytes per cycle that its
-                datagrams with a deadline need, and replaces the stored value.
+                of shape (4 quarters of the burst,). `sum_snr_db` has the effective SNRs of the
+                uplink in which both end nodes send at once, of shape (MCS, 4), or is None.
+                `backlog` says whether an end node has more to send, and goes into an exponential
+                average. `express_bytes` is the bytes per cycle that its datagrams with a deadline
+                need, and replaces the stored value.
         """
         for hop, snr_db in seen.snr_db.items():
             self._hops[hop].add(snr_db[None])
@@ -217,8 +221,9 @@ class LearningRateControl:
     def _age(self, seconds: float) -> None:
         """Let the SNR histograms and the outer loops forget as much as they do in `seconds`.
 
-        An outer loop learns the curve of frame success over SNR from past losses. It forgets them
-        all if `seconds` reaches `outcome_memory_s`.
+        The histograms' counts are multiplied by exp(−seconds / `snr_memory_s`). An outer loop
+        learns the curve of frame success over SNR from past losses. Their weight falls by the share
+        seconds / `outcome_memory_s`, which is at most 1.
         """
         for histogram in (*self._hops.values(), self._pnc_uplink):
             histogram.age(seconds)
@@ -229,10 +234,11 @@ class LearningRateControl:
     def _best_mode(self) -> ModeSpec | None:
         """Return the best mode (scheme and MCS rows), or the current one if it is nearly as good.
 
-        Modes are compared by their utility, the natural log of a weighted goodput. A new mode must
-        beat the current one, `_chosen`, by `goal.hysteresis`. That rule does not apply if only the
-        other family of schemes (PNC or time division) is searched. The result is None if no mode
-        has been chosen yet and none can carry data.
+        Modes are compared by their utility, a weighted mean of the natural logs of the two end
+        nodes' goodputs in bytes per cycle. A new mode must beat the current one, `_chosen`, by
+        `goal.hysteresis`. The schemes form two families: physical-layer network coding, and time
+        division. The hysteresis does not apply if the current mode's family is not searched. The
+        result is None if no mode has been chosen yet and none can carry data.
         """
         goal = self._goal()
         utilities: dict[ModeSpec, float] = {}
@@ -249,11 +255,13 @@ class LearningRateControl:
 
         Returns:
             `demand`, float64, of shape (5,): the wanted ratio of the robot's bytes to the
-            controller's, the loss aversion (the weight of frame loss against rate), each end node's
-            bytes per cycle with a deadline, and the overhead in bytes. `shares`: the indices of the
-            traffic ratios to try with time division. `has_deadline`. `may_explore`: whether a
+            controller's, the loss aversion (the weight of frame loss against rate), the robot's and
+            the controller's bytes per cycle with a deadline, and the overhead in bytes. `shares`:
+            the indices into `TRAFFIC_RATIOS` of the ratios to try with time division.
+            `has_deadline`: whether either end node's traffic has one. `may_explore`: whether a
             scheme may be tried on an optimistic estimate. `hysteresis`: how much a new choice of
-            scheme and rates must gain in utility, the natural log of a weighted goodput.
+            scheme and rates must gain in utility, a weighted mean of the natural logs of the two
+            end nodes' goodputs in bytes per cycle.
         """
         robot = self._end_nodes["robot"]
         controller = self._end_nodes["controller"]
@@ -278,11 +286,12 @@ class LearningRateControl:
     def _families_to_search(self, goal: _Goal) -> list[bool]:
         """Return the families of schemes to choose from: False for time division, True for PNC.
 
-        The rate control learns from losses only for the family in use, so it could underrate the
-        other for ever. If `goal.may_explore` is set and the config allows both, they are therefore
-        compared by an optimistic estimate of their best utility (the log of a weighted goodput).
-        The family in use gets a small bonus, and only the winner is returned. Otherwise the result
-        is every family that the config allows.
+        PNC is physical-layer network coding. The rate control learns from losses only for the
+        family in use, so it could underrate the other for ever. If `goal.may_explore` is set and
+        the config allows both, they are therefore compared by an optimistic estimate of their best
+        utility (a weighted mean of the logs of both end nodes' goodputs). The family in use gets a
+        small bonus, and only the winner is returned. Otherwise the result is every family that the
+        config allows.
         """
         if not goal.may_explore or len(self._families) == 1:
             return self._families
@@ -294,16 +303,20 @@ class LearningRateControl:
         return [max(best_utilities, key=best_utilities.__getitem__)]
 
     def _utilities(self, pnc: bool, goal: _Goal, optimistic: bool) -> dict[ModeSpec, float]:
-        """Return the utility (the natural log of a weighted goodput) of a few good modes.
+        """Return a few good modes, each with its utility (a score that is higher if better).
 
-        A mode is a relaying scheme with its MCS rows. The result has the best PNC mode, or else the
-        best time division mode for each scheme and traffic ratio. It also has the current mode, if
+        A mode is a relaying scheme with its MCS rows. Its utility is a weighted mean of the natural
+        logs of the two end nodes' goodputs in bytes per cycle. Traffic with a deadline uses another
+        penalty for loss.
+
+        The result has the best PNC mode, or else the best time division mode for each scheme and
+        traffic ratio (the robot's bits over the controller's). It also has the current mode, if
         that is of the same kind. The success probabilities come from the SNR histograms and the
         outer loops, which learn a curve of frame success over SNR and an error floor (a loss rate
         that no SNR cures).
 
         Args:
-            pnc: True for the PNC schemes, and False for those with time division.
+            pnc: True for physical-layer network coding (PNC), and False for time division.
             goal: What the traffic needs: its ratio, the weight of loss against rate, and any
                 deadlines.
             optimistic: Whether to trust the MCS table more, and to ignore the error floors.
@@ -359,15 +372,19 @@ class LearningRateControl:
     ) -> dict[ModeSpec, float]:
         """Return the best mode, and its utility, for each time division scheme and traffic ratio.
 
-        A mode is a scheme (`xor` or `routing`) with an MCS for each hop: from the robot, from the
-        controller, to the robot, and to the controller. Its utility is the natural log of a
-        weighted goodput. The current mode is included if it uses time division.
+        A mode is a scheme with an MCS for each hop: from the robot, from the controller, to the
+        robot, and to the controller. The relay broadcasts the XOR of both messages (`xor`), or
+        forwards each separately (`routing`). A traffic ratio is the robot's bits over the
+        controller's. The utility is a weighted mean of the natural logs of the two end nodes'
+        goodputs in bytes per cycle. Traffic with a deadline uses another penalty for loss. The
+        current mode is included if it uses time division.
 
         Args:
-            hop_log_success: The natural log of a frame's success probability, of shape (4 hops,
-                MCS).
+            hop_log_success: The natural log of a frame's success probability, of shape
+                (4 hops, MCS).
             goal: `shares` has the indices into `TRAFFIC_RATIOS` to try. `demand` has the wanted
-                traffic ratio, the weight of loss against rate, and the bytes needed for deadlines.
+                ratio of the robot's bytes to the controller's, the weight of loss against rate,
+                each end node's bytes per cycle with a deadline, and the overhead in bytes.
         """
         space = self._space
         schemes = [scheme for scheme in space.schemes if scheme not in PNC_SCHEMES]
@@ -393,16 +410,19 @@ class LearningRateControl:
     ) -> dict[ModeSpec, float]:
         """Return the best PNC mode, and the current mode if it uses PNC, each with its utility.
 
-        A PNC mode is a scheme with an uplink MCS (`summed`) and a downlink MCS (`to_robot`). Its
-        utility is the natural log of a weighted goodput.
+        In physical-layer network coding (PNC), both end nodes send at once. A PNC mode is a scheme
+        with an uplink MCS (`summed`) and a downlink MCS (`to_robot`). Its utility is a weighted
+        mean of the natural logs of the two end nodes' goodputs in bytes per cycle. Traffic with a
+        deadline uses another penalty for loss.
 
         Args:
             uplink_log_success: The natural log of a frame's success probability on the PNC uplink,
                 of shape (uplink MCS,).
             hop_log_success: The same with one sender, of shape (4, downlink MCS). The rows are:
                 from the robot, from the controller, to the robot, and to the controller.
-            goal: Its `demand` has the wanted traffic ratio, the weight of loss against rate, and
-                the bytes needed for deadlines.
+            goal: Its `demand` has the wanted ratio of the robot's bytes to the controller's, the
+                weight of loss against rate, each end node's bytes per cycle with a deadline, and
+                the overhead in bytes.
         """
         table = pnc_utilities(self._pnc_bytes, uplink_log_success, hop_log_success, goal.demand)
         # The (uplink MCS, downlink MCS) of the table's maximum.
@@ -419,9 +439,10 @@ class LearningRateControl:
 def _frame_snrs_db(table: Sequence[Mcs]) -> Array:
     """Return the SNR in dB that each MCS needs for a whole frame: float64, of shape (len(table),).
 
-    The table gives the SNR for one code block. A frame of the default size touches about n code
-    blocks and needs them all, which takes ln(n) / slope more dB. The slope is that of the log-odds
-    of success, per dB.
+    The table gives the SNR for one code block (`robot_snr_db`, which also holds for any single
+    sender). A frame of the default size touches about n code blocks and needs them all, which takes
+    ln(n) / slope more dB. The slope is that of the log-odds of success, per dB. Here n = 1 + (bits
+    per frame) / (information bits per code block).
     """
     snrs_db = []
     for mcs in table:

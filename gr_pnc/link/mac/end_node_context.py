@@ -21,9 +21,11 @@ class HeadroomTracker:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start to track an end node's power headroom (its amplitude gain at full power).
+        """Start a sliding minimum and a geometric mean of an end node's power headroom.
 
-        The schedule gives the length of a cycle and the link's latency.
+        The headroom is the linear amplitude gain at the relay that full power would give. The
+        schedule gives the length of a cycle (one downlink and one uplink), and the latency between
+        the end nodes in cycles (`one_way_cycles`).
         """
         # The reported headroom in each recent cycle, for the sliding minimum.
         self._window = deque[float](maxlen=schedule.cycles_in(TUNING.min_headroom_window_s))
@@ -73,7 +75,9 @@ class GainHistory:
     def __init__(self) -> None:
         """Start two empty histories of an end node's gain, with one value in dB for each cycle.
 
-        Each is long enough for a steady stretch of gains and the sudden step that may follow it.
+        Both are the uplink's gain at full power: `downlink_db` as the end node derives it from the
+        downlink, and `uplink_db` as the relay measures it. Each is long enough for a steady stretch
+        of gains and the sudden step that may follow it.
         """
         cycles = TUNING.gain_steady_cycles + TUNING.gain_step_cycles
         self.downlink_db = deque[float](maxlen=cycles)
@@ -99,8 +103,10 @@ class EndNodeContext:
     def __init__(self, schedule: Schedule) -> None:
         """Start the relay's record of an end node that has not been received yet.
 
-        The end node starts as absent: `cycles_without_payload` is already at `_absence_cycles`, the
-        silence in cycles after which a missed burst no longer counts as a fade.
+        The record holds its latest header, channel and linear SNRs, and the histories of its gain.
+        A cycle is one downlink and one uplink. The end node starts as absent:
+        `cycles_without_payload` is already at `_absence_cycles`, the silence in cycles after which
+        a missed burst no longer counts as a fade.
         """
         self._absence_cycles = schedule.cycles_in(TUNING.absence_timeout_s)
         self.arrival: Arrival | None = None

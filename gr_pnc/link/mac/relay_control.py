@@ -69,8 +69,9 @@ class RelayControl:
     def __init__(self, schedule: Schedule) -> None:
         """Set up the relay's rate control, uplink power control and detector of gain steps.
 
-        Each is None if the config does not need it. The link starts in the schedule's first mode
-        (relaying scheme and rates).
+        A gain step is a sudden change of a radio's gain setting. Each of the three is None if the
+        config does not need it. The link starts in the schedule's first mode (relaying scheme and
+        rates).
         """
         config = schedule.config
         self._schedule = schedule
@@ -107,8 +108,9 @@ class RelayControl:
                 phase.
 
         Returns:
-            The header: the current and the next mode, whose data is forwarded, the target gain of
-            power control, and the channel measurement for each end node.
+            The header. It has the current and the next mode; a bit mask of the end nodes whose data
+            is forwarded; the linear distance that neighbouring constellation points should have at
+            the relay, or 0 for full power; and each uplink's measured channel.
         """
         self._advance_plan(report.cycle)
         self._record_uplink(report)
@@ -128,8 +130,9 @@ class RelayControl:
     def _advance_plan(self, cycle: int) -> None:
         """Advance the countdown to an announced change of mode (relaying scheme and rates).
 
-        `_plan.switch_in` falls by the cycles between the previous uplink's cycle number, `_cycle`,
-        and the new one, `cycle`, which is then stored. At 0, the next mode becomes the current one.
+        A cycle is one downlink and one uplink. The countdown `_plan.switch_in` falls by |cycle −
+        _cycle|, the distance between the cycle numbers of this uplink and the previous one. `cycle`
+        is then stored. When the countdown reaches 0, the next mode becomes the current one.
         """
         for _ in range(min(abs(cycle - self._cycle), self._plan.switch_in)):
             self._plan = self._plan.advanced()
@@ -138,8 +141,9 @@ class RelayControl:
     def _record_uplink(self, report: UplinkReport) -> None:
         """Store each end node's header, channel and SNRs from one uplink in that node's record.
 
-        `_noise_db` becomes the lower of the noise powers that were measured with the two end nodes,
-        in dB against full scale. It keeps its value if neither was received.
+        The SNRs are linear, one for each quarter of the payload. `_noise_db` becomes the lower of
+        the noise powers per resource element that were measured with the two end nodes, in dB
+        against full scale. It keeps its value if neither was received.
         """
         for end, context in self.contexts.items():
             context.record_uplink(report.arrivals.get(end), report.snr.get(end))
@@ -149,9 +153,11 @@ class RelayControl:
     def _update_power_control(self, report: UplinkReport, gains_changed: bool) -> Array | None:
         """Update uplink power control with one uplink, and return the effective SNR of PNC.
 
-        In every cycle, this records each end node's power headroom (its amplitude gain at full
-        power). Once in `_alignment_period` cycles, if both end nodes were received, it also rates
-        how well each rule for setting their powers would have done on this uplink.
+        In physical-layer network coding (PNC), both end nodes send at once. In every cycle, this
+        records each end node's power headroom (its amplitude gain at full power). Once in
+        `_alignment_period` cycles, if both end nodes were received, it also rates how well three
+        rules would have done on this uplink: aim at the weaker node's minimum headroom, aim at its
+        mean headroom, or send at full power.
 
         Args:
             report: The latest uplink: its cycle number, the end nodes that were received, and their
@@ -238,8 +244,9 @@ class RelayControl:
         """Announce a change to the mode that the rate control chose, unless one is under way.
 
         `spec` is a relaying scheme with its MCS rows. The change is stored in `_plan`, which every
-        downlink header carries, and it takes effect after `one_way_cycles` + 1 cycles. So the end
-        nodes learn of it before it can shorten a downlink. Nothing changes for None, for the
+        downlink header carries, and it takes effect after `one_way_cycles` + 1 cycles. A cycle is
+        one downlink and one uplink, and `one_way_cycles` is the latency between the end nodes. So
+        they learn of the change before it can shorten a downlink. Nothing changes for None, for the
         current mode, or for a mode that does not fit into a cycle.
 
         Raises:
@@ -259,9 +266,10 @@ class RelayControl:
     def _downlink_is_cut_short(self) -> bool:
         """Return whether a change of mode leaves the next downlink too little room for its data.
 
-        A mode is a relaying scheme with its rates. During a change, a downlink in the old mode
-        shares its cycle with an uplink in the new mode, which may be longer. The lengths are in
-        OFDM symbols.
+        A mode is a relaying scheme with its rates. A change is under way while the countdown
+        `switch_in` is above 0. A downlink in the old mode may then share its cycle (a period of
+        fixed length) with an uplink in the new mode, which may be longer. The lengths are in OFDM
+        symbols, and `overhead` counts those without payload.
         """
         if not self._plan.switch_in:
             return False
@@ -290,7 +298,7 @@ class RelayControl:
 
         It is the distance that neighbouring constellation points of either end node should have at
         the relay, as a linear amplitude against full scale. The result is 0 for full power, which a
-        mode without PNC always uses.
+        mode always uses unless both end nodes send at once (physical-layer network coding, PNC).
         """
         codec = self._schedule.mode(mode_number).codec
         if self._power_control is None or not codec.uses_pnc:
@@ -310,13 +318,17 @@ class RelayControl:
 
         Args:
             report: The uplink: its cycle number, its mode (scheme and rates), its senders, the
-                robot's rotation in the PNC sum, the clipping flag, and each end node's channel.
+                robot's rotation in the decoded sum (in steps of 90°), the clipping flag, and each
+                end node's channel.
 
         Returns:
             The header, with the downlink's own cycle number modulo 2^16, and the current and the
             next mode. It names no senders if the uplink was not in the planned mode. Its target
-            gain, a linear amplitude, is for the uplink that the end nodes send in reply. Its noise
-            power, in dB against full scale, is for the two end nodes alternately.
+            gain is the linear distance that neighbouring constellation points should have at the
+            relay in the end nodes' reply, or 0 for full power. Its noise power, in dB against full
+            scale, is for the two end nodes alternately. It also has the config's checksum
+            (`digest`), the address of the pair of end nodes, and each received uplink's gain,
+            phase, delay and one coefficient of its frequency response (`feedback`).
         """
         schedule = self._schedule
         # The downlink is sent in the next cycle, plus the cycles that are needed to prepare it.
@@ -341,8 +353,10 @@ def _make_power_control(
 ) -> UplinkPowerControl | None:
     """Return the uplink power control for a link, or None if the link never uses PNC.
 
-    On an adaptive link it covers the whole MCS table. With fixed rates it covers one row, which is
-    the nearest to the lattice code that both end nodes send at once.
+    In physical-layer network coding (PNC), both end nodes send at once. Power control chooses the
+    level at which they arrive, and needs the MCS table's required SNRs. On an adaptive link it gets
+    the whole table. With fixed rates it gets only the row whose constellation sizes and code rates
+    are most like those of the link's lattice code.
 
     Args:
         schedule: Gives the config, and the relaying scheme and lattice code that the link starts
@@ -364,10 +378,11 @@ def _uplink_snr_db(snr: Array, backoff_db: float) -> Array:
 
     Args:
         snr: The linear SNR in each segment (a quarter of the burst), of shape (4,).
-        backoff_db: How far below full power the burst was sent.
+        backoff_db: How far below full power the burst was sent, in dB.
 
     Returns:
-        10·log10(snr + 0.25) + backoff_db, float64, of shape (4,).
+        10·log10(snr + 0.25) + backoff_db, float64, of shape (4,). The 0.25 makes an SNR of 0 count
+        as −6 dB.
     """
     return np.array([10 * math.log10(each + _MIN_SNR) + backoff_db for each in snr.tolist()])
 
