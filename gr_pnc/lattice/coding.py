@@ -187,9 +187,11 @@ class Coding(Section):
     def _validate_check_bits(cls, count: int | None, info: ValidationInfo) -> int | None:
         """Return the number of parity checks in a code block, or raise ValueError if it is wrong.
 
-        The checks must fit between the rates of the lattice's nested binary codes, and a list
-        decoder needs at least one if there is room. None (the default) is returned unchecked. So is
-        any count if `block_length` or `rates` was invalid, and so is missing from `info.data`.
+        The checks are extra bits that detect decoding errors, like a CRC. The lattice's binary
+        codes are nested, so each code's information and check bits together may not exceed the next
+        code's information bits. A list decoder needs at least one check if there is room. None (the
+        default) is returned unchecked. So is any count if `block_length` or `rates` was invalid,
+        and so is missing from `info.data`.
         """
         if count is None or not {"block_length", "rates"} <= info.data.keys():
             return count
@@ -225,7 +227,8 @@ class Coding(Section):
     def wanted_checks(self) -> int:
         """Return the requested parity checks in a code block: `check_bits`, or its default.
 
-        The default is 10 with a list decoder, and 0 without one.
+        The checks are extra bits that detect decoding errors, like a CRC. The default is 10 with a
+        list decoder, and 0 without one.
         """
         default = _DEFAULT_CHECK_BITS if self.list_size > 1 else 0
         return default if self.check_bits is None else self.check_bits
@@ -235,8 +238,9 @@ class Coding(Section):
         """Return the number of parity-check bits in a code block at each level, lowest first.
 
         Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        A check covers its own level and all below, so the checks go to the highest levels that have
-        room for them. Requested checks for which there is no room are dropped.
+        A check bit detects decoding errors, like a bit of a CRC. It covers its own level and all
+        below, so the checks go to the highest levels that have room for them. Requested checks for
+        which there is no room are dropped.
         """
         remaining = self.wanted_checks
         checks: list[int] = []
@@ -246,12 +250,13 @@ class Coding(Section):
         return tuple(checks)
 
     def throughput(self, correction_bits: float | None = None) -> float:
-        """Return the controller's throughput under asymmetric PNC (ALEM), if no block is lost.
+        """Return the controller's throughput in a two-way relay exchange, if no block is lost.
 
-        An exchange takes three time slots: one code block in which both end nodes send at once, the
-        robot's side information (correction) for the relay, and the relay's broadcast of the sum.
-        The last two are sent at the robot's rate. Each binary digit of the lattice points (a level)
-        has its own code, and the robot uses only the lowest `robot_order` levels.
+        The scheme is physical-layer network coding with unequal rates. An exchange takes three time
+        slots: one code block in which both end nodes send at once, the robot's side information
+        (correction) for the relay, and the relay's broadcast of the sum. The last two are sent at
+        the robot's rate. Each binary digit of the lattice points (a level) has its own code, and
+        the robot uses only the lowest `robot_order` levels.
 
         >>> round(Coding().throughput(), 3)
         0.721

@@ -37,8 +37,9 @@ def constrained_levels(lattice: Lattice) -> list[int]:
     """Return the numbers of the upper levels whose code has a rate below 1 or parity checks.
 
     Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code. The
-    upper levels are those on which the controller sends data and the robot does not. Not every
-    binary word is valid at a returned level, so the robot's code block must be corrected there.
+    upper levels are those on which the controller sends data and the robot does not. Parity checks
+    are extra check bits in a code block, like a CRC. Not every binary word is valid at a returned
+    level, so the robot's code block must be corrected there.
     """
     return [
         level
@@ -52,14 +53,14 @@ def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Arr
 
     Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
     code. The result d is binary, has a small Σ costs·d, and makes x ± φ^level·d a codeword at
-    `level`, where φ = 1 + j. The level's decoder finds it, as a quantiser. Parity checks are
-    ignored. If the level's code has rate 1, every word is a codeword, and d is 1 just where the
-    cost is negative.
+    `level`, where φ = 1 + j. The level's decoder finds it, as a quantiser. The code block's
+    CRC-like check bits are ignored. If the level's code has rate 1, every word is a codeword, and d
+    is 1 just where the cost is negative.
 
     Args:
         lattice: The multilevel code, with generator matrix G.
-        coefficients: x·G⁻¹ for the code blocks x of lattice points, uint8, of shape
-            (block length, blocks).
+        coefficients: x·G⁻¹ for the code blocks x of lattice points, uint8, of shape (block length,
+            blocks).
         level: The level to make a codeword. The levels below it must be codewords already.
         costs: The cost of flipping each symbol's digit, float32, in the shape of `coefficients`.
 
@@ -119,7 +120,11 @@ class Correction:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        """Keep the lattice code, of which the robot's corrected code blocks must be codewords."""
+        """Make the empty correction, which is the base class of the others.
+
+        A correction is side information from the robot. It describes an offset that the relay
+        subtracts, to make the robot's code block a codeword of the multilevel code `lattice`.
+        """
         self.lattice = lattice
 
     @property
@@ -134,23 +139,26 @@ class Correction:
         """Return the total bits to reserve for the correction of `blocks` code blocks.
 
         The correction is the robot's side information for the relay, `mean_bits` for each code
-        block.
+        block. The relay subtracts the offset that the correction describes, to make the robot's
+        code block a codeword.
         """
         return round(blocks * self.mean_bits)
 
     def encode(self, points: Array) -> Bits:
         """Return the robot's side information (correction) for the relay, as flat bits.
 
-        This base class sends none. It ignores the robot's lattice `points`, uint8, of shape
-        (block length, code blocks), and returns an empty array.
+        A correction describes the offset from each of the robot's code blocks to a codeword. This
+        base class sends none. It ignores the robot's lattice `points`, uint8, of shape (block
+        length, code blocks), and returns an empty array.
         """
         return np.zeros(0, np.uint8)
 
     def offset(self, stream: Bits, blocks: int) -> Array:
         """Return the offset that the relay subtracts from the received lattice points: here 0.
 
-        This base class ignores `stream`, the bits of the robot's side information. The result is
-        uint8 zeros, of shape (block length, blocks), with a column for each code block.
+        The offset makes the robot's code block a codeword. This base class ignores `stream`, the
+        bits of the robot's side information. The result is uint8 zeros, of shape (block length,
+        blocks), with a column for each code block.
         """
         return np.zeros((self.lattice.length, blocks), np.uint8)
 
@@ -188,8 +196,9 @@ class SyndromeCorrection(Correction):
     def mean_bits(self) -> float:
         """Return the length of the syndrome in bits per code block, which is constant.
 
-        The syndrome is the robot's side information for the relay. It has one bit for each
-        redundant bit of the binary codes that only the controller uses.
+        The syndrome is the robot's side information for the relay. It has n − k bits for each
+        binary code that only the controller uses, where n is the block length and k is that code's
+        number of information bits.
         """
         return float(self._positions.size)
 
@@ -197,16 +206,15 @@ class SyndromeCorrection(Correction):
         """Return the digits of lattice coefficients that keep a code block from being a codeword.
 
         Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit
-        of (1 + j)^l.
+        of (1 + j)^l. Parity checks are extra check bits in a code block, like a CRC.
 
         Args:
             coefficients: x·G⁻¹, for lattice points x and the generator matrix G. It is uint8, of
                 shape (block length, blocks).
 
         Returns:
-            An array of the same form and shape. It has a 1 at each frozen digit
-            (one that is 0 in every codeword) that is not 0, and at the check bit of each parity
-            check that fails.
+            An array of the same form and shape. It has a 1 at each frozen digit (one that is 0 in
+            every codeword) that is not 0, and at the check bit of each parity check that fails.
         """
         violations: Array = coefficients & self._frozen_digits
         if self.lattice.checks.size:
@@ -221,10 +229,12 @@ class SyndromeCorrection(Correction):
         code. The upper levels are those on which the controller sends data and the robot does not.
         The syndrome is the digits of x·G⁻¹ that should be 0 at the upper levels, and one bit for
         each parity check there, where x is the robot's code block and G is the generator matrix.
+        Parity checks are extra check bits in a code block, like a CRC. A check's syndrome bit is 1
+        if the check fails.
 
         Args:
-            points: The lattice points x that the robot sends, uint8, of shape
-                (block length, blocks).
+            points: The lattice points x that the robot sends, uint8, of shape (block length,
+                blocks).
 
         Returns:
             A flat array of bits, with `mean_bits` for each code block in sequence.
@@ -275,8 +285,9 @@ class PolarCorrection(Correction):
 
         Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
         The upper levels are those on which the controller sends data and the robot does not. The
-        source code compresses the bit flips that make the robot's code block a codeword there.
-        `_checks` receives the positions of the upper levels' check bits.
+        bit flips are the XOR of the robot's digits at an upper level with a nearby codeword of that
+        level's code. The source code compresses them, as side information for the relay. `_checks`
+        receives the positions of the upper levels' check bits, which detect errors like a CRC.
 
         Args:
             lattice: The multilevel code that the robot's code blocks must fit.
@@ -285,7 +296,7 @@ class PolarCorrection(Correction):
         super().__init__(lattice)
         self._robot = robot
         length = lattice.length
-        # The paper models the flips as a binary symmetric channel whose capacity is the code rate.
+        # The flips are modelled as a binary symmetric channel whose capacity is the code rate.
         self._source_codes = {
             level: PolarSourceCode(length, flip_probability(1 - lattice.dimensions[level] / length))
             for level in constrained_levels(lattice)
@@ -298,10 +309,12 @@ class PolarCorrection(Correction):
 
         Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
         code. The upper levels are those on which the controller sends data and the robot does not.
+        The bit flips are the XOR of the robot's digits at an upper level with a nearby codeword of
+        that level's code. Parity checks are extra check bits in a code block, like a CRC.
 
         Args:
-            points: The lattice points x that the robot sends, uint8, of shape
-                (block length, blocks).
+            points: The lattice points x that the robot sends, uint8, of shape (block length,
+                blocks).
 
         Returns:
             Three results, whose arrays are uint8 and have that shape too. The first is a list with
@@ -326,8 +339,10 @@ class PolarCorrection(Correction):
     def _sample_lengths(self) -> list[int]:
         """Return the correction's length in bits for each of many pseudo-random code blocks.
 
-        The correction is the robot's side information for the relay: the compressed bit flips that
-        make its code block a codeword, and `_checks.size` results of parity checks.
+        The correction is the robot's side information for the relay. It has two parts. One is the
+        compressed XOR of the code block's binary digits with a nearby codeword (the flips), for
+        each code that only the controller uses. The other is one pass-or-fail bit for each of those
+        codes' `_checks.size` CRC-like check bits.
         """
         lengths = []
         for batch in sample_robot_blocks(self.lattice, _LENGTH_SAMPLE_BATCHES):
@@ -348,7 +363,7 @@ class PolarCorrection(Correction):
         holds its length for many pseudo-random code blocks.
         """
         lengths = self._sample_lengths
-        # Integer arithmetic gives the same slot size on every host.
+        # Integer arithmetic reserves the same number of bits on every host.
         scaled_variance = len(lengths) * sum(n * n for n in lengths) - sum(lengths) ** 2
         return math.sqrt(scaled_variance) / len(lengths)
 
@@ -383,15 +398,17 @@ class PolarCorrection(Correction):
 
         Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
         code. The upper levels are those on which the controller sends data and the robot does not.
+        The bit flips are the XOR of the robot's digits at an upper level with a nearby codeword of
+        that level's code. Parity checks are extra check bits in a code block, like a CRC.
 
         Args:
-            points: The lattice points that the robot sends, uint8, of shape
-                (block length, code blocks).
+            points: The lattice points that the robot sends, uint8, of shape (block length, code
+                blocks).
 
         Returns:
             A flat array of bits, of variable length. First comes one bit for each upper-level
-            parity check of each code block, which is 1 if it fails. Then come each upper level's
-            bit flips to a nearby codeword, compressed by a polar source code.
+            parity check of each code block, which is 1 if the check fails after the flips. Then
+            come each upper level's bit flips, compressed by a polar source code.
         """
         flips_by_level, failed, _ = self._quantise(points)
         levels = zip(self._source_codes.values(), flips_by_level, strict=True)
@@ -403,20 +420,24 @@ class PolarCorrection(Correction):
 
         The robot's code block minus this offset is a codeword. Level l is binary digit l of the
         lattice points in base 1 + j, and has its own binary code. The upper levels are those on
-        which the controller sends data and the robot does not.
+        which the controller sends data and the robot does not. The bit flips are the XOR of the
+        robot's digits at an upper level with a nearby codeword of that level's code. Parity checks
+        are extra check bits in a code block, like a CRC. The offset is the flips, plus the lattice
+        point that inverts the check bit of each failed check.
 
         Args:
-            stream: Flat bits: one for each upper-level parity check of each code block
-                (1 if it fails), and then each upper level's compressed bit flips.
+            stream: Flat bits: one for each upper-level parity check of each code block (1 if it
+                fails after the flips), and then each upper level's bit flips, compressed by a polar
+                source code.
             blocks: The number of code blocks.
 
         Returns:
-            Gaussian integers, uint8, with the digit of level l in bit l, of shape
-            (block length, blocks).
+            Gaussian integers (a + jb with whole a and b), uint8, with the digit of level l in bit
+            l, of shape (block length, blocks).
         """
         failed = split_into_blocks(stream, blocks, self._checks.size)
         position = failed.size
-        offset = super().offset(stream, blocks)
+        offset = super().offset(stream, blocks)  # All zeros.
         for level, code in self._source_codes.items():
             flips, bits_read = code.decompress(stream[position:], blocks)
             offset |= flips.T * np.uint8(1 << level)

@@ -100,14 +100,16 @@ class PolarRowCodec:
         """Encode an end node's information bits as lattice symbols.
 
         The bits have shape (code blocks, information bits in each). The symbols are complex64, of
-        shape (code blocks, block length), with zero mean and without power normalisation.
+        shape (code blocks, block length), and lie on a QAM-like grid with zero mean. Their power is
+        not normalised.
         """
         return row_kernels.modulate(bits, *self._data_positions, self._symbol_tables[end])
 
     def demodulate(self, end: End, symbols: Samples, width: int) -> Bits:
         """Return the information bits of an end node's noiseless lattice symbols.
 
-        The symbols are complex64, of shape (code blocks, block length). The bits have shape
+        The symbols are complex64, of shape (code blocks, block length), exactly as the end node's
+        encoder made them, with no channel gain or power normalisation. The bits have shape
         (code blocks, width), where `width` is that end node's information bits in a code block.
         """
         coefficients = row_kernels.symbols_to_coefficients(symbols, *self._factor_and_shift[end])
@@ -131,9 +133,10 @@ class PolarRowCodec:
     def offset(self, stream: Bits, blocks: int) -> Array:
         """Rebuild from the robot's flat syndrome bits the offset that the relay subtracts.
 
-        The syndrome holds the values of the robot's code block at frozen polar-code positions. That
-        code block minus the offset is a codeword. `stream` has `_syndrome_bits` bits for each of
-        `blocks` code blocks, and missing bits count as 0.
+        The syndrome holds the digits of x·G⁻¹ that are frozen (0 in every codeword), where x is the
+        robot's code block and G is the polar generator matrix. That code block minus the offset is
+        a codeword. `stream` has `_syndrome_bits` bits for each of `blocks` code blocks, and missing
+        bits count as 0.
 
         The offset has shape (blocks, block length). Each uint8 holds one Gaussian integer
         (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
@@ -158,9 +161,11 @@ class PolarRowCodec:
 
         Args:
             levels_of: The end node whose levels are decoded. For a sum, it is the controller.
-            demapper: The soft demapper. It turns noise-scaled symbols and gains into each level's
-                LLRs.
-            signals: The received symbols, the robot's gain and the controller's gain, complex64,
+            demapper: The soft demapper. It takes float32 of shape (6, symbols): the real and then
+                the imaginary part of each of `signals` in turn, divided by √(2·ln 2·noise_var). It
+                returns a function of (level, the points' known part). That function gives the
+                level's log-likelihood ratios (LLRs), one for each point, positive for a digit 0.
+            signals: The received symbols, the robot's channel gain and the controller's, complex64,
                 each of shape (blocks, block length). A gain may also have shape (1, 1).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
@@ -203,9 +208,11 @@ class PolarRowCodec:
         code.
 
         Args:
-            demapper: The soft demapper. It turns noise-scaled symbols and gains into each level's
-                LLRs.
-            signals: The received symbols, the robot's gain and the controller's gain, complex64,
+            demapper: The soft demapper. It takes float32 of shape (6, symbols): the real and then
+                the imaginary part of each of `signals` in turn, divided by √(2·ln 2·noise_var). It
+                returns a function of (level, the points' known part). That function gives the
+                level's log-likelihood ratios (LLRs), one for each point, positive for a digit 0.
+            signals: The received symbols, the robot's channel gain and the controller's, complex64,
                 each of shape (blocks, block length). A gain may also have shape (1, 1).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.

@@ -46,9 +46,10 @@ class _LevelShaper:
         Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
         The robot sends no data at this level, so it chooses the digits to form a codeword of low
         power. `_extra_power`, float32, of shape (2^level,), receives |point − centre|² with a digit
-        1 minus that with a digit 0. If the level has parity checks and few constraints,
-        `_parity_columns`, of shape (block length,), receives a mask of the constraints that each
-        symbol's digit toggles.
+        1 minus that with a digit 0. If the level has parity checks (extra check bits, like a CRC)
+        and few constraints (those checks, and the encoder inputs that must be 0),
+        `_parity_columns`, of shape (block length,), receives an integer bit mask of the constraints
+        that each symbol's digit toggles.
 
         Args:
             lattice: The multilevel code that the code block must fit.
@@ -74,8 +75,8 @@ class _LevelShaper:
         """Return a mask of the constraints of this level's code that each code block violates.
 
         Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. This object handles level `_level`. Its constraints are `_check_count` parity checks,
-        and the `_frozen_rows` of u, whose digit must be 0.
+        code. This object handles level `_level`. Its constraints are `_check_count` parity checks
+        (extra check bits, like a CRC), and a digit 0 in each of the `_frozen_rows` of u.
 
         Args:
             coefficients: u = x·G⁻¹, for lattice points x and the generator matrix G. It is uint8,
@@ -139,9 +140,10 @@ class Shaper:
 
         Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
         The upper levels are those on which the controller sends data and the robot does not.
-        Shaping chooses the robot's digits there so that they form codewords of low power.
-        `constellation` receives the points that are then sent, with their probabilities and mean,
-        measured on pseudo-random code blocks.
+        Shaping chooses the robot's digits there so that they form codewords of low power. The relay
+        can then decode the sum of both end nodes' blocks without side information. `constellation`
+        receives the complex points that are then sent, with their probabilities and mean, measured
+        on pseudo-random code blocks.
         """
         self._robot_order = lattice.robot_order
         centre = Constellation.hypercube(lattice.robot_order).centre

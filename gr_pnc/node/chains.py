@@ -31,7 +31,8 @@ class RelayChain:
     def __init__(self, schedule: Schedule, observer: Observer) -> None:
         """Build the relay's receiver and its link layer.
 
-        `observer` gets the counters and the warnings for the user.
+        `schedule` gives the config, and the timing and format of the bursts. `observer` gets the
+        counters and the warnings for the user.
         """
         self._schedule = schedule
         self.observer = observer
@@ -49,7 +50,8 @@ class RelayChain:
             One result for each cycle (one downlink and one uplink) that the samples complete, and
             one with no burst at each start or restart of the receiver. It holds the burst (start
             time in samples, and complex64 samples) or None; the time in samples before which no
-            further burst will start; and the SNRs in dB for the radio's gain control.
+            further burst will start; and the lowest uplink SNR and the lowest reported downlink
+            SNR, in dB, for the radio's gain control.
         """
         for reception in self.receiver.feed(time, samples):
             if answer := self.answer(reception):
@@ -65,9 +67,9 @@ class RelayChain:
                 and the payload's symbols with their channel gains, if there is a payload.
 
         Returns:
-            The downlink's payload bytes, header bytes and start time in samples, and the SNRs in dB
-            for the radio's gain control. It is None if the receiver has only just started, and has
-            measured nothing.
+            The downlink's payload bytes, header bytes and start time in samples, and the lowest
+            uplink SNR and the lowest reported downlink SNR, in dB, for the radio's gain control.
+            The result is None if the receiver has only just started, and has measured nothing.
         """
         if reception.measurement is None:
             return None
@@ -79,8 +81,8 @@ class RelayChain:
         """Encode the bytes of a planned downlink, and modulate them into an OFDM burst.
 
         Args:
-            answer: The downlink's payload bytes with their rates, its header bytes, and its start
-                time.
+            answer: The downlink's payload bytes with their mode (relaying scheme and code rates),
+                its header bytes, and its start time in samples.
 
         Returns:
             The start time in samples of the node's clock, and the samples, complex64, 1-D, with
@@ -94,7 +96,12 @@ class TrafficSource(Protocol):
     """The source and the sink of an end node's data."""
 
     def deliver(self, delivery: Delivery) -> None:
-        """Take the other end node's datagram, a piece of its stream, or a notice of its restart."""
+        """Pass one item that has arrived from the other end node on to the user.
+
+        `delivery` is a datagram (its bytes are `data`), the next bytes of the stream (`data`, and
+        `is_last` at its end), or a notice that the other end node has restarted, so that both
+        streams begin again.
+        """
 
     def answer(self, request: TrafficRequest) -> tuple[list[Datagram], TrafficReply]:
         """Give the link the user's data for the next uplink.
@@ -104,8 +111,10 @@ class TrafficSource(Protocol):
                 link started, and whether the end nodes' handshake is complete.
 
         Returns:
-            The datagrams that wait to be sent. Then the next bytes of the stream, with flags that
-            say whether the stream ends, the other end node should pause, or the node may stop.
+            The datagrams that wait to be sent. Then a reply: `stream`, the next bytes and whether
+            they are the last; `hold`, whether the other end node should pause; `busy`, whether this
+            node must keep running after both streams end; `expired`, whether the user's duration
+            has passed; and `never_times_out`, whether the node keeps waiting when no data moves.
         """
 
 
@@ -115,10 +124,11 @@ class EndChain:
     def __init__(
         self, schedule: Schedule, end: End, observer: Observer, traffic: TrafficSource
     ) -> None:
-        """Build the receiver, the decoder and the link layer of end node `end`.
+        """Build the receiver, the decoder and the link layer of the robot or controller (`end`).
 
-        `observer` gets the counters and the warnings for the user. `traffic` supplies the user's
-        data to send, and takes the data that arrives.
+        `schedule` gives the config, and the timing and format of the bursts. `observer` gets the
+        counters and the warnings for the user. `traffic` supplies the user's data to send, and
+        takes the data that arrives.
         """
         self._schedule = schedule
         self._end = end
@@ -142,8 +152,9 @@ class EndChain:
             One result for each cycle (one downlink and one uplink) that the samples complete, and
             one with no burst at each start or restart of the receiver. It holds the burst (start
             time in samples, and complex64 samples) or None; the time in samples before which no
-            further burst will start; the SNRs and the power back-off in dB, for the radio's gain
-            control; and whether it is the last.
+            further burst will start; the downlink's SNR, the power back-off, and the SNR that full
+            power gives at the relay, all in dB, for the radio's gain control; and whether it is the
+            last.
         """
         for reception in self.receiver.feed(time, samples):
             if self.link.has_finished:
@@ -171,8 +182,8 @@ class EndChain:
             The bytes, with the number of their mode (relaying scheme and rates) and the cycle
             number of their uplink. With no payload these are empty bytes, the first mode and 0. The
             other fields are copied: the time in samples, the warning, the SNR in dB, the dB by
-            which the burst's worst quarter lay below it, and the permission to send the next uplink
-            (`grant`).
+            which the burst's worst quarter in time lay below that SNR, and the permission to send
+            the next uplink (`grant`).
         """
         payload = reception.payload
         measurement = reception.measurement
@@ -208,9 +219,10 @@ class EndChain:
         The robot also prepends the side information that the relay needs to decode the sum.
 
         Args:
-            answer: The uplink's payload bytes with their rates, its header bytes, and its cycle
-                number.
-            waveform: The burst's start time in samples, its carrier, and its precoding weights.
+            answer: The uplink's payload bytes with their mode (relaying scheme and code rates), its
+                header bytes, and its cycle number.
+            waveform: The burst's start time in samples, its carrier's frequency offset and phase,
+                and a complex weight for each used subcarrier.
 
         Returns:
             The start time in samples of the node's clock, and the samples, complex64, 1-D, with

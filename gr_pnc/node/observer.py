@@ -26,10 +26,12 @@ class QuietObserver:
     """An observer that keeps the counters and the warnings, and prints nothing."""
 
     def __init__(self, listener: Callable[[dict[str, Any]], None] | None = None) -> None:
-        """Start with no counters and no warnings, and discard all messages for the user.
+        """Make a store for a node's counters and warnings, which prints nothing for the user.
 
         `listener`, if given, is called once per cycle (one downlink and one uplink) with a
-        dictionary that describes what the link did.
+        dictionary that describes what the link did. The relay's has the `cycle` number and any data
+        to `forward`. An end node's has the `time` in samples, the payload `sent`, the total bytes
+        `received`, and the messages `offered` and `delivered`.
         """
         self.counters: dict[str, Any] = {}
         self.say: Callable[[str], None] = lambda _: None

@@ -49,7 +49,12 @@ class UplinkPlanner:
     """The part of an end node's receiver that calibrates and plans its uplinks."""
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        """Build the precoder that the config names, and start with no uplink calibration."""
+        """Make the planner of the time, carrier and power of end node `end`'s uplink bursts.
+
+        `schedule` gives the config, and the timing and format of the bursts. The config names the
+        precoder, which weights each subcarrier to compensate the channel (by default, by inverting
+        it). The calibration, which derives the uplink channel from the downlink's, starts empty.
+        """
         numerology = schedule.numerology
         self._schedule = schedule
         self._end = end
@@ -99,18 +104,19 @@ class UplinkPlanner:
     def take_feedback(self, count: int, header: RelayHeader) -> None:
         """Update the reciprocity calibration from the relay's feedback on an earlier uplink.
 
-        The stored data of that uplink and of older ones is dropped. Nothing more happens if this
-        end node did not send that uplink. If it did, but the header has no feedback for it, a miss
-        is counted; too many in a row restart the search for the timing advance. Feedback is ignored
-        if the downlink just after that uplink was not measured.
+        The calibration derives the uplink channel from the downlink's. The stored data of the
+        reported uplink and of older ones is dropped. Nothing more happens if this end node did not
+        send that uplink. If it did, but the header has no feedback for it, a miss is counted; too
+        many in a row restart the search for the timing advance. Feedback is ignored if the downlink
+        just after that uplink was not measured.
 
         Args:
             count: The number of cycles (one downlink and one uplink each) from the synchronisation
                 with the relay to the downlink that brought the feedback.
             header: That downlink's header. Its feedback is the uplink's linear gain, phase in
-                radians, delay in samples, and one coefficient of a basis expansion of its frequency
-                response. Every second header also gives the relay's noise power for this end node,
-                in dB, which is stored.
+                radians, delay in samples, and one coefficient of a Legendre polynomial fit to its
+                frequency response. Every second header also gives the relay's noise power for this
+                end node, in dB against full scale, which is stored.
         """
         # The feedback is on the uplink that was sent `age` cycles earlier, at count `measured`.
         age = 1 + self._schedule.pipeline_depth
@@ -147,15 +153,17 @@ class UplinkPlanner:
         """Plan the time, carrier, precoding and power of the uplink that follows from a downlink.
 
         The uplink is `pipeline_depth` cycles (one downlink and one uplink each) after that
-        downlink. It is only a ranging probe until the timing advance is known. If both end nodes
-        send at once, it carries no data until the phase is calibrated too. The plan is stored until
-        the relay's feedback on it arrives.
+        downlink. Precoding weights each subcarrier, to compensate the channel. The uplink is only a
+        ranging probe (one OFDM symbol) until the timing advance is known. If both end nodes send at
+        once, it carries no data until the phase is calibrated too. The plan is stored until the
+        relay's feedback on it arrives.
 
         Args:
             relay: The tracker that predicts the relay's clock, carrier and channel.
             count: The number of cycles from the synchronisation with the relay to the downlink.
             header: The downlink's header. It gives the uplink's mode (relaying scheme and rates),
-                and the linear amplitude with which one lattice step should arrive at the relay.
+                and the linear amplitude with which a symbol of magnitude 1, before power
+                normalisation, should arrive at the relay.
             origin: The time on the node's clock, in samples, from which the tracker counts.
             horizon: The time, in samples, before which the node has promised to send nothing.
             clipping: Whether this end node's receiver clips.
@@ -164,9 +172,9 @@ class UplinkPlanner:
             None if the burst would start before `horizon`. Otherwise four parts. The grant has the
             cycle number, the mode's number, whether data may be sent, the linear gain at the relay
             at full power, and the back-off in dB. The waveform has the start in samples from
-            `origin`, the carrier, and the weights, complex64, of shape (used subcarriers,). Then
-            come the SNR in dB that full power gives at the relay, or None, and whether the relay's
-            receiver clips.
+            `origin`, the carrier's frequency offset (radians per sample) and phase (radians), and
+            the weights, complex64, of shape (used subcarriers,). Then come the SNR in dB that full
+            power gives at the relay, or None, and whether the relay's receiver clips.
         """
         schedule = self._schedule
         calibration = self._calibration
@@ -260,8 +268,10 @@ class UplinkPlanner:
     def _precoder_weights(self, channel: Array) -> Array:
         """Return the precoder's weights for the uplink's frequency response `channel`.
 
-        Both are complex, of shape (used subcarriers,). The weights may have any scale. A user's own
-        precoder gets a copy of the response, and its result is checked.
+        The precoder multiplies each subcarrier by a weight, to compensate the channel; by default
+        it inverts the channel. The weights and `channel` are complex, of shape (used subcarriers,).
+        The weights may have any scale. A user's own precoder gets a copy of the response, and its
+        result is checked.
         """
         if type(self._precoder) is ChannelInversion:
             return self._precoder.weights(channel)

@@ -195,14 +195,16 @@ class DownlinkBurst:
         """Decode a burst's header or trailer, with the channel from the training beside it.
 
         The trailer is one OFDM symbol after the payload that repeats key header fields.
-        `self._prior` is the channel's prior covariance, for the LMMSE estimate.
+        `self._prior` holds the eigenvectors and eigenvalues of the channel's prior covariance, for
+        the linear MMSE estimate.
 
         Args:
             code: The channel code of the header or trailer.
             salt: The starting value of its CRC.
             grid: The received burst, complex64, of shape (symbols, used subcarriers).
             noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
-            training: The rows of `grid` that hold the training.
+            training: The rows of `grid` that hold the training. They must also select it in a burst
+                without payload, so the final training needs a negative index.
             rows: The rows of `grid` to decode.
 
         Returns:
@@ -234,7 +236,8 @@ class DownlinkBurst:
             and the header as they were sent, complex64, (their OFDM symbols, subcarriers);
             `response`, the channel, split into a frequency response of shape (subcarriers,), a
             phase in radians and a delay in samples; and `noise`, the linear noise power per
-            resource element.
+            resource element. The channel is H[k] = response.derotated[k] · exp(j · (phase − 2πk ·
+            delay / FFT size)), for the signed subcarrier number k.
         """
         first = self._header_start
         stop = self.head_symbols
@@ -285,7 +288,8 @@ class DownlinkBurst:
             subcarriers,); `noise`, the linear power of noise and distortion per element; `snr`, the
             linear SNR in each quarter of the payload, (4,); and `response`, the channel at the last
             OFDM symbol, split into a frequency response of shape (subcarriers,), an unwrapped phase
-            in radians and a delay in samples.
+            in radians and a delay in samples. That channel is H[k] = response.derotated[k] · exp(j
+            · (phase − 2πk · delay / FFT size)), for the signed subcarrier number k.
         """
         symbols = len(grid)
         first = self.head_symbols

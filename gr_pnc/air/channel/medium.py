@@ -77,7 +77,8 @@ def _rng(config: Config, purpose: _Purpose, role: Role) -> np.random.Generator:
 def events_of(config: Config, kinds: tuple[str, ...], *roles: Role) -> list[Event]:
     """Return the faults in `config.air.events` that are of these kinds and happen to these nodes.
 
-    They keep the config's order. Each has a `kind`, a `node`, a time `at_s` in seconds, and a size.
+    They keep the config's order. Each has a `kind`, a `node`, a time `at_s` in seconds, and one
+    size that depends on the kind, such as `duration_ms` for an outage or `gain_db` for a gain step.
     """
     return [event for event in config.air.events if event.kind in kinds and event.node in roles]
 
@@ -281,7 +282,7 @@ class Medium:
         self._receivers[role].gain = _amplifier_gain(rx_gain_db - rated_rx)
 
     def set_sampling_offset(self, role: Role, samples: float) -> None:
-        """Make a node's receiver sample this many samples later than its clock says."""
+        """Delay a receiver's sampling instants by `samples` (may be fractional) from its clock."""
         self._receivers[role].sampling_offset = samples
 
     def restart_receiver(self, role: Role) -> None:

@@ -36,7 +36,9 @@ class Latencies:
         """Start empty latency statistics for the traffic from one end node to the other.
 
         `deadline_ms` is the latency within which a datagram counts as on time, or None for no
-        deadline.
+        deadline. `offered` and `delivered` will hold send and arrival times in seconds, for each
+        logical channel (a reliable, ordered queue). `timed_offered` and `timed_delivered` will hold
+        them for datagrams with a deadline, with their sequence numbers.
         """
         self.offered = [deque[float]() for _ in range(_LOGICAL_CHANNELS)]
         self.delivered = [deque[float]() for _ in range(_LOGICAL_CHANNELS)]

@@ -30,10 +30,12 @@ class FrameSizer:
     """
 
     def __init__(self, cycle_s: float) -> None:
-        """Start from the loss rate at which the default frame size is best.
+        """Start to adapt the size of the data frames, each with its own CRC, that fill a payload.
 
-        `_loss_runs` and `_bytes` are decaying sums of the runs of consecutive lost frames and of
-        the bytes received. `requested` is the best size, as an index into `FRAME_SIZES`.
+        The best size wastes the fewest bytes on overhead and on lost frames. `_loss_runs` and
+        `_bytes` are decaying sums of the runs of consecutive lost frames and of the bytes received.
+        They start at values that make the default size, 256 bytes, the best. `requested` is the
+        best size, as an index into `FRAME_SIZES`.
 
         Args:
             cycle_s: The time between payloads, in seconds.

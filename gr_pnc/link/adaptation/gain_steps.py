@@ -24,7 +24,8 @@ class GainStepDetector:
         """Start to watch for a sudden step in a radio's gain, with no step in progress.
 
         Args:
-            settling_cycles: For how many cycles after a step the bursts count as corrupted.
+            settling_cycles: For how many cycles (one downlink and one uplink each) after a step the
+                bursts count as corrupted.
             contexts: The relay's record of each end node, which holds its recent gains in dB.
         """
         self._settling_cycles = settling_cycles
@@ -34,12 +35,13 @@ class GainStepDetector:
     def detect(self) -> bool:
         """Record the latest uplink's gains, and return whether a radio's gain has recently jumped.
 
-        Each end node that was received adds two gains in dB to its history, both for full power:
-        the one that it derived from the downlink (`headroom`), and the one that the relay measured.
-        After a step in either, the result is True for `_settling_cycles` cycles.
+        Each end node that was received adds two values to its history. Both are its uplink's gain
+        in dB at full power: the end node predicts one from the downlink (`headroom`), and the relay
+        measures the other. After a step in either, the result is True for `_settling_cycles`
+        cycles.
 
-        Call it once in each cycle, after the contexts (the relay's records of the end nodes) have
-        stored the uplink.
+        Call it once in each cycle (one downlink and one uplink), after the contexts (the relay's
+        records of the end nodes) have stored the uplink.
         """
         self._cycles_left = max(0, self._cycles_left - 1)
         for context in self._contexts.values():

@@ -97,12 +97,14 @@ def decode_feedback(codes: list[int]) -> dict[End, Feedback]:
         codes: Ten quantiser codes, five for the robot and then five for the controller: the gain,
             the phase, the delay, and the real and imaginary part of one basis coefficient. That is
             the weight, relative to the gain, of one Legendre polynomial in a model of the uplink's
-            frequency response over the subcarriers.
+            frequency response over the subcarriers. The polynomial's degree, 1 to 6, changes from
+            header to header. For degree 1, the imaginary part carries the carrier frequency offset
+            instead.
 
     Returns:
         How each end node's uplink arrived at the relay: a linear amplitude gain, a phase in
-        radians, a delay in samples and the complex coefficient. An end node whose gain code is 0
-        was not received by the relay, and is left out.
+        radians, a delay in samples (positive if late) and the complex coefficient. An end node
+        whose gain code is 0 was not received by the relay, and is left out.
     """
     codes_by_end = codes[:_FEEDBACK_FIELDS], codes[_FEEDBACK_FIELDS:]
     return {
@@ -120,9 +122,10 @@ def decode_feedback(codes: list[int]) -> dict[End, Feedback]:
 def noise_report_end(cycle: int) -> End:
     """Return the end node whose noise power the relay's header reports in this cycle.
 
-    It is the robot if the cycle number `cycle` is even, and the controller if it is odd. The relay
-    measures that power in the end node's uplink. It includes the end node's own distortion, which
-    it must know to find where its amplifier starts to compress.
+    A cycle is one downlink and one uplink. The result is the robot if the cycle number `cycle` is
+    even, and the controller if it is odd. The relay measures that power in the end node's uplink.
+    The power includes the end node's own distortion, which the end node must know to find where its
+    amplifier starts to compress.
     """
     return ENDS[cycle % len(ENDS)]
 
@@ -161,11 +164,13 @@ class RelayHeader(NamedTuple):
         """Quantise the fields of the downlink header, and return its 27 bytes.
 
         The fields are, in order: the checksum of the config (`digest`); the address; the cycle
-        number; the current mode (scheme and rates), the next one and the cycles until the change
-        (`plan`); whose data is forwarded; the robot's rotation in the PNC sum; the target gain of
-        uplink power control; the noise power in dB; and the clipping flag. Each end node's measured
-        channel follows: linear gain, phase in radians, delay in samples, and one complex
-        coefficient of its frequency response. An end node without a measurement gets gain code 0.
+        number; the current mode (relaying scheme and code rates), the next one and the cycles until
+        the change (`plan`); whose data is forwarded; the rotation r, where the relay decoded j^r ·
+        (the robot's code block) + (the controller's); the linear target gain of uplink power
+        control; the noise power in dB against full scale; and whether the relay's receiver clips.
+        Each end node's measured channel follows: linear gain, phase in radians, delay in samples,
+        and one complex coefficient of a polynomial fit to its frequency response. An end node
+        without a measurement gets gain code 0. A cycle is one downlink and one uplink.
         """
         codes = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
         codes += [encode_gain(self.target_gain), _NOISE_DB.encode(self.noise_db), self.clipping]
@@ -186,10 +191,14 @@ class RelayHeader(NamedTuple):
 
         Returns:
             The header: the config's checksum; the address; the cycle number modulo 2^16; the
-            current mode (scheme and rates), the next one and the cycles until the change; a bit
-            mask of the end nodes whose data is forwarded; the robot's rotation in the PNC sum, in
-            steps of 90°; the target of uplink power control, as a linear amplitude; the noise power
-            in dB against full scale; the clipping flag; and each end node's channel measurement.
+            current mode (relaying scheme and code rates), the next one and the cycles until the
+            change; a bit mask of the end nodes whose data is forwarded (1 for the robot, 2 for the
+            controller); the rotation r, where the relay decoded j^r · (the robot's code block) +
+            (the controller's); the target of uplink power control, as a linear amplitude; the noise
+            power in dB against full scale; whether the relay's receiver clips; and each end node's
+            uplink channel (linear gain, phase in radians, delay in samples, and one complex
+            coefficient of a polynomial fit to its frequency response). A cycle is one downlink and
+            one uplink.
         """
         codes = unpack(data, _RELAY_WIDTHS if with_feedback else _RELAY_COMMON_WIDTHS)
         digest, address, cycle, mode, following, switch_in, *rest = codes[:_RELAY_COMMON_FIELDS]
@@ -211,9 +220,10 @@ class RelayHeader(NamedTuple):
     def trailer(self) -> bytes:
         """The byte that repeats `senders` and `rotation` at the end of a long downlink burst.
 
-        Bits 3 and 2 are `senders`, the mask of the end nodes whose data is forwarded. Bits 1 and 0
-        are `rotation`, the robot's rotation in the PNC sum in steps of 90°. An end node that lost
-        the header to interference can predict the other fields that it needs.
+        Bits 3 and 2 are `senders`, the mask of the end nodes whose data is forwarded (bit 2 for the
+        robot, bit 3 for the controller). Bits 1 and 0 are `rotation`: r, where the relay decoded
+        j^r · (the robot's code block) + (the controller's). An end node that lost the header to
+        interference can predict the other fields that it needs.
         """
         return bytes([self.senders << 2 | self.rotation])
 
@@ -233,8 +243,8 @@ class RelayHeader(NamedTuple):
         """Return a copy of this header with `senders` and `rotation` from a received trailer.
 
         The trailer is one byte at the end of a downlink burst. Bits 3 and 2 are the mask of the end
-        nodes whose data is forwarded. Bits 1 and 0 are the robot's rotation in the PNC sum, in
-        steps of 90°.
+        nodes whose data is forwarded (bit 2 for the robot, bit 3 for the controller). Bits 1 and 0
+        are r, where the relay decoded j^r · (the robot's code block) + (the controller's).
         """
         return self._replace(senders=(trailer[0] >> 2) & 3, rotation=trailer[0] & 3)
 
@@ -276,10 +286,11 @@ class EndHeader(NamedTuple):
     def pack(self) -> bytes:
         """Quantise the fields of the uplink header, and return its 9 bytes.
 
-        `mode` is the number of the uplink's scheme and rates. `headroom` is the linear amplitude
-        gain at the relay that full power would give. `snr_db` is the last downlink's median SNR,
-        `dip_db` how far its worst quarter lay below that, and `lost` its share of lost frames.
-        `express_bytes` is the bytes per cycle that datagrams with a deadline need.
+        `mode` is the number of the uplink's relaying scheme and code rates. `headroom` is the
+        linear amplitude gain at the relay that full power would give. `snr_db` is the median SNR of
+        the last downlink's four quarters in time. `dip_db` is how far the worst quarter lay below
+        that, and `lost` is that downlink's share (0 to 1) of lost frames. `express_bytes` is the
+        bytes per cycle (one downlink and one uplink) that datagrams with a deadline need.
         """
         codes = (
             self.address,
@@ -304,12 +315,14 @@ class EndHeader(NamedTuple):
         """Parse the 9 bytes of an uplink header. The latest results are cached.
 
         Returns:
-            The end node's report: the number of the uplink's mode (scheme and rates); whether it
-            had a payload; the linear amplitude gain at the relay that full power would give; the
-            back-off from full power in dB; whether it was precoded; the last downlink's median SNR
-            in dB (None if missed), how many dB its worst quarter lay below that, and its share of
-            lost frames (None if it had none); whether more data waits; whether the receiver clips;
-            the bytes per cycle that datagrams with a deadline need; and the address.
+            The end node's report: the number of the uplink's mode (relaying scheme and code rates);
+            whether it had a payload; the linear amplitude gain at the relay that full power would
+            give; the back-off from full power in dB; whether its subcarriers were weighted to
+            compensate the channel; the median SNR in dB of the last downlink's four quarters in
+            time (None if missed), how many dB the worst quarter lay below that, and that downlink's
+            share (0 to 1) of lost frames (None if it had none); whether more data waits; whether
+            the receiver clips; the bytes per cycle (one downlink and one uplink) that datagrams
+            with a deadline need; and the address of the pair of end nodes.
         """
         address, mode, has_payload, headroom, backoff, precoded, *rest = unpack(data, _END_WIDTHS)
         snr, dip, lost, backlog, clipping, demand = rest
@@ -332,7 +345,8 @@ class EndHeader(NamedTuple):
 def _encode_demand(byte_count: int) -> int:
     """Round a request for bytes per cycle up to 32 · 1.25^(n − 1), and return the 5-bit code n.
 
-    Code 0 means no request, and the code saturates at 31.
+    An end node requests these bytes for its datagrams that have a deadline. A cycle is one downlink
+    and one uplink. Code 0 means no request, and the code saturates at 31.
     """
     if not byte_count:
         return 0
@@ -341,7 +355,11 @@ def _encode_demand(byte_count: int) -> int:
 
 
 def _decode_demand(code: int) -> int:
-    """Return the bytes per cycle that a 5-bit code requests: 32 · 1.25^(code − 1), or 0 for 0."""
+    """Return the bytes per cycle that a 5-bit code requests: 32 · 1.25^(code − 1), or 0 for 0.
+
+    An end node requests these bytes for its datagrams that have a deadline. A cycle is one downlink
+    and one uplink.
+    """
     return math.floor(_MIN_DEMAND_BYTES * _DEMAND_RATIO ** (code - 1)) if code else 0
 
 

@@ -58,11 +58,12 @@ class Mcs(NamedTuple):
 
 @lru_cache(maxsize=16)
 def mcs_table(base: Coding) -> tuple[Mcs, ...]:
-    """Return all modulation and coding schemes (MCS), in order of rising PNC throughput.
+    """Return all modulation and coding schemes (MCS), in order of rising throughput.
 
-    Each holds a lattice code, and the SNRs in dB that the robot and the controller need for it.
-    They have the code block length and the demapper of `base`, and their order can depend on that
-    length. No MCS uses list decoding, so that a fade does not raise the decoder's CPU time.
+    The throughput is the controller's, when both end nodes send at once. Each MCS holds a lattice
+    code, and the SNRs in dB that the robot and the controller need for it. All have the code block
+    length and the demapper of `base`, and their sequence can depend on that length. No MCS uses
+    list decoding, so that a fade does not raise the decoder's CPU time.
 
     Raises:
         BadInput: If `base` does not use polar codes.
@@ -79,9 +80,9 @@ def mcs_table(base: Coding) -> tuple[Mcs, ...]:
 def single_user_table(base: Coding) -> tuple[Mcs, ...]:
     """Return the modulation and coding schemes (MCS) for a link with one sender, by rising rate.
 
-    They are the rows of the PNC table in which the robot sends as many bits per lattice symbol
-    (`robot_order`) as the controller (`len(rates)`). Each holds a lattice code, with the code block
-    length and demapper of `base`, and the SNR in dB that it needs.
+    They are the rows of the table for two simultaneous senders in which the robot sends as many
+    bits per lattice symbol (`robot_order`) as the controller (`len(rates)`). Each holds a lattice
+    code, with the code block length and demapper of `base`, and the SNR in dB that it needs.
     """
     return tuple(mcs for mcs in mcs_table(base) if mcs.coding.robot_order == len(mcs.coding.rates))
 
@@ -115,15 +116,17 @@ def mcs_from_row(row: dict[str, Any], base: Coding) -> Mcs:
 
 
 def stored_penalties_db(mcs: Mcs) -> Array | None:
-    """Return the extra SNR that an MCS needs when the two PNC uplinks differ in gain or phase.
+    """Return the extra SNR that is needed when two simultaneous uplinks differ in gain or phase.
 
-    The figures were measured with the joint demapper, which uses each end node's own channel gain,
-    and code blocks of 256 lattice symbols. They serve for every code block length.
+    `mcs` is the modulation and coding scheme (MCS). The figures were measured with the joint
+    demapper, which uses each end node's own channel gain, and code blocks of 256 lattice symbols.
+    They serve for every code block length.
 
     Returns:
         The penalties in dB, float64, of shape (len(GAIN_RATIOS_DB), len(PHASE_OFFSETS_DEG)). The
-        axes are the controller's gain over the robot's, and the phase between them. None if the MCS
-        has no figures, or if it uses the modulo demapper, which takes one gain for both.
+        axes are the controller's gain over the robot's (−18 to 24 dB), and the phase between them
+        (0° to 45°). None if the MCS has no figures, or if it uses the modulo demapper, which takes
+        one gain for both.
     """
     row = _stored_rows().get((mcs.coding.robot_order, mcs.coding.rates), {})
     if "misalignment" not in row or not mcs.coding.demaps_jointly:
@@ -149,8 +152,10 @@ def _stored_rows() -> dict[_RowKey, dict[str, Any]]:
     Returns:
         The rows, keyed by (how many levels the robot uses, each level's code rate). A row has
         `robot_order`, that number of levels; `bits`, each level's information bits per 256 symbols;
-        `joint` and `modulo`, the SNRs in dB that those demappers need; and perhaps `misalignment`,
-        the extra SNR for unequal gains and phases, in steps of 0.5 dB.
+        `joint` and `modulo`, the robot's required SNR in dB with each of those two soft demappers,
+        listed for the code block lengths 64, 128, ..., 4096; and perhaps `misalignment`, the extra
+        SNR in steps of 0.5 dB, as nested lists indexed by the gain ratio and then by the phase
+        between the two end nodes.
     """
     text = resources.files("gr_pnc.link.format").joinpath("mcs_table.yaml").read_bytes()
     # Every node reads this file at its start, and the parser in C is several times faster.

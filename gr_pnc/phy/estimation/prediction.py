@@ -147,7 +147,8 @@ def _extrapolate(states: Array, index: int, elapsed: float) -> Array:
 
     Args:
         states: The states of a bank of filters, complex128, of shape (1 + lag, 2, filters, size).
-            states[0, 0] holds the current values and states[0, 1] the current rates.
+            states[0, 0] holds the current values and states[0, 1] the current rates of change. The
+            other `lag` entries are past states, and `size` is the length of the tracked vector.
         index: The filter to use.
         elapsed: The time since the last update, in the unit that the rates refer to.
     """
