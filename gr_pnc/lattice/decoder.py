@@ -39,8 +39,10 @@ def decode_multistage(lattice: Lattice, level_llrs: LevelLlrs, order: int, offse
 
     Args:
         lattice: The multilevel code, with generator matrix G.
-        level_llrs: A function of a level and of the known part of the points. It gives that level's
-            LLRs for the received symbols, positive for a 0.
+        level_llrs: A function (level, known, soft) that gives ln(P(0) / P(1)) for digit `level` of
+            (received point − known), as float32 in the shape of `known`. `known` is the part
+            decoded so far, in the form of `offset`. If `soft` is False, only the signs need be
+            right.
         order: The number of levels to decode, from level 0.
         offset: The part of the received lattice points that is known in advance; the points are
             offset + u·G. It holds Gaussian integers, uint8, of shape (block length, blocks).
@@ -69,12 +71,15 @@ def decode_list(
     Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
     code. One list runs through all levels, so a later level can settle a doubtful choice at an
     earlier one. The cost of a path is −ln of its probability, given what was received. A path that
-    fails a parity check is dropped.
+    fails a parity check is dropped. A parity check is an XOR of chosen bits of u that the encoder
+    makes 0, like a CRC.
 
     Args:
         lattice: The multilevel code, with generator matrix G.
-        level_llrs: A function of a level and of the known part of the points. It gives that level's
-            LLRs for the received symbols, positive for a 0.
+        level_llrs: A function (level, known, blocks) that gives ln(P(0) / P(1)) for digit `level`
+            of (received point − known), as float32 in the shape of `known`. `known` is the part
+            decoded so far, in the form of `offset`. The function's `blocks` gives the code block of
+            each column.
         order: The number of levels to decode, from level 0.
         offset: The part of the received lattice points that is known in advance; the points are
             offset + u·G. It holds Gaussian integers, uint8, of shape (block length, all blocks).
@@ -119,12 +124,14 @@ def decode_checked(
     """Decode code blocks with one path, then again with a list where the parity checks fail.
 
     The decoder takes the levels of the lattice one after another. Level l is binary digit l in base
-    1 + j, stored in bit l of a uint8, and has its own binary code.
+    1 + j, stored in bit l of a uint8, and has its own binary code. A parity check is an XOR of
+    chosen bits of u that the encoder makes 0, like a CRC.
 
     Args:
         lattice: The multilevel code, with generator matrix G.
-        level_llrs: A function of a level and of the known part of the points. It gives that level's
-            LLRs for the received symbols, positive for a 0.
+        level_llrs: A function (level, known) that gives ln(P(0) / P(1)) for digit `level` of
+            (received point − known), as float32 in the shape of `known`. `known` is the part
+            decoded so far, in the form of `offset`.
         order: The number of levels to decode, from level 0.
         offset: The part of the received lattice points that is known in advance; the points are
             offset + u·G. It holds Gaussian integers, uint8, of shape (block length, blocks).

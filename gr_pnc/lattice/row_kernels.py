@@ -117,7 +117,8 @@ def _parts_to_digits(parts: Array) -> Array:
     """Convert n Gaussian integers from real and imaginary parts to digits in base 1 + j.
 
     `parts` is uint8, of shape (2n,): all real parts and then all imaginary parts. The result is
-    uint8, of shape (n,), modulo 16, with the binary digit of (1 + j)^l in bit l.
+    uint8, of shape (n,), with the binary digit of (1 + j)^l in bit l. These 8 digits keep the real
+    and the imaginary part each modulo 16.
     """
     digits = np.empty(len(parts) // 2, np.uint8)
     for i in range(len(digits)):
@@ -133,7 +134,8 @@ def modulate(bits: Bits, ranking: Array, spans: Array, table: Samples) -> Sample
     the polar transform over the integers.
 
     Args:
-        bits: The information bits, of shape (code blocks, width). They become the digits of u.
+        bits: The information bits, uint8, of shape (code blocks, bits per block). They fill the
+            digits of u from level 0 up. All other digits are 0.
         ranking: The polar code's indices from the most to the least reliable, (block length,).
         spans: The start and stop within `ranking` of each level's information bits, (levels, 2).
         table: The symbol for each point a + jb, at index 16·(a mod 16) + (b mod 16), (256,).
@@ -164,13 +166,13 @@ def bits_to_points(bits: Bits, ranking: Array, spans: Array) -> Array:
     are 0.
 
     Args:
-        bits: Of shape (code blocks, width).
+        bits: Zeros and ones, uint8, of shape (code blocks, bits per block).
         ranking: The polar code's indices from the most to the least reliable, (block length,).
         spans: The start and stop within `ranking` of the bits at each level, (levels, 2).
 
     Returns:
-        The Gaussian integers u·G modulo 16, uint8, with the digit of (1 + j)^l in bit l, of shape
-        (code blocks·block length,).
+        The Gaussian integers u·G, with real and imaginary parts each modulo 16: uint8, with the
+        digit of (1 + j)^l in bit l, of shape (code blocks·block length,).
     """
     return _parts_to_digits(_transform_to_parts(_scatter(bits, ranking, spans), len(ranking)))
 
@@ -188,7 +190,8 @@ def symbols_to_coefficients(symbols: Samples, factor: complex, shift: complex) -
         shift: The shift in that formula.
 
     Returns:
-        The coefficients x·G⁻¹ modulo 16, uint8, of shape (code blocks·block length,).
+        The coefficients x·G⁻¹, with real and imaginary parts each modulo 16: uint8, of shape (code
+        blocks·block length,).
     """
     float_bits = symbols.ravel().view(np.uint32)
     count = symbols.size
@@ -213,12 +216,13 @@ def subtract_own(
 ) -> Array:
     """Subtract an end node's own lattice coefficients from those of the decoded sum.
 
-    The result is j^final_rotation·(u_sum − j^own_rotation·u_own), modulo 16. The coefficients u are
-    the input of the polar transform. Level l is binary digit l in base 1 + j, stored in bit l of a
-    uint8, and has its own polar code.
+    The result is j^final_rotation·(u_sum − j^own_rotation·u_own), with its real and imaginary parts
+    each modulo 16. The coefficients u are the input of the polar transform. Level l is binary digit
+    l in base 1 + j, stored in bit l of a uint8, and has its own polar code.
 
     Args:
-        sums: The information bits of u_sum, of shape (code blocks, width).
+        sums: The information bits of u_sum, uint8, of shape (code blocks, bits per block), with
+            level 0 first.
         own: u_own, as uint8 digits in base 1 + j, (code blocks·block length,). It is masked in
             place.
         digit_masks: A bit mask of the digits of u_own that are part of the sum, uint8, of shape
@@ -272,11 +276,13 @@ def decode_level(
 
     Args:
         llr: The level's LLRs, float32, of shape (code blocks, block length), positive for a 0.
-        steps: The steps of its successive-cancellation decoder. It is empty for a rate-1 code.
+        steps: The steps of its successive-cancellation decoder: int64 rows of (operation, first
+            index, size) for the nodes of the decoding tree. It is empty for a rate-1 code.
         level: Which digit of the lattice points, in base φ = 1 + j, this code protects.
-        coefficients: uint8, of shape (code blocks·block length,). Its bit `level` receives b.
-        known: The part of the lattice points that is known so far, as uint8 digits, of shape
-            (code blocks, block length). φ^level·b·G is added to it in place, where G is the polar
+        coefficients: uint8, of shape (code blocks·block length,). Its bit `level` must be 0, and
+            receives b, the input of the polar encoder with its frozen bits.
+        known: The part of the lattice points that is known so far, as uint8 digits, of shape (code
+            blocks, block length). φ^level·b·G is added to it in place, where G is the polar
             transform.
         is_last: Whether no level follows. If so, `known` is left as it is.
     """
@@ -306,15 +312,18 @@ def decode_levels(table: Array, steps: Array, starts: Array, order: int, known: 
 
     Args:
         table: float32, of shape (symbols / 16, 2^order, 16). Row 2^l + v of a group of 16 symbols
-            is the LLR of digit l, given that the digits below it have the value v.
-        steps: The steps of all the levels' successive-cancellation decoders, one after another.
+            is ln(P(0) / P(1)) for digit l, given that the digits below it have the value v. The
+            symbols are in the order of `known`, block after block.
+        steps: The steps of all the levels' successive-cancellation decoders, one after another:
+            int64 rows of (operation, first index, size) for the nodes of the decoding tree.
         starts: Level l has `steps[starts[l]:starts[l + 1]]`.
         order: The number of levels (binary polar codes) to decode.
         known: The known offset of the lattice points, as uint8 digits in base 1 + j, of shape
             (blocks, block length). Each decoded level but the last is added to it in place.
 
     Returns:
-        uint8, of shape (blocks·block length,). Bit l holds the decoded bits of level l.
+        uint8, of shape (blocks·block length,). These are the coefficients u, where the points are
+        offset + u·G and G is the polar transform. Bit l holds the decoded bits of level l.
     """
     coefficients = np.zeros(known.size, np.uint8)
     for level in range(order):

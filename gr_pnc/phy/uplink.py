@@ -295,18 +295,18 @@ class UplinkBurst:
             cycle: The number of this uplink-downlink exchange (the cycle number). It sets the
                 starting value of a header's CRC.
             samples: The relay's received samples, complex64, 1-D.
-            start: The index in `samples` at which the control symbols (the headers and trainings
-                of both end nodes) are due.
+            start: The index in `samples` at which the control symbols (the headers and trainings of
+                both end nodes) are due.
             max_offset: The largest timing error to search for, in samples. A probe is sought from 8
                 samples early, and up to at least one header's length late.
 
         Returns:
-            None if neither a probe nor a header is found. Otherwise `header`, its 9 bytes or None
-            for a probe; `training`, the OFDM symbols that were used, as they were sent,
-            (their number, subcarriers); `response`, the channel, split into a frequency response of
-            shape (subcarriers,), a phase in radians and a delay in samples; and `noise`, the linear
-            noise power per resource element. The delay is the total timing error, and is positive
-            for a late burst.
+            None if neither a probe nor a header is found. Otherwise a record of `header`, the
+            header's 9 bytes or None for a probe; `training`, the OFDM symbols that were used, as
+            they were sent, of shape (OFDM symbols, subcarriers); `response`, the channel, split
+            into a frequency response of shape (subcarriers,), a phase in radians and a delay in
+            samples; and `noise`, the linear noise power per resource element. The delay is the
+            total timing error, and is positive for a late burst.
         """
         found, offset = self._find_probe(end, samples, start, max_offset)
         if found is None:
@@ -359,7 +359,7 @@ class UplinkBurst:
         """Detect an end node's training symbol before the payload, which shows that it sent data.
 
         Args:
-            end: The end node to look for.
+            end: The end node to look for, "robot" or "controller".
             grid: The whole received uplink, complex64, of shape (symbols, used subcarriers).
             noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
 
@@ -370,6 +370,7 @@ class UplinkBurst:
         """
         # The robot's training is OFDM symbol 0, and the controller's is OFDM symbol 1.
         rows = slice(ENDS.index(end), ENDS.index(end) + 1)
+        # `_prior` is the channel's prior covariance, for the LMMSE estimate.
         # The third result is the strongest path's share of the power.
         coherence = estimate_channel(grid[rows], self._training[end], noise[rows], *self._prior)[2]
         return (
@@ -384,15 +385,16 @@ class UplinkBurst:
             grid: The whole received uplink, complex64, of shape (symbols, used subcarriers).
             noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
             control: The result of decoding the end node's header. Only its `training` is used: the
-                header and the training after the payload, as they were sent. If it is None, only
-                the training before the payload is used; without one, the channel is zero.
+                node's header and training after the payload, as they were sent, of shape (their
+                OFDM symbols, used subcarriers). If it is None, only the training before the payload
+                is used; without one, the channel is zero.
 
         Returns:
             `gains`, the channel, complex64, of shape (payload OFDM symbols, data subcarriers);
-            `snr`, the linear SNR in each quarter of the payload, (4,); `final_response`, the
-            channel at the last OFDM symbol, (used subcarriers,); `drift`, the change of the common
-            phase over the burst, in radians; and `distortion`, the pilots' linear error power per
-            resource element in excess of the noise.
+            `snr`, the linear SNR of an equally good flat channel in each quarter of the payload,
+            (4,); `final_response`, the channel at the last OFDM symbol, (used subcarriers,);
+            `drift`, the change of the common phase over the burst, in radians; and `distortion`,
+            the pilots' linear error power per resource element in excess of the noise.
         """
         first = self.leading_symbols
         stop = len(grid) - self.control_symbols

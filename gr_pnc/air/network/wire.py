@@ -99,11 +99,13 @@ class Message(NamedTuple):
         return "".join(character for character in text if character.isprintable())
 
     def pack(self) -> bytes:
-        """Return the message as one ZMQ frame: the 32-byte header, and then the body.
+        """Return this message between a node and the emulator as one ZMQ frame: header, then body.
 
-        The header holds "PNC", the protocol's version, the message's kind, the node's role and
-        random token, and two times in samples: `time`, and `horizon` (the node starts no other
-        burst before it).
+        The 32-byte header is little-endian. It holds "PNC"; one byte each for the protocol's
+        version, the message's kind and the node's role; 2 spare bytes; and three 64-bit integers.
+        Those are `token` (a random number that identifies the node's process), `time` (such as the
+        time of the body's first sample) and `horizon` (the node starts no other burst before it).
+        Both times are in samples of the node's clock.
         """
         role = ROLES.index(self.role)
         header = _HEADER.pack(_MAGIC, VERSION, self.kind, role, self.token, self.time, self.horizon)
@@ -118,9 +120,11 @@ def body_of(samples: Samples) -> memoryview:
 def parse(frame: bytes | memoryview) -> Message | None:
     """Return the message in a ZMQ frame, or None if it is not a valid message of this version.
 
-    The frame is a 32-byte header and then a body, whose length must suit the message's kind. The
-    result holds the kind, the node's role and random token, two times in samples (`time`, and
-    `horizon`, before which the node starts no other burst), and the body as a view of `frame`.
+    The frame passes between a node and the channel emulator. It is a 32-byte header and then a
+    body, whose length must suit the message's kind. The result holds the kind, the node's role and
+    `token` (a random number that identifies its process), `time` (such as the time of the body's
+    first sample), `horizon` (the node starts no other burst before it), and the body as a view of
+    `frame`. Both times are in samples of the node's clock.
     """
     if len(frame) < _HEADER.size:
         return None

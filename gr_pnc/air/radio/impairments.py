@@ -64,10 +64,14 @@ def uses_virtual_usrps(config: Config) -> bool:
 def impairments_of(config: Config, role: Role) -> HardwareImpairments:
     """Return a node's hardware impairments.
 
-    They are the filters' delay and droop, the samples lost at a burst's end, the switch-on time,
-    the leakages, the amplifier's compression and the DC notch. The defaults are those of the node's
-    USRP `model`, or else of the USRP that the emulator imitates for it. Without either, the radio
-    is ideal. A key that is set in the node's `air` section overrides its default.
+    They are the filters' delay (samples) and loss at the band's edge (dB), the samples lost at a
+    burst's end and whether the next burst sends them, the transmitter's settling time (µs), the
+    leakage of the local oscillator and from transmitter to receiver (dB), the amplifier's 1 dB
+    compression point (dB above a full-power burst), and the time constant of the DC removal (ms).
+
+    The defaults are those of the node's USRP `model`, or else of the USRP that the emulator
+    imitates for it. Without either, the radio is ideal. A key that is set in the node's `air`
+    section overrides its default.
     """
     node = config.air.node(role)
     radio = config.radio

@@ -57,7 +57,11 @@ class AlignmentMeter:
     def __init__(self, schedule: Schedule, medium: Medium) -> None:
         """Prepare to measure how well the two end nodes' signals are aligned at the relay.
 
-        One cycle (a downlink and an uplink) in every `_period_cycles` is measured.
+        Aligned signals arrive with the same phase, gain and timing.
+
+        One cycle (a downlink and an uplink) in every `_period_cycles` is measured: one in 13 in
+        real time, or else one in 3. If a cycle is shorter than 10 ms, that number grows in inverse
+        proportion.
 
         Args:
             schedule: The link's burst formats, its cycle length in samples, and its config.
@@ -87,7 +91,7 @@ class AlignmentMeter:
         symbols (the OFDM symbols with headers and training) will begin, and the cycle number.
 
         Args:
-            start: The time of the burst's first sample, as a sample count of the relay's crystal.
+            start: The time of the burst's first sample, as a sample count of the relay's own clock.
             samples: The burst, complex64, of shape (n,).
         """
         self._downlinks += 1
@@ -123,14 +127,14 @@ class AlignmentMeter:
         Args:
             end: The end node.
             start: The start of the uplink's control symbols (the OFDM symbols with headers and
-                training), as a sample count of the relay's crystal.
+                training), as a sample count of the relay's own clock.
             cycle: The number of the cycle.
 
         Returns:
             The linear gains, complex128, of shape (occupied subcarriers,). They are divided by the
             rms amplitude of this node's lattice symbols, so that two aligned nodes give equal
-            results. None if the node's header does not decode, or it announces no data for PNC (in
-            which both end nodes send at once).
+            results. None if the node's header does not decode, or it announces no data for
+            physical-layer network coding (in which both end nodes send at once).
         """
         samples = self._medium.noise_free_uplink(end, start, self._control_samples)
         uplink = self._schedule.uplink
@@ -180,9 +184,11 @@ class AlignmentMeter:
         """Return the errors between the two end nodes' channels at the relay, by their JSON keys.
 
         Returns:
-            Under `alignment`, the run's rms errors of phase (in units of π), gain (a linear ratio)
-            and timing (samples), each None without a measurement. Under `trace`, rows of the time
-            in seconds and the same three errors.
+            A dict with two keys. Let R be the robot's frequency response over the controller's,
+            which is 1 at perfect alignment. `alignment` is a dict of rms values over the run:
+            `phase_rms_pi` of arg(R) / π, `gain_rms` of |R| − 1, and `timing_rms_samples` of R's
+            delay in samples. Each is None without a measurement. `trace` is a list of at most 2000
+            rows [seconds, phase, gain, timing], each with those errors for one uplink.
         """
         count = self._measurements
         rms = [math.sqrt(total / count) if count else None for total in self._squared_errors]

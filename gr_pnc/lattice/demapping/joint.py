@@ -71,9 +71,10 @@ def pair_llrs(
     compiled kernel is `reference.joint_llr`.
 
     Args:
-        observation: The real and imaginary parts of the received symbols y, of the robot's gain a
-            and of the controller's gain b, each divided by sqrt(2·ln 2·noise variance). It is
-            float32, (6, symbols).
+        observation: The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by
+            sqrt(2·ln 2·σ²): float32, of shape (6, symbols). The received symbol is
+            y = a·x_robot + b·x_controller + noise, and σ² is the noise variance in each real
+            dimension.
         robot: The robot's constellation symbols, complex64, of shape (R,).
         controller: The controller's constellation symbols, complex64, of shape (C,).
         penalties: −log2 of the probability of each of the robot's symbols, float32, (R,).
@@ -83,7 +84,7 @@ def pair_llrs(
 
     Returns:
         float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group is ln(P(0) /
-        P(1)) for digit l, given that the digits below it have the value v.
+        P(1)) for digit l, given that the digits below it have the value v. Row 0 is not written.
     """
     symbols = observation.shape[1]
     class_count = 1 << order
@@ -150,12 +151,13 @@ def pair_llrs(
 def misalignment(observation: Array, unit: complex, power: float) -> Array:
     """Return the interference that unequal gains cause, as a linear ratio to the noise power.
 
-    It is power·|a − unit·b|² / (2·noise_var) for each symbol. The NumPy version of this compiled
-    kernel is `reference.misalignment`.
+    It is power·|a − unit·b|² / (2·noise_var) for each symbol, where noise_var is the noise variance
+    in each real dimension. The NumPy version of this compiled kernel is `reference.misalignment`.
 
     Args:
-        observation: float32, of shape (6, symbols). Rows 2 to 5 are the real and imaginary parts of
-            the robot's gain a and of the controller's gain b, divided by sqrt(2·ln 2·noise_var).
+        observation: float32, of shape (6, symbols). Rows 2 to 5 are Re a, Im a, Re b and Im b, each
+            divided by sqrt(2·ln 2·noise_var). The robot's channel gain is a, and the controller's
+            is b.
         unit: The value of a / b at perfect alignment: 1, j, −1 or −j.
         power: The variance of the robot's symbol, once the sum of the two symbols is known.
 
@@ -200,9 +202,10 @@ class JointDemapper:
             controller: The same for the controller.
             rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
             order: The number of binary digits (levels) of the sum, in base 1 + j, that are decoded.
-            approximate: Whether to save time with LLRs that may be off by 0.12. The number of
-                received symbols must then be a multiple of 16.
+            approximate: Whether to save time with LLRs, ln(P(0) / P(1)), that have an absolute
+                error of up to 0.12. The number of received symbols must then be a multiple of 16.
             soft_levels: With `approximate`, the LLRs from this level up have only the right sign.
+                None keeps the magnitudes at all levels.
         """
         self._robot_symbols = robot.symbols
         self._controller_symbols = controller.symbols
@@ -224,18 +227,20 @@ class JointDemapper:
 
         It sums likelihoods over all pairs of the two end nodes' symbols if there are at most 256
         pairs. The limit is 1024 if the mean interference from unequal gains is at least the noise
-        power. With more pairs, it equalises by one gain and counts that interference as noise
-        (the modulo demapper).
+        power. With more pairs, it equalises by one gain and counts that interference as noise (the
+        modulo demapper).
 
         Args:
-            observation: The real and imaginary parts of the received lattice symbols, of the
-                robot's channel gain and of the controller's, each divided by
-                sqrt(2·ln 2·noise variance). It is float32, of shape (6, symbols).
+            observation: The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by
+                sqrt(2·ln 2·σ²): float32, of shape (6, symbols). The received symbol is
+                y = a·x_robot + b·x_controller + noise, and σ² is the noise variance in each real
+                dimension.
 
         Returns:
             A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
-            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
-            float32, in the shape of `known`.
+            1 + j, of (sum of the two lattice points − `known`), given that the lower digits are 0.
+            `known` is the part decoded so far: one uint8 for each symbol, with digit l in bit l.
+            The function's result is float32, in the shape of `known`.
         """
         pairs = self._classes.size
         if pairs > _MAX_PAIRS_IF_ALIGNED:

@@ -69,15 +69,15 @@ def _load_parts(symbols: Samples, start: int) -> tuple[Any, Any]:
 def _store_scaled(observation: Array, start: int, parts: tuple[Any, ...], noise: float32) -> None:
     """Divide 16 received symbols and their gains by sqrt(noise), and store them.
 
-    A symbol is erased (all six values become 0) if any of its values is a NaN or is huge. The noise
-    is raised where necessary to 0.001·(|a|² + |b|²), which caps the SNR near 30 dB. The results are
-    clipped to ±10000.
+    A symbol is erased (all six values become 0) if any of its values is a NaN or has a magnitude of
+    2⁶⁰ or more. The noise is raised where necessary to 0.001·(|a|² + |b|²), which caps the SNR near
+    30 dB. The results are clipped to ±10000.
 
     Args:
         observation: float32, of shape (6, symbols). Columns `start` to `start + 15` receive them.
         start: The index of the first symbol.
-        parts: Six SIMD vectors: the real and imaginary parts of the received symbols, of the
-            robot's gain a, and of the controller's gain b.
+        parts: Six SIMD vectors, one for each row: Re y, Im y, Re a, Im a, Re b and Im b. Here y is
+            the received symbol, a is the robot's channel gain, and b is the controller's.
         noise: 2·ln 2 times the variance of the noise in each real dimension.
     """
     zeros = all_lanes(float32(0))
@@ -100,10 +100,10 @@ def observe_rows(
 ) -> Array:
     """Scale symbols and gains so that a likelihood is 2^−|y − a·x_robot − b·x_controller|².
 
-    The channel is y = a·x_robot + b·x_controller + noise. A symbol is erased
-    (its six values become 0) if it or a gain is a NaN or is huge. The noise is raised where
-    necessary to cap the SNR near 30 dB. The NumPy version of this compiled kernel is
-    `reference.observe`.
+    The channel is y = a·x_robot + b·x_controller + noise. A symbol is erased (its six values become
+    0) if it or a gain is a NaN or has a real or imaginary part of magnitude 2⁶⁰ or more. The noise
+    is raised where necessary to cap the SNR near 30 dB. The NumPy version of this compiled kernel
+    is `reference.observe`.
 
     Args:
         received: The symbols y, complex64, (code blocks, block length), a multiple of 16 in all.
@@ -113,8 +113,8 @@ def observe_rows(
             received symbols squared.
 
     Returns:
-        The real and imaginary parts of y, of a and of b, each divided by sqrt(2·ln 2·noise_var).
-        They are float32, of shape (6, symbols), with the symbols in their original order.
+        The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by sqrt(2·ln 2·noise_var). They
+        are float32, of shape (6, symbols), with the symbols in their original order.
     """
     observation = np.empty((OBSERVATION_ROWS, received.size), np.float32)
     noise = float32(2 * math.log(2) * noise_var)
@@ -135,8 +135,8 @@ def observe(
 
     The channel is y = a·x_robot + b·x_controller + noise. After scaling, the likelihood of a pair
     of symbols is 2^−|y − a·x_robot − b·x_controller|². A symbol is erased (its six values become 0)
-    if it or a gain is a NaN or is huge. The noise is raised where necessary to cap the SNR near 30
-    dB.
+    if it or a gain is a NaN or has a real or imaginary part of magnitude 2⁶⁰ or more. The noise is
+    raised where necessary to cap the SNR near 30 dB.
 
     Args:
         received: The symbols y, complex64, of any shape (blocks, block length).
@@ -146,8 +146,8 @@ def observe(
             received symbols squared.
 
     Returns:
-        The real and imaginary parts of y, of a and of b, each divided by sqrt(2·ln 2·noise_var).
-        They are float32, of shape (6, symbols). Symbol i of block k is at index i·blocks + k.
+        The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by sqrt(2·ln 2·noise_var). They
+        are float32, of shape (6, symbols). Symbol i of block k is at index i·blocks + k.
     """
     # A single gain for all symbols stays as it is.
     transposed = [

@@ -52,8 +52,8 @@ def make_demand(
         controller_bytes: The same for the controller.
 
     Returns:
-        These four numbers, and then the bytes per uplink that headers, CRC and acknowledgement take
-        if there is one frame: float64, of shape (5,).
+        The four arguments in order, and then one end node's overhead in bytes per cycle (the
+        headers and CRC of one frame, and one acknowledgement): float64, of shape (5,).
     """
     overhead_bytes = frames.FRAME_OVERHEAD_BYTES + frames.CYCLE_OVERHEAD_BYTES
     return np.array([traffic_ratio, loss_aversion, robot_bytes, controller_bytes, overhead_bytes])
@@ -79,8 +79,9 @@ def utility(
 
         ln(bytes − overhead) − a · ln(1 − ln(p) / _LOSS_HIDDEN_BY_REPEATS),
 
-    less a large penalty if a cycle cannot hold those datagrams. It is `MIN_UTILITY` if either end
-    node has no room beyond the overhead.
+    where that constant is 0.01: retransmissions hide a lower loss rate. If an end node needs L > 1
+    times its bytes for those datagrams, 1000 · L is subtracted, for the larger L. The utility is
+    `MIN_UTILITY` (−10⁹) if either end node has no bytes beyond the overhead.
 
     Args:
         robot_bytes: The bytes that the robot sends in one cycle (one uplink and one downlink).
@@ -128,10 +129,14 @@ def time_division_utility(
 ) -> float:
     """Return the utility (the log of a weighted goodput) of one mode with time division.
 
-    The mode is a relaying scheme with an MCS for each hop, and the end nodes send one after the
-    other. The result is a natural logarithm of bytes per cycle, and higher is better. With
-    deadlines it instead trades room against loss. The four hops are: from the robot, from the
-    controller, to the robot, and to the controller.
+    The mode is a relaying scheme with a modulation and coding scheme (MCS) for each hop, and the
+    end nodes send one after the other. The four hops are: from the robot, from the controller, to
+    the robot, and to the controller.
+
+    An end node's goodput is (bytes per cycle − overhead) · p^a, where p is its frame success
+    probability. The utility is a weighted mean of the two goodputs' natural logarithms, and higher
+    is better. If datagrams have a deadline, it is instead the mean of ln(bytes per cycle −
+    overhead), less penalties for frame loss and for too few bytes.
 
     Args:
         rows: The MCS of each hop, as a row of the single-user table: int64, of shape (4,).
@@ -141,9 +146,9 @@ def time_division_utility(
         log_success: The natural logarithm of a frame's success probability, of shape (4 hops, MCS).
         bits: The information bits in one code block, of shape (MCS,).
         code_blocks: The code blocks that fit into a cycle, all hops together.
-        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the weight
-            of frame loss against rate; the bytes per cycle that the robot and the controller need
-            for datagrams with a deadline; and the overhead of a cycle in bytes.
+        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the
+            exponent a; the bytes per cycle that the robot and the controller need for datagrams
+            with a deadline; and the overhead of a cycle in bytes.
         whole_blocks: Whether each hop takes whole code blocks, as it does on the air. If False,
             blocks can be split, which makes the utility smooth.
     """
@@ -185,12 +190,16 @@ def best_time_division_mode(
 ) -> tuple[float, Array]:
     """Find the MCS of each hop that maximises the utility of time division, by coordinate ascent.
 
-    With time division the end nodes send one after the other. The utility is the natural log of a
-    weighted goodput in bytes per cycle. With deadlines it instead trades room against loss.
+    With time division the end nodes send one after the other. An end node's goodput is (bytes per
+    cycle − overhead) · p^a, where p is its frame success probability. The utility is a weighted
+    mean of the two goodputs' natural logarithms, and higher is better. If datagrams have a
+    deadline, it is instead the mean of ln(bytes per cycle − overhead), less penalties for frame
+    loss and for too few bytes.
 
-    Each hop starts at the MCS with its own best goodput. The search then improves one hop at a
-    time: first as if code blocks could be split, and then with whole code blocks. The four hops
-    are: from the robot, from the controller, to the robot, and to the controller.
+    Each hop starts at the modulation and coding scheme (MCS) with its own best goodput. The search
+    then improves one hop at a time: first as if code blocks could be split, and then with whole
+    code blocks. The four hops are: from the robot, from the controller, to the robot, and to the
+    controller.
 
     Args:
         traffic_ratio: The ratio of the robot's bytes to the controller's.
@@ -198,9 +207,9 @@ def best_time_division_mode(
         log_success: The natural logarithm of a frame's success probability, of shape (4 hops, MCS).
         bits: The information bits in one code block, of shape (MCS,).
         code_blocks: The code blocks that fit into a cycle, all hops together.
-        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the weight
-            of frame loss against rate; the bytes per cycle that the robot and the controller need
-            for datagrams with a deadline; and the overhead of a cycle in bytes.
+        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the
+            exponent a; the bytes per cycle that the robot and the controller need for datagrams
+            with a deadline; and the overhead of a cycle in bytes.
 
     Returns:
         The highest utility found; and each hop's MCS, as an index into `bits`: int64, of shape
@@ -245,9 +254,13 @@ def pnc_utilities(
 ) -> Array:
     """Return the utility (the log of a weighted goodput) of every PNC mode.
 
-    A PNC mode is an MCS for the uplink, in which both end nodes send at once, and an MCS for the
-    relay's broadcast. The utility is a natural logarithm of bytes per cycle, and higher is better.
-    With deadlines it instead trades room against loss.
+    A mode with physical-layer network coding (PNC) is a modulation and coding scheme (MCS) for the
+    uplink, in which both end nodes send at once, and an MCS for the relay's broadcast.
+
+    An end node's goodput is (bytes per cycle − overhead) · p^a, where p is its frame success
+    probability. The utility is a weighted mean of the two goodputs' natural logarithms, and higher
+    is better. If datagrams have a deadline, it is instead the mean of ln(bytes per cycle −
+    overhead), less penalties for frame loss and for too few bytes.
 
     Args:
         cycle_bytes: The bytes that a cycle holds, of shape (2, uplink MCS, downlink MCS). The first
@@ -256,9 +269,9 @@ def pnc_utilities(
             uplink, of shape (uplink MCS,).
         hop_log_success: The same on each link with one sender, of shape (4, downlink MCS). Only the
             last two rows are read: the downlinks to the robot and to the controller.
-        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the weight
-            of frame loss against rate; the bytes per cycle that the robot and the controller need
-            for datagrams with a deadline; and the overhead of a cycle in bytes.
+        demand: Of shape (5,): the wanted ratio of the robot's bytes to the controller's; the
+            exponent a; the bytes per cycle that the robot and the controller need for datagrams
+            with a deadline; and the overhead of a cycle in bytes.
 
     Returns:
         The utilities, float64, of shape (uplink MCS, downlink MCS).

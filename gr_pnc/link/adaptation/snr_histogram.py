@@ -44,8 +44,9 @@ class SnrHistogram:
     def __init__(self, series: int = 1) -> None:
         """Start an empty histogram for each of `series` series of SNRs.
 
-        A link with one sender has one series, and the PNC uplink has one for each MCS.
-        `_deepest_db` will hold the lowest recent SNR of each series, in dB.
+        A link with one sender has one series, and the uplink on which both end nodes send at once
+        has one for each modulation and coding scheme (MCS). The bins are 0.25 dB wide, from −6 to
+        50 dB. `_deepest_db` will hold the lowest recent SNR of each series, in dB.
         """
         self._counts = np.zeros((series, len(_BINS_DB)))
         self._deepest_db = np.zeros(series)
@@ -53,6 +54,8 @@ class SnrHistogram:
 
     def add(self, snr_db: Array) -> None:
         """Add one burst's SNRs to the histograms, and update the lowest recent SNR of each.
+
+        Each SNR adds 1 to the nearest bin of its histogram.
 
         Args:
             snr_db: The SNRs in dB, float64, of shape (histograms, 4 quarters of the burst).
@@ -73,11 +76,13 @@ class SnrHistogram:
         """Return the natural log of a frame's success probability, averaged over the recent SNRs.
 
         Args:
-            needed_db: The SNR in dB that each MCS needs, float64, of shape (histograms, MCS).
+            needed_db: The SNR in dB that each modulation and coding scheme (MCS) needs, float64, of
+                shape (histograms, MCS).
             waterfall: The success probability at each tabulated SNR margin (the dB above the SNR
-                that is needed), of shape (margins,).
-            has_deadline: Whether the traffic has a deadline. The result is then lowered, to allow
-                for fades deeper than those that were seen.
+                that is needed), of shape (192,). The margins rise from −12 dB in steps of 0.25 dB.
+            has_deadline: Whether the traffic has a deadline. The result is then lowered by 0.05 ·
+                10^((needed − lowest recent SNR) / 10), to allow for fades deeper than those that
+                were seen.
 
         Returns:
             Float64, of the shape of `needed_db`. An empty histogram gives −30.
@@ -115,17 +120,18 @@ def _log_success(
     """Average a frame's success probability over histograms of the SNR, and return its logarithm.
 
     P = Σ count(SNR) · waterfall(SNR − needed) / Σ count(SNR), for each series (one histogram) and
-    MCS. A bin with at most `_MIN_BIN_SHARE` of the counts is left out of the upper sum.
+    modulation and coding scheme (MCS). A bin with at most `_MIN_BIN_SHARE` of the counts is left
+    out of the upper sum.
 
     Args:
         counts: The histograms of the SNR, float64, of shape (series, bins).
         deepest_db: The lowest recent SNR of each series, in dB, of shape (series,).
         needed_db: The SNR in dB that each MCS needs, of shape (series, MCS).
         waterfall: The success probability at each tabulated SNR margin (the dB above the SNR that
-            is needed), of shape (margins,).
+            is needed), of shape (192,). The margins rise from −12 dB in steps of 0.25 dB.
         has_deadline: Whether the traffic has a deadline. If so, ln P is lowered by
-            `_DEEP_FADE_SHARE` · 10^((needed − deepest) / 10). That is the outage of a Rayleigh
-            channel whose mean SNR is `deepest_db`, for a small share of the time.
+            `_DEEP_FADE_SHARE` (0.05) · 10^((needed − deepest) / 10). That is the outage of a
+            Rayleigh channel whose mean SNR is `deepest_db`, for a small share of the time.
 
     Returns:
         Natural logarithms, float64, of the shape of `needed_db`. An empty histogram gives −30.

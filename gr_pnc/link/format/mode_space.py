@@ -42,6 +42,8 @@ class ModeSpace:
 
         `pnc` is the table for the uplink in which both end nodes send at once. `single_user` is for
         a link with one sender, and `single_user_bits` has its information bits per code block.
+        `schemes` holds the name in `link.scheme`, with two exceptions. `auto` allows every relaying
+        scheme, and `dlem` allows the two in which both end nodes send at once.
 
         Args:
             config: Gives the code block length, the demapper and the relaying scheme.
@@ -60,16 +62,21 @@ class ModeSpace:
     def pnc_scheme(self, row: int) -> str:
         """Return the relaying scheme to use with a row of `pnc`, the MCS table of the PNC uplink.
 
-        If `link.scheme` allows only one scheme, this is that scheme. Otherwise it is asymmetric PNC
-        (`alem`) or symmetric PNC (`slem`), whichever needs less air time at that row's rates.
+        PNC is physical-layer network coding, and an MCS is a modulation and coding scheme. If
+        `link.scheme` allows only one scheme, this is that scheme. Otherwise it is `alem` or `slem`,
+        whichever needs less air time at that row's rates. In `alem` both end nodes send at once,
+        each at its own rate. In `slem` both send at once at the robot's rate, and the controller
+        sends its remaining bits alone.
         """
         return self.schemes[0] if len(self.schemes) == 1 else dlem_choice(self.pnc[row].coding)
 
     def allows(self, spec: ModeSpec) -> bool:
         """Return whether the config allows the scheme of `spec`, and its indices are in range.
 
-        After the scheme's name, `spec` has six indices: a row of the PNC uplink's MCS table, four
-        rows of the single-user MCS table, and an index into `TRAFFIC_RATIOS`.
+        After the scheme's name, `spec` has six indices: a row of the table of modulation and coding
+        schemes (MCS) for both end nodes sending at once; four rows of the MCS table for one sender,
+        for the two uplinks and the two downlinks; and an index into `TRAFFIC_RATIOS`, the ratios of
+        the robot's bytes to the controller's.
         """
         sizes = len(self.pnc), *4 * [len(self.single_user)], len(TRAFFIC_RATIOS)
         in_range = all(
@@ -82,8 +89,9 @@ class ModeSpace:
         """Fill a cycle (one uplink and one downlink) with a relaying scheme at given rates.
 
         Args:
-            spec: The scheme's name, the row of the MCS table for each uplink and downlink, and with
-                time division the ratio of the two end nodes' traffic.
+            spec: The scheme's name, a row of a table of modulation and coding schemes for each
+                uplink and downlink, and with time division the index of the ratio of the two end
+                nodes' traffic.
 
         Returns:
             The mode: the codec, and the sizes of both payloads. None if `spec` is not allowed, or
@@ -98,7 +106,8 @@ class ModeSpace:
     def _build_pnc(self, spec: ModeSpec) -> Mode | None:
         """Fill a cycle (one uplink and one downlink) with as many PNC blocks as fit.
 
-        A PNC block is one code block that both end nodes send at once.
+        A block of physical-layer network coding (PNC) is one code block that both end nodes send at
+        once. An MCS is a modulation and coding scheme.
 
         Args:
             spec: The relaying `scheme`; `summed`, the uplink's row of the PNC MCS table; and
@@ -108,7 +117,7 @@ class ModeSpace:
             The mode: the codec, the number of PNC blocks, and the sizes of both payloads. None if
             the robot could not send one frame of the minimum size.
         """
-        # True selects the decoders of air format 2.
+        # True lets the receiver save time with approximate LLRs.
         uplink = burst_codec(self.pnc[spec.summed].coding, spec.scheme, True)
         broadcast = self.single_user[spec.to_robot].coding
         hops = uplink.hops._replace(to_robot=broadcast, to_controller=broadcast)
@@ -122,9 +131,10 @@ class ModeSpace:
 
         Args:
             spec: The `scheme`, which is `xor` (the relay broadcasts the XOR of both messages, at
-                the MCS `to_robot`) or `routing` (it forwards each by itself); the single-user MCS
-                row of each uplink and downlink; and `share`, the index of the ratio of the robot's
-                bytes to the controller's.
+                the MCS `to_robot`) or `routing` (it forwards each by itself); for each uplink and
+                downlink, a row of the single-user table of modulation and coding schemes (MCS); and
+                `share`, 0 to 3 for a ratio of the robot's bytes to the controller's of 1/16, 1/2, 1
+                or 16.
 
         Returns:
             The mode: the codec, and the sizes of both payloads. None if a frame of the minimum size
@@ -147,13 +157,15 @@ class ModeSpace:
     def _pnc_blocks(self, codec: BurstCodec) -> Array:
         """Return how many PNC blocks of `codec` fit into a cycle, together with their downlink.
 
-        A PNC block is one code block that both end nodes send at once. It may need further uplink
-        bits that one end node sends alone, and the relay broadcasts `codec.forward_bits` bits for
-        it. All of these must fit into the cycle's `self.code_blocks` code blocks.
+        A block of physical-layer network coding (PNC) is one code block that both end nodes send at
+        once. It may need further uplink bits that one end node sends alone, and the relay
+        broadcasts `codec.forward_bits` bits for it. All of these must fit into the cycle's
+        `self.code_blocks` code blocks.
 
         Returns:
-            An integer for each downlink MCS, of shape (rows of `single_user`,). It is 0 where the
-            PNC blocks that fit are too few for one frame of the minimum size from the robot.
+            An integer for each downlink modulation and coding scheme (MCS), of shape (rows of
+            `single_user`,). It is 0 where the PNC blocks that fit are too few for one frame of the
+            minimum size from the robot.
         """
         counts = np.arange(self.code_blocks + 1)
         uplink_code_blocks = codec.uplink_elements(counts) // codec.coding.block_length
@@ -167,10 +179,13 @@ class ModeSpace:
     def summed_bytes(self) -> Array:
         """The payload bytes that each end node can send in one cycle with PNC, for every MCS pair.
 
-        It is an integer array of shape (2, rows of `pnc`, rows of `single_user`). The axes are the
-        sender (the robot first), the uplink's MCS and the downlink's MCS. The bytes include frame
-        headers and CRCs. An entry is 0 if the cycle is too short for one frame.
+        With physical-layer network coding (PNC), both end nodes send at once. The result is an
+        integer array of shape (2, rows of `pnc`, rows of `single_user`). The axes are the sender
+        (the robot first), the uplink's modulation and coding scheme (MCS) and the downlink's MCS.
+        The bytes include frame headers and CRCs. An entry is 0 if the cycle is too short for one
+        frame.
         """
+        # True lets a receiver use approximate LLRs. It does not change the sizes.
         codecs = [
             burst_codec(mcs.coding, self.pnc_scheme(row), True) for row, mcs in enumerate(self.pnc)
         ]

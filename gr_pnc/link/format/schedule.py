@@ -74,11 +74,12 @@ class CycleLayout:
         A cycle is one downlink burst and one uplink burst, and `self.cycle` is its length in
         samples. A fixed mode is a relaying scheme with code rates that follows from the config.
         Each gets as much data as the cycle holds. The lead time is how long before its start a
-        burst must be ready, and `pipeline_depth` is that time in cycles.
+        burst must be ready, and `pipeline_depth` is that time in cycles, rounded up.
 
         Args:
             config: The config of the link.
-            air_format: The version of the air format.
+            air_format: The version of the transmitted signal's layout. From version 2 on, receivers
+                may save time with approximate LLRs.
             guard: The silence after each of the two bursts, in samples.
             overhead: The OFDM symbols without payload, of the downlink and the uplink together.
 
@@ -108,9 +109,9 @@ class CycleLayout:
     def _choose_cycle_samples(self, codecs: list[BurstCodec]) -> int:
         """Return the length in samples of the cycle (one downlink burst and one uplink burst).
 
-        It is the length that the config asks for, rounded up so that the payload has no partly
-        filled block of bits. It is longer if one of the codecs could otherwise not carry a frame of
-        the minimum size.
+        It is the length that the config asks for, rounded up so that the payload holds whole code
+        blocks. It is longer if one of the codecs could otherwise not carry a frame of the minimum
+        size, 32 bytes.
 
         Args:
             codecs: The relaying scheme and code rates of each mode that the config lists. The link
@@ -192,8 +193,9 @@ class CycleLayout:
     def rotation_enabled(self) -> bool:
         """Whether the relay may decode j^k · (robot's symbols) + (controller's), with k = 0 to 3.
 
-        This removes multiples of 90° from the phase between the two uplinks. It needs
-        `link.rotation`, and a demapper that uses each end node's own channel gain.
+        The two end nodes send at once, and the relay decodes the sum. Its choice of k removes
+        multiples of 90° from the phase between the two uplinks. This needs `link.rotation`, and a
+        demapper that uses each end node's own channel gain.
         """
         return self.config.link.rotation and self.config.coding.demaps_jointly
 
@@ -208,7 +210,7 @@ class CycleLayout:
         return 2 * self.pipeline_depth + 1
 
     def cycles_in(self, seconds: float) -> int:
-        """Convert a time in seconds to a number of cycles, rounded up."""
+        """Convert seconds to a number of cycles (one downlink and one uplink each), rounded up."""
         return math.ceil(seconds / self.cycle_seconds)
 
     def goodput_bps(self, mode: Mode, sender: End) -> float:
@@ -222,9 +224,11 @@ class CycleLayout:
     def _digest(self, *more: object) -> int:
         """Return a 16-bit checksum of the timing and the modes, which all nodes must agree on.
 
-        A mode is a relaying scheme with its lattice code and its amount of data per cycle. `more`
-        holds further settings to cover, which must be valid in JSON. Settings that only change how
-        a receiver decodes are left out, since the nodes may differ in them.
+        The checksum also covers the version of the transmitted signal's layout. The timing is the
+        sample rate, the cycle's length, the guard time, and the cycles that a node needs to prepare
+        a burst. A mode is a relaying scheme with its lattice code and its amount of data per cycle.
+        `more` holds further settings to cover, which must be valid in JSON. Settings that only
+        change how a receiver decodes are left out, since the nodes may differ in them.
         """
         modes = [
             (_transmit_parameters(mode.codec.coding), mode.codec.scheme, mode.blocks)
@@ -249,8 +253,8 @@ class Schedule(CycleLayout):
         """Derive the bursts, the length of the cycle and the modes from a config.
 
         A cycle is one downlink burst and one uplink burst. A mode is a relaying scheme with its
-        code rates. `control_start` is where the uplink's closing control symbols begin, in samples
-        from the start of the cycle.
+        code rates. `control_start` is where the uplink's closing OFDM symbols (the end nodes'
+        headers and trainings) begin, in samples from the start of the cycle.
 
         Raises:
             BadInput: If the cycle would be too long, no datagram could meet `link.deadline_ms`, or
@@ -333,9 +337,10 @@ class Schedule(CycleLayout):
     def find_mode(self, number: int) -> Mode | None:
         """Return the mode (scheme and rates) that has this number, or None if there is none.
 
-        A number below `FIRST_SPEC_NUMBER` is an index into the modes that follow from the config.
-        On an adaptive link, any other number encodes a scheme and an MCS for each uplink and
-        downlink, and that mode is built when it is first needed.
+        A number below `FIRST_SPEC_NUMBER` (2²²) is an index into `self.modes`, which the config
+        fixes. On an adaptive link, any other number encodes a relaying scheme, and a modulation and
+        coding scheme (MCS) for each uplink and downlink, and that mode is built when it is first
+        needed.
         """
         if number < FIRST_SPEC_NUMBER or not self.config.link.adaptive:
             return super().find_mode(number)
@@ -343,6 +348,10 @@ class Schedule(CycleLayout):
 
     def _build_adaptive_mode(self, number: int) -> Mode | None:
         """Build the mode whose relaying scheme and MCS rows the 25-bit `number` encodes.
+
+        From the top bit down, the number holds the scheme (3 bits), the uplink's rows (10 bits) and
+        the downlink's rows (10 bits) of the tables of modulation and coding schemes (MCS), and the
+        index of the end nodes' traffic ratio (2 bits).
 
         The mode holds the codec and the payload sizes of one cycle. The result is None if the
         number is invalid, the config does not allow the mode, or a cycle cannot hold one frame in
@@ -360,8 +369,11 @@ class Schedule(CycleLayout):
         later uplink that they send in reply. For that there are `_spare_lead_symbols` to spare.
 
         Args:
-            plan: From the burst's header. `plan.mode` is the mode number of its payload, and
-                `plan.at(n)` that of the uplink n cycles after the one that the burst forwards.
+            plan: The present and the coming mode, as the burst's header announces them. `plan.mode`
+                is the mode number of its payload, and `plan.at(n)` that of the uplink n cycles
+                after the uplink whose data the relay forwards in this burst. Each node needs
+                `pipeline_depth` cycles to prepare a burst, and data take `one_way_cycles` from end
+                to end.
         """
         same_cycle_uplink = self.mode(plan.at(self.pipeline_depth + 1)).payload_symbols
         answering_uplink = self.mode(plan.at(self.one_way_cycles)).payload_symbols
@@ -373,7 +385,9 @@ class Schedule(CycleLayout):
     def digest(self) -> int:
         """The 16-bit checksum of the settings that all nodes must agree on.
 
-        The relay sends it in every header, and an end node ignores a relay with another digest.
+        It covers the timing, the relaying schemes and code rates, the FFT size, the cyclic prefix,
+        and whether the rates adapt. The relay sends the checksum in every header, and an end node
+        ignores a relay with another digest.
         """
         return self._digest(
             self.numerology.fft_size,
@@ -386,7 +400,8 @@ class Schedule(CycleLayout):
 def min_blocks_per_frame(codec: BurstCodec) -> int:
     """Return the fewest blocks of `codec` that hold a frame of the minimum size from the robot.
 
-    A block carries `codec.bits["robot"]` information bits from the robot.
+    The codec encodes a relaying scheme's bursts in blocks, each with `codec.bits["robot"]`
+    information bits from the robot. The smallest frame has 32 bytes.
     """
     # The frame's bits over the block's bits, rounded up.
     return -(-8 * frames.MIN_FRAME_BYTES // codec.bits["robot"])
@@ -411,7 +426,8 @@ def _transmit_parameters(coding: Coding) -> list[object]:
     Returns:
         Six items: the name of the binary codes; the code block's length in lattice symbols; each
         level's information bits; each level's check bits; how many levels the robot uses; and the
-        name of the method by which the robot makes its side information for the relay.
+        name of the method by which the robot makes its side information, which lets the relay
+        decode the levels that only the controller uses.
     """
     levels = [coding.level_bits, coding.level_checks, coding.robot_order]
     return [coding.code, coding.block_length, *levels, coding.correction]
@@ -420,11 +436,14 @@ def _transmit_parameters(coding: Coding) -> list[object]:
 def _fixed_modes(config: Config) -> tuple[list[tuple[Coding, str]], int]:
     """Return a config's (lattice code, relaying scheme) pairs, and the index to start with.
 
-    An adaptive link has one pair for each row of the MCS table, and starts with the slowest. With
-    fixed rates there is one pair, unless `link.scheme` is `dlem` or `auto`. Those two names choose
-    between asymmetric PNC (`alem`) and symmetric PNC (`slem`), by which needs less air time. An
-    adaptive link makes that choice for each row. With fixed rates both are listed, and the link
-    starts with the chosen one.
+    An adaptive link has one pair for each modulation and coding scheme (MCS), and starts with the
+    slowest. With fixed rates there is one pair, unless `link.scheme` is `dlem` or `auto`. Those two
+    names choose between `alem` and `slem`, by which needs less air time. An adaptive link makes
+    that choice for each MCS. With fixed rates both are listed, and the link starts with the chosen
+    one.
+
+    In `alem` both end nodes send at once, each at its own rate. In `slem` both send at once at the
+    robot's rate, and the controller sends its remaining bits alone.
     """
     scheme = config.link.scheme
     uses_dlem_rule = scheme in ("dlem", "auto")

@@ -24,9 +24,9 @@ def compare_ends(
 
     Returns:
         Five rows, flattened to shape (5 · segments,): the linear gain 1 / √mean(1 / |a|²); the same
-        for b; the linear noise power gain² / SNR of the node with the higher SNR; the phase of a
-        relative to b, in radians; and 1 − |normalised correlation of a and b|². Also the mismatch
-        ‖spacing_ratio · a − b‖ / ‖b‖ over all segments.
+        gain for b; the linear noise power gain² / SNR of the node with the higher SNR; the phase of
+        a relative to b, in radians; and 1 − |normalised correlation of a and b|². Also the mismatch
+        ‖spacing_ratio · a − b‖ / ‖b‖ over all segments, which is 0 at perfect alignment.
     """
     middles = ((np.arange(len(robot_snr)) + 0.5) * len(robot) / len(robot_snr)).astype(int)
     a = robot[middles]

@@ -16,7 +16,8 @@ def clean_window(
     Args:
         samples: The window, complex, 1-D, where full scale is 1.
         dc_offset: The running estimate of the DC offset.
-        dc_sample_count: The number of samples that the estimate is averaged over.
+        dc_sample_count: The number of samples that the estimate is averaged over, these included.
+            The update adds Σ(sample − dc_offset) / dc_sample_count.
 
     Returns:
         The cleaned samples, of the same shape; the updated DC offset; and the number of clipped

@@ -13,7 +13,8 @@ def expected_feedback(weights: Array, channel: Array, basis_function: Array) -> 
     This is what the relay should measure for the frequency response weights · channel. The phase
     (radians) and the delay (samples) are those of its strongest path. With D the response without
     them, the linear amplitude gain is Re mean(D), and the coefficient is mean(conj(basis_function)
-    · D) / gain. All three arrays have the shape (subcarriers,).
+    · D) / gain. That complex number is how much of `basis_function`, one term of the model of the
+    radios' frequency response, D contains. All three arrays are complex, of shape (subcarriers,).
     """
     derotated, phase, delay = split_response(weights * channel)
     gain = float(derotated.mean().real)
@@ -23,16 +24,16 @@ def expected_feedback(weights: Array, channel: Array, basis_function: Array) -> 
 def step_coefficient(
     coefficients: Array, index: int, step: complex, basis: Array
 ) -> tuple[Array, Array]:
-    """Add a step to one basis coefficient, and limit its magnitude to 1.
+    """Add a step to one basis coefficient, and limit that coefficient's magnitude to 1.
 
-    The complex coefficients weight basis functions of frequency. Their sum is the logarithm of the
-    front ends' response: the ratio of uplink to downlink that the radio hardware causes. `step` is
-    added to a copy, at `index`.
+    The complex coefficients weight basis functions of frequency. The weighted sum is the natural
+    logarithm of the front ends' response: the ratio of the uplink channel to the downlink channel
+    that the radio hardware causes. `step` is added to a copy, at `index`.
 
     Returns:
         The new coefficients, of shape (functions,); and the front ends' frequency response exp(new
-        coefficients @ basis), of shape (subcarriers,), for a basis of shape
-        (functions, subcarriers).
+        coefficients @ basis), of shape (subcarriers,), for a basis of shape (functions,
+        subcarriers).
     """
     updated = coefficients.copy()
     updated[index] += step

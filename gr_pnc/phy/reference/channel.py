@@ -10,7 +10,8 @@ from gr_pnc.phy.estimation.lmmse import DelayPrior
 def subcarrier_frequencies(used: int) -> Array:
     """Return the frequency of each of `used` subcarriers, in radians per sample: shape (used,).
 
-    They fill 13/16 of the FFT's bins, on both sides of an empty DC bin.
+    They rise from the most negative frequency, and fill 13/16 of the FFT's bins, on both sides of
+    an empty DC bin.
     """
     bins = np.delete(np.arange(-used // 2, used // 2 + 1), used // 2)
     return np.asarray(2 * np.pi * bins / (used * 16 / 13))

@@ -16,9 +16,9 @@ def modulate(
     Args:
         numerology: The FFT size and the cyclic prefix.
         grid: The resource elements, complex, of shape (symbols, subcarriers).
-        timing: How to send: `start` (in samples), `sfo` (the relative sample clock offset), `cfo`
-            (the carrier offset, in radians per sample) and `phase` (the carrier's at `start`, in
-            radians).
+        timing: How to send: `start` (of the first cyclic prefix, in fractional samples), `sfo` (one
+            sample of the burst lasts 1 + sfo samples of this node), `cfo` (the carrier offset, in
+            radians per sample) and `phase` (the carrier's at `start`, in radians).
         amplitude: The rms of the samples for resource elements of unit power.
         weights: The precoding weights, complex, of shape (subcarriers,).
 
@@ -47,14 +47,16 @@ def demodulate_with_noise(
     Args:
         numerology: The FFT size and the cyclic prefix.
         samples: The received samples, complex, 1-D. They must cover every FFT window.
-        timing: The burst's `start` (in samples from `samples[0]`), `sfo` (the relative sample clock
-            offset), `cfo` (the carrier offset, in radians per sample) and `phase` (the carrier's at
-            `start`, in radians).
+        timing: The burst's `start` (of the first cyclic prefix, in samples from `samples[0]`),
+            `sfo` (one sample of the burst lasts 1 + sfo samples of this node), `cfo` (the carrier
+            offset, in radians per sample) and `phase` (the carrier's at `start`, in radians).
         symbols: The number of OFDM symbols.
 
     Returns:
-        The resource elements, of shape (symbols, subcarriers); and the linear noise power per
-        resource element, of shape (symbols,).
+        The resource elements, complex, of shape (symbols, used subcarriers), with the offsets
+        removed and unit power for a signal of unit power; and the linear noise power per resource
+        element, of shape (symbols,). Each noise power is averaged with the similar ones up to 6
+        symbols away.
     """
     size = numerology.fft_size
     starts = timing.start + np.arange(symbols) * numerology.symbol_samples * (1 + timing.sfo)
