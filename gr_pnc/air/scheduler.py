@@ -96,12 +96,14 @@ class Scheduler:
     """
 
     def __init__(self, schedule: Schedule) -> None:
-        """Build the emulated radios and channels, with no node joined yet.
+        """Start the channel emulator's scheduler, which decides when each node gets its samples.
+
+        This builds the emulated radios and channels. No node has joined yet.
 
         Args:
-            schedule: Gives the config with its `air` section (the emulator's settings), the cycle
-                length in samples, and the lead time: the minimum number of samples from a received
-                sample to a burst that depends on it.
+            schedule: Gives the config with its `air` section (the emulator's settings), the length
+                of a cycle (a downlink and an uplink) in samples, and the lead time: the minimum
+                number of samples from a received sample to a burst that depends on it.
         """
         self.medium = Medium(schedule.config)
         self.now = 0.0
@@ -166,12 +168,12 @@ class Scheduler:
 
     @property
     def relay_has_caught_up(self) -> bool:
-        """Whether the relay has processed all that it can receive from the departed end nodes.
+        """Whether the relay has processed all that it can receive from end nodes that have left.
 
-        This holds when the relay is waiting for samples, and those reach past `_departed_horizon`:
-        the time up to which the departed nodes had decided their bursts. It is also True if no
-        relay has joined. A run that stops only then has the same counts, in whichever order its
-        nodes leave.
+        This holds when the relay is waiting for samples that depend on bursts after
+        `_departed_horizon`. That is the time, in samples of a perfect clock, up to which those end
+        nodes had decided their bursts. The result is also True if no relay has joined. A run that
+        stops only then has statistics that do not depend on the order in which its nodes leave.
         """
         relay = self._nodes.get("relay")
         if relay is None:
@@ -234,10 +236,11 @@ class Scheduler:
     def _latest_plausible_time(self, node: _NodeState) -> float:
         """Return the latest time at which a node's next burst may start, in samples of its crystal.
 
-        It is normally infinity. Just after the node's clock has stepped, it is `span` samples after
-        the next sample that the node will receive (`delivered_until`). Without this limit, a burst
-        that was timed before the clock was set back would seem far in the future, and would block
-        all later bursts.
+        It is normally infinity. For ten spans after a jump (step) of the node's clock, it is one
+        span after the next sample that the node will receive (`delivered_until`). A span is the
+        node's processing delay (lead time) plus four cycles, each a downlink and an uplink. Without
+        this limit, a burst that was timed before the clock was set back would seem far in the
+        future, and would block all later bursts.
         """
         # In samples: the furthest ahead that a node plans a burst.
         span = self._lead_samples + _MAX_CYCLES_AHEAD * self._schedule.cycle
@@ -415,15 +418,16 @@ class Scheduler:
         """Return the counts of bursts, and how well the two uplinks were aligned at the relay.
 
         Returns:
-            `bursts` and `late_bursts`: the numbers submitted and dropped. `alignment`: the rms
-            errors between the end nodes' channels, in phase (units of π), gain (linear ratio) and
-            timing (samples). `trace`: rows of a time in seconds and those three errors.
+            `bursts` and `late_bursts`: the numbers submitted and dropped. `alignment`: a dict of
+            the rms errors between the end nodes' channels, in phase (units of π), gain (amplitude
+            ratio minus 1) and timing (samples), each None without a measurement. `trace`: a list of
+            single measurements, each [time in seconds, phase error, gain error, timing error].
         """
         return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()
 
 
 def warm_up_air(schedule: Schedule) -> None:
-    """Compile or load the kernels of the PHY and the channel emulator, so that a run need not.
+    """Compile or load the Numba functions of the physical layer and the emulator before a run.
 
     It passes 128 zeros through a temporary channel that is built from the schedule's config.
     """

@@ -53,16 +53,20 @@ class ColumnCodec:
         shaper: Shaper | None,
         list_size: int,
     ) -> None:
-        """Keep the parts of the general lattice encoder and decoder of the PNC uplink.
+        """Build a lattice encoder and decoder that works on arrays with one code block per column.
+
+        It serves physical-layer network coding: the robot and the controller send at once, and the
+        relay decodes the sum. For that, the robot's code blocks must be codewords of the
+        controller's larger code.
 
         Args:
             lattice: The multilevel code: one binary code for each binary digit of the lattice
                 points.
-            constellations: The symbols that each end node sends.
-            correction: Encodes and decodes the side information with which the relay makes the
-                robot's code blocks codewords.
-            shaper: If it is given, it makes them codewords at the robot instead, by choosing the
-                digits that carry none of the robot's data.
+            constellations: The set of complex symbols from which each end node sends.
+            correction: Encodes and decodes the robot's message that tells the relay what to
+                subtract to get such codewords.
+            shaper: If it is given, the robot sends such codewords directly, by choosing the digits
+                that carry none of the robot's data.
             list_size: The number of list-decoder paths with which a code block that fails its
                 parity checks is decoded again.
         """
@@ -76,7 +80,9 @@ class ColumnCodec:
         """Encode an end node's information bits as lattice symbols.
 
         The bits have shape (code blocks, information bits in each). The symbols are complex64, of
-        shape (code blocks, block length), with zero mean and without power normalisation.
+        shape (code blocks, block length), and are points of that end node's QAM-like constellation.
+        They have zero mean. Each is `scale` · (a + jb − centre), with whole a and b and the
+        constellation's `scale`, so their power is not normalised.
         """
         lattice = self._lattice
         symbols = np.empty((len(bits), lattice.length), np.complex64)
@@ -99,21 +105,22 @@ class ColumnCodec:
         return self._lattice.data.gather(self._lattice.points_to_coefficients(points), width)
 
     def correction(self, robot_symbols: Samples) -> Bits:
-        """Return the robot's side information (correction) for the relay, as flat bits.
+        """Return the robot's side information (correction) for the relay, as a 1-D array of bits.
 
         It tells the relay what to subtract so that each of the robot's code blocks is a codeword of
-        the controller's larger lattice code. `robot_symbols` is complex64, of shape
-        (blocks, block length). The result has about `self._correction.mean_bits` bits for each code
-        block.
+        the controller's larger lattice code. `robot_symbols` holds the symbols that the robot
+        sends, complex64, of shape (blocks, block length). The result has about
+        `self._correction.mean_bits` bits for each code block.
         """
         return self._correction.encode(self._constellations["robot"].digits_of(robot_symbols))
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Decode the robot's flat side information into the offset that the relay subtracts.
+        """Return the offset e that makes each of the robot's code blocks x a codeword, x − e.
 
-        `stream` holds the bits for `blocks` code blocks. The robot's code block minus the offset is
-        a codeword. The offset has shape (block length, blocks). Each uint8 holds one Gaussian
-        integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
+        The robot describes e to the relay in `stream`, a 1-D array of bits (0 or 1) for `blocks`
+        code blocks. The relay subtracts e before it decodes. The offset has shape
+        (block length, blocks). Each uint8 holds one Gaussian integer (a + jb with whole a and b):
+        bit l is its binary digit of (1 + j)^l.
         """
         return self._correction.offset(stream, blocks)
 
@@ -133,14 +140,17 @@ class ColumnCodec:
 
         Args:
             levels_of: The end node whose levels are decoded. For a sum, it is the controller.
-            demapper: The soft demapper. It turns noise-scaled symbols and gains into each level's
-                LLRs.
-            signals: The received symbols, the robot's gain and the controller's gain, complex64,
+            demapper: The soft demapper. Its argument has shape (6, symbols): the real and imaginary
+                parts of each of the `signals` in turn, over √(2 · ln 2 · noise_var). It returns a
+                function of a level and the digits known so far. That function gives the level's
+                log-likelihood ratios ln(P(0) / P(1)), of shape (block length, blocks).
+            signals: The arrays y, a and b of y = a·x_robot + b·x_controller + noise, complex64,
                 each of shape (blocks, block length). A gain may also have shape (1, 1).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
-            offset: The known offset to subtract from the lattice points, as uint8 digits in base
-                1 + j, of shape (block length, blocks). None means zero.
+            offset: The known values to subtract from the sent lattice points to make them
+                codewords, as uint8 digits in base 1 + j, of shape (block length, blocks). None
+                means zero.
             width: The information bits in a code block.
 
         Returns:
@@ -181,11 +191,11 @@ class ColumnCodec:
             end: The end node that recovers the bits.
             sums: The information bits of that sum, of shape (blocks, bits of the sum).
             symbols: The symbols that `end` sent, complex64, of shape (blocks, block length).
-            rotation: The relay's phase rotation of the robot's block, in steps of 90°.
+            rotation: The exponent of j in that sum: anticlockwise steps of 90°.
             width: The other end node's information bits in a code block.
 
         Returns:
-            Its bits, of shape (blocks, width).
+            The other end node's information bits, of shape (blocks, width).
         """
         lattice = self._lattice
         bits = np.empty((len(sums), width), np.uint8)

@@ -29,8 +29,9 @@ def _check_syndromes(digits: Array, first_level: Array, taps: Array) -> Array:
     of that row's byte.
 
     Args:
-        digits: The coefficients u of the lattice points x = u·G, uint8, of shape
-            (block length, blocks). Bit l of a byte is an input bit of the binary code of level l.
+        digits: The coefficients u of the lattice points x = u·G (G is the generator matrix), uint8,
+            of shape (block length, blocks). The lattice has one binary code for each bit position
+            (level) l, and bit l of a byte is an input bit of that code.
         first_level: For each row, the lowest level in whose code it is not frozen at 0, of shape
             (block length,).
         taps: A mask of the checks that include each row, uint32, of shape (block length,).
@@ -232,8 +233,8 @@ class Lattice:
         """Return the lattice points x = u·G modulo 16, where G is the generator matrix.
 
         The coefficients u and the points x both have shape (block length, code blocks). Each uint8
-        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
-        (1 + j)^l.
+        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of (1 +
+        j)^l. The modulo applies to a and to b separately. Each column is transformed by itself.
         """
         return ring.apply_linear_map(self.code.combine, coefficients)
 
@@ -241,8 +242,8 @@ class Lattice:
         """Return the lattice coefficients u = x·G⁻¹ modulo 16, where G is the generator matrix.
 
         The points x and the coefficients u both have shape (block length, code blocks). Each uint8
-        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
-        (1 + j)^l.
+        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of (1 +
+        j)^l. The modulo applies to a and to b separately. Each column is transformed by itself.
         """
         return ring.apply_linear_map(self.code.separate, points)
 
@@ -267,8 +268,8 @@ class Lattice:
     def encode_over_integers(self, bits: Bits) -> Array:
         """Return b·G for a binary code's input bits b, computed over the integers, not modulo 2.
 
-        G is the square generator matrix of the lattice. Both arrays are uint8, of shape
-        (block length, code blocks). The result is valid modulo 16, and its lowest bit is the binary
-        codeword.
+        G is the square generator matrix of the lattice. Each column of `bits` is one vector b. Both
+        arrays are uint8, of shape (block length, code blocks). Each element of the result is an
+        ordinary integer, valid modulo 16, whose lowest bit is a bit of the binary codeword.
         """
         return np.ascontiguousarray(self.code.combine(bits), np.uint8)

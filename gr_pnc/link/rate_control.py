@@ -62,11 +62,14 @@ class RateControl(Protocol):
     """
 
     def __init__(self, space: ModeSpace) -> None:
-        """Prepare to choose among modes. A mode is a relaying scheme with an MCS for each hop.
+        """Start a rate control: the relay's algorithm that adapts the link's mode to the channel.
+
+        A mode is a relaying scheme (network coding or time division), with a modulation and coding
+        scheme (MCS) for each link to or from the relay.
 
         Args:
-            space: The allowed schemes, the tables of modulation and coding schemes (MCS), and the
-                length of a cycle (one downlink and one uplink) in seconds and in code blocks.
+            space: The allowed schemes, the MCS tables, and the length of a cycle (one downlink and
+                one uplink) in seconds and in code blocks.
         """
 
     def choose(self, seen: Observation) -> ModeSpec | None:

@@ -59,9 +59,10 @@ def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
 def add_correction(schedule: CycleLayout, symbols: Symbols) -> Symbols:
     """Put the robot's side information (the correction) in front of its lattice symbols.
 
-    The robot sends the correction alone, and the relay subtracts it. The sum of both end nodes'
-    symbols is then a codeword also in the upper binary digits of the symbols, where only the
-    controller has data.
+    The controller's lattice code carries more bits per symbol than the robot's. The correction
+    describes an offset e such that the robot's symbols minus e are a codeword of that larger code.
+    The robot sends it while the controller is silent. The relay subtracts e, and can then decode
+    the sum of both end nodes' symbols.
 
     Args:
         schedule: The link's timing and its table of modes (relaying schemes with their rates).
@@ -103,9 +104,10 @@ def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUpli
             from each end node.
 
     Returns:
-        The decoded bits of all blocks, packed into bytes; the mode's number; the senders (1 for the
-        robot, plus 2 for the controller); the robot's rotation in the sum, in steps of 90°; and
-        whether each block passed its checks, bool, of shape (blocks,).
+        The decoded bits of all blocks, packed into bytes, highest bit first; the mode's number; the
+        senders (1 for the robot, plus 2 for the controller); the rotation r in the decoded sum j^r
+        · robot + controller; and whether each block passed its parity checks, bool, of shape
+        (blocks,).
 
     Raises:
         BadInput: The number of symbols does not match whole blocks.
@@ -129,14 +131,14 @@ def decode_downlink(
         end: This end node.
         received: The symbols y = gain · x + noise, complex64, 1-D; the gain, as one number or one
             for each symbol; the noise variance in one real dimension; the mode's number; the
-            robot's rotation in the sum, in steps of 90°; and whether the relay forwarded each
-            block, of shape (blocks,). A block is a fixed number of bits from each end node.
+            rotation r in the relay's sum j^r · robot + controller; and whether the relay forwarded
+            each block, of shape (blocks,). A block is a fixed number of bits from each end node.
         own: The lattice symbols of this end node's data in the forwarded uplink, complex64, 1-D,
             without the robot's side information. It is None if only the other end node sent.
 
     Returns:
-        The other end node's bits of all blocks, packed into bytes. A block that was not forwarded
-        gives zeros.
+        The other end node's bits of all blocks, packed into bytes, highest bit first. A block that
+        was not forwarded gives zeros.
 
     Raises:
         BadInput: The length of `own` does not match the number of blocks.
@@ -159,7 +161,11 @@ class DownlinkDecoderStage:
     """An end node's decoder, which keeps the symbols that it sent until their downlink arrives."""
 
     def __init__(self, schedule: CycleLayout, end: End) -> None:
-        """Start the downlink decoder of end node `end`, with no sent symbols stored."""
+        """Start the downlink decoder of end node `end`, with no sent symbols stored.
+
+        The relay broadcasts a combination of both end nodes' data. The decoder stores what `end`
+        sent, and removes it from the broadcast. `schedule` gives the link's timing and code rates.
+        """
         self._schedule = schedule
         self._end = end
         self._own: dict[int | None, Symbols] = {}
@@ -167,8 +173,9 @@ class DownlinkDecoderStage:
     def remember(self, cycle: int, own: Symbols) -> None:
         """Store the lattice symbols that this end node sends in the uplink of cycle number `cycle`.
 
-        The decoder subtracts them later from the relay's broadcast. An empty `own` is ignored. If
-        too many uplinks are stored, the oldest is dropped.
+        A cycle is one downlink and one uplink. `own.values` holds the symbols, complex64, 1-D. The
+        decoder subtracts them later from the relay's broadcast. An empty `own` is ignored. If too
+        many uplinks are stored, the oldest is dropped.
         """
         if not len(own.values):
             return
@@ -204,13 +211,14 @@ class DownlinkDecoderStage:
 
         Args:
             cycle: The cycle number of the uplink that the broadcast forwards.
-            senders: The end nodes whose data it carries: 1 for the robot, 2 for the controller,
-                or 3 for both.
+            senders: The end nodes whose data it carries: 1 for the robot, 2 for the controller, or
+                3 for both.
             mode: The number of its mode (relaying scheme and rates).
 
         Returns:
-            Whether the other end node's bytes can be decoded from the broadcast. Then the lattice
-            symbols that this end node sent in that uplink, or None if it sent none.
+            A pair. First, whether the other end node's bytes can be decoded from the broadcast.
+            Second, the record of the lattice symbols (complex64, 1-D) that this end node sent in
+            that uplink, or None if they are not needed or not stored.
         """
         own = self._own.pop(cycle, None)
         ends = senders_in(senders)

@@ -84,7 +84,10 @@ class RecurringFault:
     """
 
     def __init__(self, sample_rate: float) -> None:
-        """Start with no faults. `sample_rate` is in samples per second."""
+        """Start a detector for a fault that happens three times within two seconds.
+
+        It has seen no faults yet. `sample_rate` is in samples per second.
+        """
         self._window_samples = _REPEAT_WINDOW_S * sample_rate
         self._times = deque[int](maxlen=_REPEATS)
         self.count = 0

@@ -54,7 +54,9 @@ class Receiver(ABC, Generic[Reception]):
     """
 
     def __init__(self, layout: CycleLayout, overlap: int) -> None:
-        """Size the sample buffer for one cycle (one downlink and one uplink) and a margin.
+        """Start an OFDM burst receiver that gives one result per cycle (a downlink and an uplink).
+
+        Its sample buffer holds one cycle, the overlap and a margin.
 
         Args:
             layout: It gives the cycle length and the lead time, in samples. The lead time is how
@@ -118,15 +120,19 @@ class Receiver(ABC, Generic[Reception]):
 
     @abstractmethod
     def _restart(self, time: int) -> Reception:
-        """Start again at `time`, in samples of the node's clock, and return a result with no burst.
+        """Restart the search for bursts at `time`, in samples of the node's clock.
 
-        A subclass must set `_next_step`, the time in samples up to which it needs input next.
+        This is called for the first samples, and after a jump in their time. A subclass must set
+        `_next_step`, the time in samples up to which it needs input next. It returns its record of
+        a reception, with the time but with no measurement and no payload symbols.
         """
 
     @abstractmethod
     def _receive_cycle(self, now: int) -> Reception:
         """Receive the burst that ends before `now`, and return its measurements and symbols.
 
-        `now` is in samples of the node's clock. A subclass must move `_next_step`, the time of the
-        next call, on by about one cycle (one downlink and one uplink).
+        `now` is in samples of the node's clock. The result is the subclass's record: the time, the
+        burst's measurements (such as its SNR) and its payload symbols. The last two are None if
+        nothing was received. The subclass must move `_next_step`, the time of the next call, on by
+        about one cycle (one downlink and one uplink).
         """

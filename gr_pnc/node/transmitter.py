@@ -16,14 +16,15 @@ from gr_pnc.roles import End
 def transmit_downlink(
     schedule: Schedule, header: bytes, symbols: Samples, waveform: Waveform
 ) -> Burst:
-    """Build the relay's OFDM burst, from its header and its interleaved payload at unit power.
+    """Build the relay's OFDM burst. Its payload is interleaved, and scaled to unit power.
 
     Args:
         schedule: The link's timing, OFDM numerology and modes (relaying schemes with their rates).
         header: The 27 bytes of the downlink header, which names the mode.
         symbols: The payload's lattice symbols, complex64, 1-D, with neighbouring points 1 apart.
             There may be none. Those that do not fit into the burst are dropped.
-        waveform: The burst's start, in samples from `waveform.origin`, and its carrier.
+        waveform: The burst's start, in samples from `waveform.origin`, and its carrier's offset
+            (radians per sample) and phase (radians).
 
     Returns:
         The start time in samples of the node's clock, and the samples, complex64, 1-D, with full
@@ -45,10 +46,10 @@ def transmit_downlink(
 def transmit_uplink(
     schedule: Schedule, end: End, cycle: int, header: bytes, symbols: Samples, waveform: Waveform
 ) -> Burst:
-    """Build an end node's OFDM burst, from its header and its interleaved payload at unit power.
+    """Build an end node's OFDM burst. Its payload is interleaved, and scaled to unit power.
 
-    If `waveform.is_probe` is set, the burst is only a ranging probe: one OFDM symbol, without
-    precoding. `cycle`, `header` and `symbols` are then ignored.
+    If `waveform.is_probe` is set, the burst is only a probe with which the relay measures the
+    delay: one OFDM symbol, without precoding. `cycle`, `header` and `symbols` are then ignored.
 
     Args:
         schedule: The link's timing, OFDM numerology and modes (relaying schemes with their rates).
@@ -57,8 +58,9 @@ def transmit_uplink(
         header: The 9 bytes of the uplink header, which names the mode.
         symbols: The payload's lattice symbols, complex64, 1-D, with neighbouring points 1 apart.
             They are ignored if the header announces no payload.
-        waveform: The burst's start, in samples from `waveform.origin`; its clock and carrier
-            offsets; and its precoding weights, complex64, of shape (used subcarriers,).
+        waveform: The burst's start, in samples from `waveform.origin`; its relative sample clock
+            offset; its carrier's offset (radians per sample) and phase (radians); and its precoding
+            weights, complex64, of shape (used subcarriers,).
 
     Returns:
         The start time in samples of the node's clock, and the samples, complex64, 1-D, with full
@@ -86,8 +88,9 @@ def _modulate(schedule: Schedule, grid: Samples, waveform: Waveform) -> Burst:
     Args:
         schedule: It gives the OFDM numerology, and the rms amplitude for a grid of unit power.
         grid: The resource elements, complex64, of shape (OFDM symbols, used subcarriers).
-        waveform: The burst's start, in samples from `waveform.origin`; its clock and carrier
-            offsets; and a precoding weight for each used subcarrier, or None for all ones.
+        waveform: The burst's start, in samples from `waveform.origin`; its relative sample clock
+            offset; its carrier's offset (radians per sample) and phase (radians); and a precoding
+            weight for each used subcarrier, or None for all ones.
 
     Returns:
         The start time in samples of the node's clock, and the samples, complex64, 1-D, with full
@@ -103,11 +106,15 @@ def _modulate(schedule: Schedule, grid: Samples, waveform: Waveform) -> Burst:
 def _interleaved(symbols: Samples, first: int, order: Array | None) -> Samples:
     """Interleave a payload's lattice symbols into the order in which they are sent.
 
+    Within each part of the payload, symbol n goes to position n · stride mod size. `symbols` must
+    consist of whole, consecutive parts.
+
     Args:
         symbols: The lattice symbols in the order of their code blocks, complex64, 1-D.
         first: The index of the first symbol among the payload's resource elements.
         order: The interleaver table, of shape (parts of the payload, 4), in which a row holds a
-            part's first index, size, stride and inverse stride. None means no interleaving.
+            part's first index, size, stride and the stride's inverse modulo the size. None means no
+            interleaving.
 
     Returns:
         The permuted symbols, of the same shape, or the input itself if `order` is None.

@@ -33,7 +33,9 @@ class Listener:
     """
 
     def __init__(self, address: str) -> None:
-        """Listen on a ZMQ address.
+        """Open the channel emulator's server socket, to which the nodes connect.
+
+        `address` is a ZeroMQ address, which starts with `tcp://` or `ipc://`, for example.
 
         Raises:
             RunFailed: If the address is in use, or cannot be used for another reason.
@@ -62,8 +64,9 @@ class Listener:
         """Wait up to `timeout_s` seconds for messages, and yield up to 32 that have arrived.
 
         Yields:
-            The sender's routing id, and the message's one frame. A message of several frames is not
-            part of the protocol, and is yielded as an empty frame.
+            The bytes that identify the sender's connection (its ZeroMQ routing id), and the
+            message's bytes. A message of several parts (ZeroMQ frames) is invalid, and gives empty
+            bytes.
         """
         if timeout_s > 0 and not sockets.is_readable(self._socket):
             # ZMQ's own poll counts whole milliseconds, which is too coarse for real time.
@@ -82,12 +85,15 @@ class Listener:
             yield peer, frame.buffer if is_single_frame else b""
 
     def send(self, peer: bytes, frame: bytes) -> None:
-        """Queue a frame for the peer with this routing id. Drop it if the peer is gone or full."""
+        """Queue the message `frame` for the connected node whose ZeroMQ routing id is `peer`.
+
+        The message is dropped if that node has disconnected, or if its queue is full.
+        """
         self._socket.send(peer, zmq.SNDMORE)
         sockets.send_frame(self._socket, frame)
 
     def close(self) -> None:
-        """Give the queued messages a short time to leave, and then free the address."""
+        """Close the server socket and free its address. Queued messages get 0.3 s to leave."""
         if self._ipc_file:
             path, inode = self._ipc_file
             with suppress(OSError):

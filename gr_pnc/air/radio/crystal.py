@@ -113,8 +113,12 @@ def _phase_noise(
 ) -> GaussMarkovProcess | None:
     """Return one carrier's phase noise, a Wiener process in radians, or None if it has none.
 
+    The carrier is a node's transmit or receive carrier. The returned object gives its phase as a
+    function of time, in samples of a perfect clock.
+
     Args:
-        node: Gives the rms phase change in 1 ms, and the fraction of its variance that is separate.
+        node: Gives the rms phase change in 1 ms, in degrees, and the fraction of its variance that
+            the transmitter and the receiver do not share.
         sample_rate: In samples per second.
         common_rng: Draws the part that the transmitter and the receiver share. It is copied, so
             that both get the same values.

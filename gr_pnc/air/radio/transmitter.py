@@ -111,9 +111,10 @@ class TransmitChain:
         """Zero the last samples of a burst, which stay in the radio's up-converter, in place.
 
         `sent` is complex64, of shape (n,). Its last `_lost_samples` samples (the tail) are saved
-        for the next call. If `_sends_tail_later`, the previous burst's tail is added to this
-        burst's start. The first `_assumed_pad` samples of that tail are left out, because they fall
-        into the zero padding before the burst.
+        for the next call. Some radios (`_sends_tail_later`) send the previous burst's tail now, so
+        it is added to this burst's start. The first `_assumed_pad` samples of that tail are left
+        out, because they fall into the zeros that a real radio sends before the burst, and that
+        `sent` lacks.
         """
         previous_tail = self._held_tail[self._assumed_pad :][: len(sent)]
         self._held_tail = sent[-self._lost_samples :].copy()

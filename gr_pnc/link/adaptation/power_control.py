@@ -111,15 +111,18 @@ class UplinkPowerControl:
     def __init__(
         self, schedule: Schedule, table: Sequence[Mcs], contexts: Mapping[End, EndNodeContext]
     ) -> None:
-        """Prepare to compare three policies (rules) for setting the end nodes' transmit powers.
+        """Start the relay's control of the end nodes' transmit powers, which compares three rules.
 
-        A power headroom is an end node's amplitude gain at the relay at full power. The policies
-        aim at the minimum recent headroom, aim at the mean headroom, or use full power. The target
-        gain is the wanted distance between neighbouring constellation points at the relay.
+        A power headroom is an end node's amplitude gain at the relay at full power. The target gain
+        is the wanted distance between neighbouring constellation points at the relay. One rule
+        (policy) derives it from the minimum recent headrooms, and one from the mean headrooms. The
+        third uses full power.
 
         Args:
-            schedule: Gives the config, and the length of a cycle in seconds.
-            table: Each MCS that the PNC uplink may use, with the SNR in dB that it needs.
+            schedule: Gives the config, and the length of a cycle (a downlink and an uplink) in
+                seconds.
+            table: Each modulation and coding scheme (MCS) for an uplink in which both end nodes
+                send at once, with the SNR in dB that it needs.
             contexts: The relay's record of each end node, with its latest header and its headrooms.
         """
         self._robot = contexts["robot"]
@@ -153,23 +156,26 @@ class UplinkPowerControl:
         self._controller.headroom.forget()
 
     def evaluate(self, alignment: Alignment, cycles: int) -> Array:
-        """Rate each power control policy on one uplink, and return the effective SNR of PNC.
+        """Rate each power control policy on one uplink in which both end nodes sent at once.
 
-        A policy is a rule for the end nodes' powers: aim at their minimum recent gain at full
-        power, aim at its mean, or send at full power. For each MCS and policy, the predicted
-        probability that a code block decodes is averaged into `_scores`. The relay's records of
-        both end nodes must hold the headers of this uplink.
+        A policy is a rule for the end nodes' powers: both arrive with a distance between
+        constellation points that suits their minimum recent gains at full power, or their mean
+        gains; or both send at full power. For each MCS and policy, the predicted probability that a
+        code block decodes is averaged into `_scores`. The relay's records of both end nodes must
+        hold the headers of this uplink.
 
         Args:
             alignment: How the two end nodes arrived, in each quarter of the burst: their linear
                 amplitude gains, the noise power, and their relative phase in radians. It also has
                 the distortion power, and the `ripple`, which is stored: the share of power by which
                 their frequency responses differ.
-            cycles: The cycles between evaluations, which sets this uplink's weight in the average.
+            cycles: The number of cycles (one uplink each) between evaluations, which sets this
+                uplink's weight in the average.
 
         Returns:
-            The robot's SNR in dB at which a perfectly aligned uplink would decode as well, under
-            the best policy so far for each MCS: float64, of shape (MCS, 4 quarters of the burst).
+            The robot's SNR in dB at which an uplink with equal phases and point distances would
+            decode as well, under the best policy so far for each MCS: float64, of shape (MCS, 4
+            quarters of the burst).
         """
         robot = self._robot.header
         controller = self._controller.header
@@ -205,9 +211,9 @@ class UplinkPowerControl:
 
         An end node's power headroom is its amplitude gain at the relay at full power. Of three
         policies, this follows the one with the best recent success (`_scores`): 0 uses the minimum
-        recent headrooms, 1 the mean headrooms, and 2 is full power. The target is a little below
-        the smaller of the two end nodes' headroom / √power, but high enough for the SNR that the
-        MCS needs.
+        recent headrooms, 1 the mean headrooms, and 2 is full power. The target is 97% of the
+        smaller of the two end nodes' headroom / √power, but high enough for the SNR that the MCS
+        needs.
 
         Args:
             row: The uplink's MCS, as an index into this power control's table.
@@ -257,7 +263,7 @@ class UplinkPowerControl:
 
 
 def _is_fading(headrooms: list[float]) -> bool:
-    """Return whether either end node's minimum recent power headroom is well below its mean.
+    """Return whether either end node's minimum recent power headroom is below 0.7 of its mean.
 
     Args:
         headrooms: Linear amplitude gains at the relay at full power: the robot's minimum, the
@@ -287,9 +293,10 @@ def _constellation_powers(table: Sequence[Mcs]) -> Array:
 def _best_policy(scores: Array, precoding: bool) -> int:
     """Return the index, 0 to 2, of the best policy (rule) for setting the end nodes' powers.
 
-    Policy 0 aims at the minimum recent power headroom (the gain at full power), 1 aims at the mean
-    headroom, and 2 is full power. The first two align the end nodes at the relay, and get a small
-    bonus on their score.
+    A power headroom is an end node's amplitude gain at the relay at full power. Policies 0 and 1
+    make both end nodes arrive with one distance between constellation points, which the weaker can
+    just reach with its minimum recent headroom (0) or its mean headroom (1). Policy 2 is full
+    power. The first two get a small bonus on their score.
 
     Args:
         scores: The recent probability that a code block decodes under each policy, of shape (3,).
@@ -320,14 +327,18 @@ def _score_policies(
     step: float,
     precoding: bool,
 ) -> Array:
-    """Predict how one PNC uplink would have decoded with each MCS and each power control policy.
+    """Predict how one uplink would have decoded with each MCS and each power control policy.
 
-    A policy is a rule for the end nodes' transmit powers. The measured gains are rescaled to the
-    powers that the policy would have set. That gives an effective SNR (the robot's SNR at which an
-    aligned uplink would decode as well), and from it the probability that a code block decodes,
-    which is averaged into `scores`. Policy 0 aims at the minimum power headroom, 1 at the mean
-    headroom, and 2 is full power. All arrays are float64, an axis of end nodes has the robot first,
-    and a segment is a quarter of the burst.
+    Both end nodes sent at once, and the relay decodes their sum. A policy is a rule for their
+    transmit powers. Policies 0 and 1 make both end nodes arrive with one distance between
+    constellation points, which the weaker can just reach with its minimum recent headroom (0) or
+    its mean headroom (1). Policy 2 is full power.
+
+    The measured gains are rescaled to the powers that the policy would have set. That gives an
+    effective SNR (the robot's SNR at which an uplink with equal phases and point distances would
+    decode as well), and from it the probability that a code block decodes, which is averaged into
+    `scores`. All arrays are float64, an axis of end nodes has the robot first, and a segment is a
+    quarter of the burst.
 
     Args:
         gains: The measured linear amplitude gains, of shape (2, segments).
@@ -345,7 +356,9 @@ def _score_policies(
         needed_db: The robot's SNR that each MCS needs, of shape (MCS,).
         min_targets: The lowest allowed distance between received constellation points, over the
             noise's amplitude, of shape (MCS,).
-        penalties: The cost of misalignment in dB, of shape (MCS, gain ratios, phase offsets).
+        penalties: The cost of misalignment in dB, of shape (MCS, gain ratios, phase offsets). The
+            ratios are the controller's point distance over the robot's, −18 to 24 dB, and the
+            offsets are 0° to 45°.
         scores: The averaged success probabilities, of shape (MCS, 3). They are updated in place.
         step: The weight of this uplink in that exponential average, from 0 to 1.
         precoding: Whether the end nodes may precode. If not, only full power is scored.

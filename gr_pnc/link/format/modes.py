@@ -78,9 +78,12 @@ class ModeSpec(NamedTuple):
     def number(self) -> int:
         """The 25-bit number by which the headers announce this mode (relaying scheme and rates).
 
-        From the top bit down, it holds: the scheme's code, 1 to 4 (3 bits); the uplink's row of the
-        MCS table (10 bits: `summed` with PNC, or else 5 for each end node); the two downlinks' rows
-        (5 bits each); and `share`, the index of the traffic ratio (2 bits).
+        From the top bit down, it holds: 1 + the scheme's index in `SCHEMES` (3 bits); the uplink's
+        row in a table of modulation and coding schemes (10 bits); the rows for the downlinks to the
+        robot and to the controller (5 bits each); and `share` (2 bits), which is 0 to 3 if the
+        robot sends 1/16, 1/2, 1 or 16 times the controller's bits. If both end nodes send at once
+        (physical-layer network coding), the uplink has one row, `summed`. Otherwise it has 5 bits
+        for the robot's row, then 5 for the controller's.
         """
         if self.scheme in PNC_SCHEMES:
             uplink = self.summed
@@ -94,8 +97,11 @@ class ModeSpec(NamedTuple):
     def numbered(cls, number: int) -> "ModeSpec | None":
         """Decode a mode's 25-bit number into its relaying scheme and its rows of the MCS tables.
 
-        With PNC the uplink field is one row, for both end nodes. With time division it is one row
-        for each. `share` is the index of the ratio of the robot's traffic to the controller's.
+        From the top bit down, the fields are: the scheme's code (3 bits), the uplink (10), the rows
+        for the downlinks to the robot and to the controller (5 each), and `share` (2). With
+        physical-layer network coding (PNC) the uplink field is one row, for both end nodes. With
+        time division it is the robot's row, then the controller's. `share` is 0 to 3 if the robot
+        sends 1/16, 1/2, 1 or 16 times the controller's bits.
 
         Returns:
             The mode, or None if the scheme's code in the top 3 bits is not 1 to 4. A low number,
@@ -130,12 +136,12 @@ class ModePlan(NamedTuple):
     def at(self, uplink: int) -> int:
         """Return the number of the mode (relaying scheme and rates) that one uplink uses.
 
-        It is `following` from uplink `switch_in` on, and `mode` before that. A `switch_in` of 0
-        means that no change is planned.
+        This plan announces a change of mode. The number is `following` from uplink `switch_in` on,
+        and `mode` before that. A `switch_in` of 0 means that no change is planned.
 
         Args:
-            uplink: The uplink, counted in cycles. Uplink 0 is the one whose data the relay forwards
-                in the downlink that carries this plan.
+            uplink: The uplink, counted in cycles (one downlink and one uplink each). Uplink 0 is
+                the one whose data the relay forwards in the downlink that carries this plan.
         """
         return self.following if 0 < self.switch_in <= uplink else self.mode
 
@@ -166,12 +172,14 @@ class Mode:
     """
 
     def __init__(self, codec: BurstCodec, blocks: int, numerology: Numerology) -> None:
-        """Work out the resource elements and OFDM symbols of the uplink and downlink payloads.
+        """Define a mode: a relaying scheme with its code rates, and the size of its payloads.
+
+        This counts the resource elements and OFDM symbols of the uplink and downlink payloads.
 
         Args:
             codec: The relaying scheme and its code rates.
-            blocks: The blocks in one cycle. A block is `codec.bits[end]` information bits from each
-                end node.
+            blocks: The blocks in one cycle (a downlink and an uplink). A block is `codec.bits[end]`
+                information bits from each end node.
             numerology: Gives the data resource elements in one OFDM symbol.
         """
         self.codec = codec
@@ -187,8 +195,8 @@ class Mode:
         """The number of code blocks in one uplink, for the statistics in a report.
 
         A slot is a run of the uplink's resource elements, and a code block fills `block_length` of
-        them. With PNC, this counts the slot in which both end nodes send at once. With time
-        division, it counts the longer of the two end nodes' slots.
+        them. With physical-layer network coding, this counts the slot in which both end nodes send
+        at once. With time division, it counts the longer of the two end nodes' slots.
         """
         slots = self.codec.slots(self.blocks)
         return (slots.shared or max(slots)) // self.codec.coding.block_length
@@ -197,8 +205,10 @@ class Mode:
     def uplink_interleaver(self) -> Array | None:
         """The time interleaver of the uplink's payload, or None if no slot is interleaved.
 
-        A slot is a run of resource elements with one use. Its modulation symbol n goes to its
-        element n · stride mod size. A slot whose code is too weak to gain from this has stride 1.
+        The payload has four runs of resource elements (slots): the robot's side information for the
+        relay, the robot's data alone, both end nodes at once, and the controller alone. A slot's
+        modulation symbol n goes to its element n · stride mod size. A slot whose code is too weak
+        to gain from this has stride 1.
 
         The table is int64, of shape (slots that are not empty, 4). A row holds the slot's first
         resource element, its size in elements, its stride, and the stride's inverse modulo the
@@ -206,9 +216,9 @@ class Mode:
         """
         codec = self.codec
         hops = codec.hops
-        # In the shared slot, `alem` uses the whole lattice code, and `slem` only the robot's part.
+        # When both send at once, the asymmetric scheme (`alem`) uses the whole lattice code, and
+        # the symmetric one only the robot's part.
         shared = codec.coding if codec.scheme == "alem" else codec.coding.symmetric()
-        # The slots are: the robot's correction, the robot alone, both, and the controller alone.
         codings = hops.from_robot, hops.from_robot, shared, hops.from_controller
         interleaved = map(_gains_from_interleaving, codings)
         return interleaving(zip(codec.slots(self.blocks), interleaved, strict=True))
@@ -217,8 +227,9 @@ class Mode:
     def downlink_interleaver(self) -> Array | None:
         """The time interleaver of the downlink's payload, or None if no slot is interleaved.
 
-        A slot is a run of resource elements at one MCS. Its modulation symbol n goes to its element
-        n · stride mod size. A slot whose code is too weak to gain from this has stride 1.
+        A slot is a run of resource elements with one modulation and code rate. Its modulation
+        symbol n goes to its element n · stride mod size. A slot whose code is too weak to gain from
+        this has stride 1.
 
         The table is int64, of shape (slots that are not empty, 4). A row holds the slot's first
         resource element, its size in elements, its stride, and the stride's inverse modulo the
@@ -230,7 +241,7 @@ class Mode:
         )
 
     def payload_bytes(self, end: End) -> int:
-        """Return the bytes that an end node sends in one uplink, with frame headers and CRCs."""
+        """Return how many bytes an end node sends in one uplink, with frame headers and CRCs."""
         # Blocks per uplink times information bits per block, rounded up to whole bytes.
         return -(-self.blocks * self.codec.bits[end] // 8)
 
@@ -273,10 +284,11 @@ class Mode:
         return [slice(-(-first * unit_bits // 8), stop * unit_bits // 8) for first, stop in edges]
 
     def data_bytes(self, end: End) -> int:
-        """Return the user's bytes that one uplink carries from an end node in a long transfer.
+        """Return how many user bytes one uplink carries from an end node in a long transfer.
 
-        That is the bytes of all its frames, less each frame's header and CRC, and less one
-        acknowledgement and one length field. It assumes no loss, and frames of the default size.
+        A frame is a part of the payload with its own CRC. The result is the size of all frames,
+        less each frame's header and CRC, and less one acknowledgement and one length field. It
+        assumes no loss, and frames of the default size.
         """
         spans = self.frame_spans(end)
         in_frames = sum(span.stop - span.start - frames.FRAME_OVERHEAD_BYTES for span in spans)
@@ -288,10 +300,11 @@ class Mode:
         A level of the lattice code is one bit of every lattice symbol, with its own binary code.
 
         Returns:
-            `scheme`, its name; `bits`, each end node's information bits per uplink code block;
-            `rates`, the code rate of each level; `robot_order`, how many levels the robot uses; and
-            `hop_bits`, the information bits per code block when one node sends alone, for
-            `from_robot`, `from_controller`, `to_robot` and `to_controller`.
+            `scheme`, the relaying scheme's name; `bits`, a dict of the information bits per uplink
+            code block for `robot` and `controller`; `rates`, a list of each level's code rate,
+            lowest level first; `robot_order`, how many levels the robot uses; and `hop_bits`, a
+            dict of the information bits per code block when one node sends alone, for `from_robot`,
+            `from_controller`, `to_robot` and `to_controller`.
         """
         codec = self.codec
         hop_bits = {hop: sum(coding.level_bits) for hop, coding in codec.hops._asdict().items()}

@@ -164,9 +164,10 @@ class Calibration:
                 it is.
 
         Returns:
-            The timing to send with, on the end node's clock: `start` (in samples), `sfo` (the
-            relative sample clock offset), `cfo` (the carrier offset, in radians per sample) and
-            `phase` (the carrier's at `start`, in radians).
+            The timing to send with, on the end node's clock: `start` (in samples), `sfo` (one
+            sample of the burst lasts 1 + sfo samples of that clock), `cfo`
+            (the carrier offset, in radians per sample) and `phase`
+            (the carrier's at `start`, in radians).
         """
         downlink = relay.timing(position - self._timing_advance.value)
         round_trip = self._round_trip_phase
@@ -208,10 +209,11 @@ class Calibration:
                 samples) and as `time` (the end node's samples), its `phase` in radians, and
                 `derotated`, its frequency response without phase and delay, (subcarriers,).
             cfo: That downlink's carrier frequency offset, in radians per sample.
-            feedback: The relay's measurement: the linear `gain`, the `phase` in radians, the
-                `delay` in samples, and one `coefficient` of a Legendre polynomial fit to the
-                frequency response. With index 0 it may also hold a `cfo`, in radians per cycle
-                (exchange period, of `self._cycle` samples).
+            feedback: The relay's measurement of that uplink burst: the linear `gain`, the `phase`
+                in radians, the `delay` in samples (positive if late), and one `coefficient` of a
+                Legendre polynomial fit to the frequency response. With index 0 it may also hold
+                `cfo`, the burst's carrier frequency offset in radians per cycle (exchange period,
+                of `self._cycle` samples).
             index: The number of that coefficient, from 0 to 5, for the degrees 1 to 6.
         """
         gain, phase, delay, coefficient = _expected_feedback(
@@ -286,9 +288,10 @@ class Calibration:
         `self._front_end`, of shape (subcarriers,), is recomputed.
 
         Args:
-            index: The coefficient to update. It belongs to the polynomial of degree index + 1.
-            error: The coefficient that the relay measured, minus the expected one; it has no unit.
-                For index 0, only its real part is used.
+            index: The coefficient to update, from 0 to 5. It belongs to the polynomial of degree
+                index + 1.
+            error: The coefficient that the relay measured, minus the one that the calibration
+                predicted; it has no unit. For index 0, only its real part is used.
         """
         if index == 0:
             error = error.real  # A phase slope is a delay, which the timing advance corrects.
@@ -323,7 +326,8 @@ def _expected_feedback(
         weights: The precoding weights, complex64, of shape (subcarriers,).
         channel: The frequency response, complex128, of the same shape. It is overwritten with
             weights · channel.
-        basis: Orthogonal functions of frequency, of shape (functions, subcarriers).
+        basis: Orthogonal functions of frequency, each of mean power 1, of shape
+            (functions, subcarriers).
         index: The row of `basis` whose coefficient is wanted.
 
     Returns:

@@ -81,9 +81,12 @@ class Response(NamedTuple):
 def legendre_basis(used: int) -> Array:
     """Return the Legendre polynomials of degree 1 to 6, orthogonalised over `used` subcarriers.
 
+    `used` is even. The columns are the subcarriers −used/2 to used/2, without subcarrier 0 (DC).
+    Row i has degree i + 1.
+
     Returns:
-        The basis, of shape (6, used), with real values stored as complex128. Each row has a mean
-        of 0 and a mean power of 1, and is positive at the highest subcarrier.
+        The basis, of shape (6, used), with real values stored as complex128. Each row has a mean of
+        0 and a mean power of 1, and is positive at the highest subcarrier.
     """
     frequencies = np.array([k for k in range(-used // 2, used // 2 + 1) if k]) / (used // 2)
     # QR makes the polynomials orthonormal on these subcarriers. [1:] drops degree 0.
@@ -194,8 +197,9 @@ def split_response(response: Array) -> tuple[Array, float, float]:
     """Estimate the delay and phase of a channel's strongest path, and remove them from the channel.
 
     The delay τ is a peak of the power delay profile |S(τ)|², where S(τ) = Σ H[k] · exp(j2πkτ / N)
-    and N is the FFT size. Newton's method finds it, starting from the mean delay. The phase is arg
-    S(τ). A plain NumPy version is `phy.reference.channel.split_response`.
+    and N is the FFT size. The signed subcarrier number k rises along H, and skips 0 (DC). Newton's
+    method finds the peak, starting from the mean delay. The phase is arg S(τ). A plain NumPy
+    version is `phy.reference.channel.split_response`.
 
     Args:
         response: The frequency response H, complex128, of shape (used subcarriers,).

@@ -40,13 +40,14 @@ def estimate_distortion(received: Array, sent: Array, channel: Array, noise: Arr
 
 
 def segment_snrs(gains: Array, noise: Array, distortion: float) -> Array:
-    """Return the linear SNR 1 / MSE − 1 of an MMSE equaliser in each quarter of a payload: (4,).
+    """Return the linear SNR after an MMSE equaliser in each quarter of a payload, of shape (4,).
 
-    The MSE is the mean of N / (N + |gains|²), with N = noise + distortion, over all subcarriers of
-    every second OFDM symbol in that quarter.
+    The SNR is 1 / MSE − 1. The mean squared error (MSE) is the mean of N / (N + |gains|²), with N =
+    noise + distortion, over all subcarriers of every second OFDM symbol in that quarter.
 
     Args:
-        gains: The channel, of shape (symbols, subcarriers), with four symbols or more.
+        gains: The complex channel gains, of shape (OFDM symbols, subcarriers), with four symbols or
+            more.
         noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
         distortion: A further linear error power per resource element.
     """
