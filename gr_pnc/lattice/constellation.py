@@ -87,9 +87,9 @@ class Constellation:
     def hypercube(cls, order: int, scale: complex = 1) -> "Constellation":
         """Return the zero-mean constellation of 2^order equally likely points at spacing |scale|.
 
-        `order` is the number of bits that label a point. The record holds the Gaussian-integer
+        `order` is the number of bits that label a point. The result holds the Gaussian-integer
         points (2^order,), their probabilities, their mean `centre` and `scale`; the transmitter
-        sends scale·(point − centre).
+        sends scale·(point − centre). Bit l of a point's index is its binary digit of (1 + j)^l.
 
         An even order gives a square QAM. An odd order gives every second point of the next larger
         square QAM, divided by 1 + j. Order 0 is a silent transmitter.
@@ -109,7 +109,8 @@ class Constellation:
     def symbols(self) -> Samples:
         """Return the symbol that is sent for each constellation point, complex64, (points,).
 
-        The symbols have zero mean, and their power is not normalised.
+        Each is scale·(point − centre), in the order of `points`. The symbols have zero mean, and
+        their power is not normalised.
         """
         symbols: Samples = (self.scale * (self.points - self.centre)).astype(np.complex64)
         return symbols
@@ -132,8 +133,8 @@ class Constellation:
     def symbols_by_parts(self) -> Samples:
         """Return a complex64 table (256,) of the symbol that is sent for any lattice point a + jb.
 
-        The index is 16·(a modulo 16) + (b modulo 16). `ring.DIGITS` converts that index to the
-        point's byte of digits in base 1 + j, which indexes `_symbols_by_digits`.
+        The index is 16·(a modulo 16) + (b modulo 16). A constellation of 2^m points sends the
+        symbol of its own point that equals a + jb modulo (1 + j)^m.
         """
         symbols: Samples = self._symbols_by_digits[ring.DIGITS]
         return symbols
@@ -160,8 +161,9 @@ class Constellation:
             symbols: complex64, of shape (code blocks, block length).
 
         Returns:
-            The points modulo 16, uint8, with the binary digit of (1 + j)^l in bit l. The shape is
-            transposed: (block length, code blocks). All eight digits are returned, also those above
-            the digits that label a constellation symbol.
+            The points, with the real and the imaginary part each taken modulo 16. Each is one
+            uint8, with the binary digit of (1 + j)^l in bit l. The shape is transposed: (block
+            length, code blocks). All eight digits are returned, also those above the digits that
+            label a constellation symbol.
         """
         return ring.nearest_digits(symbols, complex(1 / self.scale), complex(self.centre))

@@ -92,7 +92,11 @@ class EndReceiver(Receiver[DownlinkReception]):
     """
 
     def __init__(self, schedule: Schedule, end: End) -> None:
-        """Start the downlink receiver of end node `end`, not yet synchronised to the relay."""
+        """Start the downlink receiver of end node `end`, not yet synchronised to the relay.
+
+        `schedule` gives the bursts' formats and timing. Successive searches for the relay overlap
+        by the preamble detector's `span`, in samples, so that they miss no burst.
+        """
         super().__init__(schedule, overlap=schedule.downlink.detector.span)
         self._schedule = schedule
         self._planner = UplinkPlanner(schedule, end)
@@ -108,7 +112,11 @@ class EndReceiver(Receiver[DownlinkReception]):
 
     @property
     def warning(self) -> str | None:
-        """The most urgent thing that is wrong with the reception, in words, or None."""
+        """The most urgent thing that is wrong with the reception, in words, or None.
+
+        Clipping comes first, then a missing relay or one with another config, and then uplinks that
+        the relay does not answer.
+        """
         return conditions.CLIPPING if self.clipping else self._warning or self._planner.warning
 
     @property
@@ -142,9 +150,10 @@ class EndReceiver(Receiver[DownlinkReception]):
 
         Returns:
             `now`; the time before which the node will start no further burst, in samples; a warning
-            text; the measurement (SNR in dB, CFO in Hz, and the relay's feedback); the payload's
-            symbols with their channel gains, complex64, 1-D; and the next uplink's timing,
-            precoding and power. Each of the last four is None if there is none.
+            text; the measurement (SNR in dB, CFO in Hz, and the relay's feedback on each end node's
+            uplink channel); the payload's symbols with their channel gains, complex64, 1-D; and the
+            next uplink's timing, precoding and power. Each of the last four is None if there is
+            none.
         """
         measurement = payload = plan = None
         if lock := self._lock:
@@ -239,9 +248,9 @@ class EndReceiver(Receiver[DownlinkReception]):
 
         Returns:
             The header, which is the predicted one if the real one was lost. Then the payload's
-            resource elements and channel gains, complex64, 1-D, with their noise power and SNR, or
-            None if it cannot be read. Then the timing that was used: the start in samples from
-            `_origin`, and the clock and carrier offsets.
+            resource elements and channel gains, complex64, 1-D, with their linear noise power and
+            SNR, or None if it cannot be read. Then the timing that was used: the start in samples
+            from `_origin`, the relative sample clock offset, and the CFO in radians per sample.
         """
         burst = self._schedule.downlink
         timing = lock.tracker.timing(self._cycles_since_lock * self._schedule.cycle)
@@ -305,7 +314,8 @@ class EndReceiver(Receiver[DownlinkReception]):
         Returns:
             The data resource elements, and their gains for lattice points that are 1 apart, both
             complex64, 1-D; their linear noise power; the linear SNR of each quarter of the payload;
-            and the channel at the burst's end. It is None if the burst is longer than the grid,
+            and the last OFDM symbol's frequency response, (used subcarriers,), with its phase in
+            radians and delay in samples split off. It is None if the burst is longer than the grid,
             which happens when the end node has missed the announcement of a new mode.
         """
         schedule = self._schedule
@@ -324,7 +334,8 @@ class EndReceiver(Receiver[DownlinkReception]):
 
         Args:
             tracker: The tracker of the relay's clock, carrier and channel. It is updated in place.
-            timing: The start in samples, and the clock and carrier offsets, used to demodulate.
+            timing: What was used to demodulate: the start in samples, the relative sample clock
+                offset, and the CFO in radians per sample.
             header: The burst's header, which gives its length in OFDM symbols.
             head: The preamble and the header symbols, with the frequency response measured there.
             body: The payload, with the frequency response at the burst's last OFDM symbol.
@@ -346,7 +357,9 @@ class EndReceiver(Receiver[DownlinkReception]):
         """Summarise the quality of one downlink.
 
         Args:
-            header: The burst's header, with the relay's feedback on each end node's uplink.
+            header: The burst's header, with the relay's feedback on each end node's uplink: linear
+                gain, phase in radians, delay in samples, and one coefficient of the frequency
+                response.
             body: The payload, with the linear SNR of each quarter of it, of shape (4,).
             timing: The timing that was used to demodulate, with the CFO in radians per sample.
 
@@ -367,9 +380,10 @@ class EndReceiver(Receiver[DownlinkReception]):
             The deinterleaved symbols and their channel gains, both complex64, of shape (payload
             elements,); and the noise variance in one real dimension, which is half the noise power.
             From the header come the number of the mode (relaying scheme and rates), the bit mask of
-            the end nodes whose data it carries, the robot's rotation in steps of 90°, and the cycle
-            number of the uplink that it forwards. `forwarded` has a flag for each block (fixed-size
-            group of bits): all are 1 if any end node sent, else 0.
+            the end nodes whose data it carries (1 for the robot, 2 for the controller), the power
+            of j (0 to 3) that multiplies the robot's symbols in the relay's sum, and the cycle
+            number of the uplink that it forwards. `forwarded` has a flag for each code block: all
+            are 1 if any end node sent, else 0.
         """
         mode = self._schedule.mode(header.plan.mode)
         return DownlinkSymbols(
@@ -391,9 +405,12 @@ class EndReceiver(Receiver[DownlinkReception]):
             header: The latest downlink's header, which gives the uplink's rates and target gain.
 
         Returns:
-            The plan. It is None if too many headers in a row were lost, if no channel has been
-            measured yet, or if the burst would start before `_promised_horizon`, the time in
-            samples before which the node has promised to send nothing.
+            The plan. `grant` has the uplink's number, rates and power back-off in dB. `waveform`
+            has its start in samples, its CFO in radians per sample, and its weights, complex64,
+            (used subcarriers,). The plan also has the SNR in dB that full power gives at the relay,
+            and whether the relay clips. It is None if too many headers in a row were lost, if no
+            channel has been measured yet, or if the burst would start before `_promised_horizon`,
+            the time in samples before which the node has promised to send nothing.
         """
         if self._holdover_is_over or not tracker.has_measurement:
             return None
@@ -433,7 +450,8 @@ def _deinterleaved(on_air: Samples, count: int, order: Array | None) -> Samples:
             than `count`. Padding beyond `count` is dropped.
         count: The number of resource elements of a whole payload.
         order: The interleaver table, of shape (parts of the payload, 4), in which a row holds a
-            part's first index, size, stride and inverse stride. None means no interleaving.
+            part's first index, size, stride and inverse stride. Within a part, output n is input n
+            · stride modulo size. None means no interleaving.
 
     Returns:
         The values, complex64, of shape (count,). Missing ones are 0, which marks an erasure.

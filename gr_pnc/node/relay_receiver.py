@@ -71,7 +71,11 @@ class RelayReceiver(Receiver[UplinkReception]):
     """The stage that turns the relay's samples into an `UplinkReception` for each cycle."""
 
     def __init__(self, schedule: Schedule) -> None:
-        """Start the relay's uplink receiver in the first mode (relaying scheme and rates)."""
+        """Start the relay's uplink receiver in the first mode (relaying scheme and rates).
+
+        `schedule` gives the bursts' formats and timing. The relay sets the timing, so it needs no
+        samples from before the current cycle (one downlink and one uplink): `overlap` is 0.
+        """
         super().__init__(schedule, overlap=0)
         self._schedule = schedule
         self._mode = schedule.first_mode
@@ -103,9 +107,9 @@ class RelayReceiver(Receiver[UplinkReception]):
             `now`; the time in samples before which no further downlink will start; the measurement;
             and the payload's symbols with each sender's channel gains, complex64, 1-D. The
             measurement has the cycle number, each received end node's header and channel, each
-            sender's linear SNR in each quarter of the payload, a comparison of the two channels,
-            and any warning. The payload is None if nobody sent one, or if the two headers name
-            different rates.
+            sender's linear SNR in each quarter of the payload, the two channels' gains and phase
+            difference in each quarter, and any warning. The payload is None if nobody sent one, or
+            if the two headers name different rates.
         """
         self._next_step = now + self._schedule.cycle
         cycle = now // self._schedule.cycle
@@ -133,7 +137,8 @@ class RelayReceiver(Receiver[UplinkReception]):
     def _control_start(self, cycle: int) -> int:
         """Return when the uplink's control symbols should start in cycle number `cycle`.
 
-        They hold the end nodes' headers and training. The time is in samples of the relay's clock.
+        They hold the end nodes' headers and training. A cycle is one downlink and one uplink. The
+        time is in samples of the relay's clock.
         """
         return cycle * self._schedule.cycle + self._schedule.control_start
 
@@ -244,8 +249,10 @@ class RelayReceiver(Receiver[UplinkReception]):
 
         Returns:
             For each sender: its gains, complex64, of shape (payload OFDM symbols, data
-            subcarriers); its linear SNR in each quarter of the payload; its final frequency
-            response; its phase drift in radians; and its linear distortion power.
+            subcarriers); its linear SNR in each quarter of the payload; its frequency response at
+            the last OFDM symbol, (used subcarriers,); its phase change from the first training to
+            that symbol, in radians; and its distortion, which is the pilots' linear error power in
+            excess of the noise.
         """
         burst = self._schedule.uplink
         return {
@@ -297,14 +304,16 @@ class RelayReceiver(Receiver[UplinkReception]):
     ) -> dict[End, Arrival]:
         """Add each end node's residual carrier frequency offset (CFO) to the relay's feedback.
 
-        The feedback reports one coefficient of a basis expansion of the frequency response in each
-        cycle (one downlink and one uplink). The CFO replaces the imaginary part of coefficient 0,
-        which comes in every sixth cycle. In other cycles the input is returned unchanged.
+        The feedback reports one coefficient of a polynomial fit to the frequency response in each
+        cycle (one downlink and one uplink). The CFO replaces the imaginary part of coefficient 0
+        (the linear term), which comes in every sixth cycle. In other cycles the input is returned
+        unchanged.
 
         Args:
             cycle: The cycle number, counted from time zero.
             arrivals: The header and the channel feedback of each received end node.
-            channels: For each end node that sent a payload, the phase drift across it, in radians.
+            channels: For each end node that sent a payload, its channel estimate. `drift` is the
+                phase change from the burst's first training to its last OFDM symbol, in radians.
 
         Returns:
             A copy of `arrivals` with the CFO in radians per cycle: the drift times cycle length /
@@ -344,10 +353,11 @@ def _to_arrival(control: Control, cycle: int) -> Arrival | None:
     """Parse an end node's header, and build the relay's feedback on its uplink channel.
 
     Args:
-        control: The end node's decoded header bytes, or None for a ranging probe; its estimated
-            frequency response; and the linear noise power in a resource element.
-        cycle: The cycle number. The frequency response is expanded in 6 basis functions, and this
-            number modulo 6 selects the coefficient to feed back.
+        control: The end node's decoded header bytes, or None for a ranging probe (a symbol that
+            only measures the round-trip delay); its estimated frequency response; and the linear
+            noise power in a resource element.
+        cycle: The cycle number. The frequency response is expanded in the Legendre polynomials of
+            degree 1 to 6, and this number modulo 6 selects the coefficient to feed back.
 
     Returns:
         The header, the feedback and the noise power. The feedback has the linear amplitude gain,

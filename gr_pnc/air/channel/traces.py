@@ -122,7 +122,7 @@ def read_dbm(path: Path) -> Array:
 
 
 def _read_bytes(path: Path) -> bytes:
-    """Return the contents of a regular file of at most `MAX_BYTES`, or raise `BadInput`."""
+    """Return the contents of a regular file of at most 16 MiB, or raise `BadInput`."""
     try:
         if path.exists() and not path.is_file():
             raise BadInput(f"{path} is not a file; air.interference.file must name one")
@@ -135,7 +135,11 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _content_lines(path: Path) -> list[tuple[int, str]]:
-    """Return the number, from 1, and the text of each line that is not blank or a comment."""
+    """Return the number, from 1, and the text of each line that is not blank or a comment.
+
+    A comment starts with #, %, //, three backticks or "sep=", but a spreadsheet's error value, such
+    as #N/A, is kept. Typographic minus signs and spaces become plain ones.
+    """
     text = decode_text(_read_bytes(path), str(path))
     text = unicodedata.normalize("NFKC", text.translate(_LOOKALIKES))
     return [

@@ -73,11 +73,11 @@ def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> A
         known: The known part of each point, uint8, of any shape. Its bits below `level` are v.
             Where its bit `level` is 1, the LLR is negated, so it is that of (point − known).
         level: The number l of the digit.
-        symbols: For each element of `known`, the index of its symbol in the table. None means that
-            they are in the same order.
+        symbols: For each element of `known`, the index of its symbol in the table, of shape
+            (known.size,). None means that they are in the same order.
 
     Returns:
-        The LLRs, float32, in the shape of `known`.
+        The LLRs ln(P(0) / P(1)), float32, in the shape of `known`.
     """
     digits = known.reshape(-1)
     flat_table = table.reshape(-1)
@@ -110,12 +110,12 @@ def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> A
 
 
 def symbol_indices(blocks: Array | None, length: int, symbol_count: int) -> Array | None:
-    """Return the flat indices of some columns of an array of shape (length, all blocks).
+    """Return the row-major indices of some code blocks' symbols in a (length, code blocks) array.
 
     Args:
-        blocks: The columns, of shape (n,). They may repeat.
-        length: The number of rows, which is the block length.
-        symbol_count: The size of the whole array.
+        blocks: The wanted code blocks, as column numbers, of shape (n,). They may repeat.
+        length: The number of rows, which is the symbols in one code block.
+        symbol_count: The number of symbols in the whole array.
 
     Returns:
         The indices, flattened from shape (length, n), or None if `blocks` is None.
@@ -138,7 +138,8 @@ class LlrTable:
 
         Args:
             table: float32, of shape (groups of 16 symbols, 2^levels, 16). Row 2^l + v of a group is
-                the LLR of digit l, given that the digits below it have the value v.
+                ln(P(0) / P(1)) for the digit of (1 + j)^l, given that the digits below it have the
+                value v.
             symbol_count: The number of received symbols, without the last group's padding.
         """
         self.table = table
@@ -147,10 +148,11 @@ class LlrTable:
     def __call__(
         self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
     ) -> Array:
-        """Look up the LLRs of one digit of (lattice point − known), given that those below are 0.
+        """Look up the LLRs of one binary digit of (received lattice point − known).
 
         Args:
-            level: The number of the digit, in base 1 + j.
+            level: Selects the digit of (1 + j)^level. The lower digits of the difference are taken
+                as 0.
             known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l. Its
                 shape is (block length, columns).
             blocks: The index of the received code block for each column, of shape (columns,). By

@@ -38,16 +38,17 @@ def _axis_llrs(observation: Array, scale: complex, pam: Array, soft_bits: int) -
     Together with `_combine_axes`, it computes the same as the NumPy function `reference.joint_llr`.
 
     Args:
-        observation: float32, of shape (6, a multiple of 16), divided by
-            sqrt(2·ln 2·noise variance). Rows 0 and 1 are the real and imaginary parts of the
-            received symbols, and rows 4 and 5 of their gains.
+        observation: float32, of shape (6, a multiple of 16), divided by sqrt(2·ln 2·noise variance
+            in one real dimension). Rows 0 and 1 are the real and imaginary parts of the received
+            symbols, and rows 4 and 5 of their channel gains. Rows 2 and 3 are ignored.
         scale: The complex factor by which the transmitter multiplies the QAM.
         pam: The M amplitudes of one axis, float32, at spacing 1 and centred on 0.
         soft_bits: From this bit of the label up, only the signs of the LLRs are right.
 
     Returns:
         float32, of shape (2·groups of 16 symbols, M, 16): all the groups for I, and then all for Q.
-        Row 2^l + v of a group is the LLR of bit l, given that the bits below have the value v.
+        Row 2^l + v of a group is ln(P(0) / P(1)) for bit l of the label, given that the bits below
+        have the value v. Row 0 is not written.
     """
     groups = observation.shape[1] // LANES
     side = len(pam)
@@ -112,8 +113,10 @@ def _combine_axes(
         known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l. Its
             shape is (block length, columns).
         level: The number of the digit.
-        odd_order: 1 if the constellation is half of a square QAM, whose digit is then level + 1.
-        symbols: The index in the table of each I value and then each Q value. None means in order.
+        odd_order: 1 if the constellation is every second point of a square QAM, divided by 1 + j.
+            The function then uses digit level + 1 of the square QAM's point. Otherwise 0.
+        symbols: The index in the table of each I value and then each Q value, of shape
+            (2·known.size,). None means in order.
         soft: If False, only the signs of the LLRs need be right.
 
     Returns:
@@ -141,11 +144,11 @@ class AxisDemapper:
     """Demaps one transmitter's hypercube constellation as two PAMs. LLRs may be off by 0.12."""
 
     def __init__(self, constellation: Constellation, soft_levels: int) -> None:
-        """Find the square QAM that contains the constellation, and the PAM of its axes.
+        """Set up a demapper that treats the I and Q axes of a square QAM as two separate PAMs.
 
         Args:
-            constellation: The transmitter's 2^order equally likely points. With an odd order, they
-                are every second point of a square QAM, divided by 1 + j.
+            constellation: The transmitter's 2^m equally likely points. If m is odd, they are every
+                second point of a square QAM, divided by 1 + j.
             soft_levels: From this level (digit in base 1 + j) up, LLRs have only the right sign.
         """
         order = len(constellation.points).bit_length() - 1
@@ -160,14 +163,17 @@ class AxisDemapper:
         """Demap one transmitter's I and Q axes as two PAMs, and return a function for the LLRs.
 
         Args:
-            observation: float32, of shape (6, a multiple of 16), divided by
-                sqrt(2·ln 2·noise variance). Rows 0 and 1 are the real and imaginary parts of the
-                symbols, and rows 4 and 5 of their gains.
+            observation: float32, of shape (6, a multiple of 16), divided by sqrt(2·ln 2·noise
+                variance in one real dimension). Rows 0 and 1 are the real and imaginary parts of
+                the received symbols, and rows 4 and 5 of their channel gains. Rows 2 and 3 are
+                ignored. Each row is flattened from (block length, code blocks).
 
         Returns:
-            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
-            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
-            float32, in the shape of `known`.
+            A function (level, known, blocks=None, soft=True). It gives ln(P(0) / P(1)) for the
+            binary digit of (1 + j)^level in (sent lattice point − known), given that the lower
+            digits are 0. `known` is the decoded part: uint8, (block length, columns), with digit l
+            in bit l. `blocks` gives each column's code block. If `soft` is False, only the signs
+            need be right. The LLRs are float32, in the shape of `known`.
         """
         table = _axis_llrs(observation, self._scale, self._pam, self._soft_bits)
 
@@ -177,7 +183,8 @@ class AxisDemapper:
             """Return the LLRs of one digit of (lattice point − known), from those of I and Q.
 
             Args:
-                level: The number of the digit, in base 1 + j. The digits below it are taken as 0.
+                level: Selects the binary digit of (1 + j)^level. The lower digits of the difference
+                    are taken as 0.
                 known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l.
                     Its shape is (block length, columns).
                 blocks: The index of the received code block for each column, of shape (columns,).

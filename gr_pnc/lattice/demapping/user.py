@@ -39,10 +39,11 @@ class Demapper(Protocol):
     """
 
     def __init__(self, robot: Samples, controller: Samples, log_prior: Array) -> None:
-        """Take the pairs of symbols that make up each class (each value of the decoded sum).
+        """Set up a soft demapper for the sum of the robot's and the controller's symbols.
 
         The relay decodes the sum of the two end nodes' lattice points modulo a power of 1 + j, so
-        several pairs (x_robot, x_controller) of sent symbols give the same value.
+        several pairs (x_robot, x_controller) of sent symbols give the same value. They form a
+        class. Bit l of the class's number is the sum's binary digit of (1 + j)^l.
 
         Args:
             robot: complex64, (classes, pairs). Row c holds x_robot of every pair in class c.
@@ -55,10 +56,11 @@ class Demapper(Protocol):
     ) -> Array:
         """Return the natural log of each class's likelihood, up to a constant for each symbol.
 
-        A class is a set of symbol pairs that give the same decoded sum. The arguments are finite,
-        and are scaled so that the complex noise has variance 1. So a pair's log-likelihood is
-        −|received − robot_gain·x_robot − controller_gain·x_controller|². The symbols come in no
-        useful order, in batches of limited size.
+        A class is the set of sent pairs (x_robot, x_controller) whose lattice points have the same
+        sum modulo a power of 1 + j. Row c of the constructor's arrays lists class c. The arguments
+        are finite, and are scaled so that the complex noise has variance 1. So a pair's
+        log-likelihood is −|received − robot_gain·x_robot − controller_gain·x_controller|². The
+        symbols come in no useful order, in batches of limited size.
 
         Args:
             received: The received symbols, complex64, of shape (symbols,).
@@ -72,7 +74,12 @@ class Demapper(Protocol):
 
 
 def find_demapper(name: str) -> Any:
-    """Import the demapper class `module:Class`, or raise BadInput if it lacks the interface."""
+    """Import and return a user's demapper class, which `name` gives as `module:Class`.
+
+    Raises:
+        BadInput: If the import fails, or the class's constructor or `log_likelihoods` method is
+            missing or takes the wrong number of arguments.
+    """
     return load_plugin(name, "demapper", Demapper, BUILT_IN_DEMAPPERS)
 
 
@@ -111,14 +118,17 @@ class UserDemapper:
         """Run the user's demapper on received symbols, and return a function for their LLRs.
 
         Args:
-            observation: The real and imaginary parts of the received lattice symbols, of the
-                robot's channel gain and of the controller's, each divided by
-                sqrt(2·ln 2·noise variance). It is float32, of shape (6, symbols).
+            observation: float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b
+                and Im b, each divided by sqrt(2·ln 2·noise variance in one real dimension). y is
+                the received symbol, a the robot's channel gain and b the controller's. Each row is
+                flattened from (block length, code blocks).
 
         Returns:
-            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
-            1 + j, of each symbol's lattice point minus its decoded part `known`. Its result is
-            float32, in the shape of `known`.
+            A function (level, known, blocks=None, soft=True). It gives ln(P(0) / P(1)) for the
+            binary digit of (1 + j)^level in (sum of the sent lattice points − known), given that
+            the lower digits are 0. `known` is the decoded part: uint8, (block length, columns),
+            with digit l in bit l. `blocks` gives each column's code block. `soft` is ignored. The
+            LLRs are float32, in the shape of `known`.
         """
         symbol_count = observation.shape[1]
         signals = (observation[0::2] + 1j * observation[1::2]).astype(np.complex64)
@@ -134,8 +144,8 @@ class UserDemapper:
     def _llr_table(self, logs: Array) -> Array:
         """Return the LLR of each bit of the class number, for every value of the bits below it.
 
-        A class is one value of the `_order` decoded bits of a lattice point, read as a binary
-        number. The LLR is ln(P(0) / P(1)).
+        A class is one value of the sum of the sent lattice points modulo (1 + j)^`_order`. Bit l of
+        its number is the sum's binary digit of (1 + j)^l. The LLR is ln(P(0) / P(1)).
 
         Args:
             logs: The log-likelihood of each class, float32, (2^bits, a multiple of 16 symbols).
@@ -154,12 +164,13 @@ class UserDemapper:
     def _log_likelihoods(self, signals: Samples) -> Array:
         """Call the user's `log_likelihoods`, check its result, and make the result finite.
 
-        A class is one value of the `_order` decoded bits of a lattice point, read as a binary
-        number. A result of the wrong shape or type raises BadInput.
+        A class is one value of the sum of the sent lattice points modulo (1 + j)^`_order`. Bit l of
+        its number is the sum's binary digit of (1 + j)^l. A result of the wrong shape or type
+        raises BadInput.
 
         Args:
-            signals: The received symbols, the robot's gain and the controller's, scaled to a
-                complex noise variance of 1. They are complex64, of shape (3, symbols).
+            signals: The received symbols, the robot's channel gain and the controller's, scaled to
+                a complex noise variance of 1. They are complex64, of shape (3, symbols).
 
         Returns:
             Natural log-likelihoods, float64, of shape (symbols, classes), relative to each symbol's

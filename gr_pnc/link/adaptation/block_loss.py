@@ -56,7 +56,7 @@ _LOG_OPTIMISM = (
 def block_success(margin_db: float) -> float:
     """Return the probability that a code block decodes, from a logistic model of its waterfall.
 
-    The waterfall is the curve of success over SNR: p = 1 / (1 + exp(−5.8 − slope · margin_db)).
+    The waterfall is the curve of success over SNR: p = 1 / (1 + exp(−5.8 − 3 · margin_db)).
 
     Args:
         margin_db: How many dB the SNR lies above the one that the MCS needs. At 0 dB the result is
@@ -71,11 +71,13 @@ def _waterfalls() -> Array:
     """Tabulate a frame's success probability on one link, for each hypothesis about that link.
 
     The model is a logistic curve over the SNR margin, which is the dB above the SNR that the MCS
-    needs. A hypothesis shifts the curve by an SNR offset in dB. It also multiplies the log-odds by
-    a slope factor, which flattens the curve about the point where the probability is one half.
+    needs. A hypothesis subtracts an SNR offset in dB from the margin. It also multiplies the
+    log-odds by a slope factor, which flattens the curve about the point where the probability is
+    one half.
 
     Returns:
-        Probabilities, float64, of shape (SNR offsets, slope factors, SNR margins).
+        Probabilities, float64, of shape (SNR offsets, slope factors, SNR margins). The margins run
+        from −12 dB in steps of 0.25 dB.
     """
     margins_db = _MARGINS_DB - _OFFSETS_DB[:, None, None]
     logits = (_DESIGN_LOGIT + _LOGITS_PER_DB * margins_db) * _SLOPES[:, None]
@@ -93,10 +95,10 @@ class OuterLoop:
     """
 
     def __init__(self) -> None:
-        """Start with no outcomes, so that the first estimate is the prior.
+        """Start a Bayesian estimator of frame success over SNR, for outer-loop link adaptation.
 
-        Each hypothesis about the curve of frame success over SNR gets the log-likelihood 0. The
-        array has the shape (SNR offsets, slope factors, error floors).
+        Each hypothesis about that curve gets the log-likelihood 0, so the first estimate is the
+        prior. The array has the shape (SNR offsets, slope factors, error floors).
         """
         self._log_likelihood = np.zeros(_LOG_PRIOR.shape)
 
@@ -128,11 +130,13 @@ class OuterLoop:
         floor is the share of frames that are lost at any SNR.
 
         Args:
-            optimistic: Whether to use a prior that favours the MCS table's own curve more strongly.
+            optimistic: Whether to use a prior that favours the nominal curve (no SNR offset, full
+                slope) more strongly.
 
         Returns:
             A frame's success probability on one uplink or downlink, without the floor, at each
-            margin of `_MARGINS_DB`: float64, of shape (margins,). Then the floor, from 0 to 1.
+            margin from −12 dB in steps of 0.25 dB: float64, of shape (margins,). Then the floor,
+            from 0 to 1.
         """
         return _posterior_means(self._log_likelihood + optimistic * _LOG_OPTIMISM, _waterfalls())
 
@@ -141,8 +145,8 @@ class OuterLoop:
 def margin_index(margin_db: float) -> int:
     """Return the index of the tabulated SNR margin that is nearest to `margin_db`, in dB.
 
-    The margin is the dB above the SNR that an MCS needs, and `_MARGINS_DB` is an evenly spaced grid
-    of margins. A margin beyond the grid gives its first or its last index.
+    The margin is the dB above the SNR that an MCS needs, and the grid `_MARGINS_DB` runs from −12
+    dB to 35.75 dB in steps of 0.25 dB. A margin beyond the grid gives its first or its last index.
     """
     # Adding 0.5 makes `int` round to the nearest index.
     position = (margin_db - _MARGINS_DB[0]) / _MARGIN_STEP_DB + 0.5

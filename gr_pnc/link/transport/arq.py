@@ -80,7 +80,8 @@ class ArqSender:
 
         Args:
             channel: The number of the logical channel, which is an ordered stream of bytes.
-            round_trip: The cycles from sending data to receiving its acknowledgement.
+            round_trip: The cycles (one downlink and one uplink each) from sending data to receiving
+                its acknowledgement.
         """
         self._channel = channel
         self._round_trip = round_trip
@@ -113,7 +114,7 @@ class ArqSender:
         return self.unsent + lost
 
     def put(self, record: bytes) -> None:
-        """Queue a record of up to 65,535 bytes for sending, after its two-byte length."""
+        """Queue a message of up to 65,535 bytes for sending, prefixed with its two-byte length."""
         self._buffer += len(record).to_bytes(RECORD_HEADER_BYTES, "big") + record
 
     def take(
@@ -126,7 +127,7 @@ class ArqSender:
 
         Args:
             max_bytes: The room for the data in bytes, without its header.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
             allow_new: Whether bytes that were never sent may go. They must also lie within
                 `WINDOW_BYTES` of the first unacknowledged byte.
             frame: The number of the cycle, and the index of the frame, that will carry the data. A
@@ -161,7 +162,7 @@ class ArqSender:
 
         Args:
             max_bytes: The room for the data in bytes, without its header.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
 
         Returns:
             The logical channel's number, the byte offset in that channel, and the bytes. None if
@@ -198,7 +199,7 @@ class ArqSender:
             ack: `offset`, modulo 2^24, before which all bytes have arrived; `ranges`, the (start,
                 stop) of further bytes that have arrived, counted from `offset`; and `complete`,
                 which is False if there were too many ranges to list.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
         """
         # The number of bytes that are newly acknowledged.
         gained = _wrapped_distance(ack.offset, self.acknowledged)
@@ -249,7 +250,7 @@ class ArqSender:
         """Queue for retransmission the sent data that is unacknowledged after two round trips.
 
         Args:
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
         """
         oldest = tick - 2 * self._round_trip
         if self._in_flight and min(map(attrgetter("sent_tick"), self._in_flight)) < oldest:
@@ -294,7 +295,7 @@ class ArqReceiver:
     """
 
     def __init__(self, channel: int) -> None:
-        """Start an empty receiver for the logical channel of this number."""
+        """Start an empty ARQ receiver, which puts byte stream number `channel` back in order."""
         self._channel = channel
         self._out_of_order: list[tuple[int, bytearray]] = []
         """The (offset, bytes) of each run that has arrived beyond a hole, by rising offset."""

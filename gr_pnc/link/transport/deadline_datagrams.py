@@ -62,7 +62,7 @@ class DeadlineSender:
     """
 
     def __init__(self) -> None:
-        """Start with an empty queue, at sequence number 0."""
+        """Start an empty send queue for datagrams with a deadline, at sequence number 0."""
         self._queue: dict[int, _QueuedDatagram] = {}
         self._next_number = 0
         self.expired = 0
@@ -74,8 +74,8 @@ class DeadlineSender:
     def put(self, payload: bytes, expiry_s: float) -> int:
         """Queue a datagram that may be sent until the time `expiry_s`, and return its number.
 
-        The time is in seconds, on the same clock as `expire`. The number is a sequence number,
-        modulo 2^16. A full queue drops its oldest datagram.
+        The time is in seconds, on any clock; the caller must give `expire` the current time on that
+        clock. The number is a sequence number, modulo 2^16. A full queue drops its oldest datagram.
         """
         number = self._next_number
         self._next_number = (number + 1) % DATAGRAM_NUMBERS
@@ -120,7 +120,7 @@ class DeadlineSender:
             room: The most bytes to return.
             frame_room: The bytes that an empty frame has for datagrams. A repeat is cut into
                 fragments only if it is too long for that.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
             allow_repeats: Whether datagrams that were already sent may go again.
         """
         body = b""
@@ -154,7 +154,10 @@ class DeadlineReceiver:
     """Reassembles datagrams with a deadline at the receiving end node, and drops duplicates."""
 
     def __init__(self) -> None:
-        """Start with nothing received, just before sequence number 0."""
+        """Start a receiver that reassembles datagrams with a deadline, and drops duplicates.
+
+        It expects sequence number 0 first.
+        """
         # The newest sequence number seen, modulo 2^16.
         self._newest = DATAGRAM_NUMBERS - 1
         self._delivered = bytearray(DATAGRAM_NUMBERS)
@@ -252,8 +255,8 @@ class DeadlineDemand:
     def add(self, size: int) -> None:
         """Count a new datagram of `size` bytes, and its header, in the mean and in the maximum.
 
-        The mean is an exponential average of the bytes per cycle. The maximum is the longest recent
-        datagram, in bytes.
+        The mean is an exponential average of the bytes per cycle (one downlink and one uplink). The
+        maximum is the longest datagram of the last one to two seconds, in bytes.
         """
         chunk_bytes = size + DATAGRAM_HEADER_BYTES
         self._mean_bytes += (1 - self._decay) * chunk_bytes
@@ -278,8 +281,9 @@ class DeadlineDemand:
     def bytes_per_cycle(self) -> int:
         """The bytes that each uplink should hold for datagrams with a deadline, with their headers.
 
-        It is the larger of the longest recent datagram and twice the mean bytes per cycle. It is 0
-        if there has been no datagram recently.
+        It is the larger of the longest datagram of the last one to two seconds, and twice the mean
+        bytes per cycle (one downlink and one uplink). It is 0 if that time had no datagram. At the
+        start, `initial_bytes` counts as such a datagram.
         """
         if not self._largest:
             return 0

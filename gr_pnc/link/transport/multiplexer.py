@@ -78,13 +78,14 @@ class Multiplexer:
     """
 
     def __init__(self, round_trip: int, sends_deadline_acks: bool) -> None:
-        """Start with all logical channels empty.
+        """Start the multiplexer, which shares an end node's frames among its logical channels.
 
         A logical channel is a reliable stream of bytes with its own ARQ. Datagrams with a deadline
         have a separate sender and receiver. The peer is the other end node.
 
         Args:
-            round_trip: The cycles from sending a frame to receiving its acknowledgement.
+            round_trip: The cycles (one downlink and one uplink each) from sending a frame to
+                receiving its acknowledgement.
             sends_deadline_acks: Whether to acknowledge the datagrams that have a deadline.
         """
         self.senders = [ArqSender(channel, round_trip) for channel in LogicalChannel]
@@ -103,7 +104,11 @@ class Multiplexer:
         return sum(sender.waiting for sender in self.senders)
 
     def bytes_moved(self) -> int:
-        """Return the total of the bytes received in order and the bytes acknowledged, so far."""
+        """Return the bytes that the reliable channels have carried so far, in both directions.
+
+        It adds the bytes that this end node received in order to those that the other end node
+        acknowledged.
+        """
         total = 0
         for receiver, sender in zip(self._receivers, self.senders, strict=True):
             total += receiver.received + sender.acknowledged
@@ -120,7 +125,7 @@ class Multiplexer:
 
         Args:
             chunks: The data, acknowledgements and status that the frame held.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
             records: Each datagram or piece of the stream that is now complete is appended here, as
                 (logical channel, bytes).
             deadline_numbers: The sequence number of each delivered datagram with a deadline is
@@ -155,14 +160,14 @@ class Multiplexer:
         """Return the body of one frame: status, acknowledgements, datagrams and reliable data.
 
         The body has at most `size` − 4 bytes, with no padding or CRC. The senders record what it
-        holds as sent. Datagrams with a deadline are normally repeated, but in one cycle of
-        `_REPEAT_PAUSE_PERIOD` the repeats give way to any reliable data that waits.
+        holds as sent. Datagrams with a deadline are normally repeated, but in one cycle out of five
+        the repeats give way to any reliable data that waits.
 
         Args:
             size: The length of the whole frame in bytes, with the CRC that is added later.
             status: This end node's pause request, completion flag and requested frame size. It is
                 left out if it has only default values.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
             frame: The number of the cycle, and the index of this frame in it.
             with_acks: Whether this frame carries the cycle's acknowledgements.
         """
@@ -187,7 +192,7 @@ class Multiplexer:
 
         Args:
             room: The most bytes to return.
-            tick: The current time, as this end node's count of cycles.
+            tick: The current time, counted in cycles (one downlink and one uplink each).
             frame: The number of the cycle, and the index of the frame, that will carry them.
         """
         body = b""
@@ -233,7 +238,7 @@ class Multiplexer:
         return body + block_ack
 
     def _pack_deadline_ack(self, room: int) -> bytes:
-        """Return the bytes that acknowledge the datagrams with a deadline since the last call.
+        """Return a packed acknowledgement of the deadline datagrams received since the last call.
 
         The result is empty if there are none, or if such acknowledgements are switched off. An
         acknowledgement that would take more than half of `room` bytes is discarded.

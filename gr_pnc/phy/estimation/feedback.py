@@ -38,19 +38,19 @@ class Feedback(NamedTuple):
         (16π), or −0.5 for None.
 
         Args:
-            radians_per_cycle: The offset, as the phase advance over one cycle (exchange period); or
-                None if it was not measured.
+            radians_per_cycle: The offset, as the phase advance over one cycle (one downlink and one
+                uplink); or None if it was not measured.
         """
         code = _NO_CFO if radians_per_cycle is None else radians_per_cycle / _CFO_UNIT
         return self._replace(coefficient=complex(self.coefficient.real, code))
 
     @property
     def cfo(self) -> float | None:
-        """The burst's carrier frequency offset in radians per cycle (exchange period), or None.
+        """The burst's carrier frequency offset in radians per cycle, or None.
 
-        It is the phase advance of an uplink over one cycle, as the relay measured it. The relay
-        stores it in the imaginary part of `coefficient`, in units of 16π; −0.5 or less means that
-        it was not measured. This holds only if `coefficient` is number 0, the linear term of the
-        polynomial fit to the frequency response.
+        It is the phase advance of an uplink over one cycle (one downlink and one uplink), as the
+        relay measured it. The relay stores it in the imaginary part of `coefficient`, in units of
+        16π; −0.5 or less means that it was not measured. This holds only if `coefficient` is number
+        0, the linear term of the polynomial fit to the frequency response.
         """
         return None if self.coefficient.imag <= _NO_CFO else self.coefficient.imag * _CFO_UNIT

@@ -105,7 +105,8 @@ def lmmse_smooth(
 
     Returns:
         The smoothed response without its phase and delay, complex128, of shape (subcarriers,); the
-        phase, in radians; and the delay, in samples.
+        phase, in radians; and the delay, in samples. On subcarrier k (signed), the channel is that
+        response times exp(j · (phase − 2πk · delay / FFT size)).
     """
     derotated, phase, delay = split_response(estimate)
     snr_db = 10 * math.log10(mean_gain(derotated) ** 2 / (variance + TINY) + TINY)
@@ -129,7 +130,8 @@ def lmmse_residual_noise(variance: float, power: float, eigenvalues: Array, used
     Args:
         variance: The linear noise power per subcarrier before smoothing.
         power: The channel's mean power gain, mean |H|², on the same scale.
-        eigenvalues: The eigenvalues λ of the channel's prior covariance, of shape (rank,).
+        eigenvalues: The eigenvalues λ of the channel's prior covariance between subcarriers, of
+            shape (rank,).
         used: The number of subcarriers.
     """
     noise_gain = 0.0
@@ -160,10 +162,11 @@ def estimate_channel(
 
     Returns:
         Three things. First, a tuple of the smoothed frequency response without its phase and delay,
-        of shape (subcarriers,); the phase, in radians; and the delay, in samples. Second, the noise
-        variance of h, 1 / Σ_m (1 / noise[m]), which is one number for all subcarriers. Third, the
-        *coherence*: the fraction of the power of h that lies in the strongest path, about 1 /
-        subcarriers for noise alone.
+        of shape (subcarriers,); the phase, in radians; and the delay, in samples. On subcarrier k
+        (signed), the channel is that response times exp(j · (phase − 2πk · delay / FFT size)).
+        Second, the noise variance of h, 1 / Σ_m (1 / noise[m]), which is one number for all
+        subcarriers. Third, the *coherence*: the fraction of the power of h that lies in the
+        strongest path, about 1 / subcarriers for noise alone.
     """
     estimate = np.zeros(received.shape[1], np.complex128)
     precision = (1 / noise).sum()

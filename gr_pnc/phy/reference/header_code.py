@@ -9,10 +9,11 @@ from gr_pnc.phy.sequences import qpsk
 
 
 def matched_filter(header: Array, noise: Array, channel: Array) -> Array:
-    """Weight received resource elements by conj(channel) / noise, scaled by the lowest noise power.
+    """Multiply a header's received resource elements by conj(channel) · min(noise) / noise.
 
-    `header` and the result have the shape (symbols, subcarriers), `noise` has the shape (symbols,),
-    and `channel`, the estimate from the training, has the shape (subcarriers,).
+    `header` and the result have the shape (OFDM symbols, subcarriers). `noise` is the linear noise
+    power in each OFDM symbol, (OFDM symbols,). `channel`, the estimated frequency response, has the
+    shape (subcarriers,).
     """
     return np.asarray(header * channel.conj() * (noise.min() / noise)[:, None])
 
@@ -20,9 +21,9 @@ def matched_filter(header: Array, noise: Array, channel: Array) -> Array:
 def encode(message: bytes, code: PolarCode, scrambler: Bits) -> Array:
     """Polar-encode bytes, then repeat, interleave and scramble the bits, and map them to QPSK.
 
-    `code` is a binary polar code for 8 · len(message) bits. Transmitted bit n is codeword[37 · n
-    mod length] XOR scrambler[n]. The result is complex64 with unit power, of shape (len(scrambler)
-    / 2,).
+    `code` is a binary polar code for 8 · len(message) bits, and each byte enters highest bit first.
+    Transmitted bit n is codeword[37 · n mod code.length] XOR scrambler[n]. Each pair of bits (a, b)
+    becomes ((1 − 2a) + j · (1 − 2b)) / √2. The result is complex64, of shape (len(scrambler) / 2,).
     """
     codeword = code.encode(np.unpackbits(np.frombuffer(message, np.uint8))[None])[0]
     positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % len(codeword)
@@ -33,9 +34,9 @@ def decode(matched: Array, code: PolarCode, scrambler: Bits) -> bytes:
     """Descramble soft QPSK bits, add up their repetitions, and decode the polar codeword to bytes.
 
     `matched` is the complex 1-D output of the matched filter. `scrambler` has two bits for each of
-    its values. The real and imaginary parts are the soft bits, and positive stands for 0. Soft bit
-    n belongs to codeword bit 37 · n mod length. The result holds the information bits of `code`,
-    highest bit first. No CRC is checked.
+    its values. Each value gives two soft bits, the real part first, and positive stands for 0. Soft
+    bit n belongs to codeword bit 37 · n mod code.length. The result holds the information bits of
+    `code`, highest bit first. No CRC is checked.
     """
     soft_bits = np.column_stack([matched.real, matched.imag]).ravel() * (1 - 2.0 * scrambler)
     positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % code.length
