@@ -74,18 +74,22 @@ def observe(received: Array, robot_gain: Array, controller_gain: Array, noise_va
 def digit_llr(log_likelihoods: Array, candidates: Array, known: Array, level: int) -> Array:
     """Return the LLR of digit `level`, in base 1 + j, of s − known, given that those below are 0.
 
-    A Gaussian integer s (whole real and imaginary parts) is Σ d_l·(1 + j)^l, with binary digits
-    d_l. This is the NumPy version of the compiled kernels `fold_classes` and `pick_llr` together.
+    The LLR is ln(W(0) / W(1)). W(d) sums exp(log_likelihoods) over the candidates s for which
+    s − known − d·(1 + j)^level is (1 + j)^(level+1) times a Gaussian integer (a complex number with
+    whole parts). All other candidates are left out. For example, at level 1 with known = 0, W(0)
+    includes s = 0 and 2, W(1) includes 1 + j and 1 − j, and 1 and j are left out.
+
+    This is the NumPy version of the compiled kernels `fold_classes` and `pick_llr` together.
 
     Args:
-        log_likelihoods: ln P(y, s) for each received symbol y and each candidate for the Gaussian
-            integer s, of shape (symbols, candidates).
-        candidates: The candidates for s, complex, of shape (candidates,).
+        log_likelihoods: ln P(y, s) for each received symbol y and each candidate s, of shape
+            (symbols, candidates).
+        candidates: The Gaussian integers s, complex, of shape (candidates,).
         known: The part of s that is already decoded, complex, of shape (symbols,).
         level: The digit's number, from 0.
 
     Returns:
-        ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
+        The LLRs, of shape (symbols,).
     """
     remainders = candidates - known[:, None]
     is_zero = is_divisible(remainders, level + 1)
@@ -104,7 +108,16 @@ def joint_llr(
     known: Array,
     level: int,
 ) -> Array:
-    """Return the exact LLR of one digit of the sum of two lattice points, over all symbol pairs.
+    """Return the exact LLR of one digit of the sum s of two lattice points, given its lower digits.
+
+    The LLR is ln(W(0) / W(1)), where
+
+        W(d) = Σ P(x_robot)·exp(−|y − a·x_robot − b·x_controller|² / (2·noise_var)).
+
+    The sum runs over the pairs of symbols for which s − known − d·(1 + j)^level is
+    (1 + j)^(level+1) times a Gaussian integer (a complex number with whole parts). All other pairs
+    are left out. For example, at level 1 with known = 0, W(0) includes s = 0 and 2, W(1) includes
+    1 + j and 1 − j, and 1 and j are left out.
 
     This is the NumPy version of the compiled kernels `pair_llrs` and `grid_llrs`. With a silent
     robot, it also equals `_axis_llrs` followed by `_combine_axes`.
@@ -113,15 +126,15 @@ def joint_llr(
         signals: y, a and b in y = a·x_robot + b·x_controller + noise, each of shape (symbols,).
         noise_var: The variance of the noise in each real dimension, linear, in the units of the
             received symbols squared.
-        robot: The robot's symbols x_robot, with their lattice points and probabilities.
+        robot: The robot's `symbols` x_robot, their lattice `points` and their `probabilities`
+            P(x_robot), each of shape (points,).
         controller: The same for the controller, whose symbols are equally likely.
         rotation: The sum is s = j^rotation·(robot's point) + (controller's point).
         known: The part of s that is already decoded, complex, of shape (symbols,).
-        level: The number of the binary digit of s − known, in base 1 + j. The digits below it are
-            taken as 0.
+        level: The number of the binary digit of s − known, in base 1 + j, from 0.
 
     Returns:
-        ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
+        The LLRs, of shape (symbols,).
     """
     y, a, b = (each.astype(complex)[:, None, None] for each in signals)
     noiseless = a * robot.symbols[:, None] + b * controller.symbols
@@ -170,20 +183,24 @@ def misalignment(
 
 
 def modulo_llr(equalised: Array, noise_var: float, known: Array, level: int) -> Array:
-    """Return the LLR of one digit of a Gaussian integer s in noise, where any s is equally likely.
+    """Return the LLR of one digit of a Gaussian integer s in noise, given its lower digits.
 
-    This is the NumPy version of the compiled kernel `modulo_llr`. It cuts the plane off at ±12 on
-    each axis.
+    The LLR is ln(W(0) / W(1)). W(d) sums exp(−|equalised − s|² / (2·noise_var)) over the points s
+    for which s − known − d·(1 + j)^level is (1 + j)^(level+1) times a Gaussian integer (a complex
+    number with whole parts). Only points with both parts from −12 to 12 are counted. For example,
+    at level 1 with known = 0, W(0) includes s = 0 and 2, W(1) includes 1 + j and 1 − j, and 1 and j
+    are left out.
+
+    This is the NumPy version of the compiled kernel `modulo_llr`.
 
     Args:
         equalised: s + noise, complex, of shape (symbols,).
         noise_var: The variance of that noise in each real dimension.
         known: The part of s that is already decoded, complex, of shape (symbols,).
-        level: The number of the binary digit of s − known, in base 1 + j. The digits below it are
-            taken as 0.
+        level: The number of the binary digit of s − known, in base 1 + j, from 0.
 
     Returns:
-        ln(P(digit is 0) / P(digit is 1)), of shape (symbols,).
+        The LLRs, of shape (symbols,).
     """
     axis = np.arange(-_MAX_COORDINATE, _MAX_COORDINATE + 1)
     plane = (axis[:, None] + 1j * axis).ravel()

@@ -42,10 +42,10 @@ HUGE_DISTANCE = float32(1e30)
 def likelihood_of(distance: Any) -> Any:
     """Return about 2^−distance, for a squared distance that is a float32 or a SIMD vector of them.
 
+    The result is 2^−min(distance, 56.25 + distance / 16, 110), within 0.33%. The second term
+    applies from a distance of 60, so that far points keep their order and do not underflow.
     `distance` is already divided by 2·ln 2·(noise variance in one real dimension), so the result is
-    a Gaussian likelihood. The relative error is within 0.33% down to 2^−60. Beyond that the curve
-    is flattened, so that the results do not underflow and still keep their order, down to a minimum
-    of 2^−110.
+    a Gaussian likelihood.
     """
     octaves = min(min(distance, TAIL_OFFSET + distance * TAIL_SLOPE), MAX_OCTAVES)
     # Build the float32's bit pattern: its biased exponent times 2^23, corrected by a parabola.

@@ -50,6 +50,9 @@ class Grid(NamedTuple):
 def make_grid(controller: Samples, classes: Array, order: int) -> Grid | None:
     """Describe the controller's constellation by its distinct I and Q values, for `grid_llrs`.
 
+    `grid_llrs` keeps a weight for each robot's symbol, each I or Q value, and each of 16 received
+    symbols, in an array (R, lines, 16). The grid says which two weights belong to each pair.
+
     Args:
         controller: The controller's constellation symbols, complex64, of shape (C,).
         classes: The class of each pair of lattice points, which is the low binary digits of their
@@ -57,12 +60,13 @@ def make_grid(controller: Samples, classes: Array, order: int) -> Grid | None:
         order: The number of those digits, so there are 2^order classes.
 
     Returns:
-        The grid. `lines` holds the distinct I values and then the distinct Q values, and `columns`
-        is the number of I values. `weight_indices`, of shape (classes, R, 2), locates the I and Q
-        values of the controller's symbol that gives each class with each robot's symbol, as flat
-        indices into an array (R, lines, 16). That array will hold a likelihood for each robot's
-        symbol, each I or Q value, and each of 16 received symbols. The result is None if a grid
-        would save no time, or if the controller does not have exactly one symbol in each class.
+        None if a grid would save no time, or if C is not 2^order. Otherwise a Grid:
+
+        - `lines`: the distinct I values and then the distinct Q values, each in rising order.
+        - `columns`: the number of I values.
+        - `weight_indices`: uint32, of shape (2^order, R, 2). Take the c with classes[r, c] = k, and
+          let lines[i] and lines[q] be the I and Q values of controller[c]. Entry [k, r] is then
+          16·(r·len(lines) + i) and 16·(r·len(lines) + q).
     """
     if classes.size < _MIN_PAIRS or order < _MIN_ORDER or len(controller) != 1 << order:
         return None
@@ -90,11 +94,11 @@ def grid_llrs(
 ) -> Array:
     """Tabulate the LLR of each digit of the sum of two lattice points, with separable likelihoods.
 
-    Once a robot's symbol is subtracted, the likelihood of a controller's symbol is a weight for its
-    I value (column) times a weight for its Q value (row). These products are summed by class, which
-    is the value of the low binary digits of the pair's sum in base 1 + j. Each LLR is within 0.12
-    of that from the sum over all pairs (`pair_llrs`). The NumPy version of this compiled kernel is
-    `reference.joint_llr`.
+    Let u = (y − a·x_robot)·conj(b) / |b|. The pair of x_robot and the controller's symbol I + jQ
+    has the likelihood 2^−((Re u − |b|·I)² + penalty)·2^−(Im u − |b|·Q)². The two factors are the
+    weights of a column and of a row. The products are summed by class, which is the value of the
+    low binary digits of the pair's sum in base 1 + j. Each LLR is within 0.12 of that from
+    `pair_llrs`. The NumPy version of this compiled kernel is `reference.joint_llr`.
 
     Args:
         observation: Float32, of shape (6, a multiple of 16). The rows are Re y, Im y, Re a, Im a,
@@ -111,8 +115,9 @@ def grid_llrs(
         soft_levels: From this digit up, only the signs of the LLRs are right.
 
     Returns:
-        float32, of shape (groups of 16 symbols, classes, 16). Row 2^l + v of a group is ln(P(0) /
-        P(1)) for digit l, given that the digits below it have the value v. Row 0 is not written.
+        float32, of shape (groups of 16 symbols, classes, 16). Row 2^l + v of a group, for v < 2^l,
+        is the LLR of digit l: ln(W(v) / W(v + 2^l)). W(k) sums the likelihoods of the pairs whose
+        class number modulo 2^(l+1) is k. Row 0 is not written.
     """
     class_count = len(weight_indices)
     stride = len(lines) * LANES

@@ -12,21 +12,24 @@ class LevelLlrs(Protocol):
     def __call__(
         self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
     ) -> Array:
-        """Return the LLRs of one digit of s − known, given that the digits below it are 0.
+        """Return the LLR of one digit of each received lattice point s, given its lower digits.
 
-        Here s is the lattice point in each received symbol: the sum of the transmitters' points.
+        The LLR is ln(P(digit `level` of s equals that of `known`) / P(it differs)). Both
+        probabilities count only the points s whose lower digits equal those of `known`. Here
+        s = Σ d_l·(1 + j)^l, with binary digits d_l, is the sum of the transmitters' points.
 
         Args:
-            level: The number of the binary digit, in base 1 + j.
-            known: The part of s that is already decoded, uint8, with the digit of (1 + j)^l in bit
-                l. Its shape is (block length, columns). Without `blocks`, it may have any shape
-                whose elements are in the same order as the received symbols.
-            blocks: The received code block that each column belongs to, of shape (columns,). A list
-                decoder has several columns for a code block. By default, column c is code block c.
+            level: The number l of the digit, from 0.
+            known: The decoded part of each s, uint8, with d_l in bit l. Its shape is
+                (block length, columns). Without `blocks`, it may have any shape whose elements are
+                in the same order as the received symbols.
+            blocks: The index of the received code block for each column, of shape (columns,). A
+                list decoder has several columns for a code block. By default, column c is code
+                block c.
             soft: If False, only the signs of the LLRs need be right.
 
         Returns:
-            ln(P(digit is 0) / P(digit is 1)), float32, in the shape of `known`.
+            The LLRs, float32, in the shape of `known`.
         """
 
 

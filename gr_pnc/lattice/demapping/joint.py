@@ -40,15 +40,20 @@ def pair_classes(
 ) -> Array:
     """Return the class of each pair of lattice points: the low digits of the pair's sum.
 
+    The sum is s = j^rotation·(robot's point) + (controller's point). Its class is Σ d_l·2^l, for
+    the binary digits d_l that make s − Σ d_l·(1 + j)^l a multiple of (1 + j)^order. Both sums run
+    over l < order. For example, with rotation 1 and order 2, the points 1 and 1 give s = 1 + j. So
+    d_0 = 0 and d_1 = 1, and the class is 2.
+
     Args:
-        robot: The robot's constellation, whose `points` are Gaussian integers.
-        controller: The same for the controller.
-        rotation: The sum is j^rotation·(robot's point) + (controller's point).
-        order: The number of binary digits, in base 1 + j, that make up the class.
+        robot: The robot's constellation. Its `points`, of shape (R,), are complex numbers with
+            whole parts (Gaussian integers).
+        controller: The same for the controller, with C points.
+        rotation: The phase rotation of the robot's points, in steps of 90°, from 0 to 3.
+        order: The number of digits in a class.
 
     Returns:
-        uint8 values below 2^order, of shape (robot's points, controller's points). Bit l is the
-        digit of (1 + j)^l.
+        uint8 values below 2^order, of shape (R, C).
     """
     sums = ring.UNITS[rotation] * robot.points[:, None] + controller.points
     return ring.digits_of(sums) & np.uint8(2**order - 1)
@@ -83,8 +88,9 @@ def pair_llrs(
         soft_levels: From this digit up, only the signs of the LLRs are right.
 
     Returns:
-        float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group is ln(P(0) /
-        P(1)) for digit l, given that the digits below it have the value v. Row 0 is not written.
+        float32, of shape (groups of 16 symbols, 2^order, 16). Row 2^l + v of a group, for v < 2^l,
+        is the LLR of digit l: ln(W(v) / W(v + 2^l)). W(k) sums the likelihoods of the pairs whose
+        class number modulo 2^(l+1) is k. Row 0 is not written.
     """
     symbols = observation.shape[1]
     class_count = 1 << order
@@ -152,14 +158,16 @@ def misalignment(observation: Array, unit: complex, power: float) -> Array:
     """Return the interference that unequal gains cause, as a linear ratio to the noise power.
 
     It is power·|a − unit·b|² / (2·noise_var) for each symbol, where noise_var is the noise variance
-    in each real dimension. The NumPy version of this compiled kernel is `reference.misalignment`.
+    in each real dimension. The relay receives a·x_robot + b·x_controller, which is
+    b·(unit·x_robot + x_controller) plus the unwanted term (a − unit·b)·x_robot. The NumPy version
+    of this compiled kernel is `reference.misalignment`.
 
     Args:
         observation: float32, of shape (6, symbols). Rows 2 to 5 are Re a, Im a, Re b and Im b, each
             divided by sqrt(2·ln 2·noise_var). The robot's channel gain is a, and the controller's
             is b.
         unit: The value of a / b at perfect alignment: 1, j, −1 or −j.
-        power: The variance of the robot's symbol, once the sum of the two symbols is known.
+        power: The variance of x_robot, once the sum unit·x_robot + x_controller is known.
 
     Returns:
         float32, of shape (symbols,).
@@ -197,8 +205,8 @@ class JointDemapper:
         points), and a penalty of −log2(probability) for each of the robot's symbols.
 
         Args:
-            robot: The robot's constellation: its symbols, their lattice points and their
-                probabilities.
+            robot: The robot's constellation: complex `symbols`, their lattice `points` and their
+                `probabilities`, each of shape (points,), and `power`, the mean |symbol|².
             controller: The same for the controller.
             rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
             order: The number of binary digits (levels) of the sum, in base 1 + j, that are decoded.
@@ -225,22 +233,23 @@ class JointDemapper:
     def __call__(self, observation: Array) -> LevelLlrs:
         """Demap the received sum of two end nodes' symbols, and return a function for its LLRs.
 
-        It sums likelihoods over all pairs of the two end nodes' symbols if there are at most 256
-        pairs. The limit is 1024 if the mean interference from unequal gains is at least the noise
-        power. With more pairs, it equalises by one gain and counts that interference as noise (the
-        modulo demapper).
+        It sums P(x_robot)·2^−|y − a·x_robot − b·x_controller|² over the pairs of symbols that give
+        each value of the sum. With more than 256 pairs, it instead equalises by one gain, and
+        counts the interference from unequal gains as noise (the modulo demapper). That limit is
+        1024 pairs if the mean of this interference over the symbols is at least the noise power.
 
         Args:
-            observation: The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by
-                sqrt(2·ln 2·σ²): float32, of shape (6, symbols). The received symbol is
-                y = a·x_robot + b·x_controller + noise, and σ² is the noise variance in each real
+            observation: float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b
+                and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
+                robot's and the controller's channel gains, and σ² is the noise variance per real
                 dimension.
 
         Returns:
-            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base
-            1 + j, of (sum of the two lattice points − `known`), given that the lower digits are 0.
-            `known` is the part decoded so far: one uint8 for each symbol, with digit l in bit l.
-            The function's result is float32, in the shape of `known`.
+            A function (level, known) that gives float32 LLRs in the shape of `known`. Write the sum
+            of the two sent lattice points as Σ d_l·(1 + j)^l, with binary digits d_l. `known` holds
+            the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
+            ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits
+            equal their bits in `known`.
         """
         pairs = self._classes.size
         if pairs > _MAX_PAIRS_IF_ALIGNED:

@@ -34,17 +34,18 @@ _MIN_GAIN_POWER = float32(1e-20)
 
 @inlined
 def line_weight(bits: Any) -> Any:
-    """Return a likelihood proportional to 2^−d², by reading a number as a float32's bit pattern.
+    """Return a likelihood of about 2^(50 − d²), by reading a number as a float32's bit pattern.
 
-    The curve is linear between powers of two, so it is within 3% of a fixed multiple of the true
-    one. Beyond d² = 60 it is flattened, so that it does not underflow and keeps its order.
+    The result is 2^(50 − min(d², 56.25 + d² / 16, 110)), interpolated linearly between powers of
+    two, which makes it up to 6.2% too large. The second term applies from d² = 60, so that far
+    points keep their order and do not underflow.
 
     Args:
         bits: PEAK_BITS − 2^23·d² for a squared distance d², as a SIMD vector of float32 values.
             PEAK_BITS is the bit pattern of the result for d = 0, which is 2^50.
 
     Returns:
-        The likelihoods, as a SIMD vector of float32 values, each about 2^(50 − d²).
+        The likelihoods, as a SIMD vector of float32 values.
     """
     return float_from_bits(max(max(bits, bits * TAIL_SLOPE + _TAIL_BITS), _MIN_BITS))
 
@@ -87,7 +88,9 @@ def load_derotated(observation: Array, start: int) -> tuple[Any, Any, Any, Any, 
 
 @inlined
 def distance_to_nearest_line(value: Any, gain: Any, inverse_gain: Any, lines: Array) -> Any:
-    """Return the squared distance from `value` to the nearest of the PAM amplitudes gain·lines.
+    """Return the minimum over k of (value − gain·lines[k])², for PAM amplitudes `lines`.
+
+    It finds the best k by rounding, and not by a search.
 
     Args:
         value: Received values along one axis, as a SIMD vector of float32. So is the result.

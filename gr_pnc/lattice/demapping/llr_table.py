@@ -35,17 +35,21 @@ _SIGN_BIT = np.uint32(1 << 31)
 def fold_classes(table: Array, start: int, sums: Array, classes: int, soft_levels: int) -> None:
     """Turn the likelihoods of 16 symbols' classes into the LLR of each bit, given the bits below.
 
-    A class is one value of a lattice point's digits, read as a binary number. From the top bit
-    down, the LLR is ln(P(bit is 0) / P(bit is 1)), and adding the two halves then removes that bit.
-    Together with `pick_llr`, it computes the same as the NumPy function `reference.digit_llr`.
+    For each bit l and each v < 2^l, row 2^l + v of the table receives ln(W(v) / W(v + 2^l)). W(k)
+    sums the likelihoods of the classes whose number modulo 2^(l+1) is k. For example, four
+    likelihoods p0 to p3 give ln((p0 + p2) / (p1 + p3)) in row 1, ln(p0 / p2) in row 2, and
+    ln(p1 / p3) in row 3.
+
+    A class is one value of a lattice point's digits, read as a binary number. Together with
+    `pick_llr`, this computes the same as the NumPy function `reference.digit_llr`.
 
     Args:
-        table: float32. From flat index `start` on it receives (classes, 16) values. Row 2^l + v is
-            the LLR of bit l, given that the bits below have the value v. Row 0 is not written.
+        table: float32. From flat index `start` on it receives (classes, 16) values, except for
+            row 0, which is not written.
         start: The flat index in `table` of these symbols' row 0.
         sums: The likelihoods, float32, flattened from (classes, 16). They are overwritten.
         classes: The number of classes, a power of two.
-        soft_levels: From this bit up, P(0) − P(1) is stored instead, which has the right sign.
+        soft_levels: From this bit up, W(v) − W(v + 2^l) is stored, which has the LLR's sign.
     """
     half = classes // 2 * LANES  # The flat offset of row 2^l, for the present bit l. LANES is 16.
     while half >= LANES:
@@ -64,20 +68,22 @@ def fold_classes(table: Array, start: int, sums: Array, classes: int, soft_level
 def pick_llr(table: Array, known: Array, level: int, symbols: Array | None) -> Array:
     """Look up each symbol's LLR at one level, given the digits that are known below that level.
 
-    Level l is binary digit l of a lattice point in base 1 + j. Together with `fold_classes`, it
-    computes the same as the NumPy function `reference.digit_llr`.
+    For symbol n, the result is table[n // 16, 2^level + v, n % 16], where v = known % 2^level. It
+    is negated where bit `level` of `known` is 1. For example, known = 0b110 at level 2 gives minus
+    the entry in row 4 + 2. Together with `fold_classes`, this computes the same as the NumPy
+    function `reference.digit_llr`.
 
     Args:
-        table: float32, of shape (groups of 16 symbols, 2^levels, 16). Row 2^l + v of a group is the
-            LLR of digit l of the lattice point, given that the digits below have the value v.
-        known: The known part of each point, uint8, of any shape. Its bits below `level` are v.
-            Where its bit `level` is 1, the LLR is negated, so it is that of (point − known).
+        table: float32, of shape (groups of 16 symbols, 2^levels, 16). Row 2^l + v of a group is
+            ln(P(0) / P(1)) for binary digit l of a lattice point, given that the digits below have
+            the value v.
+        known: The decoded digits of each point, uint8, of any shape, with digit l in bit l.
         level: The number l of the digit.
-        symbols: For each element of `known`, the index of its symbol in the table, of shape
-            (known.size,). None means that they are in the same order.
+        symbols: The index n for each element of `known`, of shape (known.size,). None means 0, 1, 2
+            and so on.
 
     Returns:
-        The LLRs ln(P(0) / P(1)), float32, in the shape of `known`.
+        ln(P(the digit equals that of `known`) / P(it differs)), float32, in the shape of `known`.
     """
     digits = known.reshape(-1)
     flat_table = table.reshape(-1)
@@ -118,7 +124,8 @@ def symbol_indices(blocks: Array | None, length: int, symbol_count: int) -> Arra
         symbol_count: The number of symbols in the whole array.
 
     Returns:
-        The indices, flattened from shape (length, n), or None if `blocks` is None.
+        i·(symbol_count / length) + blocks[c] for row i and wanted block c, flattened from shape
+        (length, n). The result is None if `blocks` is None.
     """
     if blocks is None:
         return None
@@ -148,19 +155,22 @@ class LlrTable:
     def __call__(
         self, level: int, known: Array, blocks: Array | None = None, soft: bool = True
     ) -> Array:
-        """Look up the LLRs of one binary digit of (received lattice point − known).
+        """Look up the LLR of one digit of each received lattice point s, given its lower digits.
+
+        The LLR is ln(P(digit `level` of s equals that of `known`) / P(it differs)). Both
+        probabilities count only the points s whose lower digits equal those of `known`. Here
+        s = Σ d_l·(1 + j)^l, with binary digits d_l, is the sum of the transmitters' points.
 
         Args:
-            level: Selects the digit of (1 + j)^level. The lower digits of the difference are taken
-                as 0.
-            known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l. Its
-                shape is (block length, columns).
+            level: The number l of the digit, from 0.
+            known: The decoded part of each s, uint8, with d_l in bit l. Its shape is
+                (block length, columns).
             blocks: The index of the received code block for each column, of shape (columns,). By
                 default, column c is code block c.
             soft: Ignored, because the table has been computed already.
 
         Returns:
-            The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
+            The LLRs, float32, in the shape of `known`.
         """
         symbols = symbol_indices(blocks, len(known), self._symbol_count)
         return pick_llr(self.table, known, level, symbols)

@@ -85,12 +85,13 @@ def equalise(
 def _wrong_parity_odds(offset: float32, snr: float32) -> float32:
     """Return the odds that a noisy integer has the opposite parity to the integer nearest to it.
 
-    The four nearest integers are counted: two of each parity. The result is P(opposite parity) /
-    P(same parity), as a linear ratio.
+    The result is (L(1 − f) + L(1 + f)) / (L(f) + L(2 − f)), with f = |offset| and
+    L(d) = 2^−(snr·d²). So it counts the four nearest integers: two of the opposite parity in the
+    numerator, and two of the same parity in the denominator.
 
     Args:
         offset: The noisy value minus its nearest integer, from −0.5 to 0.5.
-        snr: The scaled SNR, such that an integer at distance d has the likelihood 2^−(snr·d²).
+        snr: 1 / (2·ln 2·σ²), where σ² is the variance of the noise.
     """
     # Each exponent is snr·((k ± |offset|)² − offset²), for an integer k = 1 or 2 steps away.
     cross_term = float32(2) * abs(offset) * snr
@@ -101,25 +102,30 @@ def _wrong_parity_odds(offset: float32, snr: float32) -> float32:
 
 @kernel
 def modulo_llr(equalised: Array, known: Array, level: int, inverse: complex, soft: bool) -> Array:
-    """Return the LLR of one digit of a noisy Gaussian integer z, by reducing it modulo φ = 1 + j.
+    """Return the LLR of one digit of s − known, in base φ = 1 + j, from z = s + noise.
 
-    The digit is the parity of p + q, where p + jq = (z − known) / φ^level without the noise. With
-    odds P and Q that p and q are rounded to the wrong parity, the LLR is ±ln((1 + P·Q) / (P + Q)).
-    At a very low SNR it is scaled towards 0. The NumPy version of this compiled kernel is
-    `reference.modulo_llr`.
+    s is a lattice point, whose digits below `level` must equal those of `known`. Then
+    (s − known) / φ^level has whole real and imaginary parts, and the wanted digit is their sum
+    modulo 2. The steps are:
+
+    - Compute p + jq = (z − known) / φ^level, which has the SNR S = 2^level·SNR.
+    - Find the odds P and Q that rounding gives p and q the wrong parity.
+    - Take ln((1 + P·Q) / (P + Q)), and negate it if round(p) + round(q) is odd.
+
+    If S < _MIN_SNR, the odds use _MIN_SNR, and the LLR is multiplied by (S / _MIN_SNR)⁴. The NumPy
+    version of this compiled kernel is `reference.modulo_llr`.
 
     Args:
-        equalised: float32, of shape (3, symbols): the real and imaginary parts of z, and a scaled
-            SNR such that a point at distance d has the likelihood 2^−(SNR·d²).
-        known: The decoded part of each point, uint8, with the digit of φ^l in bit l. It has any
-            shape with one element for each symbol, in the order of `equalised`.
-        level: The number of the binary digit, in base φ. The digits of z − known below it are taken
-            as 0.
+        equalised: float32, of shape (3, symbols). The rows are Re z, Im z and the SNR, which is
+            scaled so that a point at distance d has the likelihood 2^−(SNR·d²).
+        known: The decoded part Σ d_l·φ^l of each s, as a uint8 with the binary digit d_l in bit l.
+            It has any shape with one element for each symbol, in the order of `equalised`.
+        level: The number of the digit, from 0.
         inverse: φ^−level.
         soft: If False, only the signs of the LLRs are right.
 
     Returns:
-        The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
+        ln(P(0) / P(1)) for digit `level` of s − known, float32, in the shape of `known`.
     """
     digits = known.reshape(-1)
     llr = np.empty(len(digits), np.float32)
@@ -185,8 +191,13 @@ class ModuloDemapper:
     ) -> None:
         """Set up the one-tap equaliser for the sum j^rotation·x_robot + x_controller.
 
-        The equaliser divides each received symbol by robot_weight·a + controller_weight·b, for the
-        end nodes' channel gains a and b. Adding `_centre` then gives a Gaussian integer plus noise.
+        For the robot's channel gain a and the controller's gain b, a received symbol y becomes
+
+            z = y / h + j^rotation·robot.centre + controller.centre,
+            h = scale·(robot_share·a / j^rotation + (1 − robot_share)·b).
+
+        If a = j^rotation·b, then z is a Gaussian integer (whole real and imaginary parts) plus
+        noise.
 
         Args:
             robot: The robot's constellation. A symbol is scale·(Gaussian integer − centre).
@@ -202,20 +213,23 @@ class ModuloDemapper:
     def __call__(self, observation: Array, extra_noise: Array | None = None) -> LevelLlrs:
         """Equalise the received symbols by one gain, and return a function that gives their LLRs.
 
-        That gain is a weighted mean of the two end nodes' gains. The LLRs treat each equalised
-        symbol as any Gaussian integer plus noise.
+        It computes z = y / h + _centre, with h = _robot_weight·a + _controller_weight·b. The LLRs
+        treat z as a lattice point plus noise. All points with whole real and imaginary parts
+        (Gaussian integers) count as equally likely.
 
         Args:
-            observation: Float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b
-                and Im b, divided by sqrt(2·ln 2·σ²). Here y is the received symbol, a and b are the
+            observation: float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b
+                and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
                 robot's and the controller's channel gains, and σ² is the noise variance per real
                 dimension.
-            extra_noise: Each symbol's interference, as a linear ratio to the noise, (symbols,).
+            extra_noise: Each symbol's interference, as a linear ratio to the noise power, of shape
+                (symbols,). The symbol's SNR is divided by 1 + extra_noise.
 
         Returns:
-            A function (level, known) that gives ln(P(0) / P(1)) for binary digit `level`, in base 1
-            + j, of each symbol's lattice point minus its decoded part `known`. `known` is uint8,
-            with the digit of (1 + j)^l in bit l. The function's result is float32, in the shape of
+            A function (level, known) that gives float32 LLRs in the shape of `known`. Write the
+            lattice point as Σ d_l·(1 + j)^l, with binary digits d_l. `known` holds the decoded
+            digits: one uint8 for each symbol, with d_l in bit l. The LLR is ln(P(d_level equals its
+            bit in `known`) / P(it differs)), given that all lower digits equal their bits in
             `known`.
         """
         equalised = equalise(observation, self._robot_weight, self._controller_weight, self._centre)
@@ -225,20 +239,23 @@ class ModuloDemapper:
         def level_llrs(
             level: int, known: Array, blocks: Array | None = None, soft: bool = True
         ) -> Array:
-            """Return the LLRs of one digit of (lattice point − known), from equalised symbols.
+            """Return the LLR of one digit of each lattice point s, given its lower digits.
 
-            Symbol i of received code block k is at index i·(code blocks) + k of `equalised`.
+            The LLR is ln(P(digit `level` of s equals that of `known`) / P(it differs)). Both
+            probabilities count only the points s whose lower digits equal those of `known`. Here
+            s = Σ d_l·(1 + j)^l, with binary digits d_l, is an equalised symbol without its noise.
+            Symbol i of received code block k is in column i·(code blocks) + k of `equalised`.
 
             Args:
-                level: The number of the digit, in base 1 + j. The digits below it are taken as 0.
-                known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l.
-                    Its shape is (block length, columns).
+                level: The number l of the digit, from 0.
+                known: The decoded part of each s, uint8, with d_l in bit l. Its shape is
+                    (block length, columns).
                 blocks: The index of the received code block for each column, of shape (columns,).
                     By default, column c is code block c.
                 soft: If False, only the signs of the LLRs need be right.
 
             Returns:
-                The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
+                The LLRs, float32, in the shape of `known`.
             """
             selected = equalised  # (3, symbols): real part, imaginary part and scaled SNR.
             if blocks is not None:

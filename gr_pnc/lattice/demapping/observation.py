@@ -67,11 +67,11 @@ def _load_parts(symbols: Samples, start: int) -> tuple[Any, Any]:
 
 @inlined
 def _store_scaled(observation: Array, start: int, parts: tuple[Any, ...], noise: float32) -> None:
-    """Divide 16 received symbols and their gains by sqrt(noise), and store them.
+    """Divide 16 received symbols and their gains by the noise level, and store them.
 
-    A symbol is erased (all six values become 0) if any of its values is a NaN or has a magnitude of
-    2⁶⁰ or more. The noise is raised where necessary to 0.001·(|a|² + |b|²), which caps the SNR near
-    30 dB. The results are clipped to ±10000.
+    Each symbol has its own divisor, sqrt(max(noise, 0.001·(|a|² + |b|²))). The results are clipped
+    to ±10000. All six values of a symbol become 0 (an erasure) if any of them is a NaN or has a
+    magnitude of 2⁶⁰ or more before scaling.
 
     Args:
         observation: float32, of shape (6, symbols). Columns `start` to `start + 15` receive them.
@@ -98,12 +98,16 @@ def _store_scaled(observation: Array, start: int, parts: tuple[Any, ...], noise:
 def observe_rows(
     received: Samples, robot_gain: Samples, controller_gain: Samples, noise_var: float
 ) -> Array:
-    """Scale symbols and gains so that a likelihood is 2^−|y − a·x_robot − b·x_controller|².
+    """Divide symbols y and gains a and b by the noise level, and return six real rows.
 
-    The channel is y = a·x_robot + b·x_controller + noise. A symbol is erased (its six values become
-    0) if it or a gain is a NaN or has a real or imaginary part of magnitude 2⁶⁰ or more. The noise
-    is raised where necessary to cap the SNR near 30 dB. The NumPy version of this compiled kernel
-    is `reference.observe`.
+    Each symbol has its own divisor, D = sqrt(max(2·ln 2·noise_var, 0.001·(|a|² + |b|²))), where the
+    channel is y = a·x_robot + b·x_controller + noise. The second term stops float32 rounding errors
+    from outweighing the noise. With the scaled values, a pair of sent symbols has the likelihood
+    2^−|y − a·x_robot − b·x_controller|².
+
+    The results are clipped to ±10000. All six values of a symbol become 0 (an erasure) if any of
+    them is a NaN or has a magnitude of 2⁶⁰ or more before scaling. The NumPy version of this
+    compiled kernel is `reference.observe`.
 
     Args:
         received: The symbols y, complex64, (code blocks, block length), a multiple of 16 in all.
@@ -113,8 +117,8 @@ def observe_rows(
             received symbols squared.
 
     Returns:
-        The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by sqrt(2·ln 2·noise_var). They
-        are float32, of shape (6, symbols), with the symbols in their original order.
+        The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by D: float32, of shape
+        (6, symbols). Symbol i of code block k is in column k·(block length) + i.
     """
     observation = np.empty((OBSERVATION_ROWS, received.size), np.float32)
     noise = float32(2 * math.log(2) * noise_var)
@@ -131,12 +135,15 @@ def observe_rows(
 def observe(
     received: Samples, robot_gain: Samples, controller_gain: Samples, noise_var: float
 ) -> Array:
-    """Scale symbols and gains by the noise, and transpose them: each code block is a column.
+    """Divide symbols y and gains a and b by the noise level, into an array (6, symbols).
 
-    The channel is y = a·x_robot + b·x_controller + noise. After scaling, the likelihood of a pair
-    of symbols is 2^−|y − a·x_robot − b·x_controller|². A symbol is erased (its six values become 0)
-    if it or a gain is a NaN or has a real or imaginary part of magnitude 2⁶⁰ or more. The noise is
-    raised where necessary to cap the SNR near 30 dB.
+    Each symbol has its own divisor, D = sqrt(max(2·ln 2·noise_var, 0.001·(|a|² + |b|²))), where the
+    channel is y = a·x_robot + b·x_controller + noise. The second term stops float32 rounding errors
+    from outweighing the noise. With the scaled values, a pair of sent symbols has the likelihood
+    2^−|y − a·x_robot − b·x_controller|².
+
+    The results are clipped to ±10000. All six values of a symbol become 0 (an erasure) if any of
+    them is a NaN or has a magnitude of 2⁶⁰ or more before scaling.
 
     Args:
         received: The symbols y, complex64, of any shape (blocks, block length).
@@ -146,8 +153,8 @@ def observe(
             received symbols squared.
 
     Returns:
-        The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by sqrt(2·ln 2·noise_var). They
-        are float32, of shape (6, symbols). Symbol i of block k is at index i·blocks + k.
+        The rows Re y, Im y, Re a, Im a, Re b and Im b, each divided by D: float32, of shape
+        (6, symbols). The blocks are interleaved: symbol i of block k is in column i·blocks + k.
     """
     # A single gain for all symbols stays as it is.
     transposed = [

@@ -34,8 +34,11 @@ from gr_pnc.lattice.demapping.llr_table import fold_classes, pick_llr, symbol_in
 def _axis_llrs(observation: Array, scale: complex, pam: Array, soft_bits: int) -> Array:
     """Tabulate the LLRs of the bits of a square QAM's I and Q values, each as a PAM.
 
-    A PAM amplitude is labelled by the integer (amplitude + 1/2) modulo the number of amplitudes.
-    Together with `_combine_axes`, it computes the same as the NumPy function `reference.joint_llr`.
+    A received symbol is y = h·(I + jQ) + noise, with h = scale·(channel gain). With
+    u = y·conj(h) / |h|, the amplitude I has the likelihood 2^−(Re u − |h|·I)², and Q uses Im u. The
+    label of an amplitude is (amplitude + 1/2) modulo M. For example, −1.5, −0.5, 0.5 and 1.5 have
+    the labels 3, 0, 1 and 2. Together with `_combine_axes`, this computes the same as the NumPy
+    function `reference.joint_llr`.
 
     Args:
         observation: float32, of shape (6, a multiple of 16), divided by sqrt(2·ln 2·noise variance
@@ -47,8 +50,8 @@ def _axis_llrs(observation: Array, scale: complex, pam: Array, soft_bits: int) -
 
     Returns:
         float32, of shape (2·groups of 16 symbols, M, 16): all the groups for I, and then all for Q.
-        Row 2^l + v of a group is ln(P(0) / P(1)) for bit l of the label, given that the bits below
-        have the value v. Row 0 is not written.
+        Row 2^l + v of a group, for v < 2^l, is ln(W(v) / W(v + 2^l)). W(k) sums the likelihoods of
+        the amplitudes whose label modulo 2^(l+1) is k. Row 0 is not written.
     """
     groups = observation.shape[1] // LANES
     side = len(pam)
@@ -74,10 +77,13 @@ def _axis_llrs(observation: Array, scale: complex, pam: Array, soft_bits: int) -
 
 @inlined
 def _axis_coordinates(known: Array, odd_order: int) -> Array:
-    """Return the I and Q coordinates of Gaussian integers, as uint8 values modulo 256.
+    """Return the real (I) and imaginary (Q) parts of lattice points, each as a uint8 modulo 256.
+
+    For example, the byte 0b1000 is the point (1 + j)³ = −2 + 2j, which gives I = 254 and Q = 2.
+    With `odd_order`, it becomes −4, which gives I = 252 and Q = 0.
 
     Args:
-        known: The integers, uint8, with the binary digit of (1 + j)^l in bit l, of shape
+        known: The points Σ d_l·(1 + j)^l, as uint8 with the binary digit d_l in bit l, of shape
             (rows, columns).
         odd_order: If it is 1, they are first multiplied by 1 + j.
 
@@ -101,26 +107,29 @@ def _combine_axes(
 ) -> Array:
     """Combine the LLRs of the I and Q axes into those of one base-(1 + j) digit of a QAM point.
 
-    Digit 2m of (point − known) is the XOR of bit m of its I and Q coordinates, so the two LLRs are
-    combined by box-plus. For digit 2m + 1 both of those bits equal the digit, so the LLRs are
-    added. Together with `_axis_llrs`, it computes the same as the NumPy function
-    `reference.joint_llr`.
+    Let I + jQ = (sent point − known)·(1 + j)^odd_order, and m = (level + odd_order) // 2. The table
+    gives the LLRs A and B of bit m of I and of Q, given that their lower bits are 0.
+
+    - If level + odd_order is even, the digit is the XOR of the two bits. Its LLR is
+    ln((1 + e^(A+B)) / (e^A + e^B)) (box-plus).
+    - If it is odd, both bits equal the digit. Its LLR is A + B.
+
+    Together with `_axis_llrs`, this computes the same as the NumPy function `reference.joint_llr`.
 
     Args:
         table: float32, of shape (2·groups of 16 symbols, PAM amplitudes, 16), first for I and then
-            for Q. Row 2^l + v of a group is the LLR of bit l of that coordinate, given that the
-            bits below have the value v.
-        known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l. Its
-            shape is (block length, columns).
+            for Q. Row 2^l + v of a group is the LLR of bit l of that coordinate of the sent point
+            times (1 + j)^odd_order, given that the bits below have the value v.
+        known: The decoded part Σ d_l·(1 + j)^l of each point, as a uint8 with the binary digit d_l
+            in bit l. Its shape is (block length, columns). Its digits below `level` must be right.
         level: The number of the digit.
-        odd_order: 1 if the constellation is every second point of a square QAM, divided by 1 + j.
-            The function then uses digit level + 1 of the square QAM's point. Otherwise 0.
+        odd_order: 1 if the constellation has an odd number of bits per point, and otherwise 0.
         symbols: The index in the table of each I value and then each Q value, of shape
             (2·known.size,). None means in order.
         soft: If False, only the signs of the LLRs need be right.
 
     Returns:
-        The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
+        ln(P(0) / P(1)) for digit `level` of (sent point − known): float32, in the shape of `known`.
     """
     bit, axes_agree = divmod(level + odd_order, 2)
     both_axes = pick_llr(table, _axis_coordinates(known, odd_order), bit, symbols).reshape(-1)
@@ -146,9 +155,14 @@ class AxisDemapper:
     def __init__(self, constellation: Constellation, soft_levels: int) -> None:
         """Set up a demapper that treats the I and Q axes of a square QAM as two separate PAMs.
 
+        It writes each symbol as _scale·(I + jQ). I and Q come from `_pam`, which holds
+        2^ceil(m / 2) amplitudes at spacing 1, centred on 0. If m is odd, the constellation uses
+        only half of these points, like the black squares of a chessboard, and `_scale` includes a
+        factor 1 / (1 + j).
+
         Args:
-            constellation: The transmitter's 2^m equally likely points. If m is odd, they are every
-                second point of a square QAM, divided by 1 + j.
+            constellation: The transmitter's 2^m equally likely lattice `points`, and the complex
+                `scale` by which it multiplies them.
             soft_levels: From this level (digit in base 1 + j) up, LLRs have only the right sign.
         """
         order = len(constellation.points).bit_length() - 1
@@ -169,30 +183,34 @@ class AxisDemapper:
                 ignored. Each row is flattened from (block length, code blocks).
 
         Returns:
-            A function (level, known, blocks=None, soft=True). It gives ln(P(0) / P(1)) for the
-            binary digit of (1 + j)^level in (sent lattice point − known), given that the lower
-            digits are 0. `known` is the decoded part: uint8, (block length, columns), with digit l
-            in bit l. `blocks` gives each column's code block. If `soft` is False, only the signs
-            need be right. The LLRs are float32, in the shape of `known`.
+            A function (level, known, blocks=None, soft=True) that gives float32 LLRs in the shape
+            of `known`. Write the sent lattice point as Σ d_l·(1 + j)^l, with binary digits d_l.
+            `known` holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR
+            is ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits
+            equal their bits in `known`. `known` has the shape (block length, columns), and `blocks`
+            gives each column's code block. If `soft` is False, only the signs need be right.
         """
         table = _axis_llrs(observation, self._scale, self._pam, self._soft_bits)
 
         def level_llrs(
             level: int, known: Array, blocks: Array | None = None, soft: bool = True
         ) -> Array:
-            """Return the LLRs of one digit of (lattice point − known), from those of I and Q.
+            """Return the LLR of one digit of each lattice point s, given its lower digits.
+
+            The LLR is ln(P(digit `level` of s equals that of `known`) / P(it differs)). Both
+            probabilities count only the points s whose lower digits equal those of `known`. Here
+            s = Σ d_l·(1 + j)^l, with binary digits d_l, is the sent point.
 
             Args:
-                level: Selects the binary digit of (1 + j)^level. The lower digits of the difference
-                    are taken as 0.
-                known: The decoded part of each point, uint8, with the digit of (1 + j)^l in bit l.
-                    Its shape is (block length, columns).
+                level: The number l of the digit, from 0.
+                known: The decoded part of each s, uint8, with d_l in bit l. Its shape is
+                    (block length, columns).
                 blocks: The index of the received code block for each column, of shape (columns,).
                     By default, column c is code block c.
                 soft: If False, only the signs of the LLRs need be right.
 
             Returns:
-                The LLRs, float32, in the shape of `known`. A positive value favours the digit 0.
+                The LLRs, float32, in the shape of `known`.
             """
             # `table` holds the LLRs of all I values and then of all Q values, hence the factors 2.
             symbols = symbol_indices(blocks, 2 * len(known), 2 * observation.shape[1])

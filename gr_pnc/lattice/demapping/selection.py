@@ -24,23 +24,24 @@ def make_demapper(
 ) -> DemapFunction:
     """Build a soft demapper for the sum j^rotation·x_robot + x_controller of two lattice points.
 
+    The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a, Im a,
+    Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the robot's and
+    the controller's channel gains, and σ² is the noise variance per real dimension.
+
+    The demapper returns a function (level, known) that gives float32 LLRs in the shape of `known`.
+    Write the sum as Σ d_l·(1 + j)^l, with binary digits d_l. `known` holds the decoded digits: one
+    uint8 for each symbol, with d_l in bit l. The LLR is ln(P(d_level equals its bit in `known`) /
+    P(it differs)), given that all lower digits equal their bits in `known`.
+
     Args:
         name: "joint" (sums likelihoods over all pairs of symbols), "modulo" (equalises by one gain
             and treats the lattice as infinite), or a user's class as `module:Class`.
         robot: The robot's constellation: its symbols, their lattice points and their probabilities.
         controller: The same for the controller.
         rotation: The phase rotation of the robot's symbols, in steps of 90°, from 0 to 3.
-        order: The number of binary digits (levels) of the sum, in base 1 + j, that are decoded.
+        order: The number of digits (levels) of the sum that are decoded.
         approximate: Whether the joint demapper may save time with LLRs that are off by up to 0.12.
         soft_levels: With `approximate`, the LLRs from this level up need only the right sign.
-
-    Returns:
-        The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
-        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
-        robot's and the controller's channel gains, and σ² is the noise variance per real dimension.
-        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
-        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
-        digit `level` of (point − known): float32, in the shape of `known`.
     """
     if name == "modulo":
         # Equalise by the mean of the two gains, or by the controller's if the robot is silent.
@@ -68,9 +69,9 @@ class DemapperCache:
         Args:
             name: "joint" (sums likelihoods over all pairs of symbols), "modulo" (equalises by one
                 gain and treats the lattice as infinite), or a user's class as `module:Class`.
-            constellations: The symbols that each end node sends.
-            orders: The number of levels (coded binary digits of a lattice point) that each end node
-                uses.
+            constellations: The symbols that each end node sends, by "robot" and "controller".
+            orders: The number m of levels (binary digits of a lattice point) that each end node
+                uses, by the same keys. Its constellation has 2^m points.
             soft_levels: From this level up, the decoder needs only the signs of the LLRs.
             robot_is_shaped: Whether the robot's symbols have unequal probabilities.
         """
@@ -84,16 +85,18 @@ class DemapperCache:
     def for_sum(self, rotation: int, approximate: bool) -> DemapFunction:
         """Return the soft demapper for the sum j^rotation·x_robot + x_controller.
 
+        It is built on first use, and then cached. `rotation` is from 0 to 3. With `approximate`,
+        the demapper may save time with LLRs that are off by up to 0.12.
+
         The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
         Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
         robot's and the controller's channel gains, and σ² is the noise variance per real dimension.
 
-        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
-        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
-        digit `level` of (point − known): float32, in the shape of `known`.
-
-        With `approximate`, the demapper may save time with LLRs that are off by up to 0.12. It is
-        built on first use, and then cached. `rotation` is from 0 to 3.
+        The demapper returns a function (level, known) that gives float32 LLRs in the shape of
+        `known`. Write the sum of the lattice points as Σ d_l·(1 + j)^l, with binary digits d_l.
+        `known` holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
+        ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits equal
+        their bits in `known`.
         """
         key = (rotation, approximate)
         if key not in self._demappers:
@@ -111,16 +114,18 @@ class DemapperCache:
     def for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Return the soft demapper for symbols that `end` sends while the other end node is silent.
 
+        It is built on first use, and then cached. With `approximate`, the demapper may save time
+        with LLRs that are off by up to 0.12.
+
         The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
-        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both
-        hold the sender's channel gain, and σ² is the noise variance per real dimension.
+        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both hold
+        the sender's channel gain, and σ² is the noise variance per real dimension.
 
-        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
-        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
-        digit `level` of (point − known): float32, in the shape of `known`.
-
-        With `approximate`, the demapper may save time with LLRs that are off by up to 0.12. It is
-        built on first use, and then cached.
+        The demapper returns a function (level, known) that gives float32 LLRs in the shape of
+        `known`. Write the sent lattice point as Σ d_l·(1 + j)^l, with binary digits d_l. `known`
+        holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
+        ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits equal
+        their bits in `known`.
         """
         key = (end, approximate)
         if key not in self._demappers:
@@ -130,17 +135,19 @@ class DemapperCache:
     def _build_for_one_transmitter(self, end: End, approximate: bool) -> DemapFunction:
         """Build the soft demapper for symbols that `end` sends alone.
 
+        The result is normally a demapper for two transmitters, of which one always sends 0. It
+        instead demaps I and Q separately if `approximate` is True, the kind is "joint" (which sums
+        over all symbols), and the constellation has 32 or more equally likely points.
+
         The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
-        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both
-        hold the sender's channel gain, and σ² is the noise variance per real dimension.
+        Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both hold
+        the sender's channel gain, and σ² is the noise variance per real dimension.
 
-        It returns a function (level, known). `known` is the decoded part of each symbol's lattice
-        point: uint8, with the digit of (1 + j)^l in bit l. That function gives ln(P(0) / P(1)) for
-        digit `level` of (point − known): float32, in the shape of `known`.
-
-        The result is a demapper for two transmitters, of which one is silent. But if `approximate`
-        LLRs are allowed, the kind "joint" (which sums over all symbols) demaps 32 or more equally
-        likely points along the I and Q axes separately.
+        The demapper returns a function (level, known) that gives float32 LLRs in the shape of
+        `known`. Write the sent lattice point as Σ d_l·(1 + j)^l, with binary digits d_l. `known`
+        holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
+        ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits equal
+        their bits in `known`.
         """
         own = self._constellations[end]
         # The joint demapper allows unequal probabilities only for its first transmitter.

@@ -41,9 +41,9 @@ class Demapper(Protocol):
     def __init__(self, robot: Samples, controller: Samples, log_prior: Array) -> None:
         """Set up a soft demapper for the sum of the robot's and the controller's symbols.
 
-        The relay decodes the sum of the two end nodes' lattice points modulo a power of 1 + j, so
-        several pairs (x_robot, x_controller) of sent symbols give the same value. They form a
-        class. Bit l of the class's number is the sum's binary digit of (1 + j)^l.
+        The relay decodes only the lowest m binary digits d_l of the sum of the two end nodes'
+        lattice points, Σ d_l·(1 + j)^l. The pairs (x_robot, x_controller) of sent symbols that give
+        the same m digits form a class. There are 2^m classes, and bit l of a class's number is d_l.
 
         Args:
             robot: complex64, (classes, pairs). Row c holds x_robot of every pair in class c.
@@ -56,11 +56,11 @@ class Demapper(Protocol):
     ) -> Array:
         """Return the natural log of each class's likelihood, up to a constant for each symbol.
 
-        A class is the set of sent pairs (x_robot, x_controller) whose lattice points have the same
-        sum modulo a power of 1 + j. Row c of the constructor's arrays lists class c. The arguments
-        are finite, and are scaled so that the complex noise has variance 1. So a pair's
-        log-likelihood is −|received − robot_gain·x_robot − controller_gain·x_controller|². The
-        symbols come in no useful order, in batches of limited size.
+        With the constructor's arrays, the exact value for class c is ln Σ exp(log_prior[c, p] −
+        |received − robot_gain·robot[c, p] − controller_gain·controller[c, p]|²), summed over the
+        pairs p. A class is the set of sent pairs whose lattice points have sums with the same low
+        digits in base 1 + j. The arguments are finite, and are scaled so that the complex noise has
+        variance 1. The symbols come in no useful order, in batches of limited size.
 
         Args:
             received: The received symbols, complex64, of shape (symbols,).
@@ -119,16 +119,17 @@ class UserDemapper:
 
         Args:
             observation: float32, of shape (6, symbols). The rows are Re y, Im y, Re a, Im a, Re b
-                and Im b, each divided by sqrt(2·ln 2·noise variance in one real dimension). y is
-                the received symbol, a the robot's channel gain and b the controller's. Each row is
-                flattened from (block length, code blocks).
+                and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b are the
+                robot's and the controller's channel gains, and σ² is the noise variance per real
+                dimension. Each row is flattened from (block length, code blocks).
 
         Returns:
-            A function (level, known, blocks=None, soft=True). It gives ln(P(0) / P(1)) for the
-            binary digit of (1 + j)^level in (sum of the sent lattice points − known), given that
-            the lower digits are 0. `known` is the decoded part: uint8, (block length, columns),
-            with digit l in bit l. `blocks` gives each column's code block. `soft` is ignored. The
-            LLRs are float32, in the shape of `known`.
+            A function (level, known, blocks=None, soft=True) that gives float32 LLRs in the shape
+            of `known`. Write the sum of the sent lattice points as Σ d_l·(1 + j)^l, with binary
+            digits d_l. `known` holds the decoded digits: one uint8 for each symbol, with d_l in bit
+            l. The LLR is ln(P(d_level equals its bit in `known`) / P(it differs)), given that all
+            lower digits equal their bits in `known`. `known` has the shape (block length, columns),
+            and `blocks` gives each column's code block. `soft` is ignored.
         """
         symbol_count = observation.shape[1]
         signals = (observation[0::2] + 1j * observation[1::2]).astype(np.complex64)
@@ -144,15 +145,17 @@ class UserDemapper:
     def _llr_table(self, logs: Array) -> Array:
         """Return the LLR of each bit of the class number, for every value of the bits below it.
 
-        A class is one value of the sum of the sent lattice points modulo (1 + j)^`_order`. Bit l of
-        its number is the sum's binary digit of (1 + j)^l. The LLR is ln(P(0) / P(1)).
+        For bit l and each v < 2^l, the LLR is ln(W(v) / W(v + 2^l)). W(k) sums exp(logs[c]) over
+        the classes c with c modulo 2^(l+1) = k. A class is one value of the lowest `_order` binary
+        digits, in base 1 + j, of the sum of the sent lattice points.
 
         Args:
-            logs: The log-likelihood of each class, float32, (2^bits, a multiple of 16 symbols).
+            logs: The natural log-likelihood of each class, float32, of shape (2^`_order`, a
+                multiple of 16 symbols).
 
         Returns:
-            float32, of shape (groups of 16 symbols, 2^bits, 16). Row 2^l + v of a group is the LLR
-            of bit l, given that the bits below it have the value v.
+            float32, of shape (groups of 16 symbols, 2^`_order`, 16). Row 2^l + v of a group holds
+            that LLR, and row 0 holds zeros.
         """
         llrs = np.zeros_like(logs)
         for level in reversed(range(self._order)):
@@ -173,8 +176,9 @@ class UserDemapper:
                 a complex noise variance of 1. They are complex64, of shape (3, symbols).
 
         Returns:
-            Natural log-likelihoods, float64, of shape (symbols, classes), relative to each symbol's
-            likeliest class. A symbol with a NaN gets 0 for all classes, which erases it.
+            Natural log-likelihoods, float64, of shape (symbols, classes). Each is
+            max(value − the symbol's largest value, −_MAX_LOG_RATIO). A symbol with a NaN gets 0 for
+            all classes, which erases it.
         """
         logs = self._call_plugin(lambda: np.asarray(self._plugin.log_likelihoods(*signals)))
         shape = (signals.shape[1], 1 << self._order)
