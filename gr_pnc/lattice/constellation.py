@@ -21,15 +21,16 @@ _SEARCH_RADIUS = 17
 def nearest_points(order: int, centre: complex) -> Array:
     """Return the Gaussian integer nearest to `centre` in each class (coset) modulo (1 + j)^order.
 
-    A class is the set of Gaussian integers (a + jb with whole a and b) that have the same lowest
-    `order` binary digits in base 1 + j.
+    Element i is the point nearest to `centre` among Σ (bit l of i)·φ^l + φ^order·z. Here φ = 1 + j,
+    and z runs over the Gaussian integers (a + jb with whole a and b). For example, order 2 and
+    centre 0.5 + 0.5j give [0, 1, 1 + j, j]. A fixed rule breaks ties.
 
     Args:
-        order: The number of base-(1 + j) digits that define a class, from 0 to 8.
+        order: The number of bits in an index i, from 0 to 8.
         centre: The point of the complex plane from which distance is measured.
 
     Returns:
-        Complex numbers, of shape (2^order,). Bit l of an index is digit l of that class.
+        Complex numbers, of shape (2^order,).
     """
     axis = np.arange(-_SEARCH_RADIUS, _SEARCH_RADIUS + 1)
     candidates = (axis[:, None] + 1j * axis).ravel()
@@ -87,12 +88,15 @@ class Constellation:
     def hypercube(cls, order: int, scale: complex = 1) -> "Constellation":
         """Return the zero-mean constellation of 2^order equally likely points at spacing |scale|.
 
-        `order` is the number of bits that label a point. The result holds the Gaussian-integer
-        points (2^order,), their probabilities, their mean `centre` and `scale`; the transmitter
-        sends scale·(point − centre). Bit l of a point's index is its binary digit of (1 + j)^l.
-
         An even order gives a square QAM. An odd order gives every second point of the next larger
-        square QAM, divided by 1 + j. Order 0 is a silent transmitter.
+        square QAM, divided by 1 + j. Order 0 is a silent transmitter. The transmitter sends
+        scale·(point − centre), and the result has these fields:
+
+        - `points`: Complex integers, (2^order,). Bit l of an index is the point's binary digit of
+          (1 + j)^l. For example, order 2 gives [0, 1, 1 + j, j].
+        - `probabilities`: 2^−order for each point, (2^order,).
+        - `centre`: The complex mean of the points.
+        - `scale`: The argument, unchanged.
 
         >>> [Constellation.hypercube(order).power for order in range(5)]
         [0.0, 0.25, 0.5, 1.25, 2.5]
@@ -140,14 +144,13 @@ class Constellation:
         return symbols
 
     def modulate(self, digits: Array) -> Samples:
-        """Map lattice points to constellation symbols.
+        """Map lattice points to symbols: result[k, n] = symbols[digits[n, k] modulo len(symbols)].
 
-        Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit
-        of (1 + j)^l.
+        So a constellation of 2^m symbols uses the low m bits of each byte, and ignores the others.
 
         Args:
-            digits: The points, as uint8 digits in base 1 + j, of shape (block length, code blocks).
-                With 2^m symbols in the constellation, the low m bits choose the symbol.
+            digits: The points, uint8, of shape (block length, code blocks). Bit l is a point's
+                binary digit of (1 + j)^l.
 
         Returns:
             The symbols, complex64, transposed to shape (code blocks, block length).

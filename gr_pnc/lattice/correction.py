@@ -34,12 +34,14 @@ _FLIP_COST = 2
 
 
 def constrained_levels(lattice: Lattice) -> list[int]:
-    """Return the numbers of the upper levels whose code has a rate below 1 or parity checks.
+    """Return the levels above the robot's data at which not every binary word is valid.
+
+    These are the l with `robot_order` ≤ l < `order` whose code has a rate below 1 or has check bits
+    (like a CRC), in rising order. For example, rates (0.4, 0.6, 0.9, 1) with `robot_order` 2 and no
+    check bits give [2].
 
     Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code. The
-    upper levels are those on which the controller sends data and the robot does not. Parity checks
-    are extra check bits in a code block, like a CRC. Not every binary word is valid at a returned
-    level, so the robot's code block must be corrected there.
+    controller sends data on `order` levels, and the robot only on the lowest `robot_order`.
     """
     return [
         level
@@ -49,23 +51,25 @@ def constrained_levels(lattice: Lattice) -> list[int]:
 
 
 def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Array) -> Bits:
-    """Choose the symbols whose digit at one level must flip to make that level a codeword.
+    """Return the flips d = w XOR c that turn one level's word w into a nearby codeword c.
 
-    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-    code. The result d is binary, has a small Σ costs·d, and makes x ± φ^level·d a codeword at
-    `level`, where φ = 1 + j. The level's decoder finds it, as a quantiser. The code block's
-    CRC-like check bits are ignored. If the level's code has rate 1, every word is a codeword, and d
-    is 1 just where the cost is negative.
+    The word is w = (bit `level` of `coefficients`)·G modulo 2. The level's decoder chooses c so
+    that Σ costs·d is small, but not always the least. It ignores any CRC-like check bits. For
+    example, w = 1101 and c = 1111 give d = 0010. If the level's code has rate 1, d is 1 exactly
+    where the cost is negative. The points x ± φ^level·d then satisfy this level's code.
+
+    A uint8 holds a + jb = Σ (bit l)·φ^l, where φ = 1 + j and the integers a and b are each modulo
+    16 (so −1 equals 15). Bit l is level l, and has its own binary code. G is the code's square
+    generator matrix of real integers, and each array column is used as a row vector.
 
     Args:
-        lattice: The multilevel code, with generator matrix G.
-        coefficients: x·G⁻¹ for the code blocks x of lattice points, uint8, of shape (block length,
-            blocks).
-        level: The level to make a codeword. The levels below it must be codewords already.
-        costs: The cost of flipping each symbol's digit, float32, in the shape of `coefficients`.
+        lattice: The binary codes, and G.
+        coefficients: x·G⁻¹ for the lattice points x, uint8, of shape (block length, blocks).
+        level: The level to change. The levels below it must satisfy their codes already.
+        costs: The cost of flipping each symbol's bit, float32, of the same shape.
 
     Returns:
-        The flips d, 0 or 1, of shape (block length, blocks).
+        d, 0 or 1, of the same shape.
     """
     one = np.uint8(1)
     word = lattice.encode_over_integers((coefficients >> np.uint8(level)) & one) & one
@@ -80,18 +84,19 @@ def cheapest_flips(lattice: Lattice, coefficients: Array, level: int, costs: Arr
 
 
 def sample_robot_blocks(lattice: Lattice, batches: int) -> list[Array]:
-    """Encode pseudo-random bits as the robot would, to measure statistics of its code blocks.
+    """Encode pseudo-random bits as the robot would, and keep only its own digits of each point.
 
-    Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
-    (1 + j)^l.
+    Each point is the lattice encoder's output with all but the lowest `lattice.robot_order` bits
+    set to 0. Bit l of a point is its binary digit of (1 + j)^l. Every host draws the same data
+    bits, so that all measure the same statistics.
 
     Args:
-        lattice: The multilevel code. The robot's data lies in its lowest `robot_order` digits.
-        batches: The number of arrays to return. They are the same on every host.
+        lattice: The code that maps data bits to lattice points.
+        batches: The number of arrays to return.
 
     Returns:
-        The lattice points, each array of shape (block length, blocks). The higher digits are 0. An
-        array has 16384 points, or 8 code blocks if that is more.
+        The points, as uint8 arrays of shape (block length, blocks). Each array has
+            `_SAMPLE_BATCH_SYMBOLS` points, or `_MIN_SAMPLE_BLOCKS` code blocks if that is more.
     """
     rng = np.random.RandomState(0)
     order = lattice.robot_order
@@ -136,11 +141,10 @@ class Correction:
         return 0.0
 
     def capacity(self, blocks: int) -> int:
-        """Return the total bits to reserve for the correction of `blocks` code blocks.
+        """Return round(blocks·mean_bits): the bits to reserve for `blocks` blocks' correction.
 
-        The correction is the robot's side information for the relay, `mean_bits` for each code
-        block. The relay subtracts the offset that the correction describes, to make the robot's
-        code block a codeword.
+        The correction is the robot's side information for the relay, and has `mean_bits` bits for
+        each code block.
         """
         return round(blocks * self.mean_bits)
 
@@ -163,12 +167,12 @@ class Correction:
         return np.zeros((self.lattice.length, blocks), np.uint8)
 
     def corrected_coefficients(self, points: Array) -> Array:
-        """Return the coefficients x·G⁻¹ of the robot's code blocks x, which need no correction.
+        """Return u = x·G⁻¹ for the robot's lattice points x. This base class corrects nothing.
 
-        G is the lattice's generator matrix. The relay decodes the sum of this result and the
-        controller's coefficients. `points` holds x, and both it and the result have shape
-        (block length, blocks). Each uint8 holds one Gaussian integer (a + jb with whole a and b):
-        bit l is its binary digit of (1 + j)^l.
+        So u is the encoder input that gives x. G is the code's square generator matrix of real
+        integers, and each array column is used as a row vector. `points` (x) and u have shape
+        (block length, blocks). A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the integers a and
+        b each modulo 16 (so −1 equals 15).
         """
         return self.lattice.points_to_coefficients(points)
 
@@ -203,18 +207,19 @@ class SyndromeCorrection(Correction):
         return float(self._positions.size)
 
     def _violations(self, coefficients: Array) -> Array:
-        """Return the digits of lattice coefficients that keep a code block from being a codeword.
+        """Return the wrong bits s of the encoder input u, such that u XOR s is a valid input.
 
-        Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit
-        of (1 + j)^l. Parity checks are extra check bits in a code block, like a CRC.
+        s = (u AND `_frozen_digits`) OR f. The mask `_frozen_digits` marks the bits that are 0 in
+        every valid input. Each CRC-like parity check has one check bit at a fixed place in u, and f
+        has a 1 there if that check fails. For example, u = 0b1101 with the mask 0b0111 and no
+        failed check gives s = 0b0101.
 
         Args:
-            coefficients: x·G⁻¹, for lattice points x and the generator matrix G. It is uint8, of
-                shape (block length, blocks).
+            coefficients: u, uint8, of shape (block length, blocks). Bit l of each byte is an input
+                bit of the lattice's binary code number l.
 
         Returns:
-            An array of the same form and shape. It has a 1 at each frozen digit (one that is 0 in
-            every codeword) that is not 0, and at the check bit of each parity check that fails.
+            s, of the same type and shape.
         """
         violations: Array = coefficients & self._frozen_digits
         if self.lattice.checks.size:
@@ -223,51 +228,60 @@ class SyndromeCorrection(Correction):
         return violations
 
     def encode(self, points: Array) -> Bits:
-        """Return the syndromes of the robot's code blocks, as side information for the relay.
+        """Return the syndromes of the robot's code blocks x, as side information for the relay.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. The upper levels are those on which the controller sends data and the robot does not.
-        The syndrome is the digits of x·G⁻¹ that should be 0 at the upper levels, and one bit for
-        each parity check there, where x is the robot's code block and G is the generator matrix.
-        Parity checks are extra check bits in a code block, like a CRC. A check's syndrome bit is 1
-        if the check fails.
+        It computes u = x·G⁻¹, and sends one bit for each upper-level bit of u that is not a data
+        bit. For a frozen bit (0 in every codeword), it sends that bit of u. For the check bit of a
+        CRC-like parity check, it sends 1 if the check fails. So a codeword gives only zeros.
+
+        A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the integers a and b each modulo 16 (so −1
+        equals 15). Bit l is level l, and has its own binary code. The robot has no data at the
+        upper levels (`lattice.robot_order` and above), but its QAM points have non-zero bits there.
+        G is the code's square generator matrix of real integers, and each array column is used as a
+        row vector.
 
         Args:
             points: The lattice points x that the robot sends, uint8, of shape (block length,
                 blocks).
 
         Returns:
-            A flat array of bits, with `mean_bits` for each code block in sequence.
+            Flat bits, `mean_bits` for each code block in turn. Within a block, the lowest level
+                comes first, and each level's rows go from the most to the least reliable.
         """
         violations = self._violations(self.lattice.points_to_coefficients(points))
         return self._positions.gather(violations).ravel()
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Rebuild from the robot's syndromes s the offset e = s·G that the relay subtracts.
+        """Return the offset e = s·G that the relay subtracts, from the robot's syndrome bits.
 
-        G is the lattice's generator matrix. The syndrome s holds the digits of x·G⁻¹ that keep the
-        robot's code block x from being a codeword, so x − e is a codeword.
+        The array s holds the stream's bits at the fixed rows and bit numbers `_positions`, and is 0
+        elsewhere. It marks the wrong bits of x·G⁻¹ for the robot's code block x, so x − e is a
+        codeword. G is the code's square generator matrix of real integers, and each array column is
+        used as a row vector.
 
         Args:
-            stream: The flat syndrome bits, `mean_bits` for each code block. Missing bits count as
-                0, and extra bits are ignored.
+            stream: The flat syndrome bits, `_positions.size` for each code block in turn. Missing
+                bits count as 0, and extra bits are ignored.
             blocks: The number of code blocks.
 
         Returns:
-            The offset, of shape (block length, blocks). Each uint8 holds one Gaussian integer
-            (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
+            e, of shape (block length, blocks). A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the
+                integers a and b each modulo 16 (so −1 equals 15).
         """
         bits = split_into_blocks(stream, blocks, self._positions.size)
         return self.lattice.coefficients_to_points(self._positions.scatter(bits))
 
     def corrected_coefficients(self, points: Array) -> Array:
-        """Return the coefficients x·G⁻¹ of the robot's code blocks x, minus their syndrome.
+        """Return u − s: the robot's coefficients u = x·G⁻¹ minus their syndrome s.
 
-        G is the lattice's generator matrix, and the syndrome is the digits that keep x from being a
-        codeword. The relay decodes the sum of this result and the controller's coefficients.
-        `points` holds x, and both it and the result have shape (block length, blocks). Each uint8
-        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
-        (1 + j)^l.
+        The array s has a 1 at each frozen bit of u that should be 0 but is 1, and at the check bit
+        of each CRC-like parity check that fails. So (u − s)·G is a codeword. The subtraction is of
+        complex numbers, and is not an XOR.
+
+        `points` holds the robot's lattice points x. It and the result have shape (block length,
+        blocks). A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the integers a and b each modulo
+        16 (so −1 equals 15). G is the code's square generator matrix of real integers, and each
+        array column is used as a row vector.
         """
         coefficients = self.lattice.points_to_coefficients(points)
         return ring.subtract(coefficients, self._violations(coefficients))
@@ -281,13 +295,16 @@ class PolarCorrection(Correction):
     """
 
     def __init__(self, lattice: Lattice, robot: Constellation) -> None:
-        """Build a lossless polar source code for each upper level whose code rate is below 1.
+        """Build the lossless compressors for the robot's bit flips, one for each coded upper level.
+
+        `_source_codes` maps each level l ≥ `lattice.robot_order` of code rate R < 1 to a polar
+        source code. That code expects independent flips of probability p, where the binary entropy
+        H(p) = 1 − R. `_checks` holds the positions of the CRC-like check bits at the levels from
+        `lattice.robot_order` up.
 
         Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        The upper levels are those on which the controller sends data and the robot does not. The
-        bit flips are the XOR of the robot's digits at an upper level with a nearby codeword of that
-        level's code. The source code compresses them, as side information for the relay. `_checks`
-        receives the positions of the upper levels' check bits, which detect errors like a CRC.
+        The robot has no data at the upper levels, but its QAM points have non-zero digits there.
+        The flips turn those digits into a codeword, and the robot reports them to the relay.
 
         Args:
             lattice: The multilevel code that the robot's code blocks must fit.
@@ -305,23 +322,26 @@ class PolarCorrection(Correction):
         self._checks = lattice.checks.from_level(lattice.robot_order)
 
     def _quantise(self, points: Array) -> tuple[list[Bits], Array, Array]:
-        """Move the robot's code blocks x to nearby codewords x − e, one upper level at a time.
+        """Split the robot's code blocks x into a codeword v·G and an offset Σ φ^l·d_l + f·G.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. The upper levels are those on which the controller sends data and the robot does not.
-        The bit flips are the XOR of the robot's digits at an upper level with a nearby codeword of
-        that level's code. Parity checks are extra check bits in a code block, like a CRC.
+        The sum is over the levels l in `_source_codes`, from the lowest up. At each,
+        `cheapest_flips` finds a sparse binary vector d_l such that subtracting φ^l·d_l satisfies
+        that level's code. Subtracting f·G then repairs the CRC-like parity checks.
+
+        A uint8 holds a + jb = Σ (bit l)·φ^l, where φ = 1 + j and the integers a and b are each
+        modulo 16 (so −1 equals 15). Bit l is level l, and has its own binary code. G is the code's
+        square generator matrix of real integers, and each array column is used as a row vector.
 
         Args:
             points: The lattice points x that the robot sends, uint8, of shape (block length,
                 blocks).
 
         Returns:
-            Three results, whose arrays are uint8 and have that shape too. The first is a list with
-            the bit flips (0 or 1) of each upper level whose code rate is below 1. The second is
-            coefficients with a 1 at the check bit of each parity check that still fails after the
-            flips. The third is the codeword's coefficients (x − e)·G⁻¹, where G is the generator
-            matrix.
+            A tuple. Every array in it is uint8, in the shape of `points`.
+            - flips_by_level: The list of the d_l, 0 or 1, lowest level first.
+            - failed: f. Each check has one check bit at a fixed row and bit number. That bit is 1
+                if the check fails after the flips, and all other bits are 0.
+            - coefficients: v = (x − Σ φ^l·d_l)·G⁻¹ − f.
         """
         lattice = self.lattice
         coefficients = lattice.points_to_coefficients(points)
@@ -337,12 +357,13 @@ class PolarCorrection(Correction):
 
     @cached_property
     def _sample_lengths(self) -> list[int]:
-        """Return the correction's length in bits for each of many pseudo-random code blocks.
+        """Return the length in bits of the correction of each of many pseudo-random code blocks.
 
-        The correction is the robot's side information for the relay. It has two parts. One is the
-        compressed XOR of the code block's binary digits with a nearby codeword (the flips), for
-        each code that only the controller uses. The other is one pass-or-fail bit for each of those
-        codes' `_checks.size` CRC-like check bits.
+        Each length is `_checks.size` + Σ len(compress(d_l)), over the levels l in `_source_codes`.
+        The binary vector d_l marks the symbols whose digit l (in base 1 + j) must flip to satisfy
+        that level's code. Each block is compressed by itself. `_checks.size` counts one
+        pass-or-fail bit for each CRC-like check. The correction is the robot's side information for
+        the relay.
         """
         lengths = []
         for batch in sample_robot_blocks(self.lattice, _LENGTH_SAMPLE_BATCHES):
@@ -379,9 +400,13 @@ class PolarCorrection(Correction):
     def capacity(self, blocks: int) -> int:
         """Return the total bits to reserve for the correction of `blocks` code blocks.
 
-        The correction is the robot's compressed side information for the relay. Its length varies
-        with the data. So the result is the mean, plus four standard deviations (which include the
-        uncertainty of the measured mean), plus an allowance for the long tail.
+        The result is ceil(B·μ + k·σ·√(B + B²/M)) + tail, or 0 if B is 0. B is `blocks`, and k is
+        `_CAPACITY_DEVIATIONS`. μ and σ are the mean and the standard deviation of one block's
+        length in bits, measured on M sample blocks. The term B²/M covers the error in μ. The tail
+        is 2·(log₂(block length) + 1) bits for each source code.
+
+        The correction is the robot's compressed side information for the relay. Its length depends
+        on the data, and in rare cases exceeds the result.
         """
         if not blocks:
             return 0
@@ -394,21 +419,25 @@ class PolarCorrection(Correction):
         return math.ceil(blocks * self.mean_bits + margin) + tail
 
     def encode(self, points: Array) -> Bits:
-        """Return the side information with which the relay makes the robot's blocks codewords.
+        """Return the compressed side information that makes the robot's code blocks x codewords.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. The upper levels are those on which the controller sends data and the robot does not.
-        The bit flips are the XOR of the robot's digits at an upper level with a nearby codeword of
-        that level's code. Parity checks are extra check bits in a code block, like a CRC.
+        For each level l in `_source_codes`, it finds a sparse binary vector d_l (the flips) such
+        that x − Σ φ^l·d_l satisfies the levels' codes. It then evaluates the CRC-like parity checks
+        of that difference.
+
+        A uint8 holds a + jb = Σ (bit l)·φ^l, where φ = 1 + j and the integers a and b are each
+        modulo 16 (so −1 equals 15). Bit l is level l, and has its own binary code. The robot has no
+        data at the upper levels (`lattice.robot_order` and above), but its QAM points have non-zero
+        bits there.
 
         Args:
-            points: The lattice points that the robot sends, uint8, of shape (block length, code
+            points: The lattice points x that the robot sends, uint8, of shape (block length,
                 blocks).
 
         Returns:
-            A flat array of bits, of variable length. First comes one bit for each upper-level
-            parity check of each code block, which is 1 if the check fails after the flips. Then
-            come each upper level's bit flips, compressed by a polar source code.
+            A flat array of bits, of variable length, in two parts.
+            - Checks: `_checks.size` bits for each block in turn. A 1 marks a failed check.
+            - Flips: for each level, lowest first, the d_l of all blocks, compressed without loss.
         """
         flips_by_level, failed, _ = self._quantise(points)
         levels = zip(self._source_codes.values(), flips_by_level, strict=True)
@@ -416,24 +445,27 @@ class PolarCorrection(Correction):
         return np.concatenate([self._checks.gather(failed).ravel(), *compressed])
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Decompress the robot's side information into the offset that the relay subtracts.
+        """Return the offset e = Σ φ^l·d_l + f·G, decoded from the robot's side information.
 
-        The robot's code block minus this offset is a codeword. Level l is binary digit l of the
-        lattice points in base 1 + j, and has its own binary code. The upper levels are those on
-        which the controller sends data and the robot does not. The bit flips are the XOR of the
-        robot's digits at an upper level with a nearby codeword of that level's code. Parity checks
-        are extra check bits in a code block, like a CRC. The offset is the flips, plus the lattice
-        point that inverts the check bit of each failed check.
+        The sum is over the levels l in `_source_codes`, and d_l is that level's decompressed vector
+        of flips (0 or 1 for each symbol). The array f holds the stream's check flags at the fixed
+        rows and bit numbers `_checks`, and is 0 elsewhere. For example, with f = 0, a symbol with
+        flips at levels 2 and 3 has e = φ² + φ³ = −2 + 4j, stored as 0b1100.
+
+        A uint8 holds a + jb = Σ (bit l)·φ^l, where φ = 1 + j and the integers a and b are each
+        modulo 16 (so −1 equals 15). Bit l is level l, and has its own binary code. G is the code's
+        square generator matrix of real integers, and each array column is used as a row vector. The
+        robot has no data at these levels, but its QAM points x have non-zero bits there. The relay
+        subtracts e because x − e is a codeword.
 
         Args:
-            stream: Flat bits: one for each upper-level parity check of each code block (1 if it
-                fails after the flips), and then each upper level's bit flips, compressed by a polar
-                source code.
+            stream: Flat bits. First come `_checks.size` flags for each block, each 1 if its
+                CRC-like check failed. Then come the compressed d_l of all blocks, lowest level
+                first.
             blocks: The number of code blocks.
 
         Returns:
-            Gaussian integers (a + jb with whole a and b), uint8, with the digit of level l in bit
-            l, of shape (block length, blocks).
+            e, uint8, of shape (block length, blocks).
         """
         failed = split_into_blocks(stream, blocks, self._checks.size)
         position = failed.size
@@ -448,12 +480,13 @@ class PolarCorrection(Correction):
         return offset
 
     def corrected_coefficients(self, points: Array) -> Array:
-        """Return the coefficients (x − e)·G⁻¹ of the robot's corrected code blocks.
+        """Return (x − e)·G⁻¹: the encoder input that gives the robot's corrected code blocks.
 
-        The offset e moves the robot's lattice points x to a nearby codeword, and G is the generator
-        matrix. The relay decodes the sum of this result and the controller's coefficients. `points`
-        holds x, and both it and the result have shape (block length, blocks). Each uint8 holds one
-        Gaussian integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
+        `points` holds the robot's lattice points x. The offset e is the one that the relay
+        subtracts, `offset(encode(points), blocks)`, and x − e is a codeword. G is the code's square
+        generator matrix of real integers, and each array column is used as a row vector. `points`
+        and the result have shape (block length, blocks). A uint8 holds a + jb = Σ (bit l)·(1 +
+        j)^l, with the integers a and b each modulo 16 (so −1 equals 15).
         """
         _, _, coefficients = self._quantise(points)
         return coefficients

@@ -25,16 +25,16 @@ from gr_pnc.roles import End
 def _check_syndromes(digits: Array, first_level: Array, taps: Array) -> Array:
     """Evaluate the parity checks of each code block, and return a mask of those that fail.
 
-    A check is the XOR of one bit from each row of `digits` that it includes: bit `first_level[row]`
-    of that row's byte.
+    result[k] is the XOR of taps[i] over the rows i in which bit first_level[i] of digits[i, k] is
+    1. For example, if that bit is 1 in just two rows, with taps 0b011 and 0b110, the result is
+    0b101: checks 0 and 2 fail.
 
     Args:
-        digits: The coefficients u of the lattice points x = u·G (G is the generator matrix), uint8,
-            of shape (block length, blocks). The lattice has one binary code for each bit position
-            (level) l, and bit l of a byte is an input bit of that code.
-        first_level: For each row, the lowest level in whose code it is not frozen at 0, of shape
-            (block length,).
-        taps: A mask of the checks that include each row, uint32, of shape (block length,).
+        digits: The encoder's input, uint8, of shape (block length, blocks). Bit l of a byte is an
+            input bit of the lattice's binary code number l.
+        first_level: For each row, the lowest bit number that is not frozen at 0, of shape (block
+            length,).
+        taps: uint32, of shape (block length,). Bit c is set if check c includes the row.
 
     Returns:
         uint32, of shape (blocks,). Bit c is set if check c has odd parity.
@@ -99,15 +99,20 @@ class Lattice:
     def __init__(self, coding: Coding) -> None:
         """Build a multilevel lattice code, and lay out its information bits and check bits.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        `coding` gives the code family, the block length in lattice symbols, each level's
-        information and check bits, and the number of levels (order) that the robot uses. The
-        controller uses all.
+        The encoder's input is one byte for each of N rows, where N is the block length. Bit l of
+        the bytes is level l, and feeds its own binary code. The code ranks the rows by reliability.
+        At a level with K information bits and C check bits (like a CRC), ranks 0 to K − 1 go to
+        `data`, and the next C go to `checks`. The other rows are frozen at 0. The lowest levels
+        with K = 0 are left out, and each only multiplies `scale` by 1 + j. The class docstring
+        lists all attributes.
 
-        The lowest levels that carry no bits are left out, and only scale the lattice. A code block
-        of lattice points is x = u·G, with coefficients u and generator matrix G. At each level, the
-        most reliable rows of u hold the information bits, the next rows hold the check bits, and
-        the rest are frozen at 0.
+        Args:
+            coding: The settings. These fields are read:
+                - `code`: The name of the family of binary codes.
+                - `block_length`: N, in symbols.
+                - `level_bits`, `level_checks`: K and C for each level, lowest first.
+                - `robot_order`: The number of levels that the robot uses, the empty ones included.
+                    The controller uses all levels.
         """
         empty_levels = coding.level_bits.count(0)
         data_bits = coding.level_bits[empty_levels:]
@@ -140,13 +145,17 @@ class Lattice:
         self.soft_levels = self.order if self.checks.size else coded_levels
 
     def _draw_taps(self) -> Array:
-        """Draw the pseudo-random parity-check matrix, as a mask of checks for each coefficient.
+        """Draw the pseudo-random parity-check matrix, as a mask of checks for each input row.
 
-        A code block x = u·G has one coefficient in each row of u. Level l is binary digit l of the
-        lattice points in base 1 + j, and has its own binary code. The checks are numbered from the
-        lowest level up. A row joins a random non-empty subset of the checks at or above the lowest
-        level whose code uses it, if there are any. The row that holds check bit c joins only check
-        c.
+        Row i gets r·2^b. Here b = checks_below[first_level[i]], r is a random integer from 1 to
+        2^(C − b) − 1, and C is the total number of checks. So the row joins a non-empty subset of
+        the checks b to C − 1. If b = C, the row gets 0. The row that holds check bit c gets 2^c
+        instead.
+
+        The encoder's input is one byte for each row, and bit l of the bytes is level l.
+        `first_level[i]` is the lowest level at which row i is not frozen at 0. `checks_below[l]`
+        counts the checks in the levels below l, and the checks are numbered from the lowest level
+        up.
 
         Returns:
             uint32, of shape (block length,). Bit c is set if check c includes the row.
@@ -179,49 +188,54 @@ class Lattice:
     def failed_checks(self, coefficients: Array, order: int) -> Array:
         """Return a mask of the parity checks that fail in each code block.
 
-        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. Level
-        l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary code.
+        Check c fails if the XOR of bit first_level[i] of coefficients[i, block] is 1. The XOR is
+        over the rows i in which bit c of taps[i] is set. `first_level[i]` is the lowest bit of row
+        i that is not frozen at 0.
 
         Args:
-            coefficients: u, uint8, of shape (block length, blocks).
-            order: Only the checks in this many levels, from the lowest, are evaluated.
+            coefficients: The encoder's input, uint8, of shape (block length, blocks). Bit l of the
+                bytes is level l, and feeds its own binary code.
+            order: Only the checks whose check bit lies in levels 0 to `order` − 1 are reported.
 
         Returns:
-            uint32, of shape (blocks,). Bit c is set if check c fails.
+            uint32, of shape (blocks,). Bit c is set if check c fails. The bits of other checks are
+                0.
         """
         # The checks are numbered from the lowest level up; `checks_below[order]` of them count.
         mask = np.uint32(2 ** self.checks_below[order] - 1)
         return _check_syndromes(coefficients, self.first_level, self.taps) & mask
 
     def check_digits(self, masks: Array) -> Array:
-        """Return lattice coefficients that are 0 except for the check bits that `masks` selects.
+        """Return an encoder input that is 0 except for the check bits that `masks` sets.
 
-        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. Each
-        parity check has one check bit, at a fixed row and bit position of u.
+        Each parity check c has one check bit, at a fixed row and bit number that `checks` lists.
+        Bit c of masks[k] is copied to that place in column k. For example, if check 1 has bit 2 of
+        row 7, the mask 0b10 gives a column with 0b100 in row 7 and 0 in all other rows.
 
         Args:
-            masks: uint32, of shape (blocks,). Bit c is the value of check bit c.
+            masks: uint32, of shape (blocks,).
 
         Returns:
-            u, uint8, of shape (block length, blocks). Bit l of a byte is the digit of (1 + j)^l.
+            The input (the lattice coefficients), uint8, of shape (block length, blocks).
         """
         # Column c gets bit c of the mask as its lowest bit, and `scatter` reads only that bit.
         bits = (masks[:, None] >> np.arange(self.checks.size, dtype=np.uint32)).astype(np.uint8)
         return self.checks.scatter(bits)
 
     def bits_to_coefficients(self, bits: Bits, order: int) -> Array:
-        """Place information bits in the lattice coefficients u, and add their check bits.
+        """Place information bits in the encoder's input (the coefficients), and add check bits.
 
-        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. Level
-        l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary code.
+        The input is one byte for each row, and bit l of the bytes is level l. The bits fill the
+        positions `data`: level 0 first, and the most reliable row first within a level. Each
+        CRC-like check bit in levels 0 to `order` − 1 is then set so that its check has even parity.
+        All other bits are 0.
 
         Args:
-            bits: The information bits of the lowest `order` levels, level 0 first, of shape
-                (blocks, information bits in each).
+            bits: 0 or 1, of shape (blocks, information bits in levels 0 to `order` − 1).
             order: The number of levels that the transmitter uses.
 
         Returns:
-            u, uint8, of shape (block length, blocks). All other digits are 0.
+            The coefficients, uint8, of shape (block length, blocks).
         """
         coefficients = self.data.scatter(bits)
         if self.checks_below[order]:  # The number of checks in these levels.
@@ -230,46 +244,56 @@ class Lattice:
         return coefficients
 
     def coefficients_to_points(self, coefficients: Array) -> Array:
-        """Return the lattice points x = u·G modulo 16, where G is the generator matrix.
+        """Return the lattice points x[n, k] = Σ_i u[i, k]·G[i, n], for the coefficients u.
 
-        The coefficients u and the points x both have shape (block length, code blocks). Each uint8
-        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of (1 +
-        j)^l. The modulo applies to a and to b separately. Each column is transformed by itself.
+        G is the code's square generator matrix of real integers. For example, G = [[1, 0], [1, 1]]
+        maps the column (1, j) to (1 + j, j). Both u and x have shape (block length, code blocks). A
+        uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the integers a and b each modulo 16 (so −1
+        equals 15).
         """
         return ring.apply_linear_map(self.code.combine, coefficients)
 
     def points_to_coefficients(self, points: Array) -> Array:
-        """Return the lattice coefficients u = x·G⁻¹ modulo 16, where G is the generator matrix.
+        """Return the coefficients u that solve x[n, k] = Σ_i u[i, k]·G[i, n], for the points x.
 
-        The points x and the coefficients u both have shape (block length, code blocks). Each uint8
-        holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of (1 +
-        j)^l. The modulo applies to a and to b separately. Each column is transformed by itself.
+        G is the code's square generator matrix of real integers, and is invertible modulo 16. For
+        example, with G = [[1, 0], [1, 1]], the column x = (1 + j, j) gives u = (1, j). Both x and u
+        have shape (block length, code blocks). A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the
+        integers a and b each modulo 16 (so −1 equals 15).
         """
         return ring.apply_linear_map(self.code.separate, points)
 
     def codewords_to_bits(self, words: Bits, level: int) -> Bits:
-        """Invert the binary encoder of one level: return b such that word = b·G modulo 2.
+        """Invert one level's binary encoder, and set the inputs that it does not use to 0.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        All these codes use rows of one square generator matrix G.
+        It solves words[n, k] = Σ_i b[i, k]·G[i, n] modulo 2 for b, where G is the square generator
+        matrix that all the lattice's binary codes share. It then sets b to 0 in the level's frozen
+        rows. For a true codeword, those rows are 0 already.
 
         Args:
-            words: Binary codewords, of shape (block length, code blocks).
-            level: The level whose code they belong to.
+            words: 0 or 1, of shape (block length, code blocks).
+            level: The number of the binary code, from 0. Each code uses only some rows of G, and
+                its other rows are frozen.
 
         Returns:
-            The bits b, of the same shape. The rows that this code does not use (its frozen rows)
-            are 0, even if a word is not a codeword.
+            b, 0 or 1, of the same shape, with the frozen rows included.
         """
         coefficients = self.code.separate(np.ascontiguousarray(words, np.uint8))
         frozen_rows = self._frozen_rows[level]
         return _reduce_to_bits(np.ascontiguousarray(coefficients, np.uint8), frozen_rows)
 
     def encode_over_integers(self, bits: Bits) -> Array:
-        """Return b·G for a binary code's input bits b, computed over the integers, not modulo 2.
+        """Return y[n, k] = Σ_i bits[i, k]·G[i, n], summed as integers and not modulo 2.
 
-        G is the square generator matrix of the lattice. Each column of `bits` is one vector b. Both
-        arrays are uint8, of shape (block length, code blocks). Each element of the result is an
-        ordinary integer, valid modulo 16, whose lowest bit is a bit of the binary codeword.
+        G is the square generator matrix of real integers that all the lattice's binary codes share.
+        For example, G = [[1, 0], [1, 1]] maps the column (1, 1) to (2, 1). Modulo 2, that is the
+        binary codeword (0, 1).
+
+        Args:
+            bits: 0 or 1, uint8, of shape (block length, code blocks). There is a bit for every row
+                of G. To encode with one of the codes, put 0 in the rows that it does not use.
+
+        Returns:
+            y, as ordinary integers in uint8, of the same shape. Only y modulo 16 is meaningful.
         """
         return np.ascontiguousarray(self.code.combine(bits), np.uint8)

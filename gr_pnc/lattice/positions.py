@@ -18,7 +18,8 @@ def _scatter(bits: Bits, ranking: Array, spans: Array) -> Array:
     """Write each code block's bits into chosen bit positions of a column of bytes.
 
     The bits fill bit 0 of the rows `ranking[spans[0, 0]:spans[0, 1]]`, then bit 1 of the rows that
-    `spans[1]` selects, and so on until they run out. All other positions are 0.
+    `spans[1]` selects, and so on until they run out. All other positions are 0. For example, with
+    ranking (2, 0, 1) and spans ((0, 1), (0, 2)), the bits (1, 1, 0) give the column (0, 0, 0b11).
 
     Args:
         bits: uint8, of shape (blocks, count). Only the lowest bit of each element is read.
@@ -106,9 +107,10 @@ class DigitPositions:
     def count_below(self, order: int) -> int:
         """Return how many of this set's bit positions lie in levels 0 to `order` − 1.
 
-        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
-        which is a bit number within that row's byte. The count is for one code block. `_spans[l]`
-        is the (start, stop) of the ranked rows that the set holds at level l.
+        The result is Σ (stop − start) over `_spans[:order]`, for one code block. For example, the
+        spans ((0, 3), (0, 5), (0, 8)) and order 2 give 8. A code block is a column of bytes, and a
+        level is a bit number. `_spans[l]` is the range of ranked rows whose bit l belongs to the
+        set.
         """
         return int(np.diff(self._spans[:order]).sum())
 
@@ -124,30 +126,33 @@ class DigitPositions:
     def scatter(self, bits: Bits) -> Array:
         """Write each code block's bits into this set's bit positions, and leave all others at 0.
 
-        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
-        which is a bit number within that row's byte. The positions are filled from level 0 up.
+        Row k of `bits` goes to column k of the result. It fills bit 0 of the rows
+        `_ranking[start:stop]`, where (start, stop) is `_spans[0]`. It then fills bit 1 of the rows
+        that `_spans[1]` selects, and so on until the bits run out.
 
         Args:
-            bits: Of shape (blocks, count), where the count is at most `size`, the number of
-                positions.
+            bits: uint8, of shape (blocks, count), where the count is at most `size`, the number of
+                positions. Only the lowest bit of each element is read.
 
         Returns:
-            The lattice coefficients, uint8, of shape (block length, blocks).
+            The encoder's input (the lattice coefficients), uint8, of shape (block length, blocks).
         """
         return _scatter(bits, self._ranking, self._spans)
 
     def gather(self, digits: Array, count: int | None = None) -> Bits:
         """Read each code block's bits from the first `count` of this set's bit positions.
 
-        A code block's lattice coefficients are a column of bytes. A position is a row and a level,
-        which is a bit number within that row's byte. The positions are read from level 0 up.
+        Column k of `digits` gives row k of the result. First comes bit 0 of the rows
+        `_ranking[start:stop]`, where (start, stop) is `_spans[0]`. Then comes bit 1 of the rows
+        that `_spans[1]` selects, and so on.
 
         Args:
-            digits: The lattice coefficients, uint8, of shape (block length, blocks).
-            count: The number of bits to read from each code block. By default all positions are
-                read.
+            digits: The encoder's input (the lattice coefficients), uint8, of shape (block length,
+                blocks).
+            count: The number of bits to read from each code block. The default is all `size`
+                positions.
 
         Returns:
-            The bits, of shape (blocks, count).
+            The bits, 0 or 1, of shape (blocks, count).
         """
         return _gather(digits, self._ranking, self._spans, self.size if count is None else count)

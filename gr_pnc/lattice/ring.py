@@ -35,15 +35,11 @@ _FLOAT_LIMIT_BITS = (127 + 23) << 23
 
 
 def digits_of(values: Array) -> Array:
-    """Return the lowest eight digits, in base φ = 1 + j, of complex numbers with whole parts.
+    """Return the lowest eight binary digits, in base φ = 1 + j, of rounded complex numbers.
 
-    The real and the imaginary part are each taken modulo 16.
-
-    Args:
-        values: Complex numbers of any shape. Each part is rounded to the nearest integer.
-
-    Returns:
-        A uint8 array of the same shape, in which bit l is d_l in value = Σ d_l·φ^l modulo 16.
+    Bit l of a result is d_l in a + jb = Σ d_l·φ^l, where a and b are the rounded real and imaginary
+    parts, each modulo 16. For example, 2 + j = 1 + φ gives 0b11. Both −1 and 15 give 0b11111101.
+    `values` has any shape, and the result is uint8, of the same shape.
     """
     real = np.rint(values.real).astype(int)
     imaginary = np.rint(values.imag).astype(int)
@@ -70,11 +66,11 @@ def to_parts(digits: np.uint8) -> tuple[np.int8, np.int8]:
 
 @inlined
 def from_parts(real: np.int8, imaginary: np.int8) -> np.uint8:
-    """Return the byte whose bit l is d_l in real + j·imaginary = Σ d_l·φ^l modulo 16, φ = 1 + j.
+    """Return the byte whose bit l is d_l in real + j·imaginary = Σ d_l·φ^l, with φ = 1 + j.
 
-    This is the inverse of `to_parts`. It works up from the lowest digit: d_l is 1 if the remainder
-    is not a multiple of φ^(l+1), and φ^l is then subtracted from the remainder. The real and the
-    imaginary part are each taken modulo 16.
+    The equation holds with the real and the imaginary part each modulo 16. For example, (2, 1)
+    gives 0b11, and (−1, 0) gives 0b11111101. The remainder starts as the input. For l = 0 to 7, d_l
+    is 1 if the remainder is not a multiple of φ^(l+1), and d_l·φ^l is then subtracted from it.
     """
     digits = np.uint8(0)
     for level in range(8):
@@ -102,11 +98,11 @@ def rotate_parts(real: np.int8, imaginary: np.int8, rotation: int) -> tuple[np.i
 
 @inlined
 def add_one_at_level(digits: np.uint8, integer: np.uint8, level: int) -> np.uint8:
-    """Return x + φ^level·integer modulo 16, for one Gaussian integer x and φ = 1 + j.
+    """Return x + φ^level·integer, for one complex integer x (`digits`) and a real `integer`.
 
-    Both x (`digits`) and the result are bytes whose bit l is the digit of φ^l. `integer` is an
-    ordinary real integer, and `level` is from 0 to 7. The real and the imaginary part are each
-    taken modulo 16.
+    For example, x = 1 (0b001), integer 1 and level 2 give 1 + 2j (0b101). `level` is from 0 to 7.
+    For x and the result, a uint8 holds a + jb = Σ (bit l)·φ^l, where φ = 1 + j and the integers a
+    and b are each modulo 16 (so −1 equals 15). `integer` is an ordinary number.
     """
     real, imaginary = to_parts(digits)
     real = np.int8(real + _POWERS_REAL[level] * integer)
@@ -132,23 +128,26 @@ def _add_rotated(left: Array, right: Array, rotation: int) -> Array:
 
 
 def add(left: Array, right: Array, rotation: int = 0) -> Array:
-    """Return left + j^rotation·right modulo 16, element by element.
+    """Return left + j^rotation·right, element by element, for complex integers stored as bytes.
 
-    The real and the imaginary part are each taken modulo 16.
+    A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the integers a and b each modulo 16 (so −1
+    equals 15). For example, 0b01 + 0b10 is 1 + (1 + j) = 0b11. The sum has carries, so it is not an
+    XOR: 0b01 + 0b01 = 0b11101100, which is 2.
 
     Args:
-        left: Gaussian integers, as a uint8 matrix with the digit of (1 + j)^l in bit l.
-        right: Gaussian integers in the same form and shape. So is the result.
+        left: A uint8 matrix of such numbers.
+        right: A matrix of the same form and shape. So is the result.
         rotation: The phase rotation of `right`, in steps of 90°. A rotation of 2 subtracts.
     """
     return _add_rotated(left, right, rotation % 4)
 
 
 def subtract(left: Array, right: Array, rotation: int = 0) -> Array:
-    """Return left − j^rotation·right modulo 16, element by element.
+    """Return left − j^rotation·right, element by element, for complex integers stored as bytes.
 
-    All three are uint8 matrices of one shape. Each byte is a Gaussian integer, with the digit of (1
-    + j)^l in bit l. The real and the imaginary part are each taken modulo 16.
+    All three are uint8 matrices of one shape. A uint8 holds a + jb = Σ (bit l)·(1 + j)^l, with the
+    integers a and b each modulo 16 (so −1 equals 15). For example, with rotation 0, 0 − 1 gives
+    0b11111101.
     """
     return _add_rotated(left, right, (rotation + 2) % 4)  # j² = −1
 
@@ -175,12 +174,12 @@ def add_at_level(digits: Array, integers: Array, level: int) -> Array:
 
 
 def rotate(digits: Array, rotation: int) -> Array:
-    """Return j^rotation·x modulo 16, element by element: a rotation in steps of 90°.
+    """Return j^rotation·x, element by element: a rotation in steps of 90°.
 
-    `digits` holds x, and the result has the same form and shape. Each uint8 holds one Gaussian
-    integer (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l. If the rotation is
-    a multiple of 4, the result is `digits` itself and not a copy. The real and the imaginary part
-    are each taken modulo 16.
+    `digits` holds x, and the result has the same form and shape. A uint8 holds a + jb = Σ (bit
+    l)·(1 + j)^l, with the integers a and b each modulo 16 (so −1 equals 15). For example, rotation
+    1 turns 1 + j (0b10) into −1 + j (0b11111110). If the rotation is a multiple of 4, the result is
+    `digits` itself and not a copy.
     """
     return add(np.zeros(digits.shape, np.uint8), digits, rotation) if rotation % 4 else digits
 
@@ -224,18 +223,16 @@ def _merge_parts(parts: Array) -> Array:
 
 
 def apply_linear_map(linear_map: Callable[[Array], Array], digits: Array) -> Array:
-    """Multiply columns of Gaussian integers by a real integer matrix, modulo 16.
-
-    The real and the imaginary part are each taken modulo 16.
+    """Return M·Re(z) + j·M·Im(z) for each column z of `digits`, and a real integer matrix M.
 
     Args:
-        linear_map: Multiplies each uint8 column of its argument by the matrix, modulo 16. It is
-            applied to the real and to the imaginary parts.
-        digits: The Gaussian integers, uint8, of shape (block length, code blocks), with the digit
-            of (1 + j)^l in bit l.
+        linear_map: Returns M·v for each column v of a uint8 matrix of ordinary integers. Its result
+            need only be right modulo 16.
+        digits: Complex integers, of shape (block length, code blocks). A uint8 holds a + jb = Σ
+            (bit l)·(1 + j)^l, with the integers a and b each modulo 16 (so −1 equals 15).
 
     Returns:
-        The products modulo 16, in the same form and shape as `digits`.
+        The products, in the same form and shape as `digits`.
     """
     return _merge_parts(np.ascontiguousarray(linear_map(_split_into_parts(digits)), np.uint8))
 

@@ -44,16 +44,22 @@ class _LevelShaper:
         """Tabulate the extra power of a digit 1 at `level`, for each value of the lower digits.
 
         Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        The robot sends no data at this level, so it chooses the digits to form a codeword of low
-        power. `_extra_power`, float32, of shape (2^level,), receives |point − centre|² with a digit
-        1 minus that with a digit 0. If the level has parity checks (extra check bits, like a CRC)
-        and few constraints (those checks, and the encoder inputs that must be 0),
-        `_parity_columns`, of shape (block length,), receives an integer bit mask of the constraints
-        that each symbol's digit toggles.
+        The robot has no data at this level, so it chooses the digits to form a codeword of low
+        power. These tables are filled:
+
+            - `points`: Complex, (2^(level + 1),). Element i is the complex integer nearest to
+                `centre` whose digits 0 to `level` are the bits of i.
+            - `_extra_power`: float32, (2^level,). Element i is |points[i + 2^level] − centre|² −
+                |points[i] − centre|².
+            - `_frozen_rows`: The indices of the encoder inputs that must be 0 at this level.
+            - `_check_count`: The number of this level's CRC-like parity checks.
+            - `_parity_columns`: int64, (block length,). Element n is a bit mask of the constraints
+                (checks and frozen rows) that symbol n's digit toggles. It is None if the level has
+                no checks, or more than MAX_CONSTRAINTS constraints.
 
         Args:
             lattice: The multilevel code that the code block must fit.
-            level: The digit, in base 1 + j, that this object chooses.
+            level: The digit that this object chooses.
             centre: The centre of the robot's constellation, from which power is measured.
         """
         self._lattice = lattice
@@ -72,19 +78,19 @@ class _LevelShaper:
             self._parity_columns = self._syndromes(lattice.points_to_coefficients(single_flips))
 
     def _syndromes(self, coefficients: Array) -> Array:
-        """Return a mask of the constraints of this level's code that each code block violates.
+        """Return a mask of the constraints of level `_level` that each code block violates.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. This object handles level `_level`. Its constraints are `_check_count` parity checks
-        (extra check bits, like a CRC), and a digit 0 in each of the `_frozen_rows` of u.
+        Let C be `_check_count`. Bit c < C of a mask is 1 if the level's CRC-like parity check c
+        fails. Bit C + i is bit `_level` of coefficients[_frozen_rows[i], block], which is 0 in a
+        codeword. For example, with C = 2, a failed check 0 and a 1 in the first frozen row give
+        0b101.
 
         Args:
-            coefficients: u = x·G⁻¹, for lattice points x and the generator matrix G. It is uint8,
-                of shape (block length, blocks).
+            coefficients: The lattice encoder's input, uint8, of shape (block length, blocks). Bit l
+                of the bytes is level l, and feeds its own binary code.
 
         Returns:
-            int64, of shape (blocks,). The low bits mark this level's failed parity checks. The bits
-            above them mark its frozen rows whose digit is 1 and should be 0.
+            The masks, int64, of shape (blocks,).
         """
         lattice = self._lattice
         level = self._level
@@ -96,18 +102,22 @@ class _LevelShaper:
         return syndromes
 
     def choose_digits(self, points: Array) -> Bits:
-        """Choose this level's digit of each symbol, to satisfy its code at a low added power.
+        """Choose digit `_level` of each symbol, to satisfy that level's code at a low added power.
+
+        The result d has a small Σ_n d[n]·_extra_power[points[n]] in each block, but not always the
+        least. It is chosen among the d for which points + 2^_level·d (as bytes) satisfies the
+        level's code and its CRC-like checks. `_extra_power[i]` is the power with a digit 1 minus
+        the power with a digit 0, if the lower digits are the bits of i.
 
         Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. This object handles level `_level`, on which the robot sends no data. `_extra_power`
-        holds the power that a digit 1 adds, for each value of the lower digits.
+        code. The robot has no data at this level, so its digits are free.
 
         Args:
             points: The robot's lattice points, uint8, of shape (block length, code blocks). The
                 digits below this level are already chosen, and the others are 0.
 
         Returns:
-            The digits, 0 or 1, of the same shape.
+            d, 0 or 1, of the same shape.
         """
         lattice = self._lattice
         level = self._level
@@ -138,12 +148,18 @@ class Shaper:
     def __init__(self, lattice: Lattice) -> None:
         """Prepare the shaping of the robot's code blocks, and measure the resulting constellation.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        The upper levels are those on which the controller sends data and the robot does not.
-        Shaping chooses the robot's digits there so that they form codewords of low power. The relay
-        can then decode the sum of both end nodes' blocks without side information. `constellation`
-        receives the complex points that are then sent, with their probabilities and mean, measured
-        on pseudo-random code blocks.
+        It builds one digit chooser for each level above the robot's data whose code has a rate
+        below 1 or check bits. Level l is binary digit l of the lattice points in base 1 + j. The
+        choosers make those digits codewords of low power, so that the relay needs no side
+        information. It then shapes pseudo-random code blocks, and fills the fields of
+        `constellation`:
+
+            - `points`: Complex integers, (2^m,), where m counts the data digits and the chosen
+                digits. Bit l of an index is digit l of the point.
+            - `probabilities`: Each point's count plus `_PSEUDO_COUNT`, scaled to sum to 1, (2^m,).
+            - `centre`: Σ probabilities·points, each part rounded to a multiple of
+                1/`_CENTRE_STEPS`.
+            - `scale`: `lattice.scale`. The robot sends scale·(point − centre).
         """
         self._robot_order = lattice.robot_order
         centre = Constellation.hypercube(lattice.robot_order).centre
@@ -160,18 +176,18 @@ class Shaper:
         self.constellation = Constellation(points, probabilities, mean, lattice.scale)
 
     def shape(self, points: Array) -> Array:
-        """Replace the digits that carry none of the robot's data by codewords of low power.
+        """Keep the robot's data digits, and choose the digits above them as codewords of low power.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. The robot's data lies in the lowest `_robot_order` levels, and only the controller has
-        data above them.
+        The lowest `_robot_order` bits of each byte stay. Each of the next len(`_levels`) bits is
+        chosen in turn, from the lowest up, so that the block satisfies that level's code. All
+        higher bits are 0, because their levels accept any word. Level l is binary digit l in base 1
+        + j, stored in bit l of a uint8, and has its own binary code.
 
         Args:
             points: The robot's lattice points, uint8, of shape (block length, code blocks).
 
         Returns:
-            Points in the same form. They equal `points` in the levels that carry the robot's bits,
-            and satisfy the codes of all the levels above.
+            The shaped points, in the same form and shape.
         """
         points = points & np.uint8(2**self._robot_order - 1)
         for level, shaper in enumerate(self._levels, self._robot_order):
