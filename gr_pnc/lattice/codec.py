@@ -3,9 +3,10 @@
 The relay receives  y = robot_gain·x_robot + controller_gain·x_controller + noise  and decodes the
 sum of the two blocks. Each end node then subtracts its own block from that sum.
 
-Bits are uint8, one in each element. Symbols are complex64 (blocks, block_length), with zero mean,
-at lattice spacing 1. `noise_var` is the variance in each real dimension, in the units of
-`received`. A gain is a complex number, or an array that broadcasts to the shape of `received`.
+Bits are uint8, one in each element. Symbols are complex64 (blocks, block_length), with zero mean.
+They lie on a shifted square grid of step √2^k, where k is the number of levels that carry no bits.
+`noise_var` is the variance in each real dimension, in the units of `received` squared. A gain is a
+complex number, or an array that broadcasts to the shape of `received`.
 
 This module checks the arguments. The work is done in `column_codec`, which suits every code, or in
 `row_codec`, which gives the same results sooner for a polar code without checks.
@@ -111,18 +112,21 @@ class PncCodec:
     """
 
     def __init__(self, coding: Coding) -> None:
-        """Build the PNC uplink's lattice, constellations, demappers, encoder and decoder.
+        """Build the encoders of two end nodes that send at once, and the decoder of their sum.
 
-        In physical-layer network coding (PNC), both end nodes send at once, and the relay decodes
-        the sum of their code blocks. Level l is binary digit l of the lattice points in base 1 + j,
-        and has its own binary code. `coding` gives the block length, each level's code rate and the
-        decoder's settings. The controller uses all levels, and the robot only the lower ones. An
-        end node's order is its number of levels.
+        A lattice point is a complex integer Σ d_l·(1 + j)^l with binary digits d_l. Level l is
+        digit d_l of all the points in a code block, and has its own binary code of rate
+        `coding.rates[l]`. The controller sends data on all levels, and the robot only on the lowest
+        `coding.robot_order`. An end node's order is its number of levels.
 
-        If a level above the robot's has a code rate below 1, the robot's code block must be made a
-        codeword at that level too. `coding.correction` chooses how. With "shaping", the robot sends
-        suitable digits at that level. Otherwise it sends the relay side information: the digits to
-        flip, compressed by a polar source code ("polar"), or its block's syndrome ("syndrome").
+        The robot sends the lowest-power point that has its low digits, so its higher digits are
+        seldom a codeword. If a higher level has a rate below 1, `coding.correction` chooses the
+        remedy:
+
+        - "syndrome": The robot also sends the relay the syndrome of those levels.
+        - "polar": The robot also sends the relay a compressed list of the digits to flip.
+        - "shaping": The robot chooses points whose higher digits are codewords, and sends nothing
+          else.
         """
         _keep_freed_memory()
         lattice = Lattice(coding)
@@ -165,17 +169,18 @@ class PncCodec:
         """Return the mean length of the robot's correction, in bits per code block.
 
         The correction is side information that the relay needs to decode the sum of the two end
-        nodes' code blocks. The length is 0 if none is needed.
+        nodes' code blocks. As a syndrome, it has n − k bits for each (n, k) binary code that only
+        the controller uses. If `coding.correction` is "polar", the length varies, and this is the
+        mean over pseudo-random code blocks. The length is 0 if no correction is needed.
         """
         return self._correction.mean_bits
 
     def correction_capacity(self, blocks: int) -> int:
         """Return the total bits to reserve for the robot's correction of `blocks` code blocks.
 
-        The correction is side information that the relay needs to decode the sum of the two end
-        nodes' code blocks. The result is 0 if none is needed. If `coding.correction` is "polar", a
-        source code compresses the correction. Its length then depends on the data, and in rare
-        cases exceeds this number.
+        The result is blocks × `mean_correction_bits`. If `coding.correction` is "polar", the length
+        depends on the data, so a margin is added, which is rarely exceeded. The correction is side
+        information that the relay needs to decode the sum of the two end nodes' code blocks.
         """
         return self._correction.capacity(blocks)
 
@@ -208,20 +213,24 @@ class PncCodec:
         return self._backend.demodulate(end, symbols, self.bits[end])
 
     def correction(self, robot_symbols: Samples) -> Bits:
-        """Return the side information that the relay needs to decode a sum with these symbols.
+        """Return the robot's side information (correction) for the relay, as a 1-D array of bits.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        The robot uses fewer levels than the controller, and its code block is seldom a codeword at
-        the other levels. This side information (correction) tells the relay what to subtract there.
+        For each of the robot's code blocks x, the bits describe an offset e such that x − e is a
+        codeword of the controller's code. The relay needs e to decode the sum of both end nodes'
+        code blocks.
+
+        Each point of x is a complex integer Σ d_l·(1 + j)^l, and each binary digit d_l has its own
+        code. The robot encodes only the low digits. It sends the lowest-power point that has them,
+        so the higher digits, which the controller encodes too, are seldom codewords.
 
         Args:
-            robot_symbols: The lattice symbols that the robot sends, complex64, of shape (blocks,
-                block_length).
+            robot_symbols: The robot's symbols from `modulate`, complex64, (blocks, block_length).
 
         Returns:
-            The bits for all the code blocks, uint8, 0 or 1, 1-D. They hold each block's syndrome at
-            those levels or, if `coding.correction` is "polar", a compressed list of the digits to
-            flip to make it a codeword. The array is empty if the coding needs none.
+            The bits for all the code blocks, uint8, 0 or 1. They are the syndromes of the higher
+                digits, block after block. If `coding.correction` is "polar", they are a compressed
+                list of the digits to flip instead. The array is empty if the coding needs no
+                correction.
         """
         symbols = _as_blocks(robot_symbols, self.block_length, np.complex64, "symbols")
         # The base class Correction stands for "no side information".
@@ -240,33 +249,34 @@ class PncCodec:
         rotation: int = 0,
         fast: bool = False,
     ) -> Decoded:
-        """Decode the sum j^rotation·x_robot + x_controller of code blocks that were sent at once.
+        """Decode the codeword j^rotation·(x_robot − e) + x_controller from two superposed signals.
 
-        Each x is an end node's block of lattice points. The sum, after any correction, is a
-        codeword with as many information bits (`sum_bits`) as the controller's.
+        Each x is an end node's code block of lattice points, which are complex integers. Its
+        symbols are those points, shifted to zero mean and scaled. The offset e makes x_robot − e a
+        codeword of the controller's code. The sum is then such a codeword too, and this returns its
+        information bits.
 
         Args:
-            received: robot_gain·x_robot + controller_gain·x_controller + noise, of shape (blocks,
-                block_length).
+            received: robot_gain·(robot's symbols) + controller_gain·(controller's symbols) + noise,
+                complex, of shape (blocks, block_length).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
             robot_gain: The robot's channel gain: one complex number, or one for each symbol.
             controller_gain: The controller's channel gain, in the same form.
-            correction: The robot's side information, as flat bits from the method `correction`. It
-                gives an offset that must be subtracted to make the sum a codeword. Bits after its
-                end are ignored. If it is needed but is damaged or None, code blocks come out wrong.
-            rotation: The phase rotation of the robot's block, in steps of 90°. The best choice
-                makes j^rotation nearest to robot_gain / controller_gain.
-            fast: Whether the default (`joint`) demapper may approximate its LLRs, to save time. It
-                then computes likelihoods along the I and Q axes separately, and an LLR may be off
-                by 0.12. The error rate stays the same, but a code block that is close to failing
-                may decode differently. This has no effect on any other demapper.
+            correction: The 1-D bits that describe e, from the method `correction`. Extra bits at
+                the end are ignored. None means e = 0. With a wrong e, code blocks come out wrong.
+            rotation: The exponent of j in the sum. The best choice makes j^rotation nearest to
+                robot_gain / controller_gain.
+            fast: Whether the default (`joint`) demapper may treat the I and Q axes separately, to
+                save time. An LLR may then be off by 0.12, which leaves the error rate the same.
+                Other demappers ignore this.
 
         Returns:
-            `bits`, the information bits of the sum, of shape (blocks, sum_bits), and `ok`, bool, of
-            shape (blocks,), which says whether each code block passes its error detection: the
-            parity bits that the encoder adds to the information bits, like a CRC. If there are
-            none, all are True.
+            A record with two fields.
+
+            - `bits`: The decoded information bits, uint8, 0 or 1, of shape (blocks, self.sum_bits).
+            - `ok`: Whether each code block passes its CRC-like parity checks, bool, of shape
+              (blocks,). If the coding has no checks, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         rotation = int(rotation) % 4
@@ -287,24 +297,24 @@ class PncCodec:
     ) -> Decoded:
         """Demap and decode code blocks that one end node sent while the other was silent.
 
-        Unlike a sum of two code blocks, these need no side information (correction) from the robot.
-
         Args:
-            end: The end node that sent them.
-            received: gain·symbols + noise, of shape (blocks, block_length).
+            end: The end node that sent them, "robot" or "controller".
+            received: gain·symbols + noise, of shape (blocks, block_length), where the symbols are
+                from `modulate`.
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
             gain: The channel gain: one complex number, or one for each symbol.
-            fast: Whether the default (`joint`) demapper may approximate its LLRs, to save time. It
-                then computes likelihoods along the I and Q axes separately, and an LLR may be off
-                by 0.12. The error rate stays the same, but a code block that is close to failing
-                may decode differently. This has no effect on any other demapper.
+            fast: Whether the default (`joint`) demapper may treat the I and Q axes separately, to
+                save time. An LLR may then be off by 0.12, which leaves the error rate the same.
+                Other demappers ignore this.
 
         Returns:
-            `bits`, the information bits, of shape (blocks, self.bits[end]), and `ok`, bool, of
-            shape (blocks,), which says whether each code block passes its error detection: the
-            parity bits that the encoder adds to the information bits, like a CRC. If there are
-            none, all are True.
+            A record with two fields.
+
+            - `bits`: The decoded information bits, uint8, 0 or 1, of shape (blocks,
+              self.bits[end]).
+            - `ok`: Whether each code block passes its CRC-like parity checks, bool, of shape
+              (blocks,). If the coding has no checks, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         demapper = self._demappers.for_one_transmitter(end, approximate=fast)
@@ -319,19 +329,21 @@ class PncCodec:
     def recover(self, end: End, sum_bits: Bits, own_symbols: Samples, *, rotation: int = 0) -> Bits:
         """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
-        The relay decoded the sum j^rotation·x_robot + x_controller, where each x is an end node's
-        code block. All bits are 0 or 1.
+        The relay decoded the codeword s = j^rotation·x_robot + x_controller. Each x is an end
+        node's code block of complex integers, and x_robot has had the robot's correction, if there
+        is one. The robot computes x_controller = s − j^rotation·x_robot. The controller computes
+        x_robot = j^(−rotation)·(s − x_controller).
 
         Args:
-            end: The end node that recovers the bits.
-            sum_bits: The information bits of the sum that the relay decoded, of shape (blocks,
-                self.sum_bits).
-            own_symbols: The lattice symbols that `end` sent into that sum, of shape (blocks,
+            end: The end node that recovers the bits, "robot" or "controller".
+            sum_bits: The information bits of s, 0 or 1, of shape (blocks, self.sum_bits).
+            own_symbols: The symbols that `end` sent, from `modulate`, of shape (blocks,
                 block_length).
-            rotation: The rotation of the robot's block in that sum, in steps of 90°.
+            rotation: The exponent of j in s, as the relay used it.
 
         Returns:
-            The other end node's information bits, of shape (blocks, its bits in a block).
+            The other end node's information bits, uint8, 0 or 1, of shape (blocks, self.bits[other
+                end node]).
         """
         sums = _as_blocks(sum_bits, self.sum_bits, np.uint8, "the sum's bits")
         symbols = _as_blocks(own_symbols, self.block_length, np.complex64, "symbols")

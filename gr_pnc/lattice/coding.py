@@ -31,28 +31,26 @@ so weaken it.
 
 
 def _level_bits(length: int, rates: tuple[float, ...]) -> tuple[int, ...]:
-    """Return the information bits in one code block at each level: floor(length × rate).
+    """Return floor(length × rate) for each rate: the information bits of each binary code.
 
-    Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-    `rates` holds those codes' rates, and `length` is the block length in lattice symbols.
+    A lattice code block has one binary code for each level (binary digit of its symbols). Each code
+    has `length` coded bits. For example, length 256 and rates (0.45, 1) give (115, 256).
     """
     return tuple(math.floor(length * rate) for rate in rates)
 
 
 def _room_for_checks(length: int, bits: tuple[int, ...]) -> list[int]:
-    """Return how many check bits each level can add while its code stays inside the next one.
+    """Return how many CRC-like check bits each level can add: bits[l + 1] − bits[l] for level l.
 
-    Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code. The
-    codes are nested, so a level's information and check bits together may not exceed the next
-    level's information bits.
+    The top level uses `length` in place of bits[l + 1]. A level with bits[l] = 0 gets 0. For
+    example, length 256 and bits (0, 115, 166, 256) give [0, 51, 90, 0].
+
+    A level is one binary digit of the lattice symbols, and has its own binary code. That code, with
+    its check bits, must be a subcode of the next level's code.
 
     Args:
-        length: The block length in lattice symbols, which bounds the top level.
-        bits: The information bits in a code block at each level, from the lowest. A level that has
-            none takes no checks.
-
-    Returns:
-        The number of check bits for each level, in the same order.
+        length: The block length, in symbols.
+        bits: The information bits in a code block at each level, from the lowest.
     """
     return [above - own if own else 0 for own, above in pairwise((*bits, length))]
 
@@ -152,11 +150,15 @@ class Coding(Section):
     @field_validator("robot_order")
     @classmethod
     def _validate_robot_order(cls, order: int, info: ValidationInfo) -> int:
-        """Return the robot's number of levels, if that many exist and they carry some bits.
+        """Return `order`, the robot's number of levels, or raise ValueError if it is out of range.
 
-        Otherwise raise ValueError. Level l is binary digit l of the lattice points in base 1 + j,
-        and has its own binary code. The robot uses the lowest `order` levels. Nothing is checked if
-        `block_length` or `rates` was invalid, and so is missing from `info.data`.
+        The range is z + 1 to len(rates), where z is the number of levels that carry no bits. A
+        level is one binary digit of the lattice symbols, and has one code rate in `rates`. The
+        rates never fall, so those z levels are the lowest. The robot uses the lowest `order`
+        levels.
+
+        Nothing is checked if `block_length` or `rates` was invalid, and so is missing from
+        `info.data`.
         """
         if not {"block_length", "rates"} <= info.data.keys():
             return order
@@ -185,13 +187,14 @@ class Coding(Section):
     @field_validator("check_bits")
     @classmethod
     def _validate_check_bits(cls, count: int | None, info: ValidationInfo) -> int | None:
-        """Return the number of parity checks in a code block, or raise ValueError if it is wrong.
+        """Return `count`, the CRC-like check bits in a code block, or raise ValueError if invalid.
 
-        The checks are extra bits that detect decoding errors, like a CRC. The lattice's binary
-        codes are nested, so each code's information and check bits together may not exceed the next
-        code's information bits. A list decoder needs at least one check if there is room. None (the
-        default) is returned unchecked. So is any count if `block_length` or `rates` was invalid,
-        and so is missing from `info.data`.
+        The range is 0 to room = min(MAX_CHECK_BITS, block_length − k). Here k is the information
+        bits of the lattice's lowest-rate binary code that carries any. A count of 0 is also invalid
+        if `list_size` > 1 and room > 0.
+
+        Nothing is checked if `count` is None (the default), or if `block_length` or `rates` was
+        invalid, and so is missing from `info.data`.
         """
         if count is None or not {"block_length", "rates"} <= info.data.keys():
             return count
@@ -217,9 +220,10 @@ class Coding(Section):
 
     @property
     def level_bits(self) -> tuple[int, ...]:
-        """Return the information bits that each level carries in one code block, lowest first.
+        """Return each level's information bits in a code block: floor(block_length × rates[l]).
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
+        Level l is binary digit l of the lattice symbols, and has its own binary code of rate
+        `rates[l]`.
         """
         return _level_bits(self.block_length, self.rates)
 
@@ -235,12 +239,15 @@ class Coding(Section):
 
     @property
     def level_checks(self) -> tuple[int, ...]:
-        """Return the number of parity-check bits in a code block at each level, lowest first.
+        """Return the number of CRC-like check bits in a code block at each level, lowest first.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        A check bit detects decoding errors, like a bit of a CRC. It covers its own level and all
-        below, so the checks go to the highest levels that have room for them. Requested checks for
-        which there is no room are dropped.
+        The `wanted_checks` bits are given out from the highest level down. Each level takes as many
+        as it has room for, and any that remain are dropped. For example, 24 checks and room for (0,
+        51, 20, 0) give (0, 4, 20, 0).
+
+        A level is one binary digit of the lattice symbols, and has its own binary code. Its room is
+        the next level's information bits (`block_length` for the top level) minus its own. A level
+        without information bits has no room.
         """
         remaining = self.wanted_checks
         checks: list[int] = []
@@ -252,11 +259,12 @@ class Coding(Section):
     def throughput(self, correction_bits: float | None = None) -> float:
         """Return the controller's throughput in a two-way relay exchange, if no block is lost.
 
-        The scheme is physical-layer network coding with unequal rates. An exchange takes three time
-        slots: one code block in which both end nodes send at once, the robot's side information
-        (correction) for the relay, and the relay's broadcast of the sum. The last two are sent at
-        the robot's rate. Each binary digit of the lattice points (a level) has its own code, and
-        the robot uses only the lowest `robot_order` levels.
+        The result is C / (n + n·S/R + n·C/R). Here n is `block_length`, S is `correction_bits`, and
+        R and C are the robot's and the controller's information bits in a code block. The three
+        terms are the symbols of three time slots: both end nodes send at once, the robot sends S
+        bits of side information, and the relay broadcasts the C bits of the sum. The last two slots
+        carry R/n bits per symbol. `level_bits` has the information bits of each of the lattice's
+        binary codes (levels). The robot uses the first `robot_order`, and the controller uses all.
 
         >>> round(Coding().throughput(), 3)
         0.721
@@ -278,10 +286,9 @@ class Coding(Section):
         return controller * robot / (robot + controller + correction_bits) / self.block_length
 
     def symmetric(self) -> "Coding":
-        """Return a copy that has only the robot's levels, so both end nodes have the same rate.
+        """Return a copy with only the first `robot_order` rates, which both end nodes then use.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        The robot uses the lowest `robot_order` levels and the controller uses all, so the copy
-        drops the rates of the others.
+        Each rate belongs to the binary code of one level (binary digit of the lattice symbols). The
+        robot uses the lowest `robot_order` levels, and the controller uses all.
         """
         return self.model_copy(update={"rates": self.rates[: self.robot_order]})

@@ -29,10 +29,10 @@ _MAX_LAST_BATCH = 1.5
 
 
 def _batches(blocks: int, length: int) -> Iterator[slice]:
-    """Yield slices that divide `blocks` code blocks of `length` symbols into batches.
+    """Yield consecutive slices that divide `blocks` code blocks of `length` symbols into batches.
 
-    A batch has 16384 symbols, to fit the CPU's cache, or 16 code blocks if that is more. The last
-    batch takes all that remain, which is less than 1.5 times the usual size.
+    A batch has size = max(_MIN_BATCH_BLOCKS, _BATCH_SYMBOLS // length) code blocks, to fit the
+    CPU's cache. When fewer than _MAX_LAST_BATCH × size remain, the last batch takes them all.
     """
     size = max(_MIN_BATCH_BLOCKS, _BATCH_SYMBOLS // length)
     start = 0
@@ -53,20 +53,21 @@ class ColumnCodec:
         shaper: Shaper | None,
         list_size: int,
     ) -> None:
-        """Build a lattice encoder and decoder that works on arrays with one code block per column.
+        """Store the parts of a lattice codec that works on arrays with one code block per column.
 
-        It serves physical-layer network coding: the robot and the controller send at once, and the
-        relay decodes the sum. For that, the robot's code blocks must be codewords of the
-        controller's larger code.
+        The robot and the controller send at once, and the relay decodes the sum. For that, each of
+        the robot's code blocks x must be made a codeword of the controller's larger code. Either
+        `correction` or `shaper` does so, if it is needed.
 
         Args:
             lattice: The multilevel code: one binary code for each binary digit of the lattice
                 points.
-            constellations: The set of complex symbols from which each end node sends.
-            correction: Encodes and decodes the robot's message that tells the relay what to
-                subtract to get such codewords.
-            shaper: If it is given, the robot sends such codewords directly, by choosing the digits
-                that carry none of the robot's data.
+            constellations: The complex symbols from which each end node sends, keyed by "robot" and
+                "controller".
+            correction: Converts x to the robot's side information for the relay, and that to an
+                offset e such that x − e is a codeword.
+            shaper: Sets the digits of x that carry no data, so that x itself is a codeword. None
+                means no shaping.
             list_size: The number of list-decoder paths with which a code block that fails its
                 parity checks is decoded again.
         """
@@ -79,10 +80,15 @@ class ColumnCodec:
     def modulate(self, end: End, bits: Bits) -> Samples:
         """Encode an end node's information bits as lattice symbols.
 
-        The bits have shape (code blocks, information bits in each). The symbols are complex64, of
-        shape (code blocks, block length), and are points of that end node's QAM-like constellation.
-        They have zero mean. Each is `scale` · (a + jb − centre), with whole a and b and the
-        constellation's `scale`, so their power is not normalised.
+        1. The bits become binary digits d_l of a row u of complex integers Σ d_l·(1 + j)^l.
+        2. The lattice points are x = u·G. G is the code's square generator matrix, whose entries
+           are real integers.
+        3. The end node's constellation has 2^m symbols, and the lowest m digits of each point
+           choose one.
+
+        `bits` is 0 or 1, of shape (code blocks, information bits in each). The symbols are
+        complex64, of shape (code blocks, block length). They have zero mean, and their power is not
+        normalised.
         """
         lattice = self._lattice
         symbols = np.empty((len(bits), lattice.length), np.complex64)
@@ -107,20 +113,23 @@ class ColumnCodec:
     def correction(self, robot_symbols: Samples) -> Bits:
         """Return the robot's side information (correction) for the relay, as a 1-D array of bits.
 
-        It tells the relay what to subtract so that each of the robot's code blocks is a codeword of
-        the controller's larger lattice code. `robot_symbols` holds the symbols that the robot
-        sends, complex64, of shape (blocks, block length). The result has about
-        `self._correction.mean_bits` bits for each code block.
+        For each of the robot's code blocks x of lattice points, the bits describe an offset e such
+        that x − e is a codeword of the controller's larger code. `self._correction` chooses their
+        format, and uses `mean_bits` per code block on average. `robot_symbols` holds the symbols
+        that the robot sends for x, complex64, of shape (blocks, block length).
         """
         return self._correction.encode(self._constellations["robot"].digits_of(robot_symbols))
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Return the offset e that makes each of the robot's code blocks x a codeword, x − e.
+        """Return the offset e that the robot's side information describes, for each code block.
 
-        The robot describes e to the relay in `stream`, a 1-D array of bits (0 or 1) for `blocks`
-        code blocks. The relay subtracts e before it decodes. The offset has shape
-        (block length, blocks). Each uint8 holds one Gaussian integer (a + jb with whole a and b):
-        bit l is its binary digit of (1 + j)^l.
+        The robot's code block x of lattice points, minus e, is a codeword of the controller's
+        larger code. `stream` is the 1-D array of bits (0 or 1) that the method `correction` made
+        for `blocks` code blocks.
+
+        The result is uint8, of shape (block length, blocks). A uint8 with bits d_l stands for the
+        complex integer Σ d_l·(1 + j)^l, with its real and imaginary parts each modulo 16. So 0b11
+        is 2 + j, and −1 is stored as 15 + 0j.
         """
         return self._correction.offset(stream, blocks)
 
@@ -135,28 +144,34 @@ class ColumnCodec:
     ) -> tuple[Bits, Array]:
         """Demap and decode received code blocks, in batches that fit the CPU's cache.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. The controller uses all levels, and the robot only the lowest.
+        The lattice points x are the sum of what the end nodes sent, or one end node's points. The
+        decoder finds u in x = offset + u·G, one binary digit (level) after another, and reads the
+        information bits from those digits. G is the code's square generator matrix, whose entries
+        are real integers. A uint8 with bits d_l stands for the complex integer Σ d_l·(1 + j)^l,
+        with its real and imaginary parts each modulo 16.
 
         Args:
-            levels_of: The end node whose levels are decoded. For a sum, it is the controller.
-            demapper: The soft demapper. Its argument has shape (6, symbols): the real and imaginary
-                parts of each of the `signals` in turn, over √(2 · ln 2 · noise_var). It returns a
-                function of a level and the digits known so far. That function gives the level's
-                log-likelihood ratios ln(P(0) / P(1)), of shape (block length, blocks).
-            signals: The arrays y, a and b of y = a·x_robot + b·x_controller + noise, complex64,
-                each of shape (blocks, block length). A gain may also have shape (1, 1).
+            levels_of: The end node whose number of levels is decoded. For a sum, it is
+                "controller".
+            demapper: A function whose argument is float32, of shape (6, symbols). The rows are Re
+                y, Im y, Re a, Im a, Re b and Im b, divided by the noise amplitude as `observe`
+                defines it. It returns a function (level, known) that gives ln(P(0) / P(1)) for
+                digit `level` of (x − known).
+            signals: The arrays (y, a, b) in y = a·(robot's symbols) + b·(controller's symbols) +
+                noise. Each is complex64, of shape (blocks, block length). A gain may also have
+                shape (1, 1).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
-            offset: The known values to subtract from the sent lattice points to make them
-                codewords, as uint8 digits in base 1 + j, of shape (block length, blocks). None
-                means zero.
+            offset: The part of x that is known in advance, uint8, of shape (block length, blocks).
+                None means zero.
             width: The information bits in a code block.
 
         Returns:
-            The bits, of shape (blocks, width), and a boolean for each code block that says whether
-            it passes its parity checks. Without checks, all are True. With checks, a code block
-            whose gains are all 0 is False.
+            A pair.
+
+            - The information bits, uint8, 0 or 1, of shape (blocks, width).
+            - Whether each code block passes its CRC-like checks, bool, of shape (blocks,). Without
+              checks, all are True. With checks, a code block whose gains are all 0 is False.
         """
         lattice = self._lattice
         order = lattice.orders[levels_of]
@@ -184,18 +199,22 @@ class ColumnCodec:
     def recover(self, end: End, sums: Bits, symbols: Samples, rotation: int, width: int) -> Bits:
         """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
-        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. The
-        relay has decoded j^rotation·u_robot + u_controller.
+        The relay decoded s = j^rotation·u_robot + u_controller. The robot computes u_controller = s
+        − j^rotation·u_robot. The controller computes u_robot = j^(−rotation)·(s − u_controller).
+
+        Each u is the input of an end node's encoder: a block of complex integers whose binary
+        digits in base 1 + j hold the information bits. `end` rebuilds its own u from `symbols`. The
+        robot then removes the offset that its side information made the relay remove.
 
         Args:
-            end: The end node that recovers the bits.
-            sums: The information bits of that sum, of shape (blocks, bits of the sum).
+            end: The end node that recovers the bits, "robot" or "controller".
+            sums: The information bits of s, 0 or 1, of shape (blocks, bits of the sum).
             symbols: The symbols that `end` sent, complex64, of shape (blocks, block length).
-            rotation: The exponent of j in that sum: anticlockwise steps of 90°.
+            rotation: The exponent of j in s.
             width: The other end node's information bits in a code block.
 
         Returns:
-            The other end node's information bits, of shape (blocks, width).
+            The other end node's information bits, 0 or 1, of shape (blocks, width).
         """
         lattice = self._lattice
         bits = np.empty((len(sums), width), np.uint8)

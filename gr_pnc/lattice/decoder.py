@@ -32,23 +32,28 @@ def _set_digit(coefficients: Array, bits: Bits, level: int) -> None:
 
 
 def decode_multistage(lattice: Lattice, level_llrs: LevelLlrs, order: int, offset: Array) -> Array:
-    """Decode code blocks by multistage decoding: one binary code after another, with one path.
+    """Find u in the code blocks x = offset + u·G, one binary digit (level) of u after another.
 
-    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-    code.
+    Start with known = offset. For each level l from 0 up:
+
+    1. Decode the level's binary code from the LLRs of digit l of (x − known). At code rate 1, take
+       hard decisions. This gives the encoder's input bits b, which are digit l of u.
+    2. Add (1 + j)^l·(b·G) to known. The product b·G uses ordinary addition, not XOR.
+
+    A uint8 with bits d_l stands for the complex integer Σ d_l·(1 + j)^l, with its real and
+    imaginary parts each modulo 16. G is the code's square generator matrix, whose entries are real
+    integers. Each code block is a row vector in the formulae, but is stored as a column.
 
     Args:
-        lattice: The multilevel code, with generator matrix G.
+        lattice: G and each level's binary code.
         level_llrs: A function (level, known, soft) that gives ln(P(0) / P(1)) for digit `level` of
-            (received point − known), as float32 in the shape of `known`. `known` is the part
-            decoded so far, in the form of `offset`. If `soft` is False, only the signs need be
-            right.
-        order: The number of levels to decode, from level 0.
-        offset: The part of the received lattice points that is known in advance; the points are
-            offset + u·G. It holds Gaussian integers, uint8, of shape (block length, blocks).
+            (x − known), given that its lower digits are 0. The result is float32, in the shape of
+            `known`. If `soft` is False, only the signs need be right.
+        order: The number of levels to decode.
+        offset: The part of x that is known in advance, uint8, of shape (block length, blocks).
 
     Returns:
-        The coefficients u, in the same form and shape. Bit l holds the decoded bits of level l.
+        u, uint8, in the shape of `offset`. Bit l holds b of level l.
     """
     known = offset
     coefficients = np.zeros(offset.shape, np.uint8)
@@ -66,29 +71,39 @@ def decode_multistage(lattice: Lattice, level_llrs: LevelLlrs, order: int, offse
 def decode_list(
     lattice: Lattice, level_llrs: LevelLlrs, order: int, offset: Array, blocks: Array, paths: int
 ) -> tuple[Array, Array]:
-    """Decode some code blocks by multistage list decoding, and pick the best valid path.
+    """Find u in some code blocks x = offset + u·G, by keeping a list of candidates (paths).
 
-    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-    code. One list runs through all levels, so a later level can settle a doubtful choice at an
-    earlier one. The cost of a path is −ln of its probability, given what was received. A path that
-    fails a parity check is dropped. A parity check is an XOR of chosen bits of u that the encoder
-    makes 0, like a CRC.
+    Each code block starts with one path, whose `known` is its offset. For each binary digit (level)
+    l of u, from 0 up:
+
+    1. List-decode the level's binary code, and keep the block's `paths` cheapest paths. At code
+       rate 1 without checks, each path takes hard decisions instead. A path's cost grows by Σ −ln
+       P(chosen digit) over the symbols, where P comes from the LLRs.
+    2. Store each path's decoded input bits b as digit l of its u, and add (1 + j)^l·(b·G) to its
+       `known`.
+    3. Drop the paths that fail a parity check. A check is an XOR of chosen bits of u that the
+       encoder makes 0, like a CRC.
+
+    A uint8 with bits d_l stands for the complex integer Σ d_l·(1 + j)^l, with its real and
+    imaginary parts each modulo 16. G is the code's square generator matrix, whose entries are real
+    integers. Each code block is a row vector in the formulae, but is stored as a column.
 
     Args:
-        lattice: The multilevel code, with generator matrix G.
-        level_llrs: A function (level, known, blocks) that gives ln(P(0) / P(1)) for digit `level`
-            of (received point − known), as float32 in the shape of `known`. `known` is the part
-            decoded so far, in the form of `offset`. The function's `blocks` gives the code block of
-            each column.
-        order: The number of levels to decode, from level 0.
-        offset: The part of the received lattice points that is known in advance; the points are
-            offset + u·G. It holds Gaussian integers, uint8, of shape (block length, all blocks).
+        lattice: G, each level's binary code, and the checks.
+        level_llrs: A function (level, known, block_of_path) that gives ln(P(0) / P(1)) for digit
+            `level` of (x − known), given that its lower digits are 0. The result is float32, in the
+            shape of `known`. `known` has a column for each path, and `block_of_path` gives that
+            column's code block.
+        order: The number of levels to decode.
+        offset: The part of x that is known in advance, uint8, of shape (block length, all blocks).
         blocks: The indices of the code blocks (columns of `offset`) to decode.
         paths: The list size.
 
     Returns:
-        The coefficients u of each block's cheapest path, uint8, (block length, len(blocks)), and a
-        boolean for each of these blocks that says whether any path passed the checks.
+        A pair.
+
+        - u of each block's cheapest path, uint8, of shape (block length, len(blocks)).
+        - Whether any path passed the checks, bool, of shape (len(blocks),). If not, u is invalid.
     """
     block_of_path = np.repeat(blocks, paths)
     known = offset.take(block_of_path, axis=1)
@@ -121,25 +136,32 @@ def decode_list(
 def decode_checked(
     lattice: Lattice, level_llrs: LevelLlrs, order: int, offset: Array, list_size: int
 ) -> tuple[Array, Array]:
-    """Decode code blocks with one path, then again with a list where the parity checks fail.
+    """Find u in the code blocks x = offset + u·G, and retry with a list where the checks fail.
 
-    The decoder takes the levels of the lattice one after another. Level l is binary digit l in base
-    1 + j, stored in bit l of a uint8, and has its own binary code. A parity check is an XOR of
-    chosen bits of u that the encoder makes 0, like a CRC.
+    The first attempt decodes the binary digits (levels) of u from the lowest up, with one
+    candidate. A code block that fails a parity check is decoded again with `list_size` candidates.
+    The best one that passes replaces the first result. If none passes, the first result stays.
+
+    A parity check is an XOR of chosen bits of u that the encoder makes 0, like a CRC. A uint8 with
+    bits d_l stands for the complex integer Σ d_l·(1 + j)^l, with its real and imaginary parts each
+    modulo 16. G is the code's square generator matrix, whose entries are real integers. Each code
+    block is a row vector in the formula, but is stored as a column.
 
     Args:
-        lattice: The multilevel code, with generator matrix G.
-        level_llrs: A function (level, known) that gives ln(P(0) / P(1)) for digit `level` of
-            (received point − known), as float32 in the shape of `known`. `known` is the part
-            decoded so far, in the form of `offset`.
-        order: The number of levels to decode, from level 0.
-        offset: The part of the received lattice points that is known in advance; the points are
-            offset + u·G. It holds Gaussian integers, uint8, of shape (block length, blocks).
-        list_size: The number of paths in the second attempt. With 1 there is no second attempt.
+        lattice: G, each level's binary code, and the checks.
+        level_llrs: A function (level, known) that gives ln(P(0) / P(1)) for digit `level` of (x −
+            known), given that its lower digits are 0. The result is float32, in the shape of
+            `known`. `known` is the part of x that is decoded so far.
+        order: The number of levels to decode.
+        offset: The part of x that is known in advance, uint8, of shape (block length, blocks).
+        list_size: The number of candidates in the second attempt. With 1 there is no second
+            attempt.
 
     Returns:
-        The coefficients u, in the form and shape of `offset`, and a boolean for each block that
-        says whether its checks hold. If these levels have no checks, all are True.
+        A pair.
+
+        - u, uint8, in the shape of `offset`.
+        - Whether u passes the checks, bool, (blocks,). If these levels have none, all are True.
     """
     coefficients = decode_multistage(lattice, level_llrs, order, offset)
     if not lattice.checks_below[order]:

@@ -55,12 +55,14 @@ class PolarRowCodec:
     def __init__(self, lattice: Lattice, constellations: dict[End, Constellation]) -> None:
         """Prepare the tables that the compiled encoding and decoding kernels need.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        A code block of lattice points is x = u·G, with coefficients u and generator matrix G.
+        A code block of lattice points is x = u·G, where G is the polar transform with ordinary
+        addition. Each element of the row u is a complex integer Σ d_l·(1 + j)^l, stored as a uint8
+        with bits d_l. Level l is digit d_l of all the elements, and has its own polar code. A
+        frozen digit is one that is 0 in every codeword.
 
         Args:
-            lattice: A multilevel polar code without parity checks.
-            constellations: The symbols that each end node sends.
+            lattice: The polar codes of the levels, without parity checks.
+            constellations: The symbols that each end node sends, keyed by "robot" and "controller".
         """
         assert isinstance(lattice.code, NestedPolar)
         self._length = lattice.length
@@ -99,9 +101,15 @@ class PolarRowCodec:
     def modulate(self, end: End, bits: Bits) -> Samples:
         """Encode an end node's information bits as lattice symbols.
 
-        The bits have shape (code blocks, information bits in each). The symbols are complex64, of
-        shape (code blocks, block length), and lie on a QAM-like grid with zero mean. Their power is
-        not normalised.
+        1. The bits become binary digits d_l of a row u of complex integers Σ d_l·(1 + j)^l.
+        2. The lattice points are x = u·G. G is the polar transform: the Kronecker power of [[1, 0],
+           [1, 1]], applied with ordinary addition, not XOR.
+        3. The end node's constellation has 2^m symbols, and the lowest m digits of each point
+           choose one.
+
+        `bits` is 0 or 1, of shape (code blocks, information bits in each). The symbols are
+        complex64, of shape (code blocks, block length). They have zero mean, and their power is not
+        normalised.
         """
         return row_kernels.modulate(bits, *self._data_positions, self._symbol_tables[end])
 
@@ -118,12 +126,18 @@ class PolarRowCodec:
     def correction(self, robot_symbols: Samples) -> Bits:
         """Return the syndromes of the robot's code blocks, as side information for the relay.
 
-        Level l is binary digit l of the lattice points in base 1 + j, and has its own binary code.
-        A syndrome is the values at the frozen positions of the polar codes of the levels that only
-        the controller uses. The relay needs it to decode those levels of the sum.
+        The symbols give the lattice points x, and u = x·G⁻¹ is their inverse polar transform. Each
+        element of u is a complex integer Σ d_l·(1 + j)^l, and each binary digit d_l has its own
+        polar code. The syndrome is the digits d_l at the frozen positions of code l, for each l
+        that only the controller uses. They are seldom all 0, because the robot chooses those digits
+        of x for the lowest power.
 
-        `robot_symbols` is complex64, of shape (blocks, block length). The result is flat, with
-        `_syndrome_bits` bits for each code block.
+        Args:
+            robot_symbols: The symbols that the robot sends, complex64, of shape (blocks, block
+                length).
+
+        Returns:
+            The bits, 0 or 1, of shape (blocks·`_syndrome_bits`,), block after block.
         """
         factor, shift = self._factor_and_shift["robot"]
         coefficients = row_kernels.symbols_to_coefficients(robot_symbols, factor, shift)
@@ -131,15 +145,23 @@ class PolarRowCodec:
         return syndromes.ravel()
 
     def offset(self, stream: Bits, blocks: int) -> Array:
-        """Rebuild from the robot's flat syndrome bits the offset that the relay subtracts.
+        """Return the offset e = s·G that the robot's syndromes describe, for each code block.
 
-        The syndrome holds the digits of x·G⁻¹ that are frozen (0 in every codeword), where x is the
-        robot's code block and G is the polar generator matrix. That code block minus the offset is
-        a codeword. `stream` has `_syndrome_bits` bits for each of `blocks` code blocks, and missing
-        bits count as 0.
+        The row s is 0, except that the syndrome bits fill its binary digits at
+        `_syndrome_positions`. Those digits are 0 in u for every codeword u·G of the controller's
+        code. The robot read them from x·G⁻¹, where x is its code block, so x − e is such a
+        codeword. G is the polar transform: the Kronecker power of [[1, 0], [1, 1]], applied with
+        ordinary addition, not XOR.
 
-        The offset has shape (blocks, block length). Each uint8 holds one Gaussian integer
-        (a + jb with whole a and b): bit l is its binary digit of (1 + j)^l.
+        Args:
+            stream: The 1-D syndrome bits, `_syndrome_bits` for each code block. Missing bits count
+                as 0, and extra bits are ignored.
+            blocks: The number of code blocks.
+
+        Returns:
+            e, uint8, of shape (blocks, block length). A uint8 with bits d_l stands for the complex
+                integer Σ d_l·(1 + j)^l, with its real and imaginary parts each modulo 16. So 0b11
+                is 2 + j, and −1 is stored as 15 + 0j.
         """
         syndromes = split_into_blocks(stream, blocks, self._syndrome_bits)
         offset = row_kernels.bits_to_points(syndromes, *self._syndrome_positions)
@@ -156,26 +178,33 @@ class PolarRowCodec:
     ) -> tuple[Bits, Array]:
         """Demap and decode received code blocks, in batches that fit the CPU's cache.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code. The controller uses all levels, and the robot only the lowest.
+        The lattice points x are the sum of what the end nodes sent, or one end node's points. The
+        decoder finds u in x = offset + u·G, one binary digit (level) after another, and reads the
+        information bits from those digits. G is the polar transform with ordinary addition. A uint8
+        with bits d_l stands for the complex integer Σ d_l·(1 + j)^l, with its real and imaginary
+        parts each modulo 16.
 
         Args:
-            levels_of: The end node whose levels are decoded. For a sum, it is the controller.
-            demapper: The soft demapper. It takes float32 of shape (6, symbols): the real and then
-                the imaginary part of each of `signals` in turn, divided by √(2·ln 2·noise_var). It
-                returns a function of (level, the points' known part). That function gives the
-                level's log-likelihood ratios (LLRs), one for each point, positive for a digit 0.
-            signals: The received symbols, the robot's channel gain and the controller's, complex64,
-                each of shape (blocks, block length). A gain may also have shape (1, 1).
+            levels_of: The end node whose number of levels is decoded. For a sum, it is
+                "controller".
+            demapper: A function whose argument is float32, of shape (6, symbols). The rows are Re
+                y, Im y, Re a, Im a, Re b and Im b, divided by the noise amplitude as `observe_rows`
+                defines it. It returns a function (level, known) that gives ln(P(0) / P(1)) for
+                digit `level` of (x − known).
+            signals: The arrays (y, a, b) in y = a·(robot's symbols) + b·(controller's symbols) +
+                noise. Each is complex64, of shape (blocks, block length). A gain may also have
+                shape (1, 1).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
-            offset: The known offset to subtract from the lattice points, as uint8 digits in base
-                1 + j, of shape (blocks, block length). It is overwritten. None means zero.
+            offset: The part of x that is known in advance, uint8, of shape (blocks, block length).
+                It is overwritten. None means zero.
             width: The information bits in a code block.
 
         Returns:
-            The bits, of shape (blocks, width), and True for each code block, because this codec has
-            no parity checks.
+            A pair.
+
+            - The information bits, uint8, 0 or 1, of shape (blocks, width).
+            - Whether each code block passes its checks, (blocks,). There are none, so all are True.
         """
         order = self._orders[levels_of]
         known = np.zeros(signals[0].shape, np.uint8) if offset is None else offset
@@ -202,27 +231,31 @@ class PolarRowCodec:
         known: Array,
         width: int,
     ) -> Bits:
-        """Demap one batch of code blocks, and decode its levels from the lowest up.
+        """Demap and decode one batch of code blocks, and return their information bits.
 
-        Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
-        code.
+        The lattice points x are the sum of what the end nodes sent, or one end node's points. The
+        decoder finds u in x = known + u·G, one binary digit (level) after another, and reads the
+        information bits from those digits. G is the polar transform with ordinary addition. A uint8
+        with bits d_l stands for the complex integer Σ d_l·(1 + j)^l, with its real and imaginary
+        parts each modulo 16.
 
         Args:
-            demapper: The soft demapper. It takes float32 of shape (6, symbols): the real and then
-                the imaginary part of each of `signals` in turn, divided by √(2·ln 2·noise_var). It
-                returns a function of (level, the points' known part). That function gives the
-                level's log-likelihood ratios (LLRs), one for each point, positive for a digit 0.
-            signals: The received symbols, the robot's channel gain and the controller's, complex64,
-                each of shape (blocks, block length). A gain may also have shape (1, 1).
+            demapper: A function whose argument is float32, of shape (6, symbols). The rows are Re
+                y, Im y, Re a, Im a, Re b and Im b, divided by the noise amplitude as `observe_rows`
+                defines it. It returns a function (level, known) that gives ln(P(0) / P(1)) for
+                digit `level` of (x − known).
+            signals: The arrays (y, a, b) in y = a·(robot's symbols) + b·(controller's symbols) +
+                noise. Each is complex64, of shape (blocks, block length). A gain may also have
+                shape (1, 1).
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
-            order: The number of levels (binary codes) to decode.
-            known: The known offset of the lattice points, as uint8 digits in base 1 + j, of shape
-                (blocks, block length). Each decoded level but the last is added to it in place.
+            order: The number of levels to decode, from level 0.
+            known: The part of x that is known in advance, uint8, of shape (blocks, block length).
+                Each level l but the last adds (1 + j)^l·(digit l of u)·G to it in place.
             width: The information bits in a code block.
 
         Returns:
-            The decoded bits, of shape (blocks, width).
+            The information bits, uint8, 0 or 1, of shape (blocks, width).
         """
         if not len(known):
             return np.zeros((0, width), np.uint8)
@@ -243,18 +276,23 @@ class PolarRowCodec:
     def recover(self, end: End, sums: Bits, symbols: Samples, rotation: int, width: int) -> Bits:
         """Return the other end node's bits, by subtracting this one's code blocks from the sum.
 
-        A code block of lattice points is x = u·G, with coefficients u and generator matrix G. The
-        relay has decoded j^rotation·u_robot + u_controller.
+        The relay decoded s = j^rotation·u_robot + u_controller. The robot computes u_controller = s
+        − j^rotation·u_robot. The controller computes u_robot = j^(−rotation)·(s − u_controller).
+
+        Each u is the input of an end node's encoder: a block of complex integers whose binary
+        digits in base 1 + j hold the information bits. `end` rebuilds its own u from `symbols`. The
+        robot then clears the digits that it reported as a syndrome, because the relay removed them
+        from the sum.
 
         Args:
-            end: The end node that recovers the bits.
-            sums: The information bits of that sum, of shape (blocks, bits of the sum).
+            end: The end node that recovers the bits, "robot" or "controller".
+            sums: The information bits of s, 0 or 1, of shape (blocks, bits of the sum).
             symbols: The symbols that `end` sent, complex64, of shape (blocks, block length).
-            rotation: The relay's phase rotation of the robot's block, in steps of 90°.
+            rotation: The exponent of j in s.
             width: The other end node's information bits in a code block.
 
         Returns:
-            Its bits, of shape (blocks, width).
+            The other end node's information bits, 0 or 1, of shape (blocks, width).
         """
         own = row_kernels.symbols_to_coefficients(symbols, *self._factor_and_shift[end])
         # The robot rotates its own part. The controller undoes the rotation after subtracting.

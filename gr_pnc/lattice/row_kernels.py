@@ -92,17 +92,19 @@ def gather(digits: Array, ranking: Array, spans: Array, width: int) -> Bits:
 
 @inlined
 def _transform_to_parts(coefficients: Array, length: int) -> Array:
-    """Return x = u·G, the polar transform over the integers, as real and imaginary parts.
+    """Return x = u·G for each block u, as all real parts and then all imaginary parts.
 
-    Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
-    (1 + j)^l.
+    G is the polar transform: the Kronecker power of [[1, 0], [1, 1]], applied with ordinary
+    addition, not XOR. So x[k] is the sum of u[i] over all i with i & k == k. For length 2, that
+    would be x = (u[0] + u[1], u[1]).
 
     Args:
-        coefficients: The Gaussian integers u, as flat uint8 digits in base 1 + j, of shape (n,).
-        length: The block length. Each run of this many coefficients is transformed on its own.
+        coefficients: The blocks u, one after another, uint8, of shape (n,). A byte with bits d_l
+            stands for the complex integer Σ d_l·(1 + j)^l.
+        length: The number of elements in a block.
 
     Returns:
-        uint8, of shape (2n,): the real parts of x and then its imaginary parts, modulo 256.
+        uint8, of shape (2n,). Each part is modulo 256, so −1 is stored as 255.
     """
     count = len(coefficients)
     parts = np.empty(2 * count, np.uint8)
@@ -114,11 +116,12 @@ def _transform_to_parts(coefficients: Array, length: int) -> Array:
 
 @inlined
 def _parts_to_digits(parts: Array) -> Array:
-    """Convert n Gaussian integers from real and imaginary parts to digits in base 1 + j.
+    """Convert n complex integers a + jb from their parts to binary digits in base 1 + j.
 
-    `parts` is uint8, of shape (2n,): all real parts and then all imaginary parts. The result is
-    uint8, of shape (n,), with the binary digit of (1 + j)^l in bit l. These 8 digits keep the real
-    and the imaginary part each modulo 16.
+    `parts` is uint8, of shape (2n,): all a and then all b, with −1 stored as 255. The result is
+    uint8, of shape (n,). A byte's bits d_l make Σ d_l·(1 + j)^l equal a + jb, with the real and
+    imaginary parts each modulo 16. For example, a = 2 and b = 1 give 0b11, because 2 + j = 1 + (1 +
+    j).
     """
     digits = np.empty(len(parts) // 2, np.uint8)
     for i in range(len(digits)):
@@ -128,16 +131,17 @@ def _parts_to_digits(parts: Array) -> Array:
 
 @kernel
 def modulate(bits: Bits, ranking: Array, spans: Array, table: Samples) -> Samples:
-    """Encode bits as points x = u·G of a polar lattice, and map the points to symbols.
+    """Encode each row of bits as lattice points x = u·G, and look up the symbol of each point.
 
-    Level l is binary digit l of the coefficients u in base 1 + j, and has its own polar code. G is
-    the polar transform over the integers.
+    Each element of the row u is a complex integer Σ d_l·(1 + j)^l with binary digits d_l. The bits
+    fill digit 0 of u at the indices `ranking[spans[0, 0]:spans[0, 1]]`, then digit 1 at those that
+    `spans[1]` selects, and so on. All other digits are 0. G is the polar transform: the Kronecker
+    power of [[1, 0], [1, 1]], applied with ordinary addition, not XOR.
 
     Args:
-        bits: The information bits, uint8, of shape (code blocks, bits per block). They fill the
-            digits of u from level 0 up. All other digits are 0.
-        ranking: The polar code's indices from the most to the least reliable, (block length,).
-        spans: The start and stop within `ranking` of each level's information bits, (levels, 2).
+        bits: The information bits, uint8, 0 or 1, of shape (code blocks, bits per block).
+        ranking: The indices of u, from the most to the least reliable, of shape (block length,).
+        spans: The (start, stop) for each digit l, of shape (levels, 2).
         table: The symbol for each point a + jb, at index 16·(a mod 16) + (b mod 16), (256,).
 
     Returns:
@@ -159,39 +163,41 @@ def modulate(bits: Bits, ranking: Array, spans: Array, table: Samples) -> Sample
 
 @kernel
 def bits_to_points(bits: Bits, ranking: Array, spans: Array) -> Array:
-    """Place bits in the digits of lattice coefficients u, and return the polar transform u·G.
+    """Place each row of bits in the binary digits of a row u, and return the points x = u·G.
 
-    Level l is binary digit l of the coefficients u in base 1 + j, and has its own polar code. G is
-    the polar transform over the integers. The bits fill level 0 first, and all other digits of u
-    are 0.
+    The bits fill digit 0 of u at the indices `ranking[spans[0, 0]:spans[0, 1]]`, then digit 1 at
+    those that `spans[1]` selects, and so on. All other digits are 0. G is the polar transform: the
+    Kronecker power of [[1, 0], [1, 1]], applied with ordinary addition, not XOR.
 
     Args:
         bits: Zeros and ones, uint8, of shape (code blocks, bits per block).
-        ranking: The polar code's indices from the most to the least reliable, (block length,).
-        spans: The start and stop within `ranking` of the bits at each level, (levels, 2).
+        ranking: The indices of u, from the most to the least reliable, of shape (block length,).
+        spans: The (start, stop) for each digit l, of shape (levels, 2).
 
     Returns:
-        The Gaussian integers u·G, with real and imaginary parts each modulo 16: uint8, with the
-        digit of (1 + j)^l in bit l, of shape (code blocks·block length,).
+        x, uint8, of shape (code blocks·block length,), block after block. In both u and x, a byte
+            with bits (digits) d_l stands for the complex integer Σ d_l·(1 + j)^l. The real and
+            imaginary parts of x are each modulo 16.
     """
     return _parts_to_digits(_transform_to_parts(_scatter(bits, ranking, spans), len(ranking)))
 
 
 @kernel
 def symbols_to_coefficients(symbols: Samples, factor: complex, shift: complex) -> Array:
-    """Round noiseless symbols to lattice points x, and return the inverse polar transform x·G⁻¹.
+    """Return u = x·G⁻¹ for each row of lattice points x = round(symbols·factor + shift).
 
-    Each uint8 holds one Gaussian integer (a + jb with whole a and b): bit l is its binary digit of
-    (1 + j)^l.
+    The real and imaginary parts are rounded separately. G is the polar transform: the Kronecker
+    power of [[1, 0], [1, 1]], applied with ordinary addition, not XOR.
 
     Args:
-        symbols: complex64, of shape (code blocks, block length).
-        factor: The factor in x = round(symbol·factor + shift).
-        shift: The shift in that formula.
+        symbols: Noiseless symbols, complex64, of shape (code blocks, block length).
+        factor: The inverse of the transmitter's constellation scale.
+        shift: The mean of the constellation's points, which the transmitter subtracted.
 
     Returns:
-        The coefficients x·G⁻¹, with real and imaginary parts each modulo 16: uint8, of shape (code
-        blocks·block length,).
+        u, uint8, of shape (code blocks·block length,), block after block. A uint8 with bits d_l
+            stands for the complex integer Σ d_l·(1 + j)^l, with its real and imaginary parts each
+            modulo 16. So 0b11 is 2 + j, and −1 is stored as 15 + 0j.
     """
     float_bits = symbols.ravel().view(np.uint32)
     count = symbols.size
@@ -214,26 +220,27 @@ def subtract_own(
     own_rotation: int,
     final_rotation: int,
 ) -> Array:
-    """Subtract an end node's own lattice coefficients from those of the decoded sum.
+    """Return j^final_rotation·(u_sum − j^own_rotation·u_own), element by element.
 
-    The result is j^final_rotation·(u_sum − j^own_rotation·u_own), with its real and imaginary parts
-    each modulo 16. The coefficients u are the input of the polar transform. Level l is binary digit
-    l in base 1 + j, stored in bit l of a uint8, and has its own polar code.
+    Each u is the input of the lattice encoder: u_sum for the sum that the relay decoded, and u_own
+    for this end node's code blocks. So the result is the other end node's u. A uint8 with bits d_l
+    stands for the complex integer Σ d_l·(1 + j)^l, with its real and imaginary parts each modulo
+    16.
 
     Args:
-        sums: The information bits of u_sum, uint8, of shape (code blocks, bits per block), with
-            level 0 first.
-        own: u_own, as uint8 digits in base 1 + j, (code blocks·block length,). It is masked in
-            place.
-        digit_masks: A bit mask of the digits of u_own that are part of the sum, uint8, of shape
-            (block length,).
-        ranking: The polar code's indices from the most to the least reliable, (block length,).
-        spans: The start and stop within `ranking` of each level's information bits, (levels, 2).
-        own_rotation: The rotation with which u_own entered the sum, in steps of 90°.
-        final_rotation: The rotation that undoes that of the other end node, in steps of 90°.
+        sums: The information bits of u_sum, uint8, of shape (code blocks, bits per block). They
+            fill digit 0 of u_sum at the indices `ranking[spans[0, 0]:spans[0, 1]]`, then digit 1 at
+            those that `spans[1]` selects, and so on. All other digits are 0.
+        own: u_own, uint8, of shape (code blocks·block length,). Each block is first ANDed with
+            `digit_masks`, in place.
+        digit_masks: The digits of u_own that are part of the sum, uint8, of shape (block length,).
+        ranking: The indices of u, from the most to the least reliable, of shape (block length,).
+        spans: The (start, stop) for each digit l, of shape (levels, 2).
+        own_rotation: The exponent of j with which u_own entered the sum.
+        final_rotation: Minus the exponent with which the other end node's u entered it.
 
     Returns:
-        The other end node's coefficients, in the same form and shape as `own`.
+        uint8, in the shape of `own`.
     """
     total = _scatter(sums, ranking, spans)
     for start in range(0, len(own), len(digit_masks)):
@@ -250,10 +257,11 @@ def subtract_own(
 
 @inlined
 def _decode_uncoded(llr: Array) -> Bits:
-    """Decode a polar code of rate 1: take hard decisions, and invert the polar transform.
+    """Decode a polar code of rate 1: return h·G modulo 2, for the hard decisions h = (llr < 0).
 
-    The LLRs are float32, of shape (blocks, block length), and positive for a 0. The bits are uint8,
-    of the same shape. Modulo 2, the polar transform is its own inverse.
+    G is the polar transform, which is its own inverse modulo 2. So the result is the encoder's
+    input bits. The LLRs are float32, of shape (blocks, block length). The bits are uint8, of the
+    same shape.
     """
     bits = np.empty(llr.shape, np.uint8)
     flat_bits = bits.ravel()
@@ -270,21 +278,22 @@ def _decode_uncoded(llr: Array) -> Bits:
 def decode_level(
     llr: Array, steps: Array, level: int, coefficients: Array, known: Array, is_last: bool
 ) -> None:
-    """Run one stage of multistage decoding: decode a level's polar code, and record its bits b.
+    """Decode one polar code to bits b, and store b as bit `level` of `coefficients`, in place.
 
-    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own polar code.
+    The bits b are the polar encoder's whole input, with 0 at the frozen positions. Unless
+    `is_last`, this also adds (1 + j)^level·(b·G) to `known`, so that the next level can subtract it
+    from the received points. G is the polar transform: the Kronecker power of [[1, 0], [1, 1]],
+    applied with ordinary addition, not XOR. A uint8 with bits d_l stands for the complex integer Σ
+    d_l·(1 + j)^l, with its real and imaginary parts each modulo 16.
 
     Args:
-        llr: The level's LLRs, float32, of shape (code blocks, block length), positive for a 0.
-        steps: The steps of its successive-cancellation decoder: int64 rows of (operation, first
+        llr: ln(P(0) / P(1)) for each coded bit, float32, of shape (code blocks, block length).
+        steps: The successive-cancellation decoder's schedule: int64 rows of (operation, first
             index, size) for the nodes of the decoding tree. It is empty for a rate-1 code.
-        level: Which digit of the lattice points, in base φ = 1 + j, this code protects.
-        coefficients: uint8, of shape (code blocks·block length,). Its bit `level` must be 0, and
-            receives b, the input of the polar encoder with its frozen bits.
-        known: The part of the lattice points that is known so far, as uint8 digits, of shape (code
-            blocks, block length). φ^level·b·G is added to it in place, where G is the polar
-            transform.
-        is_last: Whether no level follows. If so, `known` is left as it is.
+        level: The number l of the digit d_l that this code protects.
+        coefficients: uint8, of shape (code blocks·block length,). Its bit `level` must be 0.
+        known: The part of the lattice points that is known so far, uint8, in the shape of `llr`.
+        is_last: Whether no level follows.
     """
     if not len(steps):
         bits = _decode_uncoded(llr)
@@ -306,24 +315,26 @@ def decode_level(
 
 @kernel
 def decode_levels(table: Array, steps: Array, starts: Array, order: int, known: Array) -> Array:
-    """Decode code blocks of a polar lattice by multistage decoding, from a table of LLRs.
+    """Find u in the code blocks x = known + u·G, one binary digit (level) of u after another.
 
-    Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own polar code.
+    For each level l from 0 up, look up the LLRs of digit l of (x − known), and decode that level's
+    polar code. Its input bits b are digit l of u. Then add (1 + j)^l·(b·G) to `known` in place,
+    except at the last level. G is the polar transform: the Kronecker power of [[1, 0], [1, 1]],
+    applied with ordinary addition, not XOR. A uint8 with bits d_l stands for the complex integer Σ
+    d_l·(1 + j)^l, with its real and imaginary parts each modulo 16.
 
     Args:
-        table: float32, of shape (symbols / 16, 2^order, 16). Row 2^l + v of a group of 16 symbols
-            is ln(P(0) / P(1)) for digit l, given that the digits below it have the value v. The
-            symbols are in the order of `known`, block after block.
-        steps: The steps of all the levels' successive-cancellation decoders, one after another:
-            int64 rows of (operation, first index, size) for the nodes of the decoding tree.
+        table: float32, of shape (symbols / 16, 2^order, 16). Element [i // 16, 2^l + v, i % 16] is
+            ln(P(0) / P(1)) for digit l of point i of x, given that its lower l bits form the binary
+            number v. The index i counts through `known`, block after block.
+        steps: The schedules of all the levels' successive-cancellation decoders: int64 rows of
+            (operation, first index, size) for the nodes of the decoding tree.
         starts: Level l has `steps[starts[l]:starts[l + 1]]`.
-        order: The number of levels (binary polar codes) to decode.
-        known: The known offset of the lattice points, as uint8 digits in base 1 + j, of shape
-            (blocks, block length). Each decoded level but the last is added to it in place.
+        order: The number of levels to decode.
+        known: The part of x that is known in advance, uint8, of shape (blocks, block length).
 
     Returns:
-        uint8, of shape (blocks·block length,). These are the coefficients u, where the points are
-        offset + u·G and G is the polar transform. Bit l holds the decoded bits of level l.
+        u, uint8, of shape (blocks·block length,), block after block.
     """
     coefficients = np.zeros(known.size, np.uint8)
     for level in range(order):

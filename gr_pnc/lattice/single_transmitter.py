@@ -14,7 +14,7 @@ class PointToPoint:
     Attributes:
         block_length: The number of symbols in a block.
         bits: The information bits in a block.
-        power: The mean of |symbol|², at lattice spacing 1.
+        power: The mean of |symbol|² as `modulate` returns it, which is not normalised.
     """
 
     def __init__(self, coding: Coding) -> None:
@@ -52,19 +52,21 @@ class PointToPoint:
         """Demap and decode noisy code blocks of lattice symbols from one transmitter.
 
         Args:
-            received: gain·symbols + noise, of shape (blocks, block_length).
+            received: gain·symbols + noise, of shape (blocks, block_length), where the symbols are
+                from `modulate`.
             noise_var: The variance of the noise in each real dimension, linear, in the units of the
                 received symbols squared.
             gain: The channel gain: one complex number, or one for each symbol.
-            fast: Whether the default (`joint`) demapper may approximate its LLRs, to save time. It
-                then computes likelihoods along the I and Q axes separately, and an LLR may be off
-                by 0.12. The error rate stays the same, but a code block that is close to failing
-                may decode differently. This has no effect on any other demapper.
+            fast: Whether the default (`joint`) demapper may treat the I and Q axes separately, to
+                save time. An LLR may then be off by 0.12, which leaves the error rate the same.
+                Other demappers ignore this.
 
         Returns:
-            `bits`, the information bits, of shape (blocks, self.bits), and `ok`, bool, of shape
-            (blocks,), which says whether each code block passes its parity checks. Without checks,
-            all are True.
+            A record with two fields.
+
+            - `bits`: The decoded information bits, uint8, 0 or 1, of shape (blocks, self.bits).
+            - `ok`: Whether each code block passes its CRC-like parity checks, bool, of shape
+              (blocks,). If the coding has no checks, all are True.
         """
         return self._codec.decode_alone("controller", received, noise_var, gain=gain, fast=fast)
 
