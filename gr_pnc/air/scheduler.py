@@ -236,11 +236,11 @@ class Scheduler:
     def _latest_plausible_time(self, node: _NodeState) -> float:
         """Return the latest time at which a node's next burst may start, in samples of its crystal.
 
-        It is normally infinity. For ten spans after a jump (step) of the node's clock, it is one
-        span after the next sample that the node will receive (`delivered_until`). A span is the
-        node's processing delay (lead time) plus four cycles, each a downlink and an uplink. Without
-        this limit, a burst that was timed before the clock was set back would seem far in the
-        future, and would block all later bursts.
+        The result is `delivered_until` + span if the node's clock has jumped in the last ten spans,
+        and infinity otherwise. `delivered_until` is the time of the next sample that the node will
+        get. span = the node's processing delay (lead time) + 4 cycles, each a downlink and an
+        uplink. Without this limit, a burst that was timed before the clock was set back would seem
+        far in the future, and would block all later bursts.
         """
         # In samples: the furthest ahead that a node plans a burst.
         span = self._lead_samples + _MAX_CYCLES_AHEAD * self._schedule.cycle
@@ -332,11 +332,15 @@ class Scheduler:
     def _next_delivery_of(self, role: Role) -> float:
         """Return the time of a node's next real-time delivery, in samples of a perfect clock.
 
-        The node has promised to start no burst before a time, its horizon. It must compute that
-        burst one lead time earlier, so it is due then, but at most two cycles after its last
-        delivery. If that moment has passed, it is due one cycle after its last delivery, or a third
-        of the lead time after it if the node makes no promises. The result is cached in
-        `next_delivery`.
+        Let d be the time of the next sample that the node will get. Let L be the time at which it
+        must compute its next burst: the end of its promised silence (horizon) minus the lead time.
+        On the node's crystal, the delivery is due at:
+
+        - min(L, d + 2 cycles), if L > d. A cycle is one downlink and one uplink.
+        - d + 1 cycle, if L ≤ d and the node gives horizons.
+        - d + lead time / 3, otherwise.
+
+        The result is cached in `next_delivery`.
         """
         node = self._nodes[role]
         if node.next_delivery is not None:
@@ -418,10 +422,13 @@ class Scheduler:
         """Return the counts of bursts, and how well the two uplinks were aligned at the relay.
 
         Returns:
-            `bursts` and `late_bursts`: the numbers submitted and dropped. `alignment`: a dict of
-            the rms errors between the end nodes' channels, in phase (units of π), gain (amplitude
-            ratio minus 1) and timing (samples), each None without a measurement. `trace`: a list of
-            single measurements, each [time in seconds, phase error, gain error, timing error].
+            - `bursts`, `late_bursts`: the numbers of bursts submitted, and dropped.
+            - `alignment`: a dict of rms errors over the run, each None without a measurement. Let R
+              be the robot's frequency response at the relay over the controller's, ideally 1.
+              `phase_rms_pi` is the rms of arg(R) / π. `gain_rms` is the rms of |R| − 1, the
+              amplitude ratio minus 1. `timing_rms_samples` is the rms of R's delay in samples.
+            - `trace`: a list of rows [time in seconds, phase error, gain error, timing error], each
+              for one uplink and in the units of `alignment`.
         """
         return {"bursts": self.bursts, "late_bursts": self.late_bursts} | self._meter.report()
 

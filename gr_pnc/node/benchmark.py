@@ -59,7 +59,9 @@ def aligned_cycles(schedule: Schedule, cycles: int) -> Iterator[Samples]:
 def _random_burst(schedule: Schedule, end: End, cycle: int, rng: np.random.Generator) -> Burst:
     """Build an end node's uplink burst with random data, as the relay should receive it.
 
-    Its amplitude gives both end nodes' constellations the same spacing between lattice points.
+    Its amplitude is √(P / P_max) of full amplitude. P is the mean power of this end node's
+    constellation when its points are 1 apart, and P_max is the larger P of the two end nodes. Both
+    constellations so arrive with the same spacing.
 
     Args:
         schedule: The link's timing. The burst uses the mode (relaying scheme and rates) that the

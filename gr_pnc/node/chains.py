@@ -47,11 +47,13 @@ class RelayChain:
             samples: Any number of samples, complex64, of shape (samples,). Full scale is 1.
 
         Yields:
-            One result for each cycle (one downlink and one uplink) that the samples complete, and
-            one with no burst at each start or restart of the receiver. It holds the burst (start
-            time in samples, and complex64 samples) or None; the time in samples before which no
-            further burst will start; and the lowest uplink SNR and the lowest reported downlink
-            SNR, in dB, for the radio's gain control.
+            One record for each cycle (one downlink and one uplink) that the samples complete, and
+            one with no burst at each start or restart of the receiver:
+
+            - `burst`: (start time in samples, complex64 1-D samples), or None.
+            - `horizon`: the time in samples before which no later burst of this node will start.
+            - `levels`, for the radio's gain control: `snr_db` is the lower uplink SNR of the two
+              end nodes, and `far_snr_db` the lower downlink SNR that they report.
         """
         for reception in self.receiver.feed(time, samples):
             if answer := self.answer(reception):
@@ -63,13 +65,19 @@ class RelayChain:
         """Decode an uplink, plan the downlink that forwards it, and update the link adaptation.
 
         Args:
-            reception: The receiver's output for one uplink: the end nodes' headers and channels,
-                and the payload's symbols with their channel gains, if there is a payload.
+            reception: The receiver's output for one uplink. `measurement` holds the end nodes'
+                headers and linear SNRs. `payload` holds the received symbols and each sender's
+                channel gains, complex64, 1-D, or is None.
 
         Returns:
-            The downlink's payload bytes, header bytes and start time in samples, and the lowest
-            uplink SNR and the lowest reported downlink SNR, in dB, for the radio's gain control.
-            The result is None if the receiver has only just started, and has measured nothing.
+            None if `measurement` is None, as when the receiver has just started. Otherwise:
+
+            - `payload`: the bytes to broadcast (`data`), the number of their `mode` (relaying
+              scheme and rates), and their number of `blocks` (fixed-size groups of bits).
+            - `header`: the downlink header's bytes.
+            - `waveform`: the burst's start is `origin` + `timing.start`, in samples.
+            - `levels`, for the radio's gain control: `snr_db` is the lower uplink SNR of the two
+              end nodes, and `far_snr_db` the lower downlink SNR that they report.
         """
         if reception.measurement is None:
             return None
@@ -107,14 +115,18 @@ class TrafficSource(Protocol):
         """Give the link the user's data for the next uplink.
 
         Args:
-            request: How many bytes of the user's stream the link can take, the seconds since the
-                link started, and whether the end nodes' handshake is complete.
+            request: `room` is the number of stream bytes that the link can take. `now_s` is the
+                seconds since the link started. `established` says whether the end nodes' handshake
+                is complete.
 
         Returns:
-            The datagrams that wait to be sent. Then a reply: `stream`, the next bytes and whether
-            they are the last; `hold`, whether the other end node should pause; `busy`, whether this
-            node must keep running after both streams end; `expired`, whether the user's duration
-            has passed; and `never_times_out`, whether the node keeps waiting when no data moves.
+            The list of datagrams to send, and a reply with these fields:
+
+            - `stream`: the stream's next bytes (`data`), and whether they end it (`is_last`).
+            - `hold`: whether the other end node should pause.
+            - `busy`: whether this node must keep running after both streams end.
+            - `expired`: whether the run time that the user gave has passed.
+            - `never_times_out`: whether the node keeps waiting when no data moves.
         """
 
 
@@ -149,12 +161,15 @@ class EndChain:
             samples: Any number of samples, complex64, of shape (samples,). Full scale is 1.
 
         Yields:
-            One result for each cycle (one downlink and one uplink) that the samples complete, and
-            one with no burst at each start or restart of the receiver. It holds the burst (start
-            time in samples, and complex64 samples) or None; the time in samples before which no
-            further burst will start; the downlink's SNR, the power back-off, and the SNR that full
-            power gives at the relay, all in dB, for the radio's gain control; and whether it is the
-            last.
+            One record for each cycle (one downlink and one uplink) that the samples complete, and
+            one with no burst at each start or restart of the receiver:
+
+            - `burst`: (start time in samples, complex64 1-D samples), or None.
+            - `horizon`: the time in samples before which no later burst of this node will start.
+            - `levels`, for the radio's gain control: the downlink's `snr_db`, the uplink's
+              `backoff_db` below full power, and the `far_snr_db` that full power gives at the
+              relay.
+            - `is_last`: whether the node has finished.
         """
         for reception in self.receiver.feed(time, samples):
             if self.link.has_finished:
@@ -179,11 +194,14 @@ class EndChain:
                 the next uplink may each be None.
 
         Returns:
-            The bytes, with the number of their mode (relaying scheme and rates) and the cycle
-            number of their uplink. With no payload these are empty bytes, the first mode and 0. The
-            other fields are copied: the time in samples, the warning, the SNR in dB, the dB by
-            which the burst's worst quarter in time lay below that SNR, and the permission to send
-            the next uplink (`grant`).
+            - `data`: the other end node's bytes. They are empty without a payload.
+            - `mode`, `cycle`: the numbers of the relaying scheme with its rates, and of the uplink,
+              in which the bytes were sent. Without a payload they are the first mode and 0.
+            - `time` (in samples) and `warning` (a text or None): copied from `reception`.
+            - `snr_db`: the median SNR of the payload's four quarters in time, or None.
+            - `dip_db`: that median minus the lowest of the four SNRs, or 0.
+            - `grant`: the next uplink's cycle number, mode and power back-off in dB, from the plan.
+              None means that the node stays silent.
         """
         payload = reception.payload
         measurement = reception.measurement
@@ -215,8 +233,9 @@ class EndChain:
     def _transmit(self, answer: EndAnswer, waveform: Waveform) -> Burst:
         """Encode the bytes of an uplink, and modulate them into an OFDM burst.
 
-        The decoder stores the lattice symbols, to subtract them from the relay's broadcast later.
-        The robot also prepends the side information that the relay needs to decode the sum.
+        The decoder stores the modulated data symbols, to subtract them from the relay's broadcast
+        later. The robot then prepends any side information (correction): extra symbols that the
+        relay needs to decode the sum of both end nodes' signals.
 
         Args:
             answer: The uplink's payload bytes with their mode (relaying scheme and code rates), its
@@ -225,8 +244,8 @@ class EndChain:
                 and a complex weight for each used subcarrier.
 
         Returns:
-            The start time in samples of the node's clock, and the samples, complex64, 1-D, with
-            full scale 1.
+            - `start`: the time of the first sample, in samples of the node's clock.
+            - `samples`: complex64, 1-D, with full scale 1.
         """
         schedule = self._schedule
         symbols = coding.modulate(schedule, self._end, answer.payload)

@@ -34,8 +34,9 @@ More would tolerate a longer queue before the decoder, and take more memory.
 def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
     """Encode a node's bytes as lattice symbols, after padding them with zeros to whole blocks.
 
-    A block is a fixed number of bits, which the mode (relaying scheme and rates) sets for each
-    role.
+    The bytes become a bit array of shape (blocks, bits per block), which the codec encodes and
+    modulates. The mode (relaying scheme and rates) and the role set the bits per block. Lattice
+    symbols are QAM-like constellation points on a square grid.
 
     Args:
         schedule: The link's timing and its table of modes.
@@ -44,8 +45,10 @@ def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
             needed).
 
     Returns:
-        The lattice symbols, complex64, 1-D, with neighbouring points 1 apart; the mode's number;
-        and the number of blocks. Empty bytes give no symbols.
+        - `values`: the symbols, complex64, 1-D, on a grid of spacing 1 and not yet scaled to unit
+          power. Empty bytes give no symbols.
+        - `mode`: the mode's number, unchanged.
+        - `blocks`: the number of blocks.
     """
     if not payload.data:
         return Symbols(NO_SAMPLES, payload.mode, payload.blocks)
@@ -59,19 +62,19 @@ def modulate(schedule: CycleLayout, role: Role, payload: Payload) -> Symbols:
 def add_correction(schedule: CycleLayout, symbols: Symbols) -> Symbols:
     """Put the robot's side information (the correction) in front of its lattice symbols.
 
-    The controller's lattice code carries more bits per symbol than the robot's. The correction
-    describes an offset e such that the robot's symbols minus e are a codeword of that larger code.
-    The robot sends it while the controller is silent. The relay subtracts e, and can then decode
-    the sum of both end nodes' symbols.
+    The new `values` are [c, x]. x is the robot's symbols, and c = `codec.correction(x)` is the side
+    information, encoded and modulated. c describes an offset e such that x − e is a codeword of the
+    controller's code, which has more bits per symbol. The robot sends c while the controller is
+    silent. The relay subtracts e, and can then decode the sum of both signals.
 
     Args:
         schedule: The link's timing and its table of modes (relaying schemes with their rates).
-        symbols: The robot's lattice symbols, complex64, 1-D, with their mode's number and their
-            number of code blocks, which may be None.
+        symbols: `values` is x, complex64, 1-D. `mode` is the mode's number. `blocks` is the number
+            of code blocks, or None.
 
     Returns:
-        The same record with the correction's symbols in front, and their number in
-        `correction_symbols`. It is unchanged if it is empty, or if the mode needs no correction.
+        The same record with the new `values`, and `correction_symbols` = len(c). It is unchanged if
+        x or c is empty. c is empty if the mode needs no correction.
 
     Raises:
         BadInput: The number of code blocks is None, and the symbols are not whole code blocks.
@@ -98,16 +101,17 @@ def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUpli
 
     Args:
         schedule: The link's timing and its table of modes (relaying schemes with their rates).
-        received: The symbols y = Σ gain · x + noise, complex64, 1-D; each sender's gain, as one
-            number or one for each symbol; the noise variance in one real dimension; the mode's
-            number; and the number of blocks, or None to infer it. A block is a fixed number of bits
-            from each end node.
+        received: `values` is y = Σ_end gains[end] · x[end] + noise, complex64, 1-D, where x[end] is
+            a sender's symbols. Each of the `gains` is one number, or has y's shape. `noise_var` is
+            the variance in one real dimension. `mode` is the mode's number. `blocks` counts the
+            fixed-size groups of bits from each end node, or is None to infer it.
 
     Returns:
-        The decoded bits of all blocks, packed into bytes, highest bit first; the mode's number; the
-        senders (1 for the robot, plus 2 for the controller); the rotation r in the decoded sum j^r
-        · robot + controller; and whether each block passed its parity checks, bool, of shape
-        (blocks,).
+        - `data`: the decoded bits of all blocks, packed into bytes, highest bit first.
+        - `mode`: the mode's number, unchanged.
+        - `senders`: 1 for the robot, 2 for the controller, or 3 for both.
+        - `rotation`: r, 0 to 3, in the decoded sum j^r · x[robot] + x[controller].
+        - `ok`: whether each block passed its parity checks, bool, of shape (blocks,).
 
     Raises:
         BadInput: The number of symbols does not match whole blocks.
@@ -124,15 +128,19 @@ def decode_uplink(schedule: CycleLayout, received: UplinkSymbols) -> DecodedUpli
 def decode_downlink(
     schedule: CycleLayout, end: End, received: DownlinkSymbols, own: Symbols | None
 ) -> bytes:
-    """Decode the relay's broadcast, and remove this end node's own data from it.
+    """Decode the relay's broadcast, and return the other end node's bytes from it.
+
+    With physical-layer network coding, the broadcast's bits describe j^r · x_robot + x_controller,
+    where x is an end node's uplink symbols. The codec removes this node's term (`own`), and maps
+    the remaining term back to bits.
 
     Args:
         schedule: The link's timing and its table of modes (relaying schemes with their rates).
         end: This end node.
-        received: The symbols y = gain · x + noise, complex64, 1-D; the gain, as one number or one
-            for each symbol; the noise variance in one real dimension; the mode's number; the
-            rotation r in the relay's sum j^r · robot + controller; and whether the relay forwarded
-            each block, of shape (blocks,). A block is a fixed number of bits from each end node.
+        received: `values` is y = gain · (relay's symbols) + noise, complex64, 1-D. `gain` is one
+            number, or has y's shape. `noise_var` is the variance in one real dimension. `mode` is
+            the mode's number, and `rotation` is r, 0 to 3. `forwarded`, of shape (blocks,), is 1
+            for each block (fixed-size group of bits) that the relay forwarded, else 0.
         own: The lattice symbols of this end node's data in the forwarded uplink, complex64, 1-D,
             without the robot's side information. It is None if only the other end node sent.
 
@@ -209,6 +217,8 @@ class DownlinkDecoderStage:
     def recall(self, cycle: int | None, senders: int, mode: int) -> tuple[bool, Symbols | None]:
         """Take from the store the symbols that this end node must subtract from a broadcast.
 
+        The entry for `cycle` is removed in every case.
+
         Args:
             cycle: The cycle number of the uplink that the broadcast forwards.
             senders: The end nodes whose data it carries: 1 for the robot, 2 for the controller, or
@@ -216,9 +226,13 @@ class DownlinkDecoderStage:
             mode: The number of its mode (relaying scheme and rates).
 
         Returns:
-            A pair. First, whether the other end node's bytes can be decoded from the broadcast.
-            Second, the record of the lattice symbols (complex64, 1-D) that this end node sent in
-            that uplink, or None if they are not needed or not stored.
+            A pair: whether the other end node's bytes can be decoded, and the stored record (with
+            the symbols in `values`, complex64, 1-D).
+
+            - (False, None) if the other end node did not send.
+            - (True, None) if only the other end node sent.
+            - If both sent: (True, record) if it is stored with this `mode`, (False, record) if it
+              has another mode, and (False, None) if it is missing.
         """
         own = self._own.pop(cycle, None)
         ends = senders_in(senders)

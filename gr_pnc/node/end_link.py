@@ -115,9 +115,10 @@ class EndLinkStage:
                 carry data, and at which rates.
 
         Returns:
-            The number of bytes of the user's stream that the link can take, which is 0 if the
-            uplink carries no data; the seconds since this stage started; and whether the end nodes'
-            handshake is complete.
+            - `room`: how many bytes of the user's stream the link can take. It is 0 if the uplink
+              carries no data.
+            - `now_s`: the seconds since this stage's first input.
+            - `established`: whether the end nodes' handshake is complete.
         """
         room = 0
         if downlink.grant and downlink.grant.has_payload:
@@ -179,9 +180,13 @@ class EndLinkStage:
                 power, and whether it may carry data.
 
         Returns:
-            The payload's bytes with their mode and their number of code blocks; the 9 bytes of the
-            header; and the cycle number. The payload is empty if the uplink may not carry data. The
-            result is None if there is no grant, so that the end node stays silent.
+            None if `grant` is None, so that the end node stays silent. Otherwise:
+
+            - `payload`: the bytes (`data`), the number of their `mode`, and their number of
+              `blocks` (fixed-size groups of bits). `data` is empty if the uplink may not carry
+              data.
+            - `header`: the uplink header's bytes.
+            - `cycle`: the uplink's cycle number.
         """
         self.session.expire(self._now_s)
         answer = None
@@ -198,12 +203,22 @@ class EndLinkStage:
     def _header(self, grant: UplinkGrant, downlink: DecodedDownlink) -> EndHeader:
         """Return the uplink's header, which reports this end node's state to the relay.
 
-        From `grant` it takes the number of the uplink's mode (relaying scheme and rates), whether
-        there is a payload, the linear amplitude gain at the relay that full power gives, the power
-        back-off in dB, and the flags for precoding and receiver clipping. From `downlink` it takes
-        the SNR, and how far the burst's worst quarter lay below it, both in dB. It adds the share
-        of the last downlink's frames that were lost (0 to 1, or None), whether data is queued, and
-        the bytes per uplink that datagrams with a deadline need.
+        The header's values come from three sources.
+
+        From `grant`, the plan of this uplink:
+
+        - `mode`: the number of the relaying scheme with its rates.
+        - `has_payload`, `precoded`: whether it carries data, and whether it is precoded.
+        - `headroom`: the linear amplitude gain at the relay that full power gives.
+        - `backoff_db`: how far below full power it is sent.
+        - `clipping`: whether this node's receiver clips.
+
+        From `downlink`: `snr_db`, the median SNR of its four quarters in time, or None; and
+        `dip_db`, that median minus the lowest of the four.
+
+        From the session: `frame_loss`, the share of the last downlink's frames that were lost (0 to
+        1, or None); whether any data is queued; and `express_bytes`, the bytes per uplink that
+        datagrams with a deadline need.
         """
         return EndHeader(
             grant.mode,
@@ -281,14 +296,17 @@ class EndLinkStage:
             answer: The uplink that is sent (payload, header and cycle number), or None for silence.
 
         Returns:
-            A dictionary of plain values, which may be sent to another process. `time` is as given.
-            `sent` is (cycle number, number of the mode (relaying scheme and rates), payload bytes),
-            or None with no payload. `received` is the total of bytes received. `offered` lists
-            (logical channel, time in samples) for each datagram or piece of the stream that was
-            queued in this cycle. `delivered` lists the logical channel of each one delivered.
-            Datagrams with a deadline are only in `timed`, which is absent if there are none:
-            (sequence number, creation time in samples) of those queued, and the sequence numbers of
-            those delivered.
+            A dictionary of plain values, which may be sent to another process:
+
+            - `time`: as given.
+            - `sent`: (cycle number, number of the scheme and its rates, payload bytes), or None.
+            - `received`: the total number of user bytes received.
+            - `offered`: (logical channel, time in samples) for each datagram or piece of the stream
+              that was queued in this cycle. A logical channel is the queue that carries it.
+            - `delivered`: the logical channel of each one that was delivered in this cycle.
+            - `timed`, only if there are datagrams with a deadline, which the two lists above omit:
+              a list of (sequence number, creation time in samples) for those queued, and a list of
+              the sequence numbers delivered.
         """
         session = self.session
         sent = None

@@ -149,11 +149,20 @@ class EndReceiver(Receiver[DownlinkReception]):
         preamble. It then schedules its next call.
 
         Returns:
-            `now`; the time before which the node will start no further burst, in samples; a warning
-            text; the measurement (SNR in dB, CFO in Hz, and the relay's feedback on each end node's
-            uplink channel); the payload's symbols with their channel gains, complex64, 1-D; and the
-            next uplink's timing, precoding and power. Each of the last four is None if there is
-            none.
+            A record whose last four fields may each be None:
+
+            - `time`: `now`.
+            - `horizon`: the time in samples before which no later burst of this node will start.
+            - `warning`: a text for the user.
+            - `measurement`: the downlink's `snr_db` and `cfo_hz`, and the `feedback` in its header.
+              That maps each end node to the linear `gain`, `phase` (radians) and `delay` (samples)
+              that the relay measured on its uplink.
+            - `payload`: the received symbols (`values`) and their channel `gain`, both complex64,
+              of shape (payload elements,), and `noise_var` in one real dimension.
+            - `plan`: the next uplink. `waveform` has its start in samples, its CFO in radians per
+              sample, and its precoding `weights`, complex64, of shape (used subcarriers,). `grant`
+              has its cycle number, the number of its scheme and rates, and `backoff_db` below full
+              power.
         """
         measurement = payload = plan = None
         if lock := self._lock:
@@ -247,10 +256,14 @@ class EndReceiver(Receiver[DownlinkReception]):
             now: The end of the samples to use, in samples of the node's clock.
 
         Returns:
-            The header, which is the predicted one if the real one was lost. Then the payload's
-            resource elements and channel gains, complex64, 1-D, with their linear noise power and
-            SNR, or None if it cannot be read. Then the timing that was used: the start in samples
-            from `_origin`, the relative sample clock offset, and the CFO in radians per sample.
+            A tuple of three:
+
+            - The header. If it was lost, this is the predicted one, updated from any trailer.
+            - The payload, or None if it cannot be read. It has the received `elements` and their
+              channel `gains`, complex64, 1-D; their linear `noise` power; and the linear `snr` of
+              each quarter in time, of shape (4,).
+            - The timing that was used: `start` in samples from `_origin`, the relative sample clock
+              offset `sfo`, and `cfo` in radians per sample.
         """
         burst = self._schedule.downlink
         timing = lock.tracker.timing(self._cycles_since_lock * self._schedule.cycle)
@@ -312,11 +325,15 @@ class EndReceiver(Receiver[DownlinkReception]):
             head: The preamble and the decoded header, which serve as training, or None if lost.
 
         Returns:
-            The data resource elements, and their gains for lattice points that are 1 apart, both
-            complex64, 1-D; their linear noise power; the linear SNR of each quarter of the payload;
-            and the last OFDM symbol's frequency response, (used subcarriers,), with its phase in
-            radians and delay in samples split off. It is None if the burst is longer than the grid,
-            which happens when the end node has missed the announcement of a new mode.
+            None if the burst is longer than the grid, as when the end node has missed the
+            announcement of a new mode. Otherwise a record with elements ≈ gains · x + noise, where
+            x is the relay's symbols on a grid of spacing 1, before their scaling to unit power:
+
+            - `elements`, `gains`: complex64, of shape (payload OFDM symbols · data subcarriers,).
+            - `noise`: the linear power of noise and distortion in one element.
+            - `snr`: the linear SNR of each quarter of the payload in time, of shape (4,).
+            - `response`: the channel at the last OFDM symbol, split into a phase in radians, a
+              delay in samples, and the remaining response, of shape (used subcarriers,).
         """
         schedule = self._schedule
         symbols = schedule.downlink_symbols(header.plan)
@@ -364,8 +381,10 @@ class EndReceiver(Receiver[DownlinkReception]):
             timing: The timing that was used to demodulate, with the CFO in radians per sample.
 
         Returns:
-            The median of the four SNRs in dB, each limited to at least −10 dB; how many dB the
-            worst lies below that median; the CFO in Hz; and the header's feedback, unchanged.
+            - `snr_db`: the median of the four values 10 · log10(max(`body.snr`, 0.1)).
+            - `dip_db`: that median minus the lowest of the four.
+            - `cfo_hz`: the CFO in Hz.
+            - `feedback`: the header's dict of feedback by end node, unchanged.
         """
         snrs_db = sorted([10 * math.log10(max(snr, _MIN_SNR)) for snr in body.snr.tolist()])
         worst_db, lower_db, upper_db, _ = snrs_db
@@ -377,13 +396,16 @@ class EndReceiver(Receiver[DownlinkReception]):
         """Build the decoder's input from a downlink's header and its received payload `body`.
 
         Returns:
-            The deinterleaved symbols and their channel gains, both complex64, of shape (payload
-            elements,); and the noise variance in one real dimension, which is half the noise power.
-            From the header come the number of the mode (relaying scheme and rates), the bit mask of
-            the end nodes whose data it carries (1 for the robot, 2 for the controller), the power
-            of j (0 to 3) that multiplies the robot's symbols in the relay's sum, and the cycle
-            number of the uplink that it forwards. `forwarded` has a flag for each code block: all
-            are 1 if any end node sent, else 0.
+            - `values`, `gain`: the deinterleaved symbols and their channel gains, both complex64,
+              of shape (payload elements,).
+            - `noise_var`: `body.noise` / 2, the variance in one real dimension.
+            - `mode`: the number of the relaying scheme with its rates.
+            - `senders`: whose data it carries: 1 the robot's, 2 the controller's, 3 both, 0 none.
+            - `forwarded`: uint8, one flag for each block (fixed-size group of bits). All are 1, or
+              all are 0 if `senders` is 0.
+            - `rotation`: r, 0 to 3. The relay decoded j^r · robot's symbols + controller's symbols.
+            - `cycle`: the number of the forwarded uplink, which came `pipeline_depth` + 1 cycles
+              before this downlink. It wraps at `CYCLE_NUMBERS`.
         """
         mode = self._schedule.mode(header.plan.mode)
         return DownlinkSymbols(
@@ -405,12 +427,18 @@ class EndReceiver(Receiver[DownlinkReception]):
             header: The latest downlink's header, which gives the uplink's rates and target gain.
 
         Returns:
-            The plan. `grant` has the uplink's number, rates and power back-off in dB. `waveform`
-            has its start in samples, its CFO in radians per sample, and its weights, complex64,
-            (used subcarriers,). The plan also has the SNR in dB that full power gives at the relay,
-            and whether the relay clips. It is None if too many headers in a row were lost, if no
-            channel has been measured yet, or if the burst would start before `_promised_horizon`,
-            the time in samples before which the node has promised to send nothing.
+            None if too many headers in a row were lost, or no channel has been measured yet. Also
+            None if the burst would start before `_promised_horizon`, the end of the silence that
+            the node has promised, in samples. Otherwise:
+
+            - `grant`: the uplink's `cycle` number, its `mode` (the number of its scheme and rates),
+              `has_payload`, its `backoff_db` below full power, and `headroom`, the linear amplitude
+              gain at the relay that full power gives.
+            - `waveform`: `timing` has the start in samples from `_origin`, the CFO in radians per
+              sample and the phase in radians. The precoding `weights` are complex64, of shape (used
+              subcarriers,).
+            - `far_snr_db`: the SNR that full power gives at the relay, or None if it is unknown.
+            - `far_clipping`: whether the relay's receiver clips.
         """
         if self._holdover_is_over or not tracker.has_measurement:
             return None

@@ -47,7 +47,11 @@ class RelayLinkStage:
     def answer(self, measurement: UplinkMeasurement, decoded: DecodedUplink | None) -> RelayAnswer:
         """Plan the downlink that forwards one uplink. Call it for every uplink, even an empty one.
 
-        It also updates the rate control, the uplink power control, the counters and the warning.
+        The downlink starts at (`measurement.cycle` + 1 + `pipeline_depth`) · cycle length, in
+        samples. A cycle is one downlink and one uplink, and `pipeline_depth` is the cycles needed
+        to prepare a burst. No bytes are forwarded if the uplink was not in the mode that the relay
+        expected. This also updates the rate control, the power control, the counters and the
+        warning.
 
         Args:
             measurement: The uplink's cycle number, each received end node's header, channel and
@@ -56,12 +60,12 @@ class RelayLinkStage:
                 senders, or None if no end node sent a payload.
 
         Returns:
-            The bytes to forward, with their mode and their number of blocks (fixed-size groups of
-            bits); the 27 bytes of the header; the burst's start in samples, `pipeline_depth` + 1
-            cycles after the start of the uplink's cycle; and the lowest uplink and downlink SNRs in
-            dB, for the radio's gain control. A cycle is one downlink and one uplink, and
-            `pipeline_depth` is the cycles needed to prepare a burst. No bytes are forwarded if the
-            uplink was not in the mode that the relay expected.
+            - `payload`: the bytes to broadcast (`data`), the number of their `mode` (relaying
+              scheme and rates), and their number of `blocks` (fixed-size groups of bits).
+            - `header`: the downlink header's bytes.
+            - `waveform`: the burst's start is `origin` + `timing.start`, in samples.
+            - `levels`, for the radio's gain control: `snr_db` is the lower uplink SNR of the two
+              end nodes, and `far_snr_db` the lower downlink SNR that they report.
         """
         schedule = self._schedule
         header = self._control.answer(_to_report(measurement, decoded))
@@ -110,18 +114,26 @@ class RelayLinkStage:
 def _to_report(measurement: UplinkMeasurement, decoded: DecodedUplink | None) -> UplinkReport:
     """Combine what the relay measured and decoded of one uplink, for its rate and power control.
 
+    The result copies these fields of `measurement`:
+
+    - `cycle`: the uplink's cycle number.
+    - `arrivals`: {end node: (header, measured channel, linear noise power)}.
+    - `snr`: {end node: linear SNR in each quarter of the payload in time, of shape (4,)}.
+    - `alignment`, or None: the linear amplitude `gains`, (2, 4), with the robot's row first; the
+      linear `noise` power, (4,); the robot's `phase` minus the controller's in radians, (4,); and
+      the linear `distortion` power. Its `ripple` is the share of power in which the two frequency
+      responses differ, 0 to 1. Only its mean over the quarters is kept.
+
+    The `warning` becomes a flag that says whether the receiver clips.
+
     Args:
-        measurement: The cycle number; each received end node's header and channel; its linear SNR
-            in each quarter of the payload, of shape (4,); the receiver's warning; and the
-            alignment, or None. The alignment has, for each quarter, both end nodes' linear gains,
-            the linear noise power, and the robot's phase against the controller's in radians.
-        decoded: The number of the mode (relaying scheme and rates), the bit mask of the senders,
-            and the robot's rotation in steps of 90°. None, for no payload, gives None, 0 and 0.
+        measurement: What the receiver measured, as listed above.
+        decoded: Gives the number of the `mode` (relaying scheme and rates), the `senders` (1 robot,
+            2 controller, 3 both), and the robot's `rotation` in steps of 90°. None, for no payload,
+            gives None, 0 and 0.
 
     Returns:
-        The same values in one record, with two changes. The warning becomes a flag for clipping.
-        The alignment's ripple (the share of power in which the two frequency responses differ, 0 to
-        1) is averaged over the quarters.
+        One record with all of these values.
     """
     alignment = None
     if measured := measurement.alignment:

@@ -104,12 +104,16 @@ class RelayReceiver(Receiver[UplinkReception]):
         channel. It sets the next call one cycle (one downlink and one uplink) later.
 
         Returns:
-            `now`; the time in samples before which no further downlink will start; the measurement;
-            and the payload's symbols with each sender's channel gains, complex64, 1-D. The
-            measurement has the cycle number, each received end node's header and channel, each
-            sender's linear SNR in each quarter of the payload, the two channels' gains and phase
-            difference in each quarter, and any warning. The payload is None if nobody sent one, or
-            if the two headers name different rates.
+            - `time`: `now`.
+            - `horizon`: the time in samples before which no later burst of this node will start.
+            - `measurement`: the `cycle` number, any `warning` text, and three more fields.
+              `arrivals` maps each received end node to its header and its channel's linear gain,
+              phase (radians) and delay (samples). `snr` maps each sender to its linear SNR in each
+              quarter of the payload, of shape (4,). `alignment` has both senders' linear `gains`,
+              (2, 4), and their `phase` difference in radians, (4,), or is None unless both sent.
+            - `payload`: the received symbols (`values`) and each sender's channel `gains`, all
+              complex64, of shape (payload elements,). It is None if nobody sent a payload, or if
+              the two headers name different rates.
         """
         self._next_step = now + self._schedule.cycle
         cycle = now // self._schedule.cycle
@@ -155,11 +159,13 @@ class RelayReceiver(Receiver[UplinkReception]):
             now: The end of the window to search, in samples of the relay's clock.
 
         Returns:
-            `grid`: the control symbols, complex64, of shape (OFDM symbols, used subcarriers), and
-            their noise power. `arrivals`: the header and the channel of each end node found.
-            `senders`: the decoded control symbols of each end node with a usable payload. A recent
-            sender whose header was lost is included with None, if the burst has training symbols
-            before the payload.
+            - `grid`: the control symbols' `elements`, complex64, of shape (OFDM symbols, used
+              subcarriers), and the linear `noise` power in an element, of shape (OFDM symbols,).
+            - `arrivals`: for each end node found, its header, its channel's linear gain, phase
+              (radians) and delay (samples), and the linear noise power.
+            - `senders`: for each end node with a usable payload, its header bytes and training
+              symbols. A recent sender whose header was lost maps to None, if the burst has training
+              symbols before the payload.
         """
         schedule = self._schedule
         burst = schedule.uplink
@@ -248,11 +254,12 @@ class RelayReceiver(Receiver[UplinkReception]):
                 detected.
 
         Returns:
-            For each sender: its gains, complex64, of shape (payload OFDM symbols, data
-            subcarriers); its linear SNR in each quarter of the payload; its frequency response at
-            the last OFDM symbol, (used subcarriers,); its phase change from the first training to
-            that symbol, in radians; and its distortion, which is the pilots' linear error power in
-            excess of the noise.
+            For each sender, a record with these fields:
+
+            - `gains`: its channel, complex64, of shape (payload OFDM symbols, data subcarriers).
+            - `snr`: its linear SNR in each quarter of the payload in time, of shape (4,).
+            - `drift`: its phase change from the first training to the last OFDM symbol, in radians.
+            - `distortion`: the pilots' linear error power in excess of the noise.
         """
         burst = self._schedule.uplink
         return {
@@ -266,22 +273,25 @@ class RelayReceiver(Receiver[UplinkReception]):
     ) -> UplinkSymbols:
         """Extract the payload's symbols and gains for the decoder, with one noise variance.
 
-        Each OFDM symbol m and its gains are scaled by √(min(N) / N[m]), where N is the power of
-        noise and distortion. So the demapper trusts a symbol under an interference burst less.
+        Payload OFDM symbol m and its gains are multiplied by √(min(N) / N[m]), so that the demapper
+        trusts a symbol under interference less. N[m] is the noise power of symbol m, plus half the
+        sum of the senders' distortion powers. A sender's gains are also divided by √P, where P is
+        the mean power of its constellation when the points are 1 apart.
 
         Args:
             grid: The whole uplink. The resource elements, complex64, of shape (OFDM symbols, used
                 subcarriers), and the linear noise power in a resource element, of shape (OFDM
                 symbols,).
-            channels: Each sender's distortion power, and its gains for symbols of unit power,
-                complex64, of shape (payload OFDM symbols, data subcarriers). The gains are scaled
-                in place, also so that they apply to lattice points that are 1 apart.
+            channels: Each sender's linear `distortion` power, and its `gains` for symbols of unit
+                power, complex64, of shape (payload OFDM symbols, data subcarriers). The gains are
+                scaled in place.
 
         Returns:
-            The deinterleaved symbols and each sender's gains, all complex64, of shape (payload
-            elements,); the noise variance min(N) / 2 in one real dimension; the number of the mode
-            (relaying scheme and rates); and the number of blocks (fixed-size groups of bits) from
-            each end node.
+            - `values`: the scaled, deinterleaved symbols, complex64, of shape (payload elements,).
+            - `gains`: {sender: its scaled, deinterleaved gains, of the same type and shape}.
+            - `noise_var`: min(N) / 2, the variance in one real dimension.
+            - `mode`: the number of the relaying scheme with its rates.
+            - `blocks`: the number of fixed-size groups of bits from each end node.
         """
         numerology = self._schedule.numerology
         mode = self._schedule.mode(self._mode)
@@ -360,9 +370,13 @@ def _to_arrival(control: Control, cycle: int) -> Arrival | None:
             degree 1 to 6, and this number modulo 6 selects the coefficient to feed back.
 
     Returns:
-        The header, the feedback and the noise power. The feedback has the linear amplitude gain,
-        the phase in radians, the delay in samples, and that complex coefficient relative to the
-        gain. The result is None if the header has the address of another pair of end nodes.
+        None if the header has the address of another pair of end nodes. Otherwise:
+
+        - `header`: the parsed header. A probe gets a default one, with the measured gain as the
+          gain that full power gives (`headroom`).
+        - `feedback`: the linear amplitude `gain`, the `phase` in radians, the `delay` in samples,
+          and the selected complex `coefficient`, relative to the gain.
+        - `noise`: the noise power, unchanged.
     """
     response = control.response
     gain, coefficient = response.gain_and_coefficient(cycle % BASIS_COEFFICIENTS)
@@ -386,19 +400,25 @@ def _mean_distortion(channels: Collection[Equalised]) -> float:
 def _measure_alignment(mode: Mode, channels: dict[End, Equalised]) -> UplinkAlignment | None:
     """Compare the two end nodes' uplink channels in each quarter of the payload.
 
+    Let a and b be the robot's and the controller's gains in the middle OFDM symbol of a quarter.
+    Sums and means run over the data subcarriers.
+
     Args:
-        mode: The uplink's scheme and rates, which give the mean power of each end node's
-            constellation when neighbouring lattice points are 1 apart.
+        mode: The uplink's scheme and rates. `codec.power` gives P, the mean power of each end
+            node's constellation when its points are 1 apart.
         channels: Each sender's gains for symbols of unit power, complex64, of shape (OFDM symbols,
             data subcarriers), and its linear SNR in each quarter, of shape (4,).
 
     Returns:
-        None unless both end nodes sent. `gains` has their linear amplitudes, of shape (2, 4), the
-        robot's first. Of shape (4,) are `noise`, the linear power in a resource element; `phase`,
-        the robot's minus the controller's, in radians; and `ripple`, the share of power in which
-        the two frequency responses differ, 0 to 1. The scalars are `distortion`, the linear error
-        power beyond the noise, and `mismatch`, the relative rms difference between the two received
-        lattice spacings.
+        None unless both end nodes sent. Otherwise a record with linear values:
+
+        - `gains`, (2, 4): row 0 is 1 / √mean(1 / |a|²), and row 1 is the same for b.
+        - `noise`, (4,): gain² / SNR of the end node with the higher SNR.
+        - `phase`, (4,): arg Σ a · conj(b), in radians.
+        - `ripple`, (4,): 1 − |Σ a · conj(b)|² / (Σ |a|² · Σ |b|²), from 0 to 1.
+        - `distortion`: the mean of the two end nodes' error powers beyond the noise.
+        - `mismatch`: ‖s · a − b‖ / ‖b‖ over all quarters, with s = √(P_controller / P_robot). It is
+          0 if both constellations arrive on the same grid.
     """
     if len(channels) < len(ENDS):
         return None

@@ -169,12 +169,16 @@ class UplinkPlanner:
             clipping: Whether this end node's receiver clips.
 
         Returns:
-            None if the burst would start before `horizon`. Otherwise four parts. The grant has the
-            cycle number, the mode's number, whether data may be sent, the linear gain at the relay
-            at full power, and the back-off in dB. The waveform has the start in samples from
-            `origin`, the carrier's frequency offset (radians per sample) and phase (radians), and
-            the weights, complex64, of shape (used subcarriers,). Then come the SNR in dB that full
-            power gives at the relay, or None, and whether the relay's receiver clips.
+            None if the burst would start before `horizon`. Otherwise:
+
+            - `grant`: the uplink's `cycle` number, its `mode` (the number of its scheme and rates),
+              `has_payload`, its `backoff_db` below full power, and `headroom`, the linear amplitude
+              gain at the relay that full power gives.
+            - `waveform`: `timing` has the start in samples from `origin`, the CFO in radians per
+              sample and the phase in radians. The precoding `weights` are complex64, of shape (used
+              subcarriers,).
+            - `far_snr_db`: the SNR that full power gives at the relay, or None if it is unknown.
+            - `far_clipping`: whether the relay's receiver clips.
         """
         schedule = self._schedule
         calibration = self._calibration
@@ -243,19 +247,21 @@ class UplinkPlanner:
     ) -> tuple[Samples, float, float]:
         """Compute the weight of each subcarrier, so that the burst arrives with a given gain.
 
-        The uplink channel is derived from the downlink's, by reciprocity and the calibration. The
-        burst goes at full power if the target is 0 or is out of reach.
+        Let H be the uplink's frequency response, from the downlink's by reciprocity and
+        calibration. Let w be the precoder's weights for H (all 1 if `link.precoding` is off),
+        scaled to an rms of 1, which is full power. Then headroom = |mean(w · H)|, and scale =
+        target_gain / headroom. The scale is 1 if the target is 0 or exceeds the headroom.
 
         Args:
             downlink_response: The predicted frequency response of the downlink at the time of the
                 uplink, complex, of shape (used subcarriers,).
             target_gain: The linear amplitude gain at the relay to aim for.
-            precoded: Whether to apply the weights. If not, all weights are 1, which is full power.
+            precoded: If False, the returned weights and scale are all 1, which is full power.
 
         Returns:
-            The weights as shares of full amplitude, complex64, of shape (used subcarriers,). Then
-            the power headroom, as the linear amplitude gain at the relay that full power would
-            give. Then the burst's rms amplitude as a share of full amplitude, 0 to 1.
+            - The weights scale · w, complex64, of shape (used subcarriers,).
+            - The headroom: the linear amplitude gain at the relay that full power would give.
+            - The scale: the burst's rms amplitude as a share of full amplitude, 0 to 1.
         """
         channel = self._calibration.channel(downlink_response)
         if self._schedule.config.link.precoding:
@@ -295,12 +301,11 @@ class UplinkPlanner:
     def _probe_advance(self) -> float:
         """Return the timing advance, in samples, to try for the robot's next ranging probe.
 
-        The probe is one OFDM symbol, sent in the first of the robot's control (header and training)
-        symbols. The controller's control symbols follow, and would cover a very late probe. So the
-        advance is normally the expected round-trip time minus half of the tolerated delay, and at
-        least 0. After a timeout without feedback, every second probe searches instead: it steps
-        from 0 through the round-trip times that the guard time allows, by half of the tolerated
-        delay.
+        The probe is one OFDM symbol, with which the relay measures the round-trip delay. It may
+        arrive up to W samples late (`window`) before the controller's symbols cover it. So the
+        advance is normally max(0, expected round-trip time − W / 2). After a timeout without
+        feedback, every second probe searches instead, with the advances 0, W / 2, W, ... in turn.
+        That list repeats once it has covered round-trip times up to `slack_samples`.
         """
         schedule = self._schedule
         # The tolerated delay, in samples: a probe this late still ends in the robot's symbols.

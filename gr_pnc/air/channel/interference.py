@@ -98,9 +98,12 @@ def load_interference_trace(settings: Interference, sample_rate: float) -> Trace
         sample_rate: The link's rate in S/s, to which a SigMF recording is resampled.
 
     Returns:
-        None if no file is set. Otherwise a trace whose `values`, of shape (n,), are scaled so that
-        the thermal noise has power 1. A SigMF recording gives complex64 samples. A text file of
-        readings in dBm gives each reading's linear power above the noise, as float64.
+        None if no file is set. Otherwise a trace whose `values` have the shape (n,):
+
+        - For a text file of readings P in dBm: the float64 interference powers max(10^((P −
+          floor_db) / 10) − 1, 0), relative to the thermal noise.
+        - For a SigMF recording: its complex64 samples, scaled so that the thermal noise has power
+          1. `noise_floor` is the share of that noise which the samples replace.
 
     Raises:
         BadInput: If the file cannot be read or used.
@@ -121,6 +124,10 @@ def load_interference_trace(settings: Interference, sample_rate: float) -> Trace
 def _load_recording(path: Path, floor_db: float | None, sample_rate: float) -> Trace:
     """Read a SigMF recording, resample it, and scale it so that the thermal noise has unit power.
 
+    The resampled values are divided by √N, where N is the thermal noise power in our band. Let r =
+    `sample_rate` / the recording's rate, and let F be the power of the quiet parts after
+    resampling. N = r · 10^(floor_db / 10), or N = max(r, 1) · F if `floor_db` is None.
+
     Args:
         path: The recording.
         floor_db: The thermal noise in the recording's own bandwidth, in dB against its full scale.
@@ -128,8 +135,10 @@ def _load_recording(path: Path, floor_db: float | None, sample_rate: float) -> T
         sample_rate: The rate to resample to, in S/s.
 
     Returns:
-        The scaled samples, complex64, of shape (n,); and the linear power of the noise that they
-        already contain. That power is 0 if the recording's rate is below `sample_rate`.
+        - `values`: the scaled samples, complex64, of shape (n,).
+        - `noise_floor`: the share of the thermal noise that the samples replace, F / N. It is 0 if
+          r > 1. Such a recording does contain noise, but only in a part of our band, so the
+          emulator must still add all of the thermal noise.
 
     Raises:
         BadInput: If it is unreadable, too short or too long, or its noise floor cannot be found.
@@ -218,8 +227,11 @@ class NoiseAndInterference:
     def add_to(self, received: Samples, time: int, noise_power: float) -> None:
         """Add thermal noise and interference to received samples, in place.
 
-        The interference is either a varying factor on the noise power (`_envelope`), or recorded
-        samples that play in a loop (`_recording`), or absent. It scales with `noise_power`.
+        Let N be `noise_power`, w complex white Gaussian noise of power 1, and t a sample's time.
+        The sample gets √(N · `_thermal_fraction` · E[t]) · w[t] + √N · `_recording_amplitude` ·
+        x[t]. E is the looped power factor `_envelope`, or 1 without one. x is the looped
+        `_recording`, or 0 without one. `_thermal_fraction` is the share of N that x does not
+        already contain.
 
         Args:
             received: Complex64, of shape (n,).

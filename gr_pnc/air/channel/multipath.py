@@ -124,13 +124,14 @@ class Multipath:
 def _exponential_profile(link: Robot) -> _Profile:
     """Return a Rician power delay profile: a line of sight, and exponentially decaying paths.
 
-    The line of sight has the power K / (K + 1), for the link's K factor. There are 8 scattered
-    paths, or one if the link has no delay spread.
+    Path p = 0..7 has a Rayleigh power proportional to exp(−0.6 · p), and a delay proportional to p.
+    Without a delay spread there is only path 0. For the link's linear Rician factor K, these powers
+    sum to 1 / (K + 1).
 
     Returns:
-        The paths' delays in units of the rms delay spread of the scattered paths, of shape
-        (paths,); the linear power of the line of sight; and the paths' linear Rayleigh powers, of
-        shape (paths,). All the powers sum to 1.
+        - `delays`: in units of the rms delay spread of the Rayleigh paths, of shape (paths,).
+        - `los_power`: the linear power of the line of sight, K / (K + 1).
+        - `scattered_powers`: the paths' linear Rayleigh powers, of shape (paths,).
     """
     delays = np.arange(_EXPONENTIAL_PATHS if link.delay_spread_ns else 1) * _EXPONENTIAL_SPACING
     powers = np.exp(-delays) / np.exp(-delays).sum()

@@ -149,8 +149,12 @@ class Propagation:
             true_stop: A true time, in samples, that is at or after the last boundary.
 
         Returns:
-            Float64, of shape (3, chunks + 1). The rows are the true time and the position in the
-            burst, both in samples, and the sender's carrier phase minus the receiver's, in radians.
+            Float64, of shape (3, chunks + 1). Column k is for the receiver's sample start + 128 ·
+            k.
+
+            - Row 0: the true time t of that sample, in samples.
+            - Row 1: the sender's local time at (t − delay), minus `burst_start`, in samples.
+            - Row 2: the sender's carrier phase minus the receiver's at t, in radians.
         """
         tx_noise = self._sender.tx_phase_noise
         rx_noise = self._receiver.rx_phase_noise
@@ -251,8 +255,9 @@ def _fill_chunk_edges(
         start: The receiver's local time of the first point, in samples.
         delay: The propagation delay, in samples.
         burst_start: The sender's local time of the burst's first sample.
-        edges: Float64, of shape (3, points). Its rows receive the true time and the position in the
-            burst, both in samples, and the phase in radians.
+        edges: Float64, of shape (3, points). Column k is for the receiver's sample start + 128 · k.
+            Row 0 receives its true time t. Row 1 receives the sender's local time at (t − delay),
+            minus `burst_start`. Row 2 receives the phase at t, in radians.
     """
     true_times = edges[0]
     positions = edges[1]

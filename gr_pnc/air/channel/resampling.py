@@ -89,9 +89,13 @@ def add_resampled(
 ) -> None:
     """Pass a burst through a time-varying multipath filter, and add it to the received samples.
 
-    Each chunk of 128 received samples gets its own FIR filter, from the fractional delay at its
-    middle and the path gains at its start. The output is then rotated by the carrier phase. The
-    NumPy version of this kernel is `gr_pnc.air.reference.resample`.
+    For chunk c of 128 samples, and n = 0..127:
+
+    received[128 · c + n] += exp(jφ[n]) · Σ_t h[t] · sent[m + n + 12 − t].
+
+    Here h[t] = Σ_p gains[c, p] · (tap t of path p in row f of `table`), and φ runs linearly from
+    edges[2, c] to edges[2, c + 1]. The integers m and f make m + f / 512 nearest to (edges[1, c] +
+    edges[1, c + 1]) / 2 − 64. The NumPy version of this kernel is `gr_pnc.air.reference.resample`.
 
     Args:
         sent: The burst, complex64, of shape (n,). It is zero outside.

@@ -105,13 +105,16 @@ class AirServer:
         """Return the channel emulator's counters and times, for a JSON report.
 
         Returns:
-            The counts `bursts`, `late_bursts` (dropped) and `foreign_messages` (ignored). The
-            simulated `air_seconds`, and the `wall_seconds` and `cpu_seconds` since the simulation
-            started. `alignment`: a dictionary of rms errors of r, the robot's frequency response at
-            the relay over the controller's, which is 1 when they are aligned. Its keys are
-            `phase_rms_pi` (of arg(r) / π), `gain_rms` (of |r| − 1) and `timing_rms_samples` (of r's
-            delay). Each is None without a measurement. If `with_trace`, also `trace`: a list of
-            [time in seconds, phase error, gain error, timing error], in the same units.
+            - `bursts`, `late_bursts`: the numbers of bursts submitted, and dropped.
+            - `foreign_messages`: the number of messages that were ignored.
+            - `air_seconds`, `wall_seconds`, `cpu_seconds`: the simulated time, the wall-clock time
+              and the CPU time since the simulation started.
+            - `alignment`: a dict of rms errors over the run, each None without a measurement. Let R
+              be the robot's frequency response at the relay over the controller's, ideally 1.
+              `phase_rms_pi` is the rms of arg(R) / π. `gain_rms` is the rms of |R| − 1, the
+              amplitude ratio minus 1. `timing_rms_samples` is the rms of R's delay in samples.
+            - `trace`, only if `with_trace`: a list of rows [time in seconds, phase error, gain
+              error, timing error], each for one uplink and in the units of `alignment`.
         """
         counters = self._scheduler.report()
         if not with_trace:

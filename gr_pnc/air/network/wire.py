@@ -121,10 +121,14 @@ def parse(frame: bytes | memoryview) -> Message | None:
     """Return the message in a ZMQ frame, or None if it is not a valid message of this version.
 
     The frame passes between a node and the channel emulator. It is a 32-byte header and then a
-    body, whose length must suit the message's kind. The result holds the kind, the node's role and
-    `token` (a random number that identifies its process), `time` (such as the time of the body's
-    first sample), `horizon` (the node starts no other burst before it), and the body as a view of
-    `frame`. Both times are in samples of the node's clock.
+    body, whose length must suit the message's kind.
+
+    Returns:
+        - `kind`, `role`: the message's type, and the node that sends or gets it.
+        - `token`: a random 64-bit number that identifies the node's process.
+        - `time`: in samples of the node's clock, such as the time of the body's first sample.
+        - `horizon`: the time on that clock before which the node starts no other burst.
+        - `body`: the bytes after the header, as a view of `frame`.
     """
     if len(frame) < _HEADER.size:
         return None

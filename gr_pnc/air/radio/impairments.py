@@ -64,14 +64,20 @@ def uses_virtual_usrps(config: Config) -> bool:
 def impairments_of(config: Config, role: Role) -> HardwareImpairments:
     """Return a node's hardware impairments.
 
-    They are the filters' delay (samples) and loss at the band's edge (dB), the samples lost at a
-    burst's end and whether the next burst sends them, the transmitter's settling time (µs), the
-    leakage of the local oscillator and from transmitter to receiver (dB), the amplifier's 1 dB
-    compression point (dB above a full-power burst), and the time constant of the DC removal (ms).
+    A key that is set in the node's `air` section has priority. The other values are those of the
+    node's USRP `model`, or else of the USRP that the emulator imitates for it. Without either, they
+    are those of an ideal radio.
 
-    The defaults are those of the node's USRP `model`, or else of the USRP that the emulator
-    imitates for it. Without either, the radio is ideal. A key that is set in the node's `air`
-    section overrides its default.
+    Returns:
+        - `filter_delay_samples`, `filter_droop_db`: the delay, and the loss at the band's edge, of
+          the transmit and receive filters together.
+        - `lost_tail_samples`: how many samples the radio cuts from a burst's end.
+        - `sends_tail_later`: whether they come out at the start of the next burst.
+        - `switch_on_us`: the time until the transmitter's gain error is 1%.
+        - `lo_leakage_db`: the local oscillator's leakage against full scale, or None.
+        - `compression_db`: the 1 dB compression point above a full-power burst, or None.
+        - `own_leakage_db`: the gain from the transmitter to its own receiver, or None.
+        - `dc_notch_ms`: the time constant of the receiver's DC removal, or 0 for none.
     """
     node = config.air.node(role)
     radio = config.radio

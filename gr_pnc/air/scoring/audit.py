@@ -125,14 +125,15 @@ def _count_block_errors(
 ) -> int:
     """Count the code blocks of one uplink from which an end node would recover wrong bits.
 
-    Each end node recovers the other's bits from the relay's result and its own symbols, as if the
-    downlink had no errors. The recovered bits are divided evenly among the code blocks. A code
-    block counts once if it has a wrong bit in either direction, so the result is from 0 to
-    `mode.code_blocks`.
+    Each end node recovers the other's bits from `decoded` and its own symbols, as if the downlink
+    had no errors. Of B recovered bits, bit i belongs to code block floor(i · C / B), where C is
+    `mode.code_blocks`. The result, 0 to C, is the number of code blocks with a wrong bit in either
+    direction.
 
     Args:
-        mode: The uplink's relaying scheme. It gives the `codec`, the number of rows of bits that
-            each payload is cut into (`blocks`), and the number of codewords (`code_blocks`).
+        mode: The uplink's relaying scheme and rates. `blocks` only shapes each payload for the
+            `codec`, as (blocks, bits per block). `code_blocks` counts the codewords on the air. The
+            two can differ, because one block may span several codewords.
         payloads: The bytes that each sending end node really sent.
         rotation: The rotation of the robot's signal that the relay decoded with, in quarter turns.
         decoded: The bytes that the relay decoded and forwards. With PNC, in which both end nodes
@@ -196,19 +197,21 @@ class Audit:
         """Add an end node's report of one cycle to the statistics of goodput, latency and errors.
 
         This also updates the run's length, the time of the node's first uplink with data, and the
-        longest gap between its deliveries. A logical channel is a reliable, ordered queue of
-        messages.
+        longest gap between its deliveries. `end` names the node. `event` has these keys, with times
+        in samples of that node's clock:
+
+        - `time`: the time of the cycle (one downlink and one uplink).
+        - `sent`: (cycle number, number of the scheme and its rates, payload bytes), or None.
+        - `received`: the total number of user bytes that the node has received.
+        - `offered`: (queue, time) for each message that the user gave the node. The queue is the
+          number, 0 to 2, of a logical channel, which is reliable and keeps its order.
+        - `delivered`: the queue of each message that the node gave the user.
+        - `timed`, optional, for datagrams with a deadline: a list of (sequence number, creation
+          time) for those queued, and a list of the sequence numbers that arrived.
 
         Args:
             end: The end node.
-            event: The report. Its times are in samples on the node's own clock. `time` is that of
-                the cycle. `sent` is the uplink's (cycle number, number of the scheme and its rates,
-                payload bytes), or None. `received` is the total of user bytes that the node has
-                received. `offered` lists (logical channel, time) for each message that the user
-                gave the node, and `delivered` lists the logical channel of each message that the
-                node gave the user. The optional `timed` is for datagrams with a deadline: a list of
-                (sequence number, time) for the new ones, and a list of the sequence numbers that
-                arrived.
+            event: Its report, as listed above.
         """
         clock = self._clocks[end]
         now = clock.seconds(event["time"])
@@ -241,16 +244,18 @@ class Audit:
         """Return the results of the run so far, by the keys of `pnc loopback --json`.
 
         Returns:
-            `to_robot` and `to_controller`: a dict for each direction, with `bytes`, `goodput_bps`
-            (bit/s), `longest_gap_ms` between deliveries, and `latency_ms` (percentiles `p50` and
-            `p99`). Datagrams add `latency_tail` (CCDF pairs [ms, fraction]) and, with a deadline,
-            the fraction `on_time` and the most misses in a row (`longest_miss_run`). `air_seconds`:
-            the simulated time. `lock_seconds`: the time at which both end nodes had begun to send
-            data, or None. `uplink_blocks`: the code blocks sent. `uplink_fer`: the fraction of them
-            that the relay got wrong or missed, or 1 if none were sent. `modes`: a list of dicts for
-            the 64 most used combinations of relaying `scheme` and code `rates`, each with its bits
-            per code block and its number of uplinks (`cycles`). `schemes`: each scheme's fraction
-            of the uplinks.
+            - `to_robot`, `to_controller`: a dict for each direction. It has the `bytes` received,
+              `goodput_bps` in bit/s, `longest_gap_ms` between deliveries, and `latency_ms`
+              (percentiles `p50` and `p99`). Datagrams add `latency_tail` (CCDF pairs [ms,
+              fraction]). A deadline adds the fraction `on_time`, and the most misses in a row,
+              `longest_miss_run`.
+            - `air_seconds`: the simulated time.
+            - `lock_seconds`: the time at which both end nodes had begun to send data, or None.
+            - `uplink_blocks`: the number of code blocks sent.
+            - `uplink_fer`: the fraction of them that the relay got wrong or missed; 1 if none.
+            - `modes`: a dict for each of the 64 most used pairs of relaying `scheme` and code
+              `rates`. It also has the bits per code block, and the number of uplinks (`cycles`).
+            - `schemes`: {scheme's name: its fraction of the uplinks}.
         """
         blocks = self._blocks
         both_have_sent = len(self._first_uplink_at) == len(ENDS)
@@ -273,12 +278,14 @@ class Audit:
         """Return the bytes, goodput, latency and longest pause of the traffic to one end node.
 
         Returns:
-            `bytes` received; `goodput_bps`, in bit/s over the whole simulated time; `latency_ms`, a
-            dict of the median `p50` and the 99th percentile `p99` (None if nothing arrived); and
-            `longest_gap_ms` between two deliveries. If datagrams arrived, `latency_tail` is their
-            CCDF: up to 60 pairs [latency in ms, fraction that took at least that long or were
-            lost]. Datagrams with a deadline add `on_time`, the fraction that met it, and
-            `longest_miss_run`, the most that missed it in a row.
+            - `bytes`: the number of bytes received.
+            - `goodput_bps`: 8 · bytes / the whole simulated time in seconds.
+            - `latency_ms`: a dict of the percentiles `p50` and `p99`, both None if nothing arrived.
+            - `longest_gap_ms`: the longest time between two deliveries.
+            - `latency_tail`, if datagrams arrived: pairs [latency in ms, fraction of datagrams that
+              took at least that long or were lost].
+            - `on_time` and `longest_miss_run`, for datagrams with a deadline: the fraction that met
+              it, and the most that missed it in a row.
         """
         latencies = copy.deepcopy(self._latencies_to[receiver])  # The run may go on after this.
         latencies.match(math.inf)  # Count pending datagrams with a deadline as arrived or lost.

@@ -131,10 +131,10 @@ class AlignmentMeter:
             cycle: The number of the cycle.
 
         Returns:
-            The linear gains, complex128, of shape (occupied subcarriers,). They are divided by the
-            rms amplitude of this node's lattice symbols, so that two aligned nodes give equal
-            results. None if the node's header does not decode, or it announces no data for
-            physical-layer network coding (in which both end nodes send at once).
+            H / √P, complex128, of shape (occupied subcarriers,). H is the estimate of channel ·
+            precoding weights. P is the mean power of this node's constellation when its points are
+            1 apart. Two aligned end nodes so give equal results. The result is None if the header
+            does not decode, or announces no data that both end nodes send at once (PNC).
         """
         samples = self._medium.noise_free_uplink(end, start, self._control_samples)
         uplink = self._schedule.uplink
@@ -184,11 +184,12 @@ class AlignmentMeter:
         """Return the errors between the two end nodes' channels at the relay, by their JSON keys.
 
         Returns:
-            A dict with two keys. Let R be the robot's frequency response over the controller's,
-            which is 1 at perfect alignment. `alignment` is a dict of rms values over the run:
-            `phase_rms_pi` of arg(R) / π, `gain_rms` of |R| − 1, and `timing_rms_samples` of R's
-            delay in samples. Each is None without a measurement. `trace` is a list of at most 2000
-            rows [seconds, phase, gain, timing], each with those errors for one uplink.
+            - `alignment`: a dict of rms errors over the run, each None without a measurement. Let R
+              be the robot's frequency response at the relay over the controller's, ideally 1.
+              `phase_rms_pi` is the rms of arg(R) / π. `gain_rms` is the rms of |R| − 1, the
+              amplitude ratio minus 1. `timing_rms_samples` is the rms of R's delay in samples.
+            - `trace`: a list of at most 2000 rows [time in seconds, phase error, gain error, timing
+              error], each for one uplink and in the units of `alignment`.
         """
         count = self._measurements
         rms = [math.sqrt(total / count) if count else None for total in self._squared_errors]
