@@ -79,9 +79,11 @@ class RateControl(Protocol):
         takes a few cycles, and the choices that are made meanwhile are ignored.
 
         Args:
-            seen: This cycle's measurements: the SNRs in dB of each hop (a link to or from the
-                relay), the share of frames lost on the way to each end node, and whether each end
-                node has more to send.
+            seen: This cycle's measurements. Its main fields are:
+                - `snr_db`: by hop (`from_robot`, `from_controller`, `to_robot`, `to_controller`),
+                    the SNR in dB in each quarter of the burst, of shape (4,).
+                - `lost`: by end node, the share (0 to 1) of the frames to it that were lost.
+                - `backlog`: by end node, whether it has more to send.
         """
 
 

@@ -70,14 +70,12 @@ def block_success(margin_db: float) -> float:
 def _waterfalls() -> Array:
     """Tabulate a frame's success probability on one link, for each hypothesis about that link.
 
-    The model is a logistic curve over the SNR margin, which is the dB above the SNR that the MCS
-    needs. A hypothesis subtracts an SNR offset in dB from the margin. It also multiplies the
-    log-odds by a slope factor, which flattens the curve about the point where the probability is
-    one half.
+    Entry [i, j, k] is 1 / (1 + exp(−s · (`_DESIGN_LOGIT` + `_LOGITS_PER_DB` · (m − d)))). The
+    hypothesis is the SNR offset d = `_OFFSETS_DB[i]` in dB and the slope factor s = `_SLOPES[j]`.
+    The margin m = `_MARGINS_DB[k]` is the dB above the SNR that the MCS needs.
 
     Returns:
-        Probabilities, float64, of shape (SNR offsets, slope factors, SNR margins). The margins run
-        from −12 dB in steps of 0.25 dB.
+        Probabilities, float64, of shape (SNR offsets, slope factors, SNR margins).
     """
     margins_db = _MARGINS_DB - _OFFSETS_DB[:, None, None]
     logits = (_DESIGN_LOGIT + _LOGITS_PER_DB * margins_db) * _SLOPES[:, None]
@@ -105,8 +103,9 @@ class OuterLoop:
     def learn(self, margins_db: Array, lost: float) -> None:
         """Update the log-likelihood of each hypothesis with the frame losses of one cycle.
 
-        A hypothesis is a curve of frame success over SNR, with its own offset, slope and error
-        floor.
+        Each hypothesis gains `_TRIALS_PER_CYCLE` · ((1 − lost)·ln p + lost·ln(1 − p)), where p is
+        the frame success probability that it predicts at these margins. A hypothesis is a curve of
+        success over SNR, with its own offset, slope and error floor.
 
         Args:
             margins_db: How many dB the measured SNR lay above the one that the MCS needs: float64,
@@ -134,9 +133,9 @@ class OuterLoop:
                 slope) more strongly.
 
         Returns:
-            A frame's success probability on one uplink or downlink, without the floor, at each
-            margin from −12 dB in steps of 0.25 dB: float64, of shape (margins,). Then the floor,
-            from 0 to 1.
+            - The curve, float64, of shape (margins,): a frame's success probability on one uplink
+                or downlink, without the floor, at each margin of `_MARGINS_DB`.
+            - The floor, from 0 to 1.
         """
         return _posterior_means(self._log_likelihood + optimistic * _LOG_OPTIMISM, _waterfalls())
 
@@ -145,8 +144,8 @@ class OuterLoop:
 def margin_index(margin_db: float) -> int:
     """Return the index of the tabulated SNR margin that is nearest to `margin_db`, in dB.
 
-    The margin is the dB above the SNR that an MCS needs, and the grid `_MARGINS_DB` runs from −12
-    dB to 35.75 dB in steps of 0.25 dB. A margin beyond the grid gives its first or its last index.
+    The margin is the dB above the SNR that an MCS needs. The grid `_MARGINS_DB` rises in steps of
+    `_MARGIN_STEP_DB`. A margin beyond the grid gives its first or its last index.
     """
     # Adding 0.5 makes `int` round to the nearest index.
     position = (margin_db - _MARGINS_DB[0]) / _MARGIN_STEP_DB + 0.5
@@ -159,11 +158,13 @@ def _add_log_likelihood(
 ) -> None:
     """Add the binomial log-likelihood of one cycle's frame losses to each hypothesis, in place.
 
-    A hypothesis is an SNR offset, a slope of the waterfall (the curve of success over SNR) and an
-    error floor (a loss rate that no SNR cures). If it predicts that a frame arrives with
-    probability p, it gains trials · ((1 − lost)·ln p + lost·ln(1 − p)), where a cycle counts as
-    `_TRIALS_PER_CYCLE` trials. p is at least `_MIN_FRAME_SUCCESS`. A hop is one uplink or downlink
-    that the frames depended on.
+    Each gains `_TRIALS_PER_CYCLE` · ((1 − lost)·ln p + lost·ln(1 − p)), where
+
+        p = (1 − floor) · Π over hops of (mean over segments of the waterfall at that margin),
+
+    but p is at least `_MIN_FRAME_SUCCESS`. A hypothesis is an SNR offset, a slope of the waterfall
+    (the curve of success over SNR) and an error floor (a loss rate that no SNR cures). A hop is one
+    uplink or downlink that the frames depended on.
 
     Args:
         log_likelihood: The sums to add to, float64, of shape (offsets, slopes, floors).

@@ -49,9 +49,10 @@ class FrameSizer:
     def update(self, arrived: Sequence[bool], size: int) -> None:
         """Count the runs of lost frames in one payload, and choose the frame size again.
 
-        The best size is √(overhead per frame · bytes / runs), from sums that decay exponentially. A
-        run is a series of consecutive lost frames. `requested` becomes the index of the nearest of
-        `FRAME_SIZES`. A payload that lost all of at least `min_outage_frames` frames is ignored.
+        The sums become `_loss_runs` · `_decay` + runs, and `_bytes` · `_decay` + size. A run is a
+        series of consecutive lost frames. The best size is √(`FRAME_OVERHEAD_BYTES` · `_bytes` /
+        `_loss_runs`) bytes, and `requested` becomes the index of the nearest of `FRAME_SIZES` on a
+        log scale. A payload that lost all of at least `min_outage_frames` frames is ignored.
 
         Args:
             arrived: Whether each frame of the payload passed its CRC, in order.

@@ -35,10 +35,13 @@ class GainStepDetector:
     def detect(self) -> bool:
         """Record the latest uplink's gains, and return whether a radio's gain has recently jumped.
 
-        Each end node that was received adds two values to its history. Both are its uplink's gain
-        in dB at full power: the end node predicts one from the downlink (`headroom`), and the relay
-        measures the other. After a step in either, the result is True for `_settling_cycles`
-        cycles.
+        Each end node that was received adds two estimates of its uplink's gain at full power, in
+        dB, to its history:
+
+        - `downlink_db`: 20·log10(`headroom`), which the end node predicts from the downlink.
+        - `uplink_db`: 20·log10(the gain that the relay measured) + the end node's back-off in dB.
+
+        After a step in either, the result is True for `_settling_cycles` cycles.
 
         Call it once in each cycle (one downlink and one uplink), after the contexts (the relay's
         records of the end nodes) have stored the uplink.

@@ -119,10 +119,12 @@ class LearningRateControl:
         and both downlinks have been measured.
 
         Args:
-            seen: The SNRs in dB of each uplink and downlink, of shape (4 quarters of the burst,);
-                the share of frames lost on the way to each end node; and whether each has more to
-                send. If it says that a radio's gain has changed, nearly all that was learnt is
-                discarded, and the wait for the next choice starts again.
+            seen: One cycle's measurements, mainly:
+                - `snr_db`: by link, the SNR in dB in each quarter of the burst, of shape (4,).
+                - `lost`: by end node, the share (0 to 1) of the frames to it that were lost.
+                - `backlog`: by end node, whether it has more to send.
+                - `gains_changed`: whether a radio's gain has changed. Nearly all that was learnt is
+                    then discarded, and the wait for the next choice starts again.
         """
         if seen.gains_changed:
             self._age(TUNING.outcome_memory_s)
@@ -141,12 +143,15 @@ class LearningRateControl:
         """Add one cycle's SNRs to the histograms, and update each end node's need for air time.
 
         Args:
-            seen: One cycle's measurements. `snr_db` has the SNRs in dB of each uplink and downlink,
-                of shape (4 quarters of the burst,). `sum_snr_db` has the effective SNRs of the
-                uplink in which both end nodes send at once, of shape (MCS, 4), or is None.
-                `backlog` says whether an end node has more to send, and goes into an exponential
-                average. `express_bytes` is the bytes per cycle that its datagrams with a deadline
-                need, and replaces the stored value.
+            seen: One cycle's measurements:
+                - `snr_db`: by link (such as `from_robot`), the SNR in dB in each quarter of the
+                    burst, of shape (4,).
+                - `sum_snr_db`: the effective SNRs in dB of the uplink in which both end nodes send
+                    at once, of shape (MCS, 4), or None.
+                - `backlog`: by end node, whether it has more to send. It enters an exponential
+                    average with the weight `_backlog_step`.
+                - `express_bytes`: by end node, the bytes per cycle that its datagrams with a
+                    deadline need. It replaces the stored value.
         """
         for hop, snr_db in seen.snr_db.items():
             self._hops[hop].add(snr_db[None])
@@ -183,11 +188,14 @@ class LearningRateControl:
     ) -> None:
         """Give one reported frame loss, and the SNR margins that led to it, to an outer loop.
 
-        An outer loop learns the curve of frame success over the SNR margin, which is the dB above
-        the SNR that the MCS needs. Each end node has one for PNC and one for time division. The
-        margins are those of each hop (uplink or downlink) that the frames depended on, in each
-        segment (quarter) of the burst. Nothing is learnt if one of those SNRs, or the uplink's mode
+        A margin is the measured SNR less the SNR that the MCS needs, in dB, in each quarter of a
+        burst. There is one row of margins for the downlink to `end`, and one for each uplink that
+        the frames depended on: the shared uplink with PNC, both uplinks with `xor`, or the other
+        end node's with `routing`. Nothing is learnt if one of those SNRs, or the uplink's mode
         (scheme and MCS rows), is unknown.
+
+        An outer loop learns the curve of frame success over the margin. Each end node has one for
+        physical-layer network coding (PNC), and one for time division.
 
         Args:
             end: The end node that the frames went to.
@@ -251,17 +259,21 @@ class LearningRateControl:
     def _goal(self) -> _Goal:
         """Derive what the traffic needs from the end nodes' backlogs and deadlines.
 
-        An end node is busy if it has recently had more to send in a large enough share of cycles.
+        An end node is busy if its recent share of cycles with more to send is above
+        `backlog_threshold`. The wanted ratio of the robot's bytes to the controller's is the entry
+        of `TRAFFIC_RATIOS` that `_SHARE_BY_BACKLOG` gives for (robot busy, controller busy).
 
         Returns:
-            `demand`, float64, of shape (5,): the wanted ratio of the robot's bytes to the
-            controller's, the loss aversion (the weight of frame loss against rate), the robot's and
-            the controller's bytes per cycle with a deadline, and the overhead in bytes. `shares`:
-            the indices into `TRAFFIC_RATIOS` of the ratios to try with time division.
-            `has_deadline`: whether either end node's traffic has one. `may_explore`: whether a
-            scheme may be tried on an optimistic estimate. `hysteresis`: how much a new choice of
-            scheme and rates must gain in utility, a weighted mean of the natural logs of the two
-            end nodes' goodputs in bytes per cycle.
+            - `demand`, float64, of shape (5,): that ratio; the weight of frame loss against rate;
+                the robot's and the controller's bytes per cycle with a deadline; and the overhead
+                in bytes.
+            - `shares`: the indices into `TRAFFIC_RATIOS` to try with time division. They are all of
+                them with a deadline, and otherwise only the wanted one.
+            - `has_deadline`: whether either end node's traffic has one.
+            - `may_explore`: whether a scheme may be tried on an optimistic estimate. It is True if
+                an end node is busy and there is no deadline.
+            - `hysteresis`: how much a new scheme or rate must gain in utility (a weighted mean of
+                the natural logs of both goodputs).
         """
         robot = self._end_nodes["robot"]
         controller = self._end_nodes["controller"]
@@ -303,17 +315,16 @@ class LearningRateControl:
         return [max(best_utilities, key=best_utilities.__getitem__)]
 
     def _utilities(self, pnc: bool, goal: _Goal, optimistic: bool) -> dict[ModeSpec, float]:
-        """Return a few good modes, each with its utility (a score that is higher if better).
+        """Return the best PNC or time division modes, each with its utility (higher is better).
 
-        A mode is a relaying scheme with its MCS rows. Its utility is a weighted mean of the natural
-        logs of the two end nodes' goodputs in bytes per cycle. Traffic with a deadline uses another
-        penalty for loss.
+        With PNC the keys are the one best mode. With time division they are the best mode for each
+        scheme and each traffic ratio in `goal.shares`. The current mode is added if it is of the
+        same kind.
 
-        The result has the best PNC mode, or else the best time division mode for each scheme and
-        traffic ratio (the robot's bits over the controller's). It also has the current mode, if
-        that is of the same kind. The success probabilities come from the SNR histograms and the
-        outer loops, which learn a curve of frame success over SNR and an error floor (a loss rate
-        that no SNR cures).
+        A mode is a relaying scheme with its MCS rows. Its utility is a weighted mean of ln(goodput
+        in bytes per cycle) over the two end nodes; traffic with a deadline uses another penalty for
+        loss. The goodputs follow from the SNR histograms and the outer loops, which learn a curve
+        of frame success over SNR and an error floor (a loss rate that no SNR cures).
 
         Args:
             pnc: True for physical-layer network coding (PNC), and False for time division.

@@ -82,12 +82,20 @@ def effective_snr_db(
 ) -> float:
     """Return the robot's SNR, in dB, at which an aligned PNC uplink would decode as well as this.
 
-    In physical-layer network coding (PNC), both end nodes send at once. Aligned means that both end
-    nodes arrive with the same phase and the same lattice step (the distance between neighbouring
-    constellation points). The result is the higher of two estimates. One is a closed form that
-    counts the misalignment as noise. The other is the robot's SNR at the smaller of the two lattice
-    steps, less a measured penalty. Only the closed form is used if the modulation and coding scheme
-    (MCS) has no penalties, the phase is above 45°, or the penalty is so high that decoding failed.
+    The result is the higher of two estimates, in dB. The first counts the misalignment as noise:
+
+        P_R · |w·h_R + (1 − w)·h_C|² / (1 + w·P_C·(|h_R − h_C|² + ripple·m)).
+
+    The second is P_R · m, less a penalty that is interpolated in `penalty_db`. It is left out if
+    there are no penalties, the phase is above 45°, or the penalty is above
+    `_MAX_USABLE_PENALTY_DB`. In both,
+
+        (P_R, P_C) = powers,  w = P_R / (P_R + P_C),  m = min(|h_R|², |h_C|²),
+        h_R = √(robot_snr / P_R) · exp(j·phase),  h_C = √(controller_snr / P_C).
+
+    In physical-layer network coding (PNC), both end nodes send at once. They are aligned if they
+    arrive with the same phase and the same lattice step (the distance between neighbouring
+    constellation points), so that h_R = h_C.
 
     Args:
         robot_snr: The robot's received power over the noise power, linear.
@@ -95,8 +103,8 @@ def effective_snr_db(
         phase: The phase between the two at the relay, in radians, from 0 to π.
         ripple: 1 − |ρ|², where ρ is the normalised correlation of their two frequency responses. It
             is 0 if the responses have the same shape.
-        powers: The mean power of the robot's and the controller's constellation at lattice spacing
-            1, float64, of shape (2,).
+        powers: The mean power of the robot's and the controller's constellation, with its points 1
+            apart: float64, of shape (2,).
         penalty_db: The extra SNR in dB that this MCS needs, float64, of shape (gain ratios, phase
             offsets). The axes are `GAIN_RATIOS_DB` (the controller's lattice step over the robot's)
             and `PHASE_OFFSETS_DEG`. It is 200 throughout if the MCS has no measured penalties.

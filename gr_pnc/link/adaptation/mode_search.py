@@ -79,9 +79,9 @@ def utility(
 
         ln(bytes − overhead) − a · ln(1 − ln(p) / _LOSS_HIDDEN_BY_REPEATS),
 
-    where that constant is 0.01: retransmissions hide a lower loss rate. If an end node needs L > 1
-    times its bytes for those datagrams, 1000 · L is subtracted, for the larger L. The utility is
-    `MIN_UTILITY` (−10⁹) if either end node has no bytes beyond the overhead.
+    since retransmissions hide a loss rate below that constant. If an end node needs L > 1 times its
+    bytes for those datagrams, `_SHORTAGE_PENALTY` · L is subtracted, for the larger L. The utility
+    is `MIN_UTILITY` if either end node has no bytes beyond the overhead.
 
     Args:
         robot_bytes: The bytes that the robot sends in one cycle (one uplink and one downlink).
@@ -129,14 +129,16 @@ def time_division_utility(
 ) -> float:
     """Return the utility (the log of a weighted goodput) of one mode with time division.
 
-    The mode is a relaying scheme with a modulation and coding scheme (MCS) for each hop, and the
-    end nodes send one after the other. The four hops are: from the robot, from the controller, to
-    the robot, and to the controller.
+    This finds each end node's bytes per cycle and its frame success probability p, and passes them
+    to `utility`. The bytes are the most, in the ratio r = `traffic_ratio`, that fit `code_blocks`.
+    ln p is the sum of `log_success` on the end node's uplink and on the downlink to the other end
+    node. With `xor`, the other uplink's value is added too, times min(1/r, 1) for the robot and
+    min(r, 1) for the controller.
 
-    An end node's goodput is (bytes per cycle − overhead) · p^a, where p is its frame success
-    probability. The utility is a weighted mean of the two goodputs' natural logarithms, and higher
-    is better. If datagrams have a deadline, it is instead the mean of ln(bytes per cycle −
-    overhead), less penalties for frame loss and for too few bytes.
+    The utility is a weighted mean of ln((bytes − overhead) · p^a) over the two end nodes, with
+    other penalties if datagrams have a deadline. Higher is better. With time division the end nodes
+    send one after the other. The four hops are: from the robot, from the controller, to the robot,
+    and to the controller.
 
     Args:
         rows: The MCS of each hop, as a row of the single-user table: int64, of shape (4,).
@@ -254,13 +256,14 @@ def pnc_utilities(
 ) -> Array:
     """Return the utility (the log of a weighted goodput) of every PNC mode.
 
-    A mode with physical-layer network coding (PNC) is a modulation and coding scheme (MCS) for the
-    uplink, in which both end nodes send at once, and an MCS for the relay's broadcast.
+    Entry [u, d] is `utility` for the uplink MCS u and the downlink MCS d. An end node sends
+    `cycle_bytes[sender, u, d]` bytes, and its frames arrive with the probability p, where
 
-    An end node's goodput is (bytes per cycle − overhead) · p^a, where p is its frame success
-    probability. The utility is a weighted mean of the two goodputs' natural logarithms, and higher
-    is better. If datagrams have a deadline, it is instead the mean of ln(bytes per cycle −
-    overhead), less penalties for frame loss and for too few bytes.
+        ln p = uplink_log_success[u] + hop_log_success[downlink to the other end node, d].
+
+    The utility is a weighted mean of ln((bytes − overhead) · p^a) over the two end nodes, with
+    other penalties if datagrams have a deadline. Higher is better. In physical-layer network coding
+    (PNC), both end nodes send at once, and the relay broadcasts to both.
 
     Args:
         cycle_bytes: The bytes that a cycle holds, of shape (2, uplink MCS, downlink MCS). The first

@@ -158,19 +158,24 @@ class UplinkPowerControl:
     def evaluate(self, alignment: Alignment, cycles: int) -> Array:
         """Rate each power control policy on one uplink in which both end nodes sent at once.
 
-        A policy is a rule for the end nodes' powers: both arrive with a distance between
-        constellation points that suits their minimum recent gains at full power, or their mean
-        gains; or both send at full power. For each MCS and policy, the predicted probability that a
-        code block decodes is averaged into `_scores`. The relay's records of both end nodes must
-        hold the headers of this uplink.
+        For each MCS and policy, `_scores` moves towards the predicted probability that a code block
+        decodes, by the share max(1 / evaluations so far, cycles · `_cycle_s` /
+        `policy_score_memory_s`). The relay's records of both end nodes must hold the headers of
+        this uplink.
+
+        A policy is a rule for the end nodes' powers. Under two of them, both arrive with one
+        distance between constellation points, which the weaker can just reach with its minimum, or
+        its mean, recent gain. Under the third, both send at full power.
 
         Args:
-            alignment: How the two end nodes arrived, in each quarter of the burst: their linear
-                amplitude gains, the noise power, and their relative phase in radians. It also has
-                the distortion power, and the `ripple`, which is stored: the share of power by which
-                their frequency responses differ.
-            cycles: The number of cycles (one uplink each) between evaluations, which sets this
-                uplink's weight in the average.
+            alignment: How the two end nodes arrived, in each of the 4 quarters of the burst:
+                - `gains`: linear amplitudes, of shape (2, 4), the robot's first.
+                - `noise`: the linear power of noise and distortion, of shape (4,).
+                - `distortion`: the part of that power which grows with the transmit power.
+                - `phase`: the robot's against the controller's, in radians, of shape (4,).
+                - `ripple`: the share of power, 0 to 1, by which their frequency responses differ.
+                    It is stored if both precoded, or if neither did.
+            cycles: The number of cycles (one uplink each) between evaluations.
 
         Returns:
             The robot's SNR in dB at which an uplink with equal phases and point distances would
@@ -209,11 +214,13 @@ class UplinkPowerControl:
     def target_gain(self, row: int, power: dict[End, float], noise_db: float) -> float:
         """Return the distance that neighbouring constellation points should have at the relay.
 
-        An end node's power headroom is its amplitude gain at the relay at full power. Of three
-        policies, this follows the one with the best recent success (`_scores`): 0 uses the minimum
-        recent headrooms, 1 the mean headrooms, and 2 is full power. The target is 97% of the
-        smaller of the two end nodes' headroom / √power, but high enough for the SNR that the MCS
-        needs.
+        The result is max(`_TARGET_FRACTION` · reachable, `_min_targets[row]` · 10^(noise_db / 20)).
+        The second term keeps the SNR that the MCS needs, and reachable is the smaller of the two
+        end nodes' headroom / √power. A headroom is an end node's amplitude gain at the relay at
+        full power.
+
+        The policy with the best recent success (`_scores`) says which headrooms count: 0 uses the
+        recent minima, 1 uses the means, and 2 is full power.
 
         Args:
             row: The uplink's MCS, as an index into this power control's table.
@@ -263,7 +270,7 @@ class UplinkPowerControl:
 
 
 def _is_fading(headrooms: list[float]) -> bool:
-    """Return whether either end node's minimum recent power headroom is below 0.7 of its mean.
+    """Return whether either end node's minimum recent gain is below `fade_threshold` · its mean.
 
     Args:
         headrooms: Linear amplitude gains at the relay at full power: the robot's minimum, the
@@ -277,8 +284,9 @@ def _is_fading(headrooms: list[float]) -> bool:
 def _constellation_powers(table: Sequence[Mcs]) -> Array:
     """Return the mean power of the robot's and the controller's constellation for each MCS.
 
-    A constellation of order n has 2^n points, and neighbouring points lie 1 apart. The robot's
-    order is `robot_order`, and the controller's is the number of code rates.
+    A constellation of order n has 2^n points, and neighbouring points lie 1 apart. So order 2 is
+    QPSK with the mean |point|² 0.5, and order 4 is 16-QAM with 2.5. The robot's order is
+    `robot_order`, and the controller's is the number of code rates.
 
     Returns:
         Linear powers, float64, of shape (len(table), 2). The robot's column is first.
@@ -293,10 +301,10 @@ def _constellation_powers(table: Sequence[Mcs]) -> Array:
 def _best_policy(scores: Array, precoding: bool) -> int:
     """Return the index, 0 to 2, of the best policy (rule) for setting the end nodes' powers.
 
-    A power headroom is an end node's amplitude gain at the relay at full power. Policies 0 and 1
-    make both end nodes arrive with one distance between constellation points, which the weaker can
-    just reach with its minimum recent headroom (0) or its mean headroom (1). Policy 2 is full
-    power. The first two get a small bonus on their score.
+    The best has the highest `scores[i] + _POLICY_BONUSES[i]`, and policy 2, which is full power,
+    wins a tie. Policies 0 and 1 make both end nodes arrive with one distance between constellation
+    points, which the weaker can just reach with its minimum (0) or mean (1) recent gain at full
+    power.
 
     Args:
         scores: The recent probability that a code block decodes under each policy, of shape (3,).
@@ -330,15 +338,19 @@ def _score_policies(
     """Predict how one uplink would have decoded with each MCS and each power control policy.
 
     Both end nodes sent at once, and the relay decodes their sum. A policy is a rule for their
-    transmit powers. Policies 0 and 1 make both end nodes arrive with one distance between
-    constellation points, which the weaker can just reach with its minimum recent headroom (0) or
-    its mean headroom (1). Policy 2 is full power.
+    transmit powers. For each MCS and policy:
 
-    The measured gains are rescaled to the powers that the policy would have set. That gives an
-    effective SNR (the robot's SNR at which an uplink with equal phases and point distances would
-    decode as well), and from it the probability that a code block decodes, which is averaged into
-    `scores`. All arrays are float64, an axis of end nodes has the robot first, and a segment is a
-    quarter of the burst.
+    1. Each gain is scaled to full power, which is policy 2. Policies 0 and 1 then multiply it by
+       min(1, target · √power / reported headroom). The target is `_TARGET_FRACTION` times the
+       smaller of the two end nodes' headroom / √power, from their minimum (0) or mean (1)
+       `headrooms`. It is at least `min_targets` · √(lowest noise).
+    2. These gains give each segment's effective SNR: the robot's SNR at which an uplink with equal
+       phases and equal distances between constellation points would decode as well.
+    3. The score moves by step · (p − score), where p is the mean over the segments of the
+       probability that a code block decodes at the SNR (effective SNR − `_SCORE_MARGIN_DB`).
+
+    All arrays are float64, an axis of end nodes has the robot first, and a segment is a quarter of
+    the burst.
 
     Args:
         gains: The measured linear amplitude gains, of shape (2, segments).

@@ -45,8 +45,8 @@ class SnrHistogram:
         """Start an empty histogram for each of `series` series of SNRs.
 
         A link with one sender has one series, and the uplink on which both end nodes send at once
-        has one for each modulation and coding scheme (MCS). The bins are 0.25 dB wide, from −6 to
-        50 dB. `_deepest_db` will hold the lowest recent SNR of each series, in dB.
+        has one for each modulation and coding scheme (MCS). `_BINS_DB` has the bins' centres, in
+        dB. `_deepest_db` will hold the lowest recent SNR of each series, in dB.
         """
         self._counts = np.zeros((series, len(_BINS_DB)))
         self._deepest_db = np.zeros(series)
@@ -66,8 +66,8 @@ class SnrHistogram:
     def age(self, seconds: float) -> None:
         """Let the SNR histograms forget as much as they do in `seconds`.
 
-        The counts decay exponentially. The lowest recent SNR, `_deepest_db`, rises at a fixed rate
-        in dB per second.
+        The counts are multiplied by exp(−seconds / `snr_memory_s`). The lowest recent SNR,
+        `_deepest_db`, rises by `fade_recovery_db_per_s` · seconds.
         """
         self._counts *= math.exp(-seconds / TUNING.snr_memory_s)
         self._deepest_db += TUNING.fade_recovery_db_per_s * seconds
@@ -75,14 +75,17 @@ class SnrHistogram:
     def log_success(self, needed_db: Array, waterfall: Array, has_deadline: bool) -> Array:
         """Return the natural log of a frame's success probability, averaged over the recent SNRs.
 
+        The result is ln(Σ count(SNR) · waterfall(SNR − needed) / Σ count(SNR)), with both sums over
+        the bins of one histogram.
+
         Args:
             needed_db: The SNR in dB that each modulation and coding scheme (MCS) needs, float64, of
                 shape (histograms, MCS).
-            waterfall: The success probability at each tabulated SNR margin (the dB above the SNR
-                that is needed), of shape (192,). The margins rise from −12 dB in steps of 0.25 dB.
-            has_deadline: Whether the traffic has a deadline. The result is then lowered by 0.05 ·
-                10^((needed − lowest recent SNR) / 10), to allow for fades deeper than those that
-                were seen.
+            waterfall: The success probability over the SNR margin (the dB above the SNR that is
+                needed), of shape (margins,). `margin_index` gives a margin's index.
+            has_deadline: Whether the traffic has a deadline. The result is then lowered by
+                `deep_fade_share` · 10^((needed − lowest recent SNR) / 10), to allow for fades
+                deeper than those that were seen.
 
         Returns:
             Float64, of the shape of `needed_db`. An empty histogram gives −30.
@@ -127,11 +130,11 @@ def _log_success(
         counts: The histograms of the SNR, float64, of shape (series, bins).
         deepest_db: The lowest recent SNR of each series, in dB, of shape (series,).
         needed_db: The SNR in dB that each MCS needs, of shape (series, MCS).
-        waterfall: The success probability at each tabulated SNR margin (the dB above the SNR that
-            is needed), of shape (192,). The margins rise from −12 dB in steps of 0.25 dB.
+        waterfall: The success probability over the SNR margin (the dB above the SNR that is
+            needed), of shape (margins,). `margin_index` gives a margin's index.
         has_deadline: Whether the traffic has a deadline. If so, ln P is lowered by
-            `_DEEP_FADE_SHARE` (0.05) · 10^((needed − deepest) / 10). That is the outage of a
-            Rayleigh channel whose mean SNR is `deepest_db`, for a small share of the time.
+            `_DEEP_FADE_SHARE` · 10^((needed − deepest) / 10). That is the outage of a Rayleigh
+            channel whose mean SNR is `deepest_db`, for a small share of the time.
 
     Returns:
         Natural logarithms, float64, of the shape of `needed_db`. An empty histogram gives −30.

@@ -44,7 +44,8 @@ GAIN_BITS = _GAIN_DB.width
 def encode_gain(gain: float) -> int:
     """Quantise a linear amplitude gain to a 10-bit code: −90 dB plus 0.1 dB per step.
 
-    Code 0 means "no gain is given". Only a gain that is not positive gets that code.
+    The code is round((20·log10(gain) + 90) / 0.1), limited to 1 to 1023. A gain that is not
+    positive gets code 0, which means "no gain is given".
     """
     # The lowest positive gains get code 1, because code 0 is reserved.
     return max(1, _GAIN_DB.encode(20 * math.log10(gain))) if gain > 0 else 0

@@ -102,9 +102,9 @@ def decode_feedback(codes: list[int]) -> dict[End, Feedback]:
             instead.
 
     Returns:
-        How each end node's uplink arrived at the relay: a linear amplitude gain, a phase in
-        radians, a delay in samples (positive if late) and the complex coefficient. An end node
-        whose gain code is 0 was not received by the relay, and is left out.
+        By end node, how its uplink arrived at the relay: `gain` (a linear amplitude), `phase`
+        (radians), `delay` (samples, positive if late) and the complex `coefficient`. An end
+        node whose gain code is 0 was not received by the relay, and is left out.
     """
     codes_by_end = codes[:_FEEDBACK_FIELDS], codes[_FEEDBACK_FIELDS:]
     return {
@@ -163,14 +163,23 @@ class RelayHeader(NamedTuple):
     def pack(self) -> bytes:
         """Quantise the fields of the downlink header, and return its 27 bytes.
 
-        The fields are, in order: the checksum of the config (`digest`); the address; the cycle
-        number; the current mode (relaying scheme and code rates), the next one and the cycles until
-        the change (`plan`); whose data is forwarded; the rotation r, where the relay decoded j^r ·
-        (the robot's code block) + (the controller's); the linear target gain of uplink power
-        control; the noise power in dB against full scale; and whether the relay's receiver clips.
-        Each end node's measured channel follows: linear gain, phase in radians, delay in samples,
-        and one complex coefficient of a polynomial fit to its frequency response. An end node
-        without a measurement gets gain code 0. A cycle is one downlink and one uplink.
+        The fields are, in order:
+            - `digest`: the 16-bit checksum of the config.
+            - `address`: the number of the pair of end nodes.
+            - `cycle`: the number of the cycle (one downlink and one uplink), modulo 2^16.
+            - `plan`: the numbers of the current and the next mode (relaying scheme and code rates),
+                and the cycles until the change.
+            - `senders`: a bit mask of whose data is forwarded: 1 for the robot, 2 for the
+                controller.
+            - `rotation`: r, where the relay decoded j^r · (robot's symbols) + (controller's).
+            - `target_gain`: the wanted distance between constellation points at the relay, as a
+                linear amplitude against full scale, or 0 for full power.
+            - `noise_db`: the relay's noise power per resource element, in dB against full scale.
+            - `clipping`: whether the relay's receiver clips.
+            - `feedback`: by end node, its uplink's linear gain, phase in radians, delay in samples,
+                and one complex coefficient of a polynomial fit to its frequency response.
+
+        An end node without feedback gets gain code 0.
         """
         codes = [self.digest, self.address, self.cycle, *self.plan, self.senders, self.rotation]
         codes += [encode_gain(self.target_gain), _NOISE_DB.encode(self.noise_db), self.clipping]
@@ -190,15 +199,20 @@ class RelayHeader(NamedTuple):
                 which is faster.
 
         Returns:
-            The header: the config's checksum; the address; the cycle number modulo 2^16; the
-            current mode (relaying scheme and code rates), the next one and the cycles until the
-            change; a bit mask of the end nodes whose data is forwarded (1 for the robot, 2 for the
-            controller); the rotation r, where the relay decoded j^r · (the robot's code block) +
-            (the controller's); the target of uplink power control, as a linear amplitude; the noise
-            power in dB against full scale; whether the relay's receiver clips; and each end node's
-            uplink channel (linear gain, phase in radians, delay in samples, and one complex
-            coefficient of a polynomial fit to its frequency response). A cycle is one downlink and
-            one uplink.
+            - `digest`: the 16-bit checksum of the config.
+            - `address`: the number of the pair of end nodes.
+            - `cycle`: the number of the cycle (one downlink and one uplink), modulo 2^16.
+            - `plan`: the numbers of the current and the next mode (relaying scheme and code rates),
+                and the cycles until the change.
+            - `senders`: a bit mask of whose data is forwarded: 1 for the robot, 2 for the
+                controller.
+            - `rotation`: r, where the relay decoded j^r · (robot's symbols) + (controller's).
+            - `target_gain`: the wanted distance between constellation points at the relay, as a
+                linear amplitude against full scale, or 0 for full power.
+            - `noise_db`: the relay's noise power per resource element, in dB against full scale.
+            - `clipping`: whether the relay's receiver clips.
+            - `feedback`: by end node, its uplink's linear gain, phase in radians, delay in samples,
+                and one complex coefficient of a polynomial fit to its frequency response.
         """
         codes = unpack(data, _RELAY_WIDTHS if with_feedback else _RELAY_COMMON_WIDTHS)
         digest, address, cycle, mode, following, switch_in, *rest = codes[:_RELAY_COMMON_FIELDS]
@@ -315,14 +329,18 @@ class EndHeader(NamedTuple):
         """Parse the 9 bytes of an uplink header. The latest results are cached.
 
         Returns:
-            The end node's report: the number of the uplink's mode (relaying scheme and code rates);
-            whether it had a payload; the linear amplitude gain at the relay that full power would
-            give; the back-off from full power in dB; whether its subcarriers were weighted to
-            compensate the channel; the median SNR in dB of the last downlink's four quarters in
-            time (None if missed), how many dB the worst quarter lay below that, and that downlink's
-            share (0 to 1) of lost frames (None if it had none); whether more data waits; whether
-            the receiver clips; the bytes per cycle (one downlink and one uplink) that datagrams
-            with a deadline need; and the address of the pair of end nodes.
+            - `mode`: the number of the uplink's relaying scheme and code rates.
+            - `has_payload`: whether the uplink had a payload.
+            - `headroom`: the linear amplitude gain at the relay at full power, or 0 if unknown.
+            - `backoff_db`: how far below full power the burst was sent.
+            - `precoded`: whether its subcarriers were weighted to invert the channel.
+            - `snr_db`: the median SNR of the last downlink's four quarters in time; None if missed.
+            - `dip_db`: how far the worst quarter lay below that.
+            - `lost`: that downlink's share (0 to 1) of lost frames; None if it had no frames.
+            - `backlog`: whether more data waits.
+            - `clipping`: whether the end node's receiver clips.
+            - `express_bytes`: the bytes per uplink that datagrams with a deadline need.
+            - `address`: the number of the pair of end nodes.
         """
         address, mode, has_payload, headroom, backoff, precoded, *rest = unpack(data, _END_WIDTHS)
         snr, dip, lost, backlog, clipping, demand = rest

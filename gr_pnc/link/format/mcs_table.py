@@ -90,19 +90,22 @@ def single_user_table(base: Coding) -> tuple[Mcs, ...]:
 def mcs_from_row(row: dict[str, Any], base: Coding) -> Mcs:
     """Build the modulation and coding scheme (MCS) of one row of mcs_table.yaml.
 
-    A level is one bit of every lattice symbol, with its own binary code. The controller uses all
-    levels, and the robot only the lowest. Both arrive with the same spacing of constellation
-    points, so the controller's SNR is higher by the ratio of the two constellations' powers.
+    The robot's SNR is read from the row. The controller's is that plus 10·log10(P_C / P_R), where
+    P_C and P_R are the mean powers of their constellations at the same spacing of points. A level
+    is one bit of every lattice symbol, with its own binary code. The controller uses all levels,
+    and the robot only the lowest.
 
     Args:
-        row: `robot_order`, how many levels the robot uses; `bits`, each level's information bits
-            per 256 lattice symbols; and `joint` and `modulo`, the SNR in dB that the robot needs
-            with each of those two demappers, listed by code block length.
+        row: A dict with these keys:
+            - `robot_order`: how many levels the robot uses.
+            - `bits`: each level's information bits per 256 lattice symbols.
+            - `joint` and `modulo`: the SNR in dB that the robot needs with each of those two
+                demappers, listed by `BLOCK_LENGTHS`.
         base: Gives the code block length and the demapper. The joint demapper uses each end node's
             own channel gain, and the modulo demapper uses one gain for both.
 
     Returns:
-        The lattice code, and the SNRs in dB that the robot and the controller need.
+        The lattice code (`coding`), `robot_snr_db` and `controller_snr_db`.
     """
     robot_order, rates = _row_key(row)
     coding = Coding(
@@ -150,12 +153,13 @@ def _stored_rows() -> dict[_RowKey, dict[str, Any]]:
     A level is one bit of every lattice symbol, with its own binary code.
 
     Returns:
-        The rows, keyed by (how many levels the robot uses, each level's code rate). A row has
-        `robot_order`, that number of levels; `bits`, each level's information bits per 256 symbols;
-        `joint` and `modulo`, the robot's required SNR in dB with each of those two soft demappers,
-        listed for the code block lengths 64, 128, ..., 4096; and perhaps `misalignment`, the extra
-        SNR in steps of 0.5 dB, as nested lists indexed by the gain ratio and then by the phase
-        between the two end nodes.
+        The rows, keyed by (`robot_order`, a tuple of each level's `bits` / 256). A row has:
+        - `robot_order`: how many levels the robot uses.
+        - `bits`: each level's information bits per 256 symbols.
+        - `joint` and `modulo`: the SNR in dB that the robot needs with each of those two soft
+            demappers, listed by `BLOCK_LENGTHS`.
+        - `misalignment`, in some rows: the extra SNR in steps of `PENALTY_STEP_DB`, indexed by the
+            end nodes' gain ratio (`GAIN_RATIOS_DB`) and then their phase (`PHASE_OFFSETS_DEG`).
     """
     text = resources.files("gr_pnc.link.format").joinpath("mcs_table.yaml").read_bytes()
     # Every node reads this file at its start, and the parser in C is several times faster.

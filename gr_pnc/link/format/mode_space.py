@@ -130,11 +130,13 @@ class ModeSpace:
         """Fill a cycle with the longest messages that the end nodes can send one after the other.
 
         Args:
-            spec: The `scheme`, which is `xor` (the relay broadcasts the XOR of both messages, at
-                the MCS `to_robot`) or `routing` (it forwards each by itself); for each uplink and
-                downlink, a row of the single-user table of modulation and coding schemes (MCS); and
-                `share`, 0 to 3 for a ratio of the robot's bytes to the controller's of 1/16, 1/2, 1
-                or 16.
+            spec: The choice of scheme and rates:
+                - `scheme`: `xor` (the relay broadcasts the XOR of both messages, at the MCS
+                    `to_robot`) or `routing` (it forwards each by itself).
+                - `from_robot`, `from_controller`, `to_robot`, `to_controller`: each link's row in
+                    the MCS table `single_user`.
+                - `share`: 0 to 3 if the robot sends 1/16, 1/2, 1 or 16 times the controller's
+                    bytes.
 
         Returns:
             The mode: the codec, and the sizes of both payloads. None if a frame of the minimum size
@@ -157,10 +159,11 @@ class ModeSpace:
     def _pnc_blocks(self, codec: BurstCodec) -> Array:
         """Return how many PNC blocks of `codec` fit into a cycle, together with their downlink.
 
-        A block of physical-layer network coding (PNC) is one code block that both end nodes send at
-        once. It may need further uplink bits that one end node sends alone, and the relay
-        broadcasts `codec.forward_bits` bits for it. All of these must fit into the cycle's
-        `self.code_blocks` code blocks.
+        The result is the largest n with U(n) + ⌈n · `codec.forward_bits` / b⌉ ≤ `self.code_blocks`.
+        U(n) is the code blocks of an uplink with n PNC blocks, including any that one end node
+        sends alone. The relay broadcasts `forward_bits` bits for each PNC block, with b information
+        bits per downlink code block. A block of physical-layer network coding (PNC) is one code
+        block that both end nodes send at once.
 
         Returns:
             An integer for each downlink modulation and coding scheme (MCS), of shape (rows of
@@ -201,8 +204,10 @@ def _code_blocks_per_hop(
 ) -> PerHop:
     """Return the code blocks that each hop needs to relay these bytes with time division.
 
-    A hop is one link to or from the relay. The four hops, in `block_bits` and in the result, are:
-    from the robot, from the controller, to the robot, and to the controller.
+    A hop (one link to or from the relay) needs ⌈8 · bytes / block_bits⌉. The four hops, in
+    `block_bits` and in the result, are: from the robot, from the controller, to the robot, and to
+    the controller. A downlink carries the other end node's bytes. With `xor`, the third hop carries
+    the longer message's bytes, and the fourth none.
 
     Args:
         block_bits: The information bits in one code block on each hop.

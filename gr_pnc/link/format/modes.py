@@ -78,12 +78,13 @@ class ModeSpec(NamedTuple):
     def number(self) -> int:
         """The 25-bit number by which the headers announce this mode (relaying scheme and rates).
 
-        From the top bit down, it holds: 1 + the scheme's index in `SCHEMES` (3 bits); the uplink's
-        row in a table of modulation and coding schemes (10 bits); the rows for the downlinks to the
-        robot and to the controller (5 bits each); and `share` (2 bits), which is 0 to 3 if the
-        robot sends 1/16, 1/2, 1 or 16 times the controller's bits. If both end nodes send at once
-        (physical-layer network coding), the uplink has one row, `summed`. Otherwise it has 5 bits
-        for the robot's row, then 5 for the controller's.
+        From the top bit down, it holds:
+
+        - 3 bits: 1 + the scheme's index in `SCHEMES`.
+        - 10 bits: the uplink's MCS row `summed` if both end nodes send at once (physical-layer
+          network coding), or else 32 · `from_robot` + `from_controller`, their own MCS rows.
+        - 5 bits each: the downlinks' MCS rows, `to_robot` and `to_controller`.
+        - 2 bits: `share`, 0 to 3 if the robot sends 1/16, 1/2, 1 or 16 times the controller's bits.
         """
         if self.scheme in PNC_SCHEMES:
             uplink = self.summed
@@ -194,9 +195,11 @@ class Mode:
     def code_blocks(self) -> int:
         """The number of code blocks in one uplink, for the statistics in a report.
 
-        A slot is a run of the uplink's resource elements, and a code block fills `block_length` of
-        them. With physical-layer network coding, this counts the slot in which both end nodes send
-        at once. With time division, it counts the longer of the two end nodes' slots.
+        A code block fills `block_length` resource elements. With physical-layer network coding,
+        this counts those that both end nodes send at once, and so equals `blocks`. With time
+        division, it counts those of the end node that sends for longer. That can differ from
+        `blocks`, which counts exchanges of `codec.bits[end]` bits, and is 1 in an adaptive mode
+        with time division.
         """
         slots = self.codec.slots(self.blocks)
         return (slots.shared or max(slots)) // self.codec.coding.block_length
@@ -260,10 +263,11 @@ class Mode:
     def _cut_into_frames(self, end: End, frame_bytes: int) -> list[slice]:
         """Cut an end node's payload into byte ranges of about `frame_bytes`, one for each frame.
 
-        The payload is `self.blocks` blocks of `codec.bits[end]` information bits, and a frame is a
-        part of it with its own CRC. The cuts lie between blocks, so that a wrongly decoded block
-        costs only one frame. A byte that straddles a cut belongs to neither frame. A payload of one
-        block is cut at any byte.
+        The number of frames n is round(payload bytes / frame_bytes), limited so that each has at
+        least `MIN_FRAME_BYTES`. The payload is B = `self.blocks` blocks of `codec.bits[end]` bits,
+        and frame i starts at block ⌊i · B / n⌋. So a wrongly decoded block costs only one frame,
+        which has its own CRC. A byte that straddles a cut belongs to neither frame. A payload of
+        one block is cut in the same way, but between bytes.
 
         Returns:
             1 to 32 slices into the payload's bytes, in order.
@@ -300,11 +304,12 @@ class Mode:
         A level of the lattice code is one bit of every lattice symbol, with its own binary code.
 
         Returns:
-            `scheme`, the relaying scheme's name; `bits`, a dict of the information bits per uplink
-            code block for `robot` and `controller`; `rates`, a list of each level's code rate,
-            lowest level first; `robot_order`, how many levels the robot uses; and `hop_bits`, a
-            dict of the information bits per code block when one node sends alone, for `from_robot`,
-            `from_controller`, `to_robot` and `to_controller`.
+            - `scheme`: the relaying scheme's name.
+            - `bits`: the information bits per uplink code block, by `robot` and `controller`.
+            - `rates`: each level's code rate, lowest level first.
+            - `robot_order`: how many levels the robot uses.
+            - `hop_bits`: the information bits per code block when one node sends alone, by
+                `from_robot`, `from_controller`, `to_robot` and `to_controller`.
         """
         codec = self.codec
         hop_bits = {hop: sum(coding.level_bits) for hop, coding in codec.hops._asdict().items()}
@@ -323,8 +328,8 @@ class Mode:
 def _gains_from_interleaving(coding: Coding) -> bool:
     """Return whether a lattice code is strong enough to be interleaved against interference.
 
-    Interleaving spreads an interference burst over all code blocks. A lattice code has one binary
-    code for each bit of a symbol, and the last has the highest rate, `rates[-1]`. Interleaving
-    helps only if even that weakest code can correct the symbols that it loses.
+    It is if `rates[-1]` ≤ `_MAX_INTERLEAVED_RATE`. A lattice code has one binary code for each bit
+    of a symbol, and the last has the highest rate. Interleaving spreads an interference burst over
+    all code blocks, so it helps only if even that weakest code can correct its share.
     """
     return coding.rates[-1] <= _MAX_INTERLEAVED_RATE

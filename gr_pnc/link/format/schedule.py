@@ -363,17 +363,19 @@ class Schedule(CycleLayout):
     def _downlink_symbols(self, plan: ModePlan) -> int:
         """Return the length of a downlink burst in OFDM symbols, with its overhead.
 
-        The downlink and the uplink of a cycle share `_payload_symbols`. So during a change of mode
-        (scheme and rates), the downlink's payload may be cut short. It must end before the uplink
-        of its own cycle begins. It must also end early enough for the end nodes to prepare the
-        later uplink that they send in reply. For that there are `_spare_lead_symbols` to spare.
+        The result is `downlink.overhead` + min(the payload that the mode needs, room), where
+
+            room = `_payload_symbols` − max(U_same, U_reply − `_spare_lead_symbols`).
+
+        The downlink and the uplink of a cycle share `_payload_symbols`, and U_same is the payload
+        of that uplink. U_reply is the payload of the later uplink that the end nodes send in reply,
+        which they need time to prepare. All are in OFDM symbols. The room can be too small during a
+        change of mode (scheme and rates), and the payload is then cut short.
 
         Args:
-            plan: The present and the coming mode, as the burst's header announces them. `plan.mode`
-                is the mode number of its payload, and `plan.at(n)` that of the uplink n cycles
-                after the uplink whose data the relay forwards in this burst. Each node needs
-                `pipeline_depth` cycles to prepare a burst, and data take `one_way_cycles` from end
-                to end.
+            plan: The mode numbers that the burst's header announces. `plan.mode` is that of its
+                payload. `plan.at(n)` is that of the uplink n cycles after the one that it forwards:
+                n is `pipeline_depth` + 1 for U_same, and `one_way_cycles` for U_reply.
         """
         same_cycle_uplink = self.mode(plan.at(self.pipeline_depth + 1)).payload_symbols
         answering_uplink = self.mode(plan.at(self.one_way_cycles)).payload_symbols
@@ -424,10 +426,14 @@ def _transmit_parameters(coding: Coding) -> list[object]:
     decoder's list size are left out, as they belong to the receiver.
 
     Returns:
-        Six items: the name of the binary codes; the code block's length in lattice symbols; each
-        level's information bits; each level's check bits; how many levels the robot uses; and the
-        name of the method by which the robot makes its side information, which lets the relay
-        decode the levels that only the controller uses.
+        Six items, in this order:
+        - `code`: the name of the binary codes.
+        - `block_length`: the lattice symbols in a code block.
+        - `level_bits`: each level's information bits per code block.
+        - `level_checks`: each level's check bits per code block.
+        - `robot_order`: how many levels the robot uses.
+        - `correction`: the name of the method by which the robot makes its side information, which
+            lets the relay decode the levels that only the controller uses.
     """
     levels = [coding.level_bits, coding.level_checks, coding.robot_order]
     return [coding.code, coding.block_length, *levels, coding.correction]

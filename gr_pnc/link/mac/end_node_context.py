@@ -39,8 +39,9 @@ class HeadroomTracker:
     def update(self, headroom: float) -> None:
         """Update the sliding minimum and the geometric mean with one cycle's power headroom.
 
-        The new (minimum, mean) pair is appended to `estimates`. A cycle without a report leaves the
-        mean unchanged. The minimum is infinite if the whole window has no report.
+        ln(mean) moves towards ln(headroom) by the share max(1 / reports so far, `_min_step`). A
+        cycle without a report leaves the mean unchanged. The minimum is over `_window`, and is
+        infinite if that has no report. The pair (minimum, mean) is appended to `estimates`.
 
         Args:
             headroom: The linear amplitude gain at the relay that the end node's full power would

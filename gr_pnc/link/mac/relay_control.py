@@ -103,14 +103,20 @@ class RelayControl:
         (relaying scheme and rates). Call it once in each cycle, even if nothing was received.
 
         Args:
-            report: The uplink's cycle number, and what the relay received of each end node: its
-                header, its channel, its linear SNRs, and how the two were aligned in gain and
-                phase.
+            report: What the relay received, mainly:
+                - `cycle`: the uplink's cycle number.
+                - `arrivals`: by end node, its header, its measured channel and the noise power.
+                - `snr`: by end node, the linear SNR in each quarter of its payload, of shape (4,).
+                - `alignment`: both end nodes' linear gains, and their relative phase in radians.
 
         Returns:
-            The header. It has the current and the next mode; a bit mask of the end nodes whose data
-            is forwarded; the linear distance that neighbouring constellation points should have at
-            the relay, or 0 for full power; and each uplink's measured channel.
+            The header, whose main fields are:
+            - `plan`: the numbers of the current and the next mode, and the cycles until the change.
+            - `senders`: a bit mask of whose data is forwarded (1: robot, 2: controller).
+            - `target_gain`: the wanted distance between constellation points at the relay, as a
+                linear amplitude against full scale, or 0 for full power.
+            - `feedback`: by end node, its uplink's linear gain, phase (radians) and delay
+                (samples).
         """
         self._advance_plan(report.cycle)
         self._record_uplink(report)
@@ -186,9 +192,9 @@ class RelayControl:
     ) -> Observation:
         """Collect the SNRs, frame losses and backlogs of one cycle for the rate control.
 
-        They come from the end nodes' latest headers and the relay's own measurements. An end node
-        that was missed in a fade gets an uplink SNR of −6 dB. If an evaluation of the PNC uplink
-        was due in that cycle, its SNRs are −6 dB too.
+        An end node that was missed in a fade gets the uplink SNR `_MISSED_BURST_SNR_DB`. If an
+        evaluation of the PNC uplink (both end nodes at once) was due in that cycle, all its SNRs
+        get that value too.
 
         Args:
             cycle: The cycle number of the latest uplink.
@@ -198,11 +204,14 @@ class RelayControl:
                 those of the uplinks in `_excluded_cycles`.
 
         Returns:
-            The cycle number; the current scheme and MCS rows; the SNRs in dB, of shape (4,), from
-            and to each end node; the SNRs for PNC; the share of frames lost on the way to each end
-            node, and the number of the earlier cycle that sent them; whether each end node has more
-            to send; the bytes per cycle that its datagrams with a deadline need; and
-            `gains_changed`.
+            - `cycle`, `gains_changed` and `sum_snr_db` (which is `pnc_snr_db`): the arguments.
+            - `mode`: the current scheme and MCS rows, or None before the first choice takes effect.
+            - `snr_db`: by `from_<end node>` (at full power) and `to_<end node>`, four SNRs in dB
+                for the quarters of the burst.
+            - `lost`: by end node, the share (0 to 1) of the frames to it that were lost.
+            - `lost_cycle`: the cycle that sent those frames, `cycle` − `one_way_cycles`.
+            - `backlog`: by end node, whether it has more to send.
+            - `express_bytes`: by end node, the bytes per cycle for its datagrams with a deadline.
         """
         lost_cycle = cycle - self._schedule.one_way_cycles
         losses_count = not gains_changed and lost_cycle not in self._excluded_cycles
@@ -317,18 +326,22 @@ class RelayControl:
         """Return the header of the downlink that forwards an uplink, with the channel feedback.
 
         Args:
-            report: The uplink: its cycle number, its mode (scheme and rates), its senders, the
-                robot's rotation in the decoded sum (in steps of 90°), the clipping flag, and each
-                end node's channel.
+            report: The uplink. Its `rotation` (the robot's in the decoded sum, in steps of 90°) and
+                its `clipping` flag are copied.
 
         Returns:
-            The header, with the downlink's own cycle number modulo 2^16, and the current and the
-            next mode. It names no senders if the uplink was not in the planned mode. Its target
-            gain is the linear distance that neighbouring constellation points should have at the
-            relay in the end nodes' reply, or 0 for full power. Its noise power, in dB against full
-            scale, is for the two end nodes alternately. It also has the config's checksum
-            (`digest`), the address of the pair of end nodes, and each received uplink's gain,
-            phase, delay and one coefficient of its frequency response (`feedback`).
+            The header, which also has the config's checksum and the end nodes' address:
+            - `cycle`: `report.cycle` + 1 + `pipeline_depth`, modulo 2^16.
+            - `plan`: the numbers of the current and the next mode (scheme and rates), and the
+                cycles until the change.
+            - `senders`: the report's bit mask of end nodes, or 0 if its mode was not the current
+                one.
+            - `target_gain`: the wanted distance between constellation points at the relay in the
+                end nodes' reply, as a linear amplitude against full scale, or 0 for full power.
+            - `noise_db`: the noise power measured with each end node in turn, in dB against full
+                scale, or `_noise_db` if that end node was missed.
+            - `feedback`: by received end node, its uplink's linear gain, phase in radians, delay in
+                samples, and one coefficient of its frequency response.
         """
         schedule = self._schedule
         # The downlink is sent in the next cycle, plus the cycles that are needed to prepare it.
@@ -395,8 +408,8 @@ def _downlink_snr_db(median_db: float | None, dip_db: float) -> Array:
         dip_db: How far the worst quarter lay below the median.
 
     Returns:
-        SNRs in dB, float64, of shape (4,): the median three times, and then the worst. A missed
-        burst gives −6 dB throughout.
+        SNRs in dB, float64, of shape (4,): `median_db` three times, and then `median_db` −
+        `dip_db`. A missed burst gives `_MISSED_BURST_SNR_DB`.
     """
     if median_db is None:
         return _MISSED_BURST_SNR_DB

@@ -196,9 +196,11 @@ class ArqSender:
         bytes that were never sent, is ignored.
 
         Args:
-            ack: `offset`, modulo 2^24, before which all bytes have arrived; `ranges`, the (start,
-                stop) of further bytes that have arrived, counted from `offset`; and `complete`,
-                which is False if there were too many ranges to list.
+            ack: The receiver's report:
+                - `offset`: the byte position, modulo 2^24, before which all bytes have arrived.
+                - `ranges`: the (start, stop) of further bytes that have arrived, from `offset`.
+                - `complete`: False if some ranges are not listed. A piece beyond the last listed
+                    range then does not count as missing.
             tick: The current time, counted in cycles (one downlink and one uplink each).
         """
         # The number of bytes that are newly acknowledged.
@@ -373,9 +375,10 @@ class ArqReceiver:
         """Return a cumulative acknowledgement that also lists up to `max_ranges` later runs.
 
         Returns:
-            The logical channel's number; the offset before which all bytes have arrived; the
-            (start, stop) of later runs of bytes that have arrived, counted from that offset; and
-            whether all such runs are listed.
+            - `channel`: the logical channel's number.
+            - `offset`: the byte position before which all bytes have arrived.
+            - `ranges`: the (start, exclusive stop) of the first later runs, in bytes from `offset`.
+            - `complete`: whether all later runs are listed.
         """
         if not self._out_of_order:
             return Ack(self._channel, self.received)

@@ -255,8 +255,9 @@ class DeadlineDemand:
     def add(self, size: int) -> None:
         """Count a new datagram of `size` bytes, and its header, in the mean and in the maximum.
 
-        The mean is an exponential average of the bytes per cycle (one downlink and one uplink). The
-        maximum is the longest datagram of the last one to two seconds, in bytes.
+        The mean is an exponential average of the bytes per cycle (one downlink and one uplink), and
+        it rises by (1 − `_decay`) · (size + `DATAGRAM_HEADER_BYTES`). The maximum is the longest
+        datagram of the last one to two seconds, in bytes with its header.
         """
         chunk_bytes = size + DATAGRAM_HEADER_BYTES
         self._mean_bytes += (1 - self._decay) * chunk_bytes

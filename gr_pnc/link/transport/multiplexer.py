@@ -214,11 +214,11 @@ class Multiplexer:
     def _pack_acks(self, room: int) -> bytes:
         """Return the bytes of an acknowledgement for each logical channel that has received data.
 
-        Each gives the offset before which all bytes have arrived, and a few ranges that arrived
-        after holes (gaps). If a channel has more holes than can be listed, a block acknowledgement
-        follows if it fits: a bitmap of the frames that arrived in the latest cycles. The ranges and
-        the bitmap may take half of the frame's `room` bytes, but they always leave room for one
-        byte of data.
+        Each gives the offset before which all bytes have arrived, and up to `_MAX_ACK_RANGES`
+        ranges that arrived after holes (gaps). If a channel has more holes than can be listed, a
+        block acknowledgement follows if it fits: a bitmap of the frames that arrived in the latest
+        cycles. The ranges and the bitmap share min(room / 2, room − `_RESERVED_DATA_BYTES` − the
+        acknowledgements' headers) bytes, where `room` is the frame's bytes without its CRC.
         """
         receivers = [receiver for receiver in self._receivers if receiver.in_use]
         # The bytes that the ranges and the block acknowledgement may take.

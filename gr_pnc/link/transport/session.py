@@ -195,10 +195,11 @@ class EndSession:
     def stream_room(self, mode: Mode) -> int:
         """Return how many bytes of the user's stream to accept now.
 
-        The result is the bytes of one uplink in `mode` (a relaying scheme and its code rates), less
-        the stream's bytes that already wait. More would only wait in the queue. It is at most
-        65535, and the unacknowledged bytes must stay within 1 MiB. It is 0 before the other end
-        node is connected, and after the stream has ended.
+        The result is min(payload − waiting, `MAX_RECORD`, `WINDOW_BYTES` − unacknowledged), and at
+        least 0. The payload is the bytes of one uplink in `mode` (a relaying scheme and its code
+        rates). Waiting counts the stream's bytes that are unsent or lost, and unacknowledged counts
+        all in its buffer. The result is 0 before the other end node is connected, and after the
+        stream has ended.
         """
         if not self.connected or self._stream_closed:
             return 0
