@@ -119,8 +119,10 @@ class SampleBuffer:
         """Return a cleaned copy of the samples from time `start` up to, but not including, `stop`.
 
         Both times are sample numbers of the received stream. Missing samples and invalid values
-        such as NaN become zero, and then the DC offset is removed. The mean of one short window
-        contains some signal too, so each call updates a long-term average of the offset.
+        such as NaN become zero. For the resulting n samples x, the stored DC offset d becomes
+        d + (Σ x − n · d) / M. M counts the samples of all windows so far, up to
+        max(`_DC_AVERAGING_SAMPLES`, n). The new d is subtracted from x, except before the buffer's
+        oldest sample and after its newest.
 
         Returns:
             The samples, complex64, of shape (stop − start,); and the fraction of them that the
@@ -175,9 +177,10 @@ def _read_window(
 ) -> tuple[Samples, complex, int]:
     """Assemble a window from two arrays of samples, count the clipped ones, and remove the DC.
 
-    Gaps, NaN, and I or Q values of magnitude 16 or more become zero (full scale is 1). The DC
-    estimate is then updated by (Σ window − size · dc_offset) / dc_sample_count, and subtracted.
-    Times are in samples from the window's start, and may be negative. A plain NumPy version is
+    Gaps, NaN, and I or Q values of magnitude 16 or more become zero (full scale is 1). The new DC
+    estimate is dc_offset + (Σ window − size · dc_offset) / dc_sample_count. It is subtracted from
+    the part of the window between `stored_start` and the end of `borrowed`. Times are in samples
+    from the window's start, and may be negative. A plain NumPy version is
     `phy.reference.buffer.clean_window`.
 
     Args:

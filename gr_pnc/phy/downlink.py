@@ -173,11 +173,14 @@ class DownlinkBurst:
         """Search received samples (complex64, 1-D) for a downlink burst whose header decodes.
 
         Returns:
-            A pair, or None if no detected preamble is followed by a header with a valid CRC. The
-            `Timing` holds the burst's start (fractional samples from `samples[0]`), a sample clock
-            offset of 0, the carrier frequency offset (radians per sample) and the phase (radians).
-            The `Head` holds the 27 header bytes, the long training and header as they were sent,
-            the channel estimate from them, and the linear noise power per resource element.
+            None if no detected preamble is followed by a header with a valid CRC. Otherwise a pair
+            (timing, head) for the first such burst that the detector offers:
+
+            - `timing.start`: the burst's start, in fractional samples from `samples[0]`.
+            - `timing.cfo`: its carrier frequency offset, in radians per sample.
+            - `timing.phase`: its carrier's phase, in radians. `timing.sfo` is 0.
+            - `head`: the result of `read_head`, unchanged. It holds the 27 `header` bytes and the
+              channel estimate `response`, whose delay and phase are already included in `timing`.
         """
         for timing in self.detector.candidates(samples):
             grid, noise = ofdm.demodulate_with_noise(
@@ -232,12 +235,15 @@ class DownlinkBurst:
             noise: The linear noise power per resource element in each OFDM symbol, (symbols,).
 
         Returns:
-            None if the CRC fails. Otherwise `header`, its 27 bytes; `training`, the long training
-            and the header as they were sent, complex64, (their OFDM symbols, subcarriers);
-            `response`, the channel, split into a frequency response of shape (subcarriers,), a
-            phase in radians and a delay in samples; and `noise`, the linear noise power per
-            resource element. The channel is H[k] = response.derotated[k] · exp(j · (phase − 2πk ·
-            delay / FFT size)), for the signed subcarrier number k.
+            None if the CRC fails. Otherwise these fields:
+
+            - `header`: the 27 decoded bytes.
+            - `training`: the long training and the header as they were sent, complex64, of shape
+              (their OFDM symbols, subcarriers).
+            - `response`: `derotated` (complex, (subcarriers,)), `phase` (radians) and `delay`
+              (samples). On the signed subcarrier k, the channel is
+              derotated[k] · exp(j · (phase − 2πk · delay / FFT size)).
+            - `noise`: the linear noise power per resource element.
         """
         first = self._header_start
         stop = self.head_symbols
@@ -270,10 +276,11 @@ class DownlinkBurst:
         return self._decode_field(self._trailer_code, salt, grid, noise, last_symbol, slice(-2, -1))
 
     def read_body(self, grid: Samples, noise: Array, head: Head | None, scale: float) -> Body:
-        """Extract a downlink's payload, estimate its channel, and whiten its noise.
+        """Extract a downlink's payload, estimate its channel H, and whiten its noise.
 
-        Whitening scales each OFDM symbol so that all have the same noise power. Afterwards,
-        elements ≈ gains · (the payload's modulation symbols before `scale`) + noise.
+        Payload OFDM symbol m gets the weight w[m] = √(min(N) / N[m]). Here N[m] is `noise[m]` plus
+        the distortion (the pilots' error power in excess of the noise). Afterwards,
+        elements ≈ gains · (the modulation symbols before `scale`) + noise of power min(N).
 
         Args:
             grid: The whole received burst, complex64, of shape (symbols, used subcarriers).
@@ -284,12 +291,16 @@ class DownlinkBurst:
             scale: The linear amplitude factor that the transmitter applied to the payload.
 
         Returns:
-            `elements` and `gains`, each complex64, of shape (payload OFDM symbols · data
-            subcarriers,); `noise`, the linear power of noise and distortion per element; `snr`, the
-            linear SNR in each quarter of the payload, (4,); and `response`, the channel at the last
-            OFDM symbol, split into a frequency response of shape (subcarriers,), an unwrapped phase
-            in radians and a delay in samples. That channel is H[k] = response.derotated[k] · exp(j
-            · (phase − 2πk · delay / FFT size)), for the signed subcarrier number k.
+            These fields, where k runs over the data subcarriers:
+
+            - `elements`: w[m] · grid[m, k], complex64, flattened one OFDM symbol after the other.
+            - `gains`: w[m] · scale · H[m, k], of the same type and shape.
+            - `noise`: min(N), a linear power.
+            - `snr`: the linear SNR in each quarter of the payload, of shape (4,).
+            - `response`: H at the last OFDM symbol, as `derotated` (complex, (subcarriers,)),
+              `phase` (radians) and `delay` (samples). On the signed subcarrier k, the channel is
+              derotated[k] · exp(j · (phase − 2πk · delay / FFT size)). The phase is unwrapped from
+              that of `head`, or from 0 without it.
         """
         symbols = len(grid)
         first = self.head_symbols

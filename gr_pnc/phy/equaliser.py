@@ -69,15 +69,23 @@ def equalise(
     eigenvectors: Array,
     eigenvalues: Array,
 ) -> tuple[Samples, Array, Array, float, float]:
-    """Estimate one sender's channel at every data resource element of a burst.
+    """Estimate one sender's channel H at every data resource element of a burst.
 
-    The model is H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k], with x from −1 to 1 across the
-    band. Here m is the OFDM symbol and k is the subcarrier. A burst has an early and a late
-    training, and A is the LMMSE estimate from the one with the higher SNR. The pilots give the
-    complex common gain g and the tilt s (a slope across the band). L is the other training's
-    estimate minus the first term there, and α is its Wiener interpolation weight. α is zero if that
-    training is missing, or has at least 4 times the noise power. A plain NumPy version is
-    `phy.reference.equaliser.equalise`.
+    For OFDM symbol m and subcarrier k, H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k].
+
+    - A is the LMMSE estimate from the training with the higher SNR.
+    - x runs from −1 to 1 across the band. The complex gain g and the tilt s are fitted to the
+      pilots and trainings, and smoothed over time.
+    - L is the other training's estimate minus A · (g[t] + s[t] · x), where t is that training's
+      middle OFDM symbol.
+    - α[m] = exp(j · arg(g[m] / g[t])) · (C · p[m] + a) / (C + a + b). The progress p goes linearly
+      from 0 at A's training to 1 at t, and is constant outside. The noise powers a and b are those
+      left in A · g[t] and in the other estimate. The power of the true change is
+      C = max(0, mean |L|² − CHANGE_MARGIN · (a + b)).
+    - α is 0 if the other training is missing, or if its lowest `noise` is at least
+      `INTERFERENCE_RATIO` times that of A's training.
+
+    A plain NumPy version is `phy.reference.equaliser.equalise`.
 
     Args:
         grid: The received burst, complex64, of shape (symbols, subcarriers).
@@ -94,10 +102,13 @@ def equalise(
         eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
-        Five values: H, complex64, of shape (payload symbols, len(data)); the linear SNR in each
-        quarter of the payload, of shape (4,); H at the last symbol, of shape (subcarriers,); the
-        phase change from the early training to that symbol, in radians; and the distortion, which
-        is the pilots' linear error power per resource element in excess of the noise.
+        Five values, in this order:
+
+        - `gains`: H, complex, of shape (payload OFDM symbols, data subcarriers).
+        - `snr`: the linear SNR after an MMSE equaliser in each quarter of the payload, (4,).
+        - `final_response`: H at the last OFDM symbol, of shape (subcarriers,).
+        - `drift`: the change of arg g from the early training to the last symbol, in radians.
+        - `distortion`: the pilots' linear error power per element in excess of the noise.
     """
     used = grid.shape[1]
     early_start, first, stop, late_start = layout
@@ -179,11 +190,15 @@ def _estimate_at_trainings(
         eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
-        The frequency responses, complex128, of shape (2, subcarriers); and four arrays of shape
-        (2,): each response's mean |H|², its noise variance per subcarrier before smoothing, the
-        lowest noise power within each training (all linear), and the index of each training's
-        middle OFDM symbol. Index 0 is the early training. A training with no symbols has a zero
-        response, and a huge variance and noise.
+        Five arrays. In each, index 0 is the early training and index 1 is the late one.
+
+        - `responses`: the smoothed frequency responses H, complex128, of shape (2, subcarriers).
+        - `powers`: mean |H|², of shape (2,), like the next three.
+        - `variances`: the noise variance before smoothing, 1 / Σ (1 / noise) over the training.
+        - `min_noise`: the lowest value of `noise` within the training.
+        - `times`: the index in `grid` of the training's middle OFDM symbol.
+
+        A training with no symbols has H = 0, and `_HUGE` as its variance and its lowest noise.
     """
     used = grid.shape[1]
     responses = np.zeros((2, used), np.complex128)

@@ -61,7 +61,7 @@ def modulate(
     """Turn a grid of resource elements into OFDM samples: precode, inverse FFT, add the prefix.
 
     The carrier at time t is exp(j · (phase + cfo · (t − start))). The burst may start between two
-    samples. Samples above the magnitude PEAK (0.7) are clipped to it. A plain NumPy version is
+    samples. Samples above the magnitude `PEAK` are clipped to it. A plain NumPy version is
     `phy.reference.ofdm.modulate`.
 
     Args:

@@ -251,9 +251,9 @@ def demodulate_symbols(
 
         Y[m, k] = √K / N · Σ_t samples[t] · conj(c(t)) · exp(−j2πk · (t − t_m − prefix) / N),
 
-    over the N samples from round(t_m) + prefix − early on. The noise power is the mean of |Y|² over
-    the empty bins outside the band, averaged over the OFDM symbols within ±6 whose noise is within
-    a factor of 4. A plain NumPy version is `phy.reference.ofdm.demodulate_with_noise`.
+    over the N samples from round(t_m) + prefix − early on. A symbol's noise power is the mean of
+    |Y|² over the empty bins, |k| > K/2. `symbol_noise` then averages it with the similar values of
+    nearby symbols. A plain NumPy version is `phy.reference.ofdm.demodulate_with_noise`.
 
     Args:
         samples: The received samples, complex64, 1-D. Samples outside the array count as zero.

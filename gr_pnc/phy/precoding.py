@@ -66,9 +66,8 @@ class ChannelInversion:
     def weights(self, channel: Array) -> Array:
         """Return the zero-forcing weights 1 / channel, with their magnitude limited in deep fades.
 
-        The magnitude is at most 1 / (0.3 · rms(channel)), and the phase is always corrected in
-        full. `channel` is a frequency response. It and the result are complex128,
-        (used subcarriers,).
+        For the frequency response H = `channel`, they are exp(−j · arg H) / max(|H|, 0.3 · rms(H)).
+        H and the result are complex128, of shape (used subcarriers,).
         """
         return _truncated_inverse(channel)
 

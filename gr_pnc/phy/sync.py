@@ -87,7 +87,8 @@ class PacketDetector:
     def _template(self) -> Samples:
         """The time-domain samples of the preamble's long training, for cross-correlation.
 
-        They are complex64, of shape (training symbols · (fft_size + prefix),), with an rms of 0.1.
+        They are complex64, of shape (training symbols · (fft_size + prefix),), with an rms of
+        `TEMPLATE_AMPLITUDE`.
         """
         training = self._training.copy()  # The kernel is compiled for writable arrays.
         return ofdm.modulate(self._numerology, training, Timing(0), TEMPLATE_AMPLITUDE)[1]
@@ -124,10 +125,11 @@ class PacketDetector:
     def _estimate_timing_and_cfo(self, samples: Samples, peak: int, angle: float) -> Timing | None:
         """Refine a coarse detection into a start time and a carrier frequency offset (CFO).
 
-        The coarse CFO is (angle + 2πi) / 16 for i = −1, 0 or 1. Cross-correlation with the long
-        training (`self._template`), one OFDM symbol after the short one, picks i and the start.
-        Then the phase of the correlation between the cyclic prefixes and the ends of their symbols
-        gives the fine CFO.
+        It tries the coarse CFOs ω = (angle + 2πi) / 16 for i = −1, 0 and 1. For each, it correlates
+        the samples with the long training (`self._template`) times exp(jωn). The highest peak gives
+        ω, and the burst starts one OFDM symbol before that peak. The final CFO is
+        ω + arg(P · exp(−jωN)) / N. Here N is the FFT size, and P is
+        Σ conj(samples[n]) · samples[n + N] over the prefixes of the first `self._symbols` symbols.
 
         Args:
             samples: The received samples, complex64, 1-D.

@@ -136,7 +136,7 @@ class UplinkBurst:
 
         The keys are (end node, "training") and (end node, "probe"). An end node sends the probe so
         that the relay can measure its delay. Each value is complex64, of shape (fft_size +
-        prefix,), with an rms of 0.1.
+        prefix,), with an rms of `TEMPLATE_AMPLITUDE`.
         """
         templates = {}
         for end in ENDS:
@@ -149,9 +149,9 @@ class UplinkBurst:
         """Return one end node's uplink grid with only its training symbols and pilots filled in.
 
         The burst holds an optional training for each of the two end nodes, the shared payload, and
-        then both nodes' headers and trainings. The other node's parts stay zero. In the payload
-        each end node uses every second pilot, at twice the power, and the two swap pilots from
-        symbol to symbol. So the relay can track both channels separately.
+        then both nodes' headers and trainings. The other node's parts stay zero. In payload symbol
+        m, the robot sends pilot number i if m + i is even, and the controller sends it if m + i is
+        odd. These pilots have the amplitude √2. The pilots in a header have the amplitude 1.
 
         Args:
             end: The end node that sends the burst.
@@ -244,11 +244,15 @@ class UplinkBurst:
             noise: The linear noise power per resource element, of shape (control symbols,).
 
         Returns:
-            None if the training looks like noise, or if the CRC fails. Otherwise `header`, its 9
-            bytes; `training`, the OFDM symbols that were used, as they were sent,
-            (their number, subcarriers); `response`, the channel, split into a frequency response of
-            shape (subcarriers,), a phase in radians and a delay in samples; and `noise`, the linear
-            noise power per resource element.
+            None if the training looks like noise, or if the CRC fails. Otherwise these fields:
+
+            - `header`: the 9 decoded bytes.
+            - `response`: `derotated` (complex, (subcarriers,)), `phase` (radians) and `delay`
+              (samples). On the signed subcarrier k, the channel is
+              derotated[k] · exp(j · (phase − 2πk · delay / FFT size)).
+            - `noise`: the linear noise power per resource element.
+            - `training`: this end node's header and training as they were sent, complex64, of shape
+              (their OFDM symbols, subcarriers).
         """
         training = self._training_rows[end]
         rows = self._header_rows[end]
@@ -301,12 +305,15 @@ class UplinkBurst:
                 samples early, and up to at least one header's length late.
 
         Returns:
-            None if neither a probe nor a header is found. Otherwise a record of `header`, the
-            header's 9 bytes or None for a probe; `training`, the OFDM symbols that were used, as
-            they were sent, of shape (OFDM symbols, subcarriers); `response`, the channel, split
-            into a frequency response of shape (subcarriers,), a phase in radians and a delay in
-            samples; and `noise`, the linear noise power per resource element. The delay is the
-            total timing error, and is positive for a late burst.
+            None if neither a probe nor a header is found. Otherwise these fields:
+
+            - `header`: the 9 decoded bytes, or None for a probe.
+            - `response`: the channel, as `derotated` (the frequency response without phase and
+              delay, (subcarriers,)), `phase` (radians) and `delay`. The delay is the arrival time
+              minus the due time, in samples.
+            - `noise`: the linear noise power per resource element.
+            - `training`: the probe, or the header and training, as they were sent, of shape
+              (their OFDM symbols, subcarriers).
         """
         found, offset = self._find_probe(end, samples, start, max_offset)
         if found is None:
@@ -336,11 +343,16 @@ class UplinkBurst:
                 least the length of a header, and starts 8 samples early.
 
         Returns:
-            A measurement at the correlation peak, or None if it looks like noise alone; and how
-            late that peak is, in whole samples. The measurement holds no header; the probe as it
-            was sent; the channel, split into a frequency response of shape (subcarriers,), a phase
-            in radians and a further delay in samples from the peak; and the linear noise power per
-            resource element.
+            A pair (measurement, offset). The offset is the correlation peak's time minus the
+            probe's due time, in whole samples. The measurement is None if the strongest path holds
+            less than `_DETECTION_THRESHOLD` / subcarriers of the channel estimate's power.
+            Otherwise it has these fields:
+
+            - `header`: None.
+            - `response`: the channel, as `derotated` (the frequency response without phase and
+              delay, (subcarriers,)), `phase` (radians) and `delay` (samples after the peak).
+            - `noise`: the linear noise power per resource element.
+            - `training`: the probe as it was sent, of shape (1, subcarriers).
         """
         length = self.numerology.symbol_samples
         due = start + self.control_rows[end].start * length
@@ -378,7 +390,7 @@ class UplinkBurst:
         )
 
     def equalise(self, end: End, grid: Samples, noise: Array, control: Control | None) -> Equalised:
-        """Estimate one end node's channel over an uplink payload, from its own training and pilots.
+        """Estimate one end node's channel H over an uplink payload, from its training and pilots.
 
         Args:
             end: The end node whose channel is wanted.
@@ -390,11 +402,13 @@ class UplinkBurst:
                 is used; without one, the channel is zero.
 
         Returns:
-            `gains`, the channel, complex64, of shape (payload OFDM symbols, data subcarriers);
-            `snr`, the linear SNR of an equally good flat channel in each quarter of the payload,
-            (4,); `final_response`, the channel at the last OFDM symbol, (used subcarriers,);
-            `drift`, the change of the common phase over the burst, in radians; and `distortion`,
-            the pilots' linear error power per resource element in excess of the noise.
+            These fields:
+
+            - `gains`: H, complex, of shape (payload OFDM symbols, data subcarriers).
+            - `snr`: the linear SNR after an MMSE equaliser in each quarter of the payload, (4,).
+            - `final_response`: H at the last OFDM symbol, of shape (subcarriers,).
+            - `drift`: the change of the common phase over the burst, in radians.
+            - `distortion`: the pilots' linear error power per element in excess of the noise.
         """
         first = self.leading_symbols
         stop = len(grid) - self.control_symbols

@@ -164,10 +164,13 @@ class Calibration:
                 it is.
 
         Returns:
-            The timing to send with, on the end node's clock: `start` (in samples), `sfo` (one
-            sample of the burst lasts 1 + sfo samples of that clock), `cfo`
-            (the carrier offset, in radians per sample) and `phase`
-            (the carrier's at `start`, in radians).
+            The timing to send with, on the end node's clock:
+
+            - `start`: the time to send, in samples.
+            - `sfo`: the sample clock offset. One sample of the relay lasts 1 + sfo samples of the
+              end node.
+            - `cfo`: the carrier frequency offset, in radians per sample.
+            - `phase`: the carrier's phase at `start`, in radians.
         """
         downlink = relay.timing(position - self._timing_advance.value)
         round_trip = self._round_trip_phase
@@ -196,10 +199,16 @@ class Calibration:
     ) -> None:
         """Update the reciprocity calibration from the relay's feedback on one uplink burst.
 
-        The downlink just after that burst gives the feedback to expect. The differences update the
-        gain ratio of uplink to downlink, the timing advance, the round-trip phase (uplink plus
-        downlink), and the frequency response of the radio hardware. The measured downlink is used,
-        so that prediction errors stay out of the calibration.
+        The expected feedback is that of the channel
+        sent.weights · `self.channel(downlink.derotated)`. Let Δ be the reported value minus the
+        expected one. Let t and φ be the downlink's time and phase, extrapolated back to the burst.
+        Each tracked quantity gets one new measurement:
+
+        - The gain of uplink over downlink: its present value · reported gain / expected gain.
+        - The timing advance (how early to send, in samples): Δdelay + t − sent.timing.start.
+        - The round-trip phase (uplink plus downlink): Δphase + φ − sent.timing.phase.
+        - Its rate, if there is a CFO report: feedback.cfo + (cfo − sent.timing.cfo) · self._cycle.
+        - Coefficient `index` of the radios' frequency response: its present value + Δcoefficient.
 
         Args:
             sent: The burst's `position` (the instant that the relay measures, in the relay's
@@ -331,9 +340,12 @@ def _expected_feedback(
         index: The row of `basis` whose coefficient is wanted.
 
     Returns:
-        For weights · channel: the strongest path's linear amplitude gain, its phase in radians and
-        its delay in samples; and the basis coefficient mean(conj(basis[index]) · D) / gain, where D
-        is weights · channel without that phase and delay.
+        Four values, where D is weights · channel without its strongest path's phase and delay:
+
+        - `gain`: Re mean(D), a linear amplitude.
+        - `phase`: that path's phase, in radians.
+        - `delay`: that path's delay, in samples.
+        - `coefficient`: mean(conj(basis[index]) · D) / gain.
     """
     for k in range(len(channel)):
         channel[k] *= weights[k]

@@ -107,11 +107,16 @@ def track_common_phase(
 ) -> tuple[Array, Array, Array]:
     """Estimate the channel's common gain g and tilt s in each OFDM symbol, from pilot correlations.
 
-    The model is H[m, k] = A[k] · (g[m] + s[m] · x[k]), with a reference response A and x from −1 to
-    1 across the band. Here m is the OFDM symbol and k the subcarrier. Below, expected is the sent
-    pilot times A[k], and noise is the linear noise power. The least-squares estimates g = sums[0] /
-    weights[0] and s = (sums[1] − g · weights[1]) / weights[2] are each smoothed over time. A plain
-    NumPy version is `phy.reference.common_phase.track_common_phase`.
+    In OFDM symbol m, the model is received ≈ expected · (g[m] + s[m] · x). `expected` is the sent
+    pilot times a reference frequency response, and x runs from −1 to 1 across the band. With sums
+    over all OFDM symbols i,
+
+        g[m] = Σ_i d^|m − i| · exp(jω(m − i)) · sums[0, i] / Σ_i d^|m − i| · weights[0, i].
+
+    Here ω is the residual frequency offset, in radians per OFDM symbol. The decay d is chosen by
+    cross-validation. s is the same average, with sums[1] − g · weights[1] and `weights[2]` in place
+    of `sums[0]` and `weights[0]`, and with its own d. Below, noise is the linear noise power. A
+    plain NumPy version is `phy.reference.common_phase.track_common_phase`.
 
     Args:
         sums: In row n, Σ_k received · conj(expected) · xⁿ / noise for each symbol. It is

@@ -62,13 +62,13 @@ class DelayPrior(NamedTuple):
 
 @cache
 def delay_prior(numerology: Numerology) -> DelayPrior:
-    """Return the prior covariance of a channel with one strong path and exponential echoes.
+    """Return the eigenvectors and eigenvalues of the channel's prior covariance over frequency.
 
     Between the subcarriers k and l, the covariance is 10 + Σ_τ p(τ) · exp(−j2π(k − l)τ / fft_size).
-    The 10 is the strong path, at delay 0. The power delay profile p sums to 1, and decays on both
-    sides of that path, within about the length of the cyclic prefix.
-
-    `numerology` gives the used subcarriers, the FFT size and the prefix. Delays τ are in samples.
+    The 10 is one strong path, at delay 0. The other paths' powers p(τ) are proportional to
+    exp(−|τ| / (c · d)), and sum to 1. Here d is `_PRECURSOR_DECAY` for τ < 0 and `_ECHO_DECAY`
+    otherwise, and c = max(prefix / 16, 0.5). The delay τ runs from −5 to 12 · c samples, in steps
+    of 0.25. `numerology` gives the used subcarriers, the FFT size and the prefix.
 
     Returns:
         The covariance's eigenvectors, complex128, of shape (rank, used subcarriers), and the
@@ -161,12 +161,14 @@ def estimate_channel(
         eigenvalues: Their eigenvalues, of shape (rank,).
 
     Returns:
-        Three things. First, a tuple of the smoothed frequency response without its phase and delay,
-        of shape (subcarriers,); the phase, in radians; and the delay, in samples. On subcarrier k
-        (signed), the channel is that response times exp(j · (phase − 2πk · delay / FFT size)).
-        Second, the noise variance of h, 1 / Σ_m (1 / noise[m]), which is one number for all
-        subcarriers. Third, the *coherence*: the fraction of the power of h that lies in the
-        strongest path, about 1 / subcarriers for noise alone.
+        Three values:
+
+        - The smoothed estimate, a tuple of `derotated` (complex, (subcarriers,)), `phase` (radians)
+          and `delay` (samples). On the signed subcarrier k, the channel is
+          derotated[k] · exp(j · (phase − 2πk · delay / FFT size)).
+        - The noise variance of h, 1 / Σ_m (1 / noise[m]): one number for all subcarriers.
+        - The *coherence* |mean(derotated)|² / mean |h|². This is the strongest path's share of the
+          power, about 1 / subcarriers for noise alone.
     """
     estimate = np.zeros(received.shape[1], np.complex128)
     precision = (1 / noise).sum()

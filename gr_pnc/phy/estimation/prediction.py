@@ -172,17 +172,20 @@ def _update_filters(
 ) -> tuple[int, float, float]:
     """Update a bank of alpha-beta filters with one measurement, and find the best predictor.
 
-    With e = measured − (value + rate · elapsed), each filter moves its predicted value by α · e and
-    its rate by β · e / elapsed. During the first updates, α and a non-zero β are raised. Each
-    filter also predicts this measurement from an older state, and adds the squared error to
-    `errors`. A plain NumPy version is `phy.reference.prediction.predict`.
+    Let e = measured − (value + rate · elapsed) and n = updates + 1. Each filter does this:
+
+        errors ← forgetting · errors + Σ |measured − (older value + older rate · age)|²,
+        value ← value + rate · elapsed + max(α, 1 / n) · e,
+        rate ← rate + max(β, α / n) · e / elapsed, unless β is 0.
+
+    A plain NumPy version is `phy.reference.prediction.predict`.
 
     Args:
         gains: The gains (α, β), float64, of shape (filters, 2).
         states: The values ([:, 0]) and rates ([:, 1]), complex128, of shape
             (1 + lag, 2, filters, size). states[0] is the current state, and is updated in place.
-        slot: The entry of `states` that holds that older state, from 1 to lag. It receives the new
-            state.
+        slot: The entry of `states` that holds the older value and rate, from 1 to lag. It receives
+            the new state.
         errors: Each filter's discounted sum of squared prediction errors, of shape (filters,). It
             is updated in place.
         measured: The measurement, complex128, of shape (size,).

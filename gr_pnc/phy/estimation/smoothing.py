@@ -93,9 +93,10 @@ def _leave_one_out_sums(sums: Array, weights: Array, decay: float) -> tuple[Arra
 def smooth(sums: Array, weights: Array, first: int, stop: int) -> Array:
     """Smooth the measurements sums / weights over time, with a window chosen by cross-validation.
 
-    The output at m is Σ d^|m − n| · sums[n] / Σ d^|m − n| · weights[n]. Of several decays d, it
-    takes the one that best predicts each measurement from all the others. If none predicts better
-    than zero does, the output is zero. A plain NumPy version is `phy.reference.smoothing.smooth`.
+    The output at m is Σ_n d^|m − n| · sums[n] / Σ_n d^|m − n| · weights[n]. Let p[m] be the same
+    ratio without the terms n = m. The decay d is the one in `_DECAYS` that minimises
+    Σ_m weights[m] · |sums[m] / weights[m] − p[m]|². If none does better than p = 0, the output is
+    zero. A plain NumPy version is `phy.reference.smoothing.smooth`.
 
     Args:
         sums: Each OFDM symbol's measurement times its weight, complex128, of shape (symbols,).

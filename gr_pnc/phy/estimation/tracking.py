@@ -82,8 +82,12 @@ def _measurement(
             (subcarriers,); the phase, in radians; and the delay, in samples.
 
     Returns:
-        That instant in the relay's samples; its arrival in the end node's samples; the unwrapped
-        carrier phase then, in radians; and the unchanged frequency response.
+        These fields, with elapsed = offset · (1 + sfo) + response.delay:
+
+        - `position`: position + offset, in the relay's samples.
+        - `time`: start + elapsed, the arrival of that instant in the end node's samples.
+        - `phase`: timing.phase + cfo · elapsed + response.phase, in radians, not wrapped.
+        - `derotated`: the frequency response of `response`, unchanged.
     """
     elapsed = offset * (1 + timing.sfo) + response.delay
     phase = timing.phase + timing.cfo * elapsed + response.phase
@@ -136,9 +140,13 @@ class RelayTracker:
             position: That sample's number on the relay's clock, counted from the first burst.
 
         Returns:
-            Its arrival, on the end node's clock: `start` (in samples), `sfo` (one sample of the
-            relay lasts 1 + sfo samples of the end node), `cfo` (the carrier offset, in radians per
-            sample) and `phase` (the carrier's at `start`, in radians).
+            Its arrival, on the end node's clock:
+
+            - `start`: position + the predicted clock offset, in samples.
+            - `sfo`: the sample clock offset. One sample of the relay lasts 1 + sfo samples of the
+              end node.
+            - `cfo`: the carrier frequency offset, in radians per sample.
+            - `phase`: the carrier's phase at `start`, in radians.
         """
         if self._predictors is None:
             return self._initial_timing.after(position)
@@ -179,10 +187,10 @@ class RelayTracker:
     ) -> DownlinkEstimate:
         """Update the tracked clock, carrier and channel with the estimates from one downlink burst.
 
-        The filters take the estimate at the burst's end, which is the newest. The phase drift
-        between the two estimates measures the carrier frequency offset, to start or check them.
-        They restart if three bursts show that their frequency is an alias (wrong by whole rotations
-        from one burst to the next).
+        The filters take only `tail`, the newer estimate. The burst's carrier frequency offset is
+        the change of the carrier's phase from `head` to `tail`, divided by the samples between
+        them. The filters start from `tail` and this offset on the first call. They also restart so
+        if `_is_aliased` finds their frequency wrong by whole rotations from burst to burst.
 
         Args:
             position: The start of the burst, in the relay's samples.
@@ -197,8 +205,12 @@ class RelayTracker:
             tail: The same near the burst's end. Its phase must be unwrapped from that of `head`.
 
         Returns:
-            The measurement at `head`: its instant in the relay's samples, its arrival in the end
-            node's samples, the unwrapped carrier phase in radians, and the frequency response.
+            The measurement at `head`:
+
+            - `position`: its instant, in the relay's samples.
+            - `time`: the arrival of that instant, in the end node's samples.
+            - `phase`: the unwrapped carrier phase then, in radians.
+            - `derotated`: the frequency response without phase and delay, (subcarriers,).
         """
         first = _measurement(position, timing, *head)
         last = _measurement(position, timing, *tail)
@@ -242,11 +254,10 @@ class RelayTracker:
     def _is_aliased(self, position: int, span: float, cfo_error: float) -> bool:
         """Record one burst's carrier frequency offset (CFO) error, and test for an aliased CFO.
 
-        Phase is sampled once per cycle (exchange period T), so the tracked CFO is ambiguous by
-        multiples of 1/T, and an interference burst can push it to a wrong one. The phase drift
-        within a burst has no such ambiguity. It is noisy, so three bursts must agree. If `span` is
-        under 1/8 of the time since the last burst, the error is not recorded and the result is
-        False.
+        Let T be the samples since the previous call's `position` (one cycle). The recorded error is
+        cfo_error · T, in radians per cycle. If span < T / 8, nothing is recorded and the result is
+        False. The tracker samples the phase once in T, so its CFO can be wrong by a multiple of 2π
+        per cycle (an alias). The phase drift within a burst has no such ambiguity, but is noisy.
 
         Args:
             position: The start of this burst, in the relay's samples.

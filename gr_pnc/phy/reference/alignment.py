@@ -23,10 +23,15 @@ def compare_ends(
             points) over the controller's, at equal transmit power.
 
     Returns:
-        Five rows, flattened to shape (5 · segments,): the linear gain 1 / √mean(1 / |a|²); the same
-        gain for b; the linear noise power gain² / SNR of the node with the higher SNR; the phase of
-        a relative to b, in radians; and 1 − |normalised correlation of a and b|². Also the mismatch
-        ‖spacing_ratio · a − b‖ / ‖b‖ over all segments, which is 0 at perfect alignment.
+        A pair. The first is these five rows, one after the other, of shape (5 · segments,):
+
+        0. The robot's linear gain, 1 / √mean(1 / |a|²).
+        1. The controller's, 1 / √mean(1 / |b|²).
+        2. The noise power, gain² / max(SNR, `MIN_SNR`), of the node with the higher SNR.
+        3. The phase difference, arg Σ a · conj(b), in radians.
+        4. The ripple, 1 − |Σ a · conj(b)|² / (Σ |a|² · Σ |b|²).
+
+        The second is the mismatch ‖spacing_ratio · a − b‖ / ‖b‖ over all segments.
     """
     middles = ((np.arange(len(robot_snr)) + 0.5) * len(robot) / len(robot_snr)).astype(int)
     a = robot[middles]

@@ -8,13 +8,18 @@ from gr_pnc.phy.reference.channel import split_response
 
 
 def expected_feedback(weights: Array, channel: Array, basis_function: Array) -> Feedback:
-    """Return the gain, phase, delay and one basis coefficient of a precoded channel.
+    """Return what the relay should measure for the frequency response weights · channel.
 
-    This is what the relay should measure for the frequency response weights · channel. The phase
-    (radians) and the delay (samples) are those of its strongest path. With D the response without
-    them, the linear amplitude gain is Re mean(D), and the coefficient is mean(conj(basis_function)
-    · D) / gain. That complex number is how much of `basis_function`, one term of the model of the
-    radios' frequency response, D contains. All three arrays are complex, of shape (subcarriers,).
+    All three arrays are complex, of shape (subcarriers,). `basis_function` is one term of the model
+    of the radios' frequency response.
+
+    Returns:
+        These fields, where D is weights · channel without its strongest path's phase and delay:
+
+        - `gain`: Re mean(D), a linear amplitude.
+        - `phase`: that path's phase, in radians.
+        - `delay`: that path's delay, in samples.
+        - `coefficient`: mean(conj(basis_function) · D) / gain.
     """
     derotated, phase, delay = split_response(weights * channel)
     gain = float(derotated.mean().real)

@@ -92,6 +92,9 @@ def estimate_channel(
 ) -> tuple[Response, float, float]:
     """Estimate the channel from training symbols, by weighted least squares and LMMSE smoothing.
 
+    The estimate before smoothing, h, is the mean of received / sent over the OFDM symbols, with the
+    weights 1 / noise.
+
     Args:
         received: The received resource elements, of shape (symbols, subcarriers).
         sent: The transmitted ones, each of magnitude 1, of the same shape.
@@ -100,10 +103,13 @@ def estimate_channel(
             (rank, subcarriers), and `eigenvalues`, (rank,).
 
     Returns:
-        Three things. First, the smoothed estimate: the frequency response without phase and delay,
-        of shape (subcarriers,); the phase, in radians; and the delay, in samples. Second, the noise
-        variance per subcarrier before smoothing. Third, the fraction of the unsmoothed estimate's
-        power that lies in the strongest path.
+        Three values:
+
+        - The smoothed estimate: `derotated` (complex, (subcarriers,)), `phase` (radians) and
+          `delay` (samples). On the signed subcarrier k, the channel is
+          derotated[k] · exp(j · (phase − 2πk · delay / FFT size)).
+        - The noise variance of h, 1 / Σ (1 / noise): one number for all subcarriers.
+        - The strongest path's share of the power, |mean(derotated)|² / mean |h|².
     """
     estimate = np.average(received / sent, axis=0, weights=1 / noise)
     variance = 1 / np.sum(1 / noise)

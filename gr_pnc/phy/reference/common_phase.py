@@ -42,8 +42,14 @@ def track_common_phase(
     """Return the channel's smoothed common gain, its tilt over the band, and its unwrapped phase.
 
     In OFDM symbol m, the model is received ≈ expected · (g[m] + s[m] · x), with x from −1 to 1
-    across the band. The gain g and the tilt s are least-squares fits, smoothed over time. The
-    carrier frequency offset and the smoothing window are estimated from the payload alone.
+    across the band. With sums over all OFDM symbols i,
+
+        g[m] = Σ_i d^|m − i| · exp(jω(m − i)) · sums[0, i] / Σ_i d^|m − i| · weights[0, i].
+
+    Here ω is the residual frequency offset, in radians per OFDM symbol. The decay d is chosen by
+    cross-validation. s is the same average, with sums[1] − g · weights[1] and `weights[2]` in place
+    of `sums[0]` and `weights[0]`, and with its own d. Only errors within the payload count in the
+    choice of d, and ω comes from the payload alone.
 
     Args:
         sums: Row n is Σ received · conj(expected) · xⁿ / noise over the pilots, of shape

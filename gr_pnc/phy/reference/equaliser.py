@@ -33,11 +33,16 @@ def _measure(grid: Array, sent: Array, noise: Array, rows: slice, prior: DelayPr
 
     `grid` (received) and `sent` have the shape (symbols, subcarriers), and `noise`, the noise power
     per resource element, has the shape (symbols,). `prior` is the channel's prior covariance, as
-    eigenvectors and eigenvalues. `rows` selects the training's OFDM symbols.
+    eigenvectors and eigenvalues λ. `rows` selects the training's OFDM symbols.
 
-    The result holds the smoothed frequency response, (subcarriers,); its linear SNR before
-    smoothing; the noise power per subcarrier that remains after smoothing; the lowest value of
-    `noise` in `rows`; and the index of the middle OFDM symbol.
+    Returns:
+        These fields, where v = 1 / Σ (1 / noise[rows]) is the noise variance before smoothing:
+
+        - `response`: the smoothed frequency response H, of shape (subcarriers,).
+        - `snr`: mean |H|² / v.
+        - `error`: the noise power left in H, v · Σ (λ / (λ + 1 / snr))² / subcarriers.
+        - `min_noise`: the lowest value of `noise[rows]`.
+        - `time`: the index in `grid` of the training's middle OFDM symbol.
     """
     estimate, variance, _ = estimate_channel(grid[rows], sent[rows], noise[rows], prior)
     response = frequency_response(*estimate)
@@ -55,13 +60,21 @@ def equalise(
     trainings: list[slice],
     payload: slice,
 ) -> Equalised:
-    """Estimate the channel over a burst: H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k].
+    """Estimate the channel H over a burst, from its one or two trainings and its pilots.
 
-    Here m is the OFDM symbol, k is the subcarrier, and x runs from −1 to 1 across the band. A is
-    the LMMSE estimate from the training with the higher SNR. The pilots give the complex common
-    gain g and the tilt s. L is the other training's estimate minus the first term there, and α is
-    its Wiener interpolation weight. α is zero if that training is missing, or has at least 4 times
-    the noise power.
+    For OFDM symbol m and subcarrier k, H[m, k] = A[k] · (g[m] + s[m] · x[k]) + α[m] · L[k].
+
+    - A is the LMMSE estimate from the training with the higher SNR.
+    - x runs from −1 to 1 across the band. The complex gain g and the tilt s are fitted to the
+      pilots and trainings, and smoothed over time.
+    - L is the other training's estimate minus A · (g[t] + s[t] · x), where t is that training's
+      middle OFDM symbol.
+    - α[m] = exp(j · arg(g[m] / g[t])) · (C · p[m] + a) / (C + a + b). The progress p goes linearly
+      from 0 at A's training to 1 at t, and is constant outside. The noise powers a and b are those
+      left in A · g[t] and in the other estimate. The power of the true change is
+      C = max(0, mean |L|² − CHANGE_MARGIN · (a + b)).
+    - α is 0 if the other training is missing, or if its lowest `noise` is at least
+      `INTERFERENCE_RATIO` times that of A's training.
 
     Args:
         numerology: The pilot and data subcarriers.
@@ -72,10 +85,13 @@ def equalise(
         payload: The OFDM symbols of the payload.
 
     Returns:
-        H, of shape (payload symbols, data subcarriers); the linear SNR in each quarter of the
-        payload, (4,); H at the last symbol, (subcarriers,); the phase change from the first
-        training to that symbol, in radians; and the distortion, which is the pilots' linear error
-        power per resource element in excess of the noise.
+        These fields:
+
+        - `gains`: H, complex, of shape (payload OFDM symbols, data subcarriers).
+        - `snr`: the linear SNR after an MMSE equaliser in each quarter of the payload, (4,).
+        - `final_response`: H at the last OFDM symbol, of shape (subcarriers,).
+        - `drift`: the change of arg g from the first training to the last symbol, in radians.
+        - `distortion`: the pilots' linear error power per element in excess of the noise.
     """
     measured = [_measure(grid, sent, noise, rows, delay_prior(numerology)) for rows in trainings]
     best, *others = sorted(measured, key=lambda training: -training.snr)

@@ -10,18 +10,19 @@ from gr_pnc.phy.reference.smoothing import estimate_residual_cfo
 def pilot_gains(received: Array, expected: Array) -> Array:
     """Return the least-squares gain from the expected to the received pilots of each OFDM symbol.
 
-    Both inputs have the shape (symbols, pilot subcarriers). The result is complex, (symbols,).
+    It is Σ received · conj(expected) / Σ |expected|², with sums over the pilots. Both inputs have
+    the shape (symbols, pilot subcarriers). The result is complex, of shape (symbols,).
     """
     energy = np.sum(np.abs(expected) ** 2, axis=1)
     return np.asarray(np.sum(received * expected.conj(), axis=1) / energy)
 
 
 def track_common_phase(measured: Array, half_width: int) -> tuple[Array, Array]:
-    """Smooth complex gains, (symbols,), with a triangular window, around their mean frequency.
+    """Smooth one complex channel gain per OFDM symbol over time, with a triangular window.
 
-    `measured` holds one channel gain for each OFDM symbol. Its mean phase ramp is removed before
-    the smoothing, and added back afterwards. The window covers `half_width` OFDM symbols on each
-    side.
+    The smoothed gain at symbol m is Σ_n w · measured[n] · exp(jω(m − n)) / Σ_n w, with
+    w = max(half_width + 1 − |m − n|, 0). Here ω is the estimated frequency of `measured`, in
+    radians per OFDM symbol. `measured` has the shape (symbols,).
 
     Returns:
         The smoothed gains' linear magnitudes, and their unwrapped phases in radians, each of shape
@@ -36,6 +37,10 @@ def track_common_phase(measured: Array, half_width: int) -> tuple[Array, Array]:
 
 def estimate_channel_and_cfo(grid: Array, sent: Array, coarse: Array) -> tuple[Array, float, float]:
     """Estimate the carrier frequency offset (CFO) from training symbols, and then the channel.
+
+    OFDM symbol m has the gain g[m] = Σ_k grid[m, k] · conj(sent[m, k] · coarse[k]). With
+    h = symbols // 2, the CFO is arg(Σ conj(g[m]) · g[m + h]) / h, summed over m < h. The response
+    is the mean of grid / sent over the symbols, after that CFO is removed.
 
     Args:
         grid: The received resource elements, of shape (symbols, subcarriers).

@@ -22,8 +22,9 @@ def encode(message: bytes, code: PolarCode, scrambler: Bits) -> Array:
     """Polar-encode bytes, then repeat, interleave and scramble the bits, and map them to QPSK.
 
     `code` is a binary polar code for 8 · len(message) bits, and each byte enters highest bit first.
-    Transmitted bit n is codeword[37 · n mod code.length] XOR scrambler[n]. Each pair of bits (a, b)
-    becomes ((1 − 2a) + j · (1 − 2b)) / √2. The result is complex64, of shape (len(scrambler) / 2,).
+    Transmitted bit n is codeword[INTERLEAVER_STRIDE · n mod code.length] XOR scrambler[n]. Each
+    pair of bits (a, b) becomes ((1 − 2a) + j · (1 − 2b)) / √2. The result is complex64, of shape
+    (len(scrambler) / 2,).
     """
     codeword = code.encode(np.unpackbits(np.frombuffer(message, np.uint8))[None])[0]
     positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % len(codeword)
@@ -35,8 +36,8 @@ def decode(matched: Array, code: PolarCode, scrambler: Bits) -> bytes:
 
     `matched` is the complex 1-D output of the matched filter. `scrambler` has two bits for each of
     its values. Each value gives two soft bits, the real part first, and positive stands for 0. Soft
-    bit n belongs to codeword bit 37 · n mod code.length. The result holds the information bits of
-    `code`, highest bit first. No CRC is checked.
+    bit n belongs to codeword bit INTERLEAVER_STRIDE · n mod code.length. The result holds the
+    information bits of `code`, highest bit first. No CRC is checked.
     """
     soft_bits = np.column_stack([matched.real, matched.imag]).ravel() * (1 - 2.0 * scrambler)
     positions = np.arange(len(scrambler)) * INTERLEAVER_STRIDE % code.length

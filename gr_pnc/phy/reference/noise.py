@@ -14,8 +14,9 @@ from gr_pnc.phy.estimation.noise import (
 def symbol_noise(measured: Array) -> Array:
     """Average each OFDM symbol's measured noise power with the similar ones near it in time.
 
-    Near means at most 6 OFDM symbols away, and similar means within a factor of 4. The input and
-    the result are linear powers, of shape (symbols,).
+    Output m is the mean of measured[n] over all n with |m − n| ≤ `NOISE_NEIGHBOURS` whose value
+    differs from measured[m] by less than a factor of `MAX_NOISE_RATIO`. That includes n = m. The
+    input and the result are linear powers, of shape (symbols,).
     """
     symbols = np.arange(len(measured))
     near = np.abs(symbols[:, None] - symbols) <= NOISE_NEIGHBOURS
@@ -42,8 +43,8 @@ def estimate_distortion(received: Array, sent: Array, channel: Array, noise: Arr
 def segment_snrs(gains: Array, noise: Array, distortion: float) -> Array:
     """Return the linear SNR after an MMSE equaliser in each quarter of a payload, of shape (4,).
 
-    The SNR is 1 / MSE − 1. The mean squared error (MSE) is the mean of N / (N + |gains|²), with N =
-    noise + distortion, over all subcarriers of every second OFDM symbol in that quarter.
+    The SNR is 1 / mean(N / (N + |gains|²)) − 1, with N = noise + distortion. The mean covers all
+    subcarriers of one in every `SNR_SYMBOL_STEP` OFDM symbols of that quarter.
 
     Args:
         gains: The complex channel gains, of shape (OFDM symbols, subcarriers), with four symbols or

@@ -24,7 +24,7 @@ def modulate(
 
     Returns:
         The samples from the time round(timing.start) on, complex, about symbols · (fft_size +
-        prefix) of them. Their magnitude is clipped to PEAK, 0.7 of full scale.
+        prefix) of them. Their magnitude is clipped to `PEAK`.
     """
     period = numerology.symbol_samples * (1 + timing.sfo)
     frequencies = numerology.subcarriers / numerology.fft_size
@@ -53,10 +53,12 @@ def demodulate_with_noise(
         symbols: The number of OFDM symbols.
 
     Returns:
-        The resource elements, complex, of shape (symbols, used subcarriers), with the offsets
-        removed and unit power for a signal of unit power; and the linear noise power per resource
-        element, of shape (symbols,). Each noise power is averaged with the similar ones up to 6
-        symbols away.
+        Two arrays:
+
+        - The resource elements, complex, of shape (symbols, used subcarriers). The offsets in
+          `timing` are removed. Samples of unit power give elements of unit power.
+        - The linear noise power per resource element, of shape (symbols,). It is the mean power of
+          the empty bins outside the band, averaged with similar values of nearby symbols.
     """
     size = numerology.fft_size
     starts = timing.start + np.arange(symbols) * numerology.symbol_samples * (1 + timing.sfo)

@@ -7,9 +7,10 @@ from gr_pnc.phy.precoding import INVERSION_FLOOR
 
 
 def truncated_inverse(channel: Array) -> Array:
-    """Return the zero-forcing weights 1 / channel, (subcarriers,), with a limited magnitude.
+    """Return the zero-forcing weights 1 / H, with a limited magnitude, for the response H.
 
-    A subcarrier below 0.3 of the rms gain is amplified only as much as one at that level.
+    They are exp(−j · arg H) / max(|H|, `INVERSION_FLOOR` · rms(H)). H is `channel`. It and the
+    result are complex, of shape (subcarriers,).
     """
     floor = INVERSION_FLOOR * np.sqrt(np.mean(np.abs(channel) ** 2))
     return np.asarray(np.exp(-1j * np.angle(channel)) / np.maximum(np.abs(channel), floor))

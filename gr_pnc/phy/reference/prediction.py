@@ -9,8 +9,10 @@ from gr_pnc.phy.estimation.prediction import FORGETTING_FACTOR, FilterGains
 def predict(gains: FilterGains, times: Array, measured: Array, lag: int, time: float) -> Array:
     """Run several alpha-beta filters over a series, and extrapolate with the best of them.
 
-    Each filter tracks a value and its rate. It corrects the value by α · error, and the rate by β ·
-    error / elapsed time.
+    Each filter starts with value = measured[0] and rate = 0. Measurement n comes a time T after the
+    previous one. With e = measured[n] − (value + rate · T), it adds
+    rate · T + max(α, 1 / (n + 1)) · e to the value. Unless β is 0, it adds
+    max(β, α / (n + 1)) · e / T to the rate.
 
     Args:
         gains: The gains (α, β) of each filter.
@@ -21,7 +23,7 @@ def predict(gains: FilterGains, times: Array, measured: Array, lag: int, time: f
         time: The time to predict for.
 
     Returns:
-        The prediction, of shape (size,).
+        The best filter's value + rate · (time − times[-1]), of shape (size,).
     """
     candidates = []
     for alpha, beta in gains:

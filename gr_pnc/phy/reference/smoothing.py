@@ -7,11 +7,11 @@ from gr_pnc.phy.estimation.smoothing import LAG_FACTOR, TIME_CONSTANTS
 
 
 def estimate_residual_cfo(series: Array) -> float:
-    """Return the frequency of a complex 1-D series, in radians per step, from its autocorrelation.
+    """Return the frequency ω of a complex 1-D series, in radians per step (OFDM symbol).
 
-    One step is one OFDM symbol. At each lag 1, 4, 16, … up to half the length, the estimate so far
-    is removed from the series. The phase of the autocorrelation, divided by the lag, is then added
-    to the estimate.
+    ω starts at 0. Each lag L adds arg(R(L) · exp(−jωL)) / L to it, where
+    R(L) = Σ_m series[m] · conj(series[m − L]). L starts at 1, and is multiplied by `LAG_FACTOR` for
+    as long as it is at most half the length.
     """
     cfo = 0.0
     lag = 1
