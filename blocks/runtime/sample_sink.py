@@ -15,6 +15,7 @@ from gnuradio import gr
 from gr_pnc.arrays import Samples
 from gr_pnc.blocks.runtime.base import ConfigLike, Ports
 from gr_pnc.blocks.runtime.pdu import symbol
+from gr_pnc.blocks.runtime.thread_state import keep_thread_state
 
 _ROUNDING_OFFSET = 0.5001
 """Added to a time in samples before it is rounded down.
@@ -74,6 +75,7 @@ class SampleSink(gr.sync_block, Ports):
         Returns:
             The number of samples consumed, which is all of them.
         """
+        keep_thread_state()
         self.supervisor.begin()
         samples = input_items[0]
         consumed = 0

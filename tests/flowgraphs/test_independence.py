@@ -1,5 +1,6 @@
 """Flowgraphs in one process are independent, and a message that is not a PDU does no harm."""
 
+import ctypes
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from gnuradio import gr
 from separate_nodes import wait_until
 
 from gr_pnc import blocks as pnc
-from gr_pnc.blocks.runtime import pdu, pmt_vectors, supervision
+from gr_pnc.blocks.runtime import pdu, pmt_vectors, supervision, thread_state
 from gr_pnc.blocks.runtime.base import PduBlock
 
 BYTES = pmt.make_u8vector(3, 0)
@@ -220,3 +221,9 @@ def test_vectors_convert_alike_without_the_direct_copy(dtype, size, monkeypatch)
     assert pmt.serialize_str(pdu.to_pmt(array)) == pmt.serialize_str(fast)
     back = pdu.from_pmt(fast)
     assert back.dtype == dtype and np.array_equal(back, array)
+
+
+def test_keeping_the_thread_state_is_skipped_without_the_c_interface(monkeypatch):
+    monkeypatch.setattr(ctypes, "pythonapi", object())
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(thread_state.keep_thread_state).result()
