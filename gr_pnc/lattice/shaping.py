@@ -105,9 +105,12 @@ class _LevelShaper:
         """Choose digit `_level` of each symbol, to satisfy that level's code at a low added power.
 
         The result d has a small Σ_n d[n]·_extra_power[points[n]] in each block, but not always the
-        least. It is chosen among the d for which points + 2^_level·d (as bytes) satisfies the
-        level's code and its CRC-like checks. `_extra_power[i]` is the power with a digit 1 minus
-        the power with a digit 0, if the lower digits are the bits of i.
+        least. `_extra_power[i]` is the power with a digit 1 minus the power with a digit 0, if the
+        lower digits are the bits of i.
+
+        The constraint is this. Let x be the points with d as their digit `_level`, and u = x·G⁻¹
+        their coefficients in the lattice's generator matrix G. Digit `_level` of u must be 0 in
+        every row that this level's binary code freezes, and must pass the level's parity checks.
 
         Level l is binary digit l in base 1 + j, stored in bit l of a uint8, and has its own binary
         code. The robot has no data at this level, so its digits are free.

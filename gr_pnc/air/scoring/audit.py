@@ -78,7 +78,9 @@ class BlockAudit:
     def note_decoded(self, cycle: int, forward: tuple[int, list[End], int, bytes] | None) -> None:
         """Count the code blocks and their errors, in all stored uplinks up to this cycle number.
 
-        Call it once per relay cycle, after `note_sent` has stored the end nodes' payloads. All code
+        Call it once per relay cycle, after `note_sent` has stored the end nodes' payloads. A code
+        block is an error if its decoded bits differ from what an error-free relay would forward:
+        with PNC, the bits of the lattice sum j^rotation·x_robot + x_controller. All code
         blocks of an uplink are errors if the relay missed it, or mistook its senders or its mode
         (the relaying scheme with its modulations and code rates). This adds to `blocks` and
         `block_errors`, and to the counts of uplinks for each scheme and mode.
@@ -86,7 +88,7 @@ class BlockAudit:
         Args:
             cycle: The relay's cycle number.
             forward: What the relay decoded in this cycle: the mode number, the end nodes that sent,
-                the robot's rotation in quarter turns, and the bytes. None for nothing.
+                that rotation, from 0 to 3, and the bytes. None for nothing.
         """
         for (sent_cycle, mode_number), payloads in self._pop_uplinks_until(cycle).items():
             mode = self._schedule.mode(mode_number)

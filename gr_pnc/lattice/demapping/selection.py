@@ -94,9 +94,9 @@ class DemapperCache:
 
         The demapper returns a function (level, known) that gives float32 LLRs in the shape of
         `known`. Write the sum of the lattice points as Σ d_l·(1 + j)^l, with binary digits d_l.
-        `known` holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
-        ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits equal
-        their bits in `known`.
+        `known` holds the decoded digits: uint8, of shape (block length, code blocks), with d_l in
+        bit l. The LLR is ln(P(d_level equals its bit in `known`) / P(it differs)), given that all
+        lower digits equal their bits in `known`.
         """
         key = (rotation, approximate)
         if key not in self._demappers:
@@ -123,9 +123,9 @@ class DemapperCache:
 
         The demapper returns a function (level, known) that gives float32 LLRs in the shape of
         `known`. Write the sent lattice point as Σ d_l·(1 + j)^l, with binary digits d_l. `known`
-        holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
-        ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits equal
-        their bits in `known`.
+        holds the decoded digits: uint8, of shape (block length, code blocks), with d_l in bit l.
+        The LLR is ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower
+        digits equal their bits in `known`.
         """
         key = (end, approximate)
         if key not in self._demappers:
@@ -136,8 +136,8 @@ class DemapperCache:
         """Build the soft demapper for symbols that `end` sends alone.
 
         The result is normally a demapper for two transmitters, of which one always sends 0. It
-        instead demaps I and Q separately if `approximate` is True, the kind is "joint" (which sums
-        over all symbols), and the constellation has 32 or more equally likely points.
+        instead demaps I and Q separately if `approximate` is True, the config's demapper `_name`
+        is "joint" (an exact sum over all symbols), and there are 32 or more equally likely points.
 
         The demapper takes a float32 array of shape (6, symbols). Its rows are Re y, Im y, Re a,
         Im a, Re b and Im b, divided by sqrt(2·ln 2·σ²). y is the received symbol, a and b both hold
@@ -145,9 +145,9 @@ class DemapperCache:
 
         The demapper returns a function (level, known) that gives float32 LLRs in the shape of
         `known`. Write the sent lattice point as Σ d_l·(1 + j)^l, with binary digits d_l. `known`
-        holds the decoded digits: one uint8 for each symbol, with d_l in bit l. The LLR is
-        ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower digits equal
-        their bits in `known`.
+        holds the decoded digits: uint8, of shape (block length, code blocks), with d_l in bit l.
+        The LLR is ln(P(d_level equals its bit in `known`) / P(it differs)), given that all lower
+        digits equal their bits in `known`.
         """
         own = self._constellations[end]
         # The joint demapper allows unequal probabilities only for its first transmitter.
