@@ -100,11 +100,12 @@ def finish(clients, first, thread):
 class UsersEmulator:
     """A plain ZMQ ROUTER, such as a user's own channel emulator has."""
 
-    def __init__(self, stack):
+    def __init__(self, stack, heartbeat_ms=0):
+        """Use heartbeats only if the queue cannot fill, because libzmq 4.3 then aborts."""
         self.context = stack.enter_context(zmq.Context())
         self.socket = stack.enter_context(sockets.open_socket(zmq.ROUTER, 8, -1, self.context))
         self.socket.rcvtimeo = 1000 * TIMEOUT_S
-        self.socket.heartbeat_ivl = 5
+        self.socket.heartbeat_ivl = heartbeat_ms
         self.socket.heartbeat_timeout = 1000 * TIMEOUT_S
         sockets.bind(self.socket, ADDRESS, "")
 
@@ -241,7 +242,7 @@ def test_a_message_over_the_size_limit_is_not_read(to_emulator, stack, monkeypat
 
 
 def test_the_client_exchanges_messages_of_any_size_with_a_users_emulator(stack):
-    emulator = UsersEmulator(stack)
+    emulator = UsersEmulator(stack, heartbeat_ms=5)
     client = new_client(stack, config_for())
     emulator.admit(client)
     for count in (0, 1, 27, 28, 9000, 1 << 20):
