@@ -276,7 +276,7 @@ class PncCodec:
 
             - `bits`: The decoded information bits, uint8, 0 or 1, of shape (blocks, self.sum_bits).
             - `ok`: Whether each code block passes its CRC-like parity checks, bool, of shape
-              (blocks,). If the coding has no checks, all are True.
+                (blocks,). If the coding has no checks, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         rotation = int(rotation) % 4
@@ -312,9 +312,9 @@ class PncCodec:
             A record with two fields.
 
             - `bits`: The decoded information bits, uint8, 0 or 1, of shape (blocks,
-              self.bits[end]).
+                self.bits[end]).
             - `ok`: Whether each code block passes its CRC-like parity checks, bool, of shape
-              (blocks,). If the coding has no checks, all are True.
+                (blocks,). If the coding has no checks, all are True.
         """
         received = _as_blocks(received, self.block_length, np.complex64, "received")
         demapper = self._demappers.for_one_transmitter(end, approximate=fast)

@@ -66,7 +66,7 @@ class PointToPoint:
 
             - `bits`: The decoded information bits, uint8, 0 or 1, of shape (blocks, self.bits).
             - `ok`: Whether each code block passes its CRC-like parity checks, bool, of shape
-              (blocks,). If the coding has no checks, all are True.
+                (blocks,). If the coding has no checks, all are True.
         """
         return self._codec.decode_alone("controller", received, noise_var, gain=gain, fast=fast)
 
