@@ -110,9 +110,10 @@ class Pdu:
         made = cls.__new__(cls)
         made._pmt_dict, inherited = meta or _NO_META
         made._fields = {**inherited, **fields}
-        for key, value in fields.items():
-            if value is None:
-                made._fields[key] = inherited.get(key)
+        if inherited:
+            for key, value in fields.items():
+                if value is None:
+                    made._fields[key] = inherited.get(key)
         made._data = data if type(data) is bytes else _normalise(data)
         made.size = len(made._data)
         return made
@@ -152,7 +153,8 @@ class Pdu:
 
     def only(self, *keys: str) -> Meta:
         """Return the metadata with only these keys."""
-        return _NIL, {key: self.get(key) for key in keys}
+        get = self._fields.get if self._pmt_dict is _NIL else self.get
+        return _NIL, dict(zip(keys, map(get, keys), strict=True))
 
     def _array(self, dtype: type, description: str) -> Array:
         """Return the PDU's vector as an array of shape (size,).
