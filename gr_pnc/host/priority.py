@@ -5,17 +5,24 @@ import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 
 NODE = 10
 """The real-time priority of a node, on Linux's scale from 1 (lowest) to 99."""
 AIR = 11
 """That of the channel emulator. It stands in for hardware, so it runs before the nodes."""
+ZMQ_IO = 12
+"""That of ZMQ's I/O threads, which do little work and carry every burst.
+
+At a node's own priority, a finished burst would wait until another node had ended its cycle.
+"""
 
 
 def raise_priority(level: int) -> None:
     """Give all threads of this process real-time round-robin scheduling, if the system allows it.
 
-    Threads that start later inherit it. Idle CPU cores are also kept awake from now on.
+    Threads that start later inherit it. ZMQ's I/O threads get at least the priority `ZMQ_IO`.
+    Idle CPU cores are also kept awake from now on.
 
     Args:
         level: The real-time priority, from 1 (lowest) to 99.
@@ -23,6 +30,18 @@ def raise_priority(level: int) -> None:
     _keep_cores_awake()
     with suppress(OSError, AttributeError):
         _schedule_threads(os.SCHED_RR, os.sched_param(level))
+        for thread in _zmq_io_threads():
+            os.sched_setscheduler(thread, os.SCHED_RR, os.sched_param(max(level, ZMQ_IO)))
+
+
+def _zmq_io_threads() -> list[int]:
+    """Return the Linux thread numbers of this process's ZMQ I/O threads, found by their names."""
+    threads = []
+    for folder in Path("/proc/self/task").iterdir():
+        with suppress(OSError):  # The thread has just ended.
+            if (folder / "comm").read_bytes().startswith(b"ZMQbg/IO"):
+                threads.append(int(folder.name))
+    return threads
 
 
 @contextmanager

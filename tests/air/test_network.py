@@ -20,7 +20,7 @@ from gr_pnc.air.network.server import AirServer
 from gr_pnc.air.network.wire import Kind, Message
 from gr_pnc.config import load
 from gr_pnc.errors import RunFailed
-from gr_pnc.host import memory, sockets
+from gr_pnc.host import memory, priority, sockets
 from gr_pnc.link.format.schedule import schedule_for
 from gr_pnc.roles import ENDS, ROLES
 
@@ -351,8 +351,10 @@ def test_a_client_that_gets_its_own_hello_back_connects_again(stack):
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="it needs Linux")
 def test_real_time_priority_reaches_the_threads_of_zmq(stack, monkeypatch):
-    raised = set()
-    monkeypatch.setattr(os, "sched_setscheduler", lambda thread, *_: raised.add(thread))
+    raised = {}
+    monkeypatch.setattr(
+        os, "sched_setscheduler", lambda thread, _, to: raised.update({thread: to.sched_priority})
+    )
     emulator = UsersEmulator(stack)
     before = set(os.listdir("/proc/self/task"))
     client = new_client(stack, config_for())
@@ -360,4 +362,5 @@ def test_real_time_priority_reaches_the_threads_of_zmq(stack, monkeypatch):
     zmq_threads = {int(thread) for thread in set(os.listdir("/proc/self/task")) - before}
     emulator.tell(Kind.WELCOME, body=wire.WELCOME_BODY.pack(1))
     until(lambda: client.receive() or raised)
-    assert zmq_threads and zmq_threads <= raised
+    assert zmq_threads and zmq_threads <= raised.keys()
+    assert max(raised[thread] for thread in zmq_threads) > priority.AIR > raised[os.getpid()]
